@@ -1,0 +1,42 @@
+# Builds the CPU kernels as plain shared libraries, one for each precision and instruction set.
+# The package picks one at run time. With no suitable compiler it is installed without them.
+cmake_minimum_required(VERSION 3.18)
+project(cupyrecon LANGUAGES NONE)
+
+# NVRTC compiles these sources on the user's GPU.
+install(DIRECTORY kernels DESTINATION cupyrecon/backend PATTERN cpu EXCLUDE)
+
+include(CheckLanguage)
+check_language(CXX)
+if(CMAKE_CXX_COMPILER)
+  enable_language(CXX)
+endif()
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR MSVC)
+  message(WARNING "Found neither GCC nor Clang: cupyrecon will use its slow NumPy backend on the CPU")
+  return()
+endif()
+
+set(instruction_sets baseline)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  list(APPEND instruction_sets avx2)
+endif()
+file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
+
+foreach(instructions IN LISTS instruction_sets)
+  foreach(precision single double)
+    set(target kernels_${instructions}_${precision})
+    add_library(${target} MODULE ${sources})
+    set_target_properties(${target} PROPERTIES PREFIX lib SUFFIX .so CXX_STANDARD 17
+                                               CXX_VISIBILITY_PRESET hidden)
+    target_include_directories(${target} PRIVATE kernels)
+    target_compile_options(${target} PRIVATE -O3 -Wall -ffp-contract=fast -fno-math-errno
+                                             -fno-trapping-math -fopenmp-simd)
+    if(instructions STREQUAL avx2)
+      target_compile_options(${target} PRIVATE -mavx2 -mfma)
+    endif()
+    if(precision STREQUAL double)
+      target_compile_definitions(${target} PRIVATE DOUBLE_PRECISION)
+    endif()
+    install(TARGETS ${target} DESTINATION cupyrecon/backend/compiled)
+  endforeach()
+endforeach()

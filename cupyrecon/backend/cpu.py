@@ -1,0 +1,69 @@
+"""The compiled CPU backend: the sources in kernels/, threaded and vectorised."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.backend.base import Array, LinearMap, Shape, Tiling, real_dtype, transformed_axes
+from cupyrecon.backend.cpu_convolution import plan_convolution
+from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
+from cupyrecon.backend.host import HostBackend
+from cupyrecon.backend.launched import KernelBackend, tiling_arguments
+
+_ITEMS_PER_THREAD = 1 << 15  # less work than this is done before another thread wakes
+_BRIEF_ITEMS = 1 << 27  # a few tenths of a second on one core
+_LANE_ENTRIES = 1 << 15  # larger matrices leave the cache, and BLAS is then faster
+_LANE_ORDER = 128
+
+
+def _suits_lanes(matrices: int, rows: int, columns: int) -> bool:
+    return matrices > 1 and rows * columns <= _LANE_ENTRIES and min(rows, columns) <= _LANE_ORDER
+
+
+class CpuBackend(HostBackend, KernelBackend):
+    name = "cpu"
+
+    def __init__(self, threads: int | None = None, instructions: str | None = None) -> None:
+        super().__init__(threads)
+        self.instructions = instructions or best_instructions()
+
+    def describe(self) -> str:
+        return f"cpu ({self.threads} thread{'s' * (self.threads > 1)}, {self.instructions})"
+
+    def run(self, kernel: str, real: np.dtype[Any], items: int, arguments: Sequence[Any]) -> None:
+        threads = self.threads if items >= self.threads * _ITEMS_PER_THREAD else 1
+        brief = items <= threads * _BRIEF_ITEMS
+        run_kernel(load_library(self.instructions, real), kernel, arguments, threads, brief=brief)
+
+    def partial_sums(self, items: int) -> int:
+        return int(load_library(self.instructions, np.dtype(np.float32)).partial_sums())
+
+    def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
+        if len(transformed_axes(spectrum)) not in (1, 2):
+            return super().convolution(spectrum, maps, grid)
+        lanes = load_library(self.instructions, spectrum.dtype).simd_lanes()
+        return plan_convolution(spectrum, maps, grid, lanes, self.launch)
+
+    def _shrink_in_lanes(self, kernel: str, data: Array, matrices: int, *arguments: Any) -> Array:
+        penalties = np.zeros(matrices, real_dtype(data.dtype))
+        self.launch(kernel, 16 * data.size, penalties, data, *arguments)
+        return penalties.sum()
+
+    def shrink_blocks(
+        self, series: Array, tiling: Tiling, threshold: float, p: float, *, precise: bool = False
+    ) -> Array:
+        blocks = math.prod(tiling.counts)
+        if not _suits_lanes(blocks, len(series), math.prod(tiling.block)):
+            return super().shrink_blocks(series, tiling, threshold, p, precise=precise)
+        scalars = (len(series), *tiling_arguments(tiling), float(threshold), float(p), precise)
+        return self._shrink_in_lanes("shrink_blocks", series, blocks, *scalars)
+
+    def shrink_singular_values(
+        self, stack: Array, threshold: float, p: float, *, precise: bool = False
+    ) -> Array:
+        if stack.dtype.kind != "c" or not _suits_lanes(*stack.shape):
+            return super().shrink_singular_values(stack, threshold, p, precise=precise)
+        scalars = (*stack.shape, float(threshold), float(p), precise)
+        return self._shrink_in_lanes("shrink_stack", stack, len(stack), *scalars)

@@ -1,0 +1,119 @@
+"""The plan for kernels/cpu/convolution.cpp, which transforms one or two axes of the grid."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cupyrecon.backend.base import Array, HostArray, LinearMap, Shape, as_3d
+
+RADICES = (13, 11, 7, 5, 3, 8, 4, 2)  # those in kernels/cpu/fft.h, in the order they are used
+_ALIGNMENT = 64
+
+
+def _radices(length: int) -> list[int] | None:
+    """The stages of an FFT of `length` points; None if it has a prime factor with no butterfly."""
+    stages = []
+    for radix in RADICES:
+        while length % radix == 0 and (radix, length) != (8, 16):  # 4 × 4 beats 8 × 2
+            stages.append(radix)
+            length //= radix
+    return stages if length == 1 else None
+
+
+def fast_length(least: int) -> int:
+    """The FFT length from `least` up that costs least, by a count of passes over the data."""
+
+    def cost(length: int) -> float:
+        stages = _radices(length)
+        return math.inf if stages is None else length * sum(6 + radix for radix in stages)
+
+    return min(range(least, least + least // 4 + 2), key=cost)
+
+
+def _with_small_factors(spectrum: HostArray, axis: int, size: int) -> HostArray:
+    """The same convolution of `size` points along `axis`, as a spectrum of a length that factors."""
+    length = spectrum.shape[axis]
+    if _radices(length) is not None:
+        return spectrum
+    lags = np.arange(1 - size, size)
+    taps = np.moveaxis(np.fft.ifft(spectrum, axis=axis), axis, -1)
+    padded = np.zeros((*taps.shape[:-1], fast_length(len(lags))), taps.dtype)
+    padded[..., lags] = taps[..., lags]
+    return np.moveaxis(np.fft.fft(padded).real, -1, axis)
+
+
+def _fft_plan(length: int, dtype: DTypeLike) -> tuple[tuple[Any, ...], HostArray]:
+    """The kernel's arguments for one FFT, and the frequency at each place of its output."""
+    stages = _radices(length) or []
+    frequencies = np.arange(length).reshape(stages[::-1]).T.ravel()
+    twiddles = np.exp(-2j * np.pi * np.arange(length) / length).astype(dtype)
+    return (length, np.array([*stages, 0], np.int64), twiddles), frequencies
+
+
+def _aligned_zeros(shape: Shape, dtype: np.dtype[Any]) -> HostArray:
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def _fill_lanes(packed: HostArray, values: HostArray) -> None:
+    """Deal the columns of (..., rows, columns) out to (..., groups, rows, lanes)."""
+    lanes = packed.shape[-1]
+    for group in range(packed.shape[-3]):
+        columns = values[..., group * lanes : (group + 1) * lanes]
+        packed[..., group, :, : columns.shape[-1]] = columns
+
+
+def plan_convolution(
+    spectrum: HostArray,
+    maps: HostArray | None,
+    grid: Shape,
+    lanes: int,
+    launch: Callable[..., None],
+) -> LinearMap:
+    """See `Backend.convolution`."""
+    grid = as_3d(grid, 1)
+    spectrum = spectrum.reshape(len(spectrum), *as_3d(spectrum.shape[1:], 1))
+    for axis, size in enumerate(grid):
+        spectrum = _with_small_factors(spectrum, 1 + axis, size)
+    transformed = [axis for axis in range(3) if spectrum.shape[1 + axis] > 1]
+    others = sorted((axis for axis in range(3) if axis not in transformed), key=grid.__getitem__)
+    order = [others[0], *transformed, *others[1:]]  # planes, rows, columns
+    planes, rows, columns = (grid[axis] for axis in order)
+    strides = [math.prod(grid[axis + 1 :]) for axis in order]
+
+    real, dtype = spectrum.dtype, np.promote_types(spectrum.dtype, np.complex64)
+    spectrum = spectrum.transpose(0, *(1 + axis for axis in order))[:, 0]
+    down, down_order = _fft_plan(spectrum.shape[1], dtype)
+    across, across_order = _fft_plan(spectrum.shape[2], dtype)
+    if len(transformed) == 2:
+        weights = _aligned_zeros((len(spectrum), -(-down[0] // lanes), across[0], lanes), real)
+        by_band = weights.swapaxes(2, 3)
+        for frame, values in enumerate(spectrum):
+            ordered = np.zeros((by_band.shape[1] * lanes, across[0]), real)
+            ordered[: down[0]] = values.take(down_order, 0).take(across_order, 1)
+            by_band[frame] = ordered.reshape(by_band.shape[1:])
+    else:
+        weights = np.ascontiguousarray(spectrum[:, down_order, 0])
+        across = (0, *across[1:])
+    weights /= spectrum[0].size
+
+    coils = 0 if maps is None else len(maps)
+    packed_maps = _aligned_zeros((planes, coils, -(-columns // lanes), rows, 2, lanes), real)
+    if maps is not None:
+        by_plane = maps.reshape(coils, *grid).transpose(1 + order[0], 0, 1 + order[1], 1 + order[2])
+        _fill_lanes(packed_maps[..., 0, :], by_plane.real)
+        _fill_lanes(packed_maps[..., 1, :], by_plane.imag)
+
+    stride = weights[0].size if len(weights) > 1 else 0
+    layout = (coils, planes, rows, columns, *strides, *down, *across)
+
+    def apply(x: Array, out: Array) -> None:
+        items = 8 * x.size * max(1, coils)
+        launch("convolve_planes", items, x, out, packed_maps, weights, stride, len(x), *layout)
+
+    return apply

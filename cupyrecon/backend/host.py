@@ -1,0 +1,24 @@
+"""What the two backends that run on the host share."""
+
+from contextlib import AbstractContextManager
+
+from cupyrecon.backend.base import Array, Backend, Shape
+from cupyrecon.resources import usable_threads
+
+
+class HostBackend(Backend):
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = threads or usable_threads()
+
+    def active(self) -> AbstractContextManager[object]:
+        from threadpoolctl import threadpool_limits
+
+        # BLAS threads spin after each call, and would take the cores from the kernels and FFTs.
+        limits: AbstractContextManager[object] = threadpool_limits(1, user_api="blas")
+        return limits
+
+    def fft(self, x: Array, axes: Shape, *, inverse: bool = False) -> Array:
+        import scipy.fft
+
+        transform, norm = (scipy.fft.ifftn, "forward") if inverse else (scipy.fft.fftn, "backward")
+        return transform(x, axes=axes, norm=norm, overwrite_x=True, workers=self.threads)

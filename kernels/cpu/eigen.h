@@ -1,0 +1,186 @@
+// The large eigenpairs of small Hermitian matrices, one matrix in each SIMD lane.
+// Householder reflections make a matrix tridiagonal, and QL sweeps split off eigenvalues until the
+// rest are provably below a cutoff. Only the eigenvectors that are asked for are ever formed.
+#pragma once
+#include <limits>
+
+#include "cpu/lanes.h"
+
+template <class T>
+class LaneEigensolver {
+  public:
+    using V = Vector<T>;
+    using C = ComplexOf<V>;
+
+    explicit LaneEigensolver(Index size)
+        : n(size), stride((size + 1) | 1), matrix(stride * stride), diagonal(n), coupling(n),
+          phase(n), work(n) {}
+
+    // Fill in the upper triangle before `decompose`. One spare row and column may be written too.
+    C& at(Index row, Index column) { return matrix[row * stride + column]; }
+
+    // Returns a count: every eigenvalue above `cutoff` is among the first `count`, in every lane.
+    Index decompose(T cutoff) {
+        V trace{};
+        for (Index i = 0; i < n; ++i) trace += at(i, i).re;
+        scale = trace > TINY ? trace : V{} + 1;
+        const V inverse = 1 / scale;
+        for (Index i = 0; i < n; ++i)
+            for (Index j = i; j < n; ++j) at(i, j) = inverse * at(i, j);
+        tridiagonalise();
+        return split_off_above(cutoff * inverse);
+    }
+
+    V eigenvalue(Index which) const { return scale * diagonal[which]; }
+
+    // Row r of `vectors` (wanted.size() by n) becomes eigenvector wanted[r].
+    void eigenvectors(const std::vector<Index>& wanted, C* vectors) {
+        const Index count = wanted.size();
+        basis.assign(n * count, V{});
+        for (Index r = 0; r < count; ++r) basis[wanted[r] * count + r] = V{} + 1;
+        undo_rotations(count);
+        for (Index r = 0; r < count; ++r)
+            for (Index i = 0; i < n; ++i) vectors[r * n + i] = basis[i * count + r] * phase[i];
+        for (Index k = n - 2; k >= 0; --k)
+            for (Index r = 0; r < count; ++r) reflect(k, vectors + r * n);
+    }
+
+  private:
+    static constexpr T EPSILON = std::numeric_limits<T>::epsilon();
+    static constexpr T TINY = std::numeric_limits<T>::min() / EPSILON;
+    static constexpr int MOST_SWEEPS = 40;  // for one eigenvalue; two or three are usual
+
+    struct Rotation {
+        V cosine, sine;
+    };
+
+    const Index n, stride;
+    std::vector<C> matrix;
+    std::vector<V> diagonal, coupling, basis;
+    std::vector<C> phase, work;
+    std::vector<Rotation> rotations;
+    std::vector<Index> sweep_tops;
+    V scale;
+
+    // Step k stores u in row k, right of the diagonal; the reflection is I - u u^H.
+    // `phase` is the diagonal unitary that makes the couplings real.
+    void tridiagonalise() {
+        phase[0] = {V{} + 1, V{}};
+        for (Index k = 0; k + 1 < n; ++k) {
+            C* u = &at(k, 0);
+            V length2{};
+            for (Index j = k + 1; j < n; ++j) length2 += abs2(u[j]);
+            const V head2 = abs2(u[k + 1]), head = lane_sqrt(head2), length = lane_sqrt(length2);
+            const C direction{head2 > TINY ? u[k + 1].re / head : V{} + 1,
+                              head2 > TINY ? u[k + 1].im / head : V{}};
+            const V norm = length2 > TINY / EPSILON ? 1 / lane_sqrt(length2 + length * head) : V{};
+            u[k + 1] = u[k + 1] + length * direction;
+            for (Index j = k + 1; j < n; ++j) u[j] = norm * conj(u[j]);
+            diagonal[k] = u[k].re;
+            coupling[k] = -length;
+            phase[k + 1] = phase[k] * conj(direction);
+            reflect_trailing_block(k + 1, u);
+        }
+        diagonal[n - 1] = at(n - 1, n - 1).re;
+        coupling[n - 1] = V{};
+    }
+
+    // B -= u w^H + w u^H, with w = B u - (u^H B u / 2) u.
+    void reflect_trailing_block(Index first, const C* __restrict u) {
+        C* __restrict w = work.data();
+        std::fill(w + first, w + n, C{});
+        V energy{};
+        for (Index i = first; i < n; ++i) {
+            const C* __restrict row = &at(i, 0);
+            const C ui = u[i];
+            C sum = w[i] + row[i].re * ui, crossed{};
+            for (Index j = i + 1; j < n; ++j) {
+                sum.re += row[j].re * u[j].re, crossed.re -= row[j].im * u[j].im;
+                sum.im += row[j].re * u[j].im, crossed.im += row[j].im * u[j].re;
+                add_conj_product(w[j], row[j], ui);
+            }
+            w[i] = sum + crossed;
+            energy += dot(ui, w[i]);
+        }
+        for (Index i = first; i < n; ++i) w[i] = w[i] - (energy / 2) * u[i];
+        for (Index i = first; i < n; ++i) {
+            C* __restrict row = &at(i, 0);
+            const C ui = C{} - u[i], wi = C{} - w[i];
+            for (Index j = i; j < n; ++j) {
+                add_conj_product(row[j], w[j], ui);
+                add_conj_product(row[j], u[j], wi);
+            }
+        }
+    }
+
+    void reflect(Index k, C* __restrict vector) {
+        const C* __restrict u = &at(k, 0);
+        C along{}, crossed{};
+        for (Index j = k + 1; j < n; ++j) {
+            along.re -= u[j].re * vector[j].re, crossed.re -= u[j].im * vector[j].im;
+            along.im -= u[j].re * vector[j].im, crossed.im += u[j].im * vector[j].re;
+        }
+        along = along + crossed;
+        for (Index j = k + 1; j < n; ++j) add_product(vector[j], u[j], along);
+    }
+
+    // Sylvester's test: the block from `top` down is below `cutoff` if all these pivots are positive.
+    bool all_below(Index top, V cutoff) const {
+        V pivot = cutoff - diagonal[top];
+        for (Index i = top + 1; i < n && !any_lane(pivot <= 0); ++i)
+            pivot = cutoff - diagonal[i] - coupling[i - 1] * coupling[i - 1] / pivot;
+        return !any_lane(pivot <= 0);
+    }
+
+    Index split_off_above(V cutoff) {
+        rotations.clear();
+        sweep_tops.clear();
+        for (Index top = 0; top < n; ++top) {
+            if (all_below(top, cutoff)) return top;
+            for (int count = 0; count < MOST_SWEEPS; ++count) {
+                const V negligible = EPSILON * (lane_abs(diagonal[top]) + EPSILON);
+                coupling[top] = lane_abs(coupling[top]) > negligible ? coupling[top] : V{};
+                if (!any_lane(coupling[top] != 0)) break;
+                sweep(top);
+            }
+        }
+        return n;
+    }
+
+    // One QL step. The shift is explicit, so it gets past a zero coupling in any one lane.
+    void sweep(Index top) {
+        V *d = diagonal.data(), *e = coupling.data();
+        const V gap = (d[top + 1] - d[top]) / 2, root = lane_sqrt(gap * gap + e[top] * e[top]);
+        const V far = gap < 0 ? gap - root : gap + root;
+        const V shift = e[top] != 0 ? d[top] - e[top] * e[top] / far : V{};
+        V pivot = d[n - 1] - shift, cosine = V{} + 1, sine{};
+        for (Index i = n - 2; i >= top; --i) {
+            const V beside = cosine * e[i], carried = cosine * pivot, shifted = d[i] - shift;
+            const V radius2 = pivot * pivot + e[i] * e[i], radius = lane_sqrt(radius2);
+            const V inverse = 1 / radius;
+            e[i + 1] = sine * radius;
+            sine = radius2 > TINY ? e[i] * inverse : V{};
+            cosine = radius2 > TINY ? pivot * inverse : V{} + 1;
+            pivot = cosine * shifted - sine * beside;
+            d[i + 1] = carried + sine * (cosine * beside + sine * shifted) + shift;
+            rotations.push_back({cosine, sine});
+        }
+        e[top] = sine * pivot;
+        d[top] = cosine * pivot + shift;
+        sweep_tops.push_back(top);
+    }
+
+    void undo_rotations(Index count) {
+        const Rotation* rotation = rotations.data() + rotations.size();
+        for (auto top = sweep_tops.rbegin(); top != sweep_tops.rend(); ++top)
+            for (Index i = *top; i + 1 < n; ++i) {
+                const Rotation turn = *--rotation;
+                V *upper = &basis[i * count], *lower = upper + count;
+                for (Index r = 0; r < count; ++r) {
+                    const V a = upper[r], b = lower[r];
+                    upper[r] = turn.cosine * a + turn.sine * b;
+                    lower[r] = turn.cosine * b - turn.sine * a;
+                }
+            }
+    }
+};

@@ -1,0 +1,6 @@
+// The kernels that are shared with the GPU.
+#include "cpu/loops.h"
+
+#include "coils.h"
+#include "low_rank.h"
+#include "momentum.h"

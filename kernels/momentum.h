@@ -1,0 +1,51 @@
+// The passes over the image in one iteration of the momentum solver.
+#pragma once
+#include "grid.h"
+#include "shrinkage.h"
+
+// share = the part of each voxel's gradient Dx that p-shrinkage removes. Sums: the Huber cost.
+KERNEL gradient_shares(Sums* sums, const Complex* x, Real* share, Index frames, Index depth,
+                       Index height, Index width, Index periodic_time, Real time_weight,
+                       Real threshold, Real p) {
+    const Grid grid{frames, depth, height, width, periodic_time != 0};
+    const Real time2 = time_weight * time_weight;
+    with_shrinkage(threshold, p, [=](auto rule) {
+        sum_over_voxels(grid, sums, [=](Index i, Neighbours near) {
+            const auto change2 = [=](Steps s) { return abs2(load(x, i + s.ahead) - load(x, i)); };
+            const Real magnitude2 =
+                time2 * change2(near.t) + change2(near.z) + change2(near.y) + change2(near.x);
+            const Real removed = rule.removed(magnitude2);
+            share[i] = removed;
+            return Sums{rule.huber(magnitude2, removed), 0};
+        });
+    });
+}
+
+// normal = x - step * (normal - target + stiffness * D^H (share * Dx)), where normal comes in as
+// A^H A x and target is A^H y. Sums: Re <x, normal / 2 - target>.
+KERNEL descend(Sums* sums, const Complex* x, Complex* normal, const Complex* target,
+               const Real* share, Index frames, Index depth, Index height, Index width,
+               Index periodic_time, Real time_weight, Real stiffness, Real step) {
+    const Grid grid{frames, depth, height, width, periodic_time != 0};
+    const Real time2 = time_weight * time_weight;
+    sum_over_voxels(grid, sums, [=](Index i, Neighbours near) {
+        const Complex here = load(x, i), seen = load(normal, i), wanted = load(target, i);
+        const auto outflow = [=](Steps s) {
+            return share[i] * (here - load(x, i + s.ahead)) +
+                   share[i + s.back] * (here - load(x, i + s.back));
+        };
+        const Complex roughness =
+            time2 * outflow(near.t) + outflow(near.z) + outflow(near.y) + outflow(near.x);
+        store(normal, i, here - step * (seen - wanted + stiffness * roughness));
+        return Sums{dot(here, Real(0.5) * seen - wanted), 0};
+    });
+}
+
+// previous = x + momentum * (x - previous). Sums: |x - previous|^2 and |x|^2.
+KERNEL extrapolate(Sums* sums, const Complex* x, Complex* previous, Index count, Real momentum) {
+    sum_over(count, sums, [=](Index i) {
+        const Complex here = load(x, i), change = here - load(previous, i);
+        store(previous, i, here + momentum * change);
+        return Sums{abs2(change), abs2(here)};
+    });
+}

@@ -1,0 +1,66 @@
+// Number types. Every kernel source is compiled once for each precision.
+// No standard header is included here or in any shared header: NVRTC has none.
+#pragma once
+
+#ifdef DOUBLE_PRECISION
+using Real = double;
+#else
+using Real = float;
+#endif
+using Index = long long;
+
+// T is a scalar, or on the CPU a SIMD vector that holds one independent problem in each lane.
+template <class T>
+struct alignas(2 * sizeof(T) <= 16 && ALIGNED_COMPLEX ? 2 * sizeof(T) : alignof(T)) ComplexOf {
+    T re, im;
+};
+using Complex = ComplexOf<Real>;
+
+template <class T>
+INLINE ComplexOf<T> operator+(ComplexOf<T> a, ComplexOf<T> b) {
+    return {a.re + b.re, a.im + b.im};
+}
+
+template <class T>
+INLINE ComplexOf<T> operator-(ComplexOf<T> a, ComplexOf<T> b) {
+    return {a.re - b.re, a.im - b.im};
+}
+
+template <class S, class T>
+INLINE ComplexOf<T> operator*(S scale, ComplexOf<T> a) {
+    return {scale * a.re, scale * a.im};
+}
+
+template <class S, class T>
+INLINE ComplexOf<T> operator*(ComplexOf<S> a, ComplexOf<T> b) {
+    return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+template <class T>
+INLINE ComplexOf<T> conj(ComplexOf<T> a) {
+    return {a.re, -a.im};
+}
+
+// Re(conj(a) b)
+template <class T>
+INLINE T dot(ComplexOf<T> a, ComplexOf<T> b) {
+    return a.re * b.re + a.im * b.im;
+}
+
+template <class T>
+INLINE T abs2(ComplexOf<T> a) {
+    return dot(a, a);
+}
+
+// What a reducing kernel returns for each element: up to two sums, added up side by side.
+struct Sums {
+    Real first, second;
+};
+
+// Member by member: the CPU vectoriser gives up on a loop that copies a whole struct.
+INLINE Complex load(const Complex* array, Index i) { return {array[i].re, array[i].im}; }
+
+INLINE void store(Complex* array, Index i, Complex value) {
+    array[i].re = value.re;
+    array[i].im = value.im;
+}

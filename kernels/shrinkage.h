@@ -1,0 +1,43 @@
+// p-shrinkage, x * max(0, 1 - (threshold / |x|)^(2 - p)): Chartrand (2009), and equations 42 and 43
+// of Hu, Lingala and Jacob (2012). Everything is written in squares, which spares a square root.
+#pragma once
+#include "numbers.h"
+
+// The usual exponents get their own loops, free of pow.
+enum class Exponent { one, half, zero, any };
+
+template <Exponent kind>
+struct Shrinkage {
+    Real threshold2, p;
+
+    // The share of x that shrinkage removes: min(1, (threshold / |x|)^(2 - p)).
+    INLINE Real removed(Real magnitude2) const {
+        const Real ratio2 = magnitude2 > threshold2 ? threshold2 / magnitude2 : Real(1);
+        if constexpr (kind == Exponent::one) return sqrt(ratio2);
+        else if constexpr (kind == Exponent::half) return sqrt(ratio2 * sqrt(ratio2));
+        else if constexpr (kind == Exponent::zero) return ratio2;
+        else return pow(ratio2, Real(1) - p / Real(2));
+    }
+
+    // The Huber function whose slope is x * share (Hu's equation 30, over beta).
+    INLINE Real huber(Real magnitude2, Real share) const {
+        Real excess;
+        if constexpr (kind == Exponent::zero) excess = share > 0 ? -threshold2 * log(share) / 2 : 0;
+        else excess = (share * magnitude2 - threshold2) / p;
+        return magnitude2 > threshold2 ? excess + threshold2 / Real(2) : magnitude2 / Real(2);
+    }
+
+    // The penalty whose proximal map this is, at the shrunk value (Hu's eta, over beta).
+    INLINE Real penalty(Real magnitude2, Real share) const {
+        return huber(magnitude2, share) - share * share * magnitude2 / Real(2);
+    }
+};
+
+template <class Body>
+INLINE void with_shrinkage(Real threshold, Real p, Body body) {
+    const Real threshold2 = threshold * threshold;
+    if (p == Real(1)) body(Shrinkage<Exponent::one>{threshold2, p});
+    else if (p == Real(0.5)) body(Shrinkage<Exponent::half>{threshold2, p});
+    else if (p == Real(0)) body(Shrinkage<Exponent::zero>{threshold2, p});
+    else body(Shrinkage<Exponent::any>{threshold2, p});
+}
