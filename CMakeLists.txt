@@ -30,7 +30,7 @@ foreach(instructions IN LISTS instruction_sets)
                                                CXX_VISIBILITY_PRESET hidden)
     target_include_directories(${target} PRIVATE kernels)
     target_compile_options(${target} PRIVATE -O3 -Wall -ffp-contract=fast -fno-math-errno
-                                             -fno-trapping-math -fopenmp-simd)
+                                             -fno-trapping-math -fno-strict-aliasing -fopenmp-simd)
     if(instructions STREQUAL avx2)
       target_compile_options(${target} PRIVATE -mavx2 -mfma)
     endif()

@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from cupyrecon.errors import InputError, TooLargeError
@@ -78,3 +79,12 @@ def require_memory(needed: int, purpose: str) -> None:
             f"{purpose} needs about {format_bytes(needed)} of memory, and {format_bytes(available)}"
             " is available. Use fewer frames or coils, a smaller matrix, or a larger machine"
         )
+
+
+def in_threads(work: Callable[[int], None], count: int, threads: int) -> None:
+    """Call work(0) to work(count − 1) on `threads` threads. Ctrl-C drops those not yet begun."""
+    pool = ThreadPoolExecutor(threads)
+    try:
+        list(pool.map(work, range(count)))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -15,6 +15,8 @@ struct Steps {
 
 struct Neighbours {
     Steps t, z, y, x;
+
+    INLINE Steps along(Index axis) const { return axis == 0 ? t : axis == 1 ? z : axis == 2 ? y : x; }
 };
 
 INLINE Steps steps_at(Index position, Index size, Index stride, bool wraps) {

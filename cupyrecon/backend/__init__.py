@@ -1,0 +1,71 @@
+"""The array backends, and the choice between them. Only this package imports CuPy or NVML."""
+
+import logging
+import re
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.cpu import CpuBackend
+from cupyrecon.backend.cuda import CudaBackend
+from cupyrecon.backend.foreign import device_of
+from cupyrecon.backend.nvml import visible_gpus
+from cupyrecon.backend.reference import NumpyBackend
+from cupyrecon.backend.terms import Array
+from cupyrecon.errors import BackendError
+
+log = logging.getLogger("cupyrecon")
+
+
+def select_backend(choice: str | Backend = "auto", data: Array = None) -> Backend:
+    """The backend named `auto`, `cuda`, `cuda:N`, `cpu` or `numpy`.
+
+    With `auto` or `cuda`, `data` that is on a GPU stays on that GPU.
+    """
+    if isinstance(choice, Backend):
+        return choice
+    own_device = device_of(data)
+    if choice == "numpy":
+        return NumpyBackend()
+    if choice == "cpu":
+        return CpuBackend()
+    if choice == "auto":
+        backend = _fastest() if own_device is None else CudaBackend(own_device)
+        log.info("backend: %s", backend.describe())
+        return backend
+    if not (named := re.fullmatch(r"cuda(?::([0-9]+))?", str(choice))):
+        raise BackendError(f"backend must be auto, cuda, cuda:N, cpu or numpy, not {choice!r}")
+    device = own_device if named[1] is None else int(named[1])
+    if own_device not in (None, device):
+        raise BackendError(f"the data is on cuda:{own_device}, but the backend named is {choice}")
+    return CudaBackend(device)
+
+
+def _fastest() -> Backend:
+    if visible_gpus():
+        try:
+            return CudaBackend()
+        except BackendError as error:
+            log.warning("this machine has a GPU, but the CPU will do the work: %s", error)
+    try:
+        return CpuBackend()
+    except BackendError as error:
+        log.warning("running on the slow NumPy path: %s", error)
+        return NumpyBackend()
+
+
+def home_of(array: Array, backend: Backend) -> Backend:
+    """A backend that works on `array` where it lies: `backend` itself, if that one does."""
+    device = device_of(array)
+    if device == getattr(backend, "device", None):
+        return backend
+    return NumpyBackend() if device is None else CudaBackend(device)
+
+
+def usable_backends() -> dict[str, Backend | BackendError]:
+    """Each backend, or the reason that it cannot run."""
+    found: dict[str, Backend | BackendError] = {}
+    for name in ("cuda", "cpu", "numpy"):
+        try:
+            found[name] = select_backend(name)
+        except BackendError as error:
+            found[name] = error
+    return found

@@ -2,56 +2,24 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
-Array: TypeAlias = Any  # a NumPy or CuPy array; a 0-d one stands for a scalar on the device
-HostArray: TypeAlias = NDArray[Any]
-Shape: TypeAlias = tuple[int, ...]
-LinearMap: TypeAlias = Callable[[Array, Array], None]  # (x, out)
-
-
-@dataclass(frozen=True)
-class Differences:
-    """D: forward differences along every axis of a series shaped (frames, *grid).
-
-    Space wraps around. Time differences are multiplied by `time_weight`, and wrap only if
-    `periodic_time`; otherwise the last one is 0.
-    """
-
-    time_weight: float = 1.0
-    periodic_time: bool = False
-
-
-@dataclass(frozen=True)
-class Tiling:
-    """Blocks that cover `grid` once, starting at `shift` and wrapping around its edges."""
-
-    grid: Shape
-    block: Shape
-    shift: Shape
-
-    @property
-    def counts(self) -> Shape:
-        return tuple(-(-size // side) for size, side in zip(self.grid, self.block, strict=True))
-
-
-def real_dtype(dtype: DTypeLike) -> np.dtype[Any]:
-    return np.empty(0, dtype).real.dtype
-
-
-def as_3d(values: Sequence[int], fill: int) -> Shape:
-    return (fill,) * (3 - len(values)) + tuple(values)
-
-
-def transformed_axes(spectrum: Array) -> Shape:
-    """The grid axes, as negative indices, along which a (frames, *padded) spectrum varies."""
-    return tuple(axis for axis in range(1 - spectrum.ndim, 0) if spectrum.shape[axis] > 1)
+from cupyrecon.backend.terms import (
+    Array,
+    Differences,
+    HostArray,
+    LinearMap,
+    PatchGroups,
+    PatchSearch,
+    Shape,
+    Tiling,
+    real_dtype,
+)
 
 
 class Backend(ABC):
@@ -71,6 +39,14 @@ class Backend(ABC):
     @abstractmethod
     def active(self) -> AbstractContextManager[object]:
         """The context that all other calls run in: the current device, or the thread limits."""
+
+    @abstractmethod
+    def free_memory(self) -> int:
+        """Bytes that a job may still allocate."""
+
+    @abstractmethod
+    def synchronise(self) -> None:
+        """Wait until all launched work is done."""
 
     @abstractmethod
     def fft(self, x: Array, axes: Shape, *, inverse: bool = False) -> Array:
@@ -95,6 +71,86 @@ class Backend(ABC):
         `spectrum` K is real, (frames or 1, *padded), with its origin at index 0. An axis of
         length 1 in it is not transformed. `maps` S is (coils, *grid), or None for S = 1.
         """
+
+    def fourier_solve(
+        self, diagonal: Array, grid: Shape, coupling: float, periodic_time: bool
+    ) -> LinearMap:
+        """Plan the exact solve of (Fᴴ diag(d) F + coupling · DₜᴴDₜ) out = x, for d > 0.
+
+        `diagonal` d is laid out as the spectrum in `convolution`, and Dₜ takes differences in
+        time. After the FFT the system is tridiagonal along time at each frequency. With
+        coupling, d must have the series' whole shape.
+        """
+        if not coupling:
+            return self.convolution(1 / diagonal, None, grid)
+        xp, axes = self.xp, tuple(range(-len(grid), 0))
+        # Each pivot is kept as its excess over the coupling, so that nothing cancels.
+        pivots = diagonal.copy()
+        for frame in range(1, len(pivots)):
+            pivots[frame] += coupling * (pivots[frame - 1] / (pivots[frame - 1] + coupling))
+        pivots[:-1] += coupling
+        inverse_pivots = 1 / pivots
+        if periodic_time:  # the wrap adds a rank-one term: Sherman and Morrison's formula
+            wrap = xp.zeros(diagonal.shape, np.promote_types(diagonal.dtype, np.complex64))
+            wrap[0], wrap[-1] = 1, -1
+            self.sweep_time(wrap, inverse_pivots, coupling)
+            wrap = wrap * (coupling / (1 + coupling * (wrap[0] - wrap[-1])))
+
+        def apply(x: Array, out: Array) -> None:
+            work = self.fft(x / math.prod(grid), axes)
+            self.sweep_time(work, inverse_pivots, coupling)
+            if periodic_time:
+                work -= wrap * (work[0] - work[-1])
+            out[...] = self.fft(work, axes, inverse=True)
+
+        return apply
+
+    @abstractmethod
+    def sweep_time(self, x: Array, inverse_pivots: Array, coupling: float) -> None:
+        """Solve in place, along axis 0, the tridiagonal system with −coupling off the diagonal."""
+
+    @abstractmethod
+    def difference(self, x: Array, out: Array, axis: int, differences: Differences) -> None:
+        """out = the component of Dx along `axis`."""
+
+    @abstractmethod
+    def add_difference_adjoint(
+        self, field: Array, out: Array, axis: int, differences: Differences
+    ) -> None:
+        """out += the adjoint of `difference`, applied to `field`."""
+
+    @abstractmethod
+    def shrink_vectors(self, field: Array, threshold: float, p: float) -> Array:
+        """p-shrink, in place, the vectors that lie along axis 0. Returns the penalty."""
+
+    @abstractmethod
+    def concave_gains(
+        self, squares: Array, weight: float, a: float, penalty: str
+    ) -> tuple[Array, Array]:
+        """The gains x/y where x + weight · φ′(x; a) = y, for y² = `squares`; and weight · Σφ(x).
+
+        `penalty` is one of CONCAVE_PENALTIES, and a · weight < 1. May overwrite `squares`.
+        """
+
+    @abstractmethod
+    def match_patches(self, image: Array, search: PatchSearch) -> Array:
+        """The origins (groups, members) of each reference patch and its nearest neighbours."""
+
+    @abstractmethod
+    def gather_patches(self, image: Array, groups: PatchGroups) -> tuple[Array, Array]:
+        """The patches (groups, members, side²) less each group's mean patch, and those means."""
+
+    @abstractmethod
+    def add_patches(
+        self,
+        image: Array,
+        coverage: Array,
+        stack: Array,
+        means: Array,
+        weights: Array,
+        groups: PatchGroups,
+    ) -> None:
+        """image += Σ weight · (patch + mean), each at its origin; coverage += Σ weight."""
 
     @abstractmethod
     def gradient_shares(
@@ -144,27 +200,26 @@ class Backend(ABC):
         p = 1 is threshold · Σσ. The work goes through the Gram matrix, which in single precision
         loses singular values below 3e-4 of the largest; `precise` forms it in double precision.
         """
-        penalties = []
-
-        def gains(squares: Array) -> Array:
-            values, penalty = self.singular_gains(squares, threshold, p)
-            penalties.append(penalty)
-            return values
-
-        self.scale_singular_values(stack, gains, precise=precise)
-        return sum(penalties[1:], penalties[0])
+        return self.scale_singular_values(
+            stack, lambda squares: self.singular_gains(squares, threshold, p), precise=precise
+        )
 
     def scale_singular_values(
-        self, stack: Array, gains: Callable[[Array], Array], *, precise: bool = False
-    ) -> None:
-        """Multiply, in place, each singular value σ of each matrix in `stack` by gains(σ²)."""
-        xp = self.xp
+        self, stack: Array, rule: Callable[[Array], tuple[Array, Array]], *, precise: bool = False
+    ) -> Array:
+        """Multiply, in place, each singular value σ of each matrix in `stack` by a gain.
+
+        `rule` maps σ² to the gains and a penalty. Returns the total penalty.
+        """
+        xp, total = self.xp, 0
         dtype = np.promote_types(stack.dtype, np.float64) if precise else stack.dtype
         # The work copy, its conjugate, the product, and the eigensolver's own space.
         for chunk in self.chunks(len(stack), 6 * math.prod(stack.shape[1:]) * dtype.itemsize):
             wide = stack[chunk] if stack.shape[1] <= stack.shape[2] else stack[chunk].swapaxes(1, 2)
             work = wide.astype(dtype, copy=False)
             squares, vectors = xp.linalg.eigh(xp.matmul(work, work.conj().swapaxes(1, 2)))
-            scaled = vectors * gains(self.to_device(squares, real_dtype(stack.dtype)))[:, None]
-            blend = xp.matmul(scaled, vectors.conj().swapaxes(1, 2))
+            gains, penalty = rule(self.to_device(squares, real_dtype(stack.dtype)))
+            total = total + penalty
+            blend = xp.matmul(vectors * gains[:, None], vectors.conj().swapaxes(1, 2))
             wide[...] = xp.matmul(blend.astype(stack.dtype, copy=False), wide)
+        return total

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.backend.base import Array, LinearMap, Shape, Tiling, real_dtype, transformed_axes
+from cupyrecon.backend.terms import Array, LinearMap, Shape, Tiling, parts_of, real_dtype, transformed_axes
 from cupyrecon.backend.cpu_convolution import plan_convolution
 from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
 from cupyrecon.backend.host import HostBackend
@@ -63,7 +63,7 @@ class CpuBackend(HostBackend, KernelBackend):
     def shrink_singular_values(
         self, stack: Array, threshold: float, p: float, *, precise: bool = False
     ) -> Array:
-        if stack.dtype.kind != "c" or not _suits_lanes(*stack.shape):
+        if not _suits_lanes(*stack.shape):
             return super().shrink_singular_values(stack, threshold, p, precise=precise)
-        scalars = (*stack.shape, float(threshold), float(p), precise)
+        scalars = (parts_of(stack), *stack.shape, float(threshold), float(p), precise)
         return self._shrink_in_lanes("shrink_stack", stack, len(stack), *scalars)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cupyrecon.backend.base import Array, HostArray, LinearMap, Shape, as_3d
+from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_3d
 
 RADICES = (13, 11, 7, 5, 3, 8, 4, 2)  # those in kernels/cpu/fft.h, in the order they are used
+_STAGE_COST = {2: 8, 3: 9, 4: 10, 5: 12, 7: 17, 8: 15, 11: 26, 13: 32}  # time for each point
 _ALIGNMENT = 64
 
 
@@ -28,7 +29,7 @@ def fast_length(least: int) -> int:
 
     def cost(length: int) -> float:
         stages = _radices(length)
-        return math.inf if stages is None else length * sum(6 + radix for radix in stages)
+        return math.inf if stages is None else length * sum(_STAGE_COST[r] for r in stages)
 
     return min(range(least, least + least // 4 + 2), key=cost)
 

@@ -2,8 +2,9 @@
 
 from contextlib import AbstractContextManager
 
-from cupyrecon.backend.base import Array, Backend, Shape
-from cupyrecon.resources import usable_threads
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import Array, Shape
+from cupyrecon.resources import available_memory, usable_threads
 
 
 class HostBackend(Backend):
@@ -17,8 +18,16 @@ class HostBackend(Backend):
         limits: AbstractContextManager[object] = threadpool_limits(1, user_api="blas")
         return limits
 
+    def free_memory(self) -> int:
+        return available_memory()
+
+    def synchronise(self) -> None:
+        """Host work is done when its call returns."""
+
     def fft(self, x: Array, axes: Shape, *, inverse: bool = False) -> Array:
         import scipy.fft
 
         transform, norm = (scipy.fft.ifftn, "forward") if inverse else (scipy.fft.fftn, "backward")
-        return transform(x, axes=axes, norm=norm, overwrite_x=True, workers=self.threads)
+        return self.to_device(
+            transform(x, axes=axes, norm=norm, overwrite_x=True, workers=self.threads)
+        )

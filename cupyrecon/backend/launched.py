@@ -7,9 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.backend.base import (
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import (
+    CONCAVE_PENALTIES,
+    PatchGroups,
+    PatchSearch,
+    parts_of,
     Array,
-    Backend,
     Differences,
     LinearMap,
     Shape,
@@ -25,8 +29,16 @@ def tiling_arguments(tiling: Tiling) -> Shape:
 
 
 def _lattice(series: Array, differences: Differences) -> tuple[float, ...]:
-    grid = as_3d(series.shape[1:], 1)
-    return (len(series), *grid, differences.periodic_time, float(differences.time_weight))
+    return (len(series), *as_3d(series.shape[1:], 1), differences.periodic_time)
+
+
+def _weighted_lattice(series: Array, differences: Differences) -> tuple[float, ...]:
+    return (*_lattice(series, differences), differences.weight(0), differences.weight(1))
+
+
+def _axis_lattice(series: Array, axis: int, differences: Differences) -> tuple[float, ...]:
+    kernel_axis = axis and axis + 4 - series.ndim
+    return (*_lattice(series, differences), kernel_axis, differences.weight(axis))
 
 
 class KernelBackend(Backend):
@@ -97,10 +109,65 @@ class KernelBackend(Backend):
 
         return apply
 
+    def sweep_time(self, x: Array, inverse_pivots: Array, coupling: float) -> None:
+        count = x.size // len(x)
+        self.launch("sweep_time", x.size, x, inverse_pivots, len(x), count, float(coupling))
+
+    def difference(self, x: Array, out: Array, axis: int, differences: Differences) -> None:
+        self.reduce("difference", x.size, x, out, *_axis_lattice(x, axis, differences))
+
+    def add_difference_adjoint(
+        self, field: Array, out: Array, axis: int, differences: Differences
+    ) -> None:
+        lattice = _axis_lattice(out, axis, differences)
+        self.reduce("add_difference_adjoint", out.size, field, out, *lattice)
+
+    def shrink_vectors(self, field: Array, threshold: float, p: float) -> Array:
+        scalars = (len(field), field.size // len(field), float(threshold), float(p))
+        return self.reduce("shrink_vectors", field.size, field, *scalars)[0]
+
+    def concave_gains(
+        self, squares: Array, weight: float, a: float, penalty: str
+    ) -> tuple[Array, Array]:
+        scalars = (squares.size, float(weight), float(a), CONCAVE_PENALTIES.index(penalty))
+        return squares, self.reduce("concave_gains", 8 * squares.size, squares, *scalars)[0]
+
+    def match_patches(self, image: Array, search: PatchSearch) -> Array:
+        xp, parts, (height, width) = self.xp, parts_of(image), image.shape
+        planes = xp.stack([image.real, image.imag]) if parts == 2 else image
+        origins = xp.empty((len(search.references), search.members), np.int64)
+        for chunk in self.chunks(len(origins), math.prod(search.window) * planes.itemsize):
+            distances = xp.empty((chunk.stop - chunk.start, *search.window), planes.dtype)
+            places, size = (search.references[chunk], search.windows[chunk]), distances.size
+            layout = (*distances.shape, parts, height, width, search.side)
+            self.launch("patch_distances", size, distances, planes, *places, *layout)
+            layout = (*distances.shape, width, search.members)
+            self.launch("nearest_patches", size, distances, *places, origins[chunk], *layout)
+        return origins
+
+    def gather_patches(self, image: Array, groups: PatchGroups) -> tuple[Array, Array]:
+        stack = self.xp.empty((*groups.origins.shape, groups.side**2), image.dtype)
+        means = self.xp.empty((len(stack), groups.side**2), image.dtype)
+        layout = (*groups.origins.shape, parts_of(image), image.shape[1], groups.side)
+        self.launch("gather_patches", stack.size, image, groups.origins, stack, means, *layout)
+        return stack, means
+
+    def add_patches(
+        self,
+        image: Array,
+        coverage: Array,
+        stack: Array,
+        means: Array,
+        weights: Array,
+        groups: PatchGroups,
+    ) -> None:
+        arrays = (image, coverage, stack, means, weights, groups.entries, groups.starts)
+        self.launch("add_patches", stack.size, *arrays, parts_of(image), *image.shape, groups.side)
+
     def gradient_shares(
         self, x: Array, share: Array, differences: Differences, threshold: float, p: float
     ) -> Array:
-        scalars = (*_lattice(x, differences), float(threshold), float(p))
+        scalars = (*_weighted_lattice(x, differences), float(threshold), float(p))
         return self.reduce("gradient_shares", x.size, x, share, *scalars)[0]
 
     def descend(
@@ -113,7 +180,7 @@ class KernelBackend(Backend):
         stiffness: float,
         step: float,
     ) -> Array:
-        scalars = (*_lattice(x, differences), float(stiffness), float(step))
+        scalars = (*_weighted_lattice(x, differences), float(stiffness), float(step))
         return self.reduce("descend", x.size, x, normal, target, share, *scalars)[0]
 
     def extrapolate(self, x: Array, previous: Array, momentum: float) -> Array:

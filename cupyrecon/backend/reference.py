@@ -1,24 +1,23 @@
 """The NumPy backend: the fallback, and the reference that the kernels are checked against."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from cupyrecon.backend.base import (
+from cupyrecon.backend.terms import (
+    PatchGroups,
+    PatchSearch,
     Array,
     Differences,
     HostArray,
     LinearMap,
     Shape,
     Tiling,
+    squared,
     transformed_axes,
 )
 from cupyrecon.backend.host import HostBackend
-
-
-def _squared(x: HostArray) -> HostArray:
-    squares: HostArray = x.real**2 + x.imag**2
-    return squares
 
 
 def _removed(squares: HostArray, threshold: float, p: float) -> HostArray:
@@ -36,18 +35,40 @@ def _huber(squares: HostArray, removed: HostArray, threshold: float, p: float) -
 
 
 def _difference(x: HostArray, axis: int, differences: Differences) -> HostArray:
-    change: HostArray = np.roll(x, -1, axis) - x
-    if axis == 0:
-        change *= differences.time_weight
-        if not differences.periodic_time:
-            change[-1] = 0
+    change: HostArray = (np.roll(x, -1, axis) - x) * differences.weight(axis)
+    if axis == 0 and not differences.periodic_time:
+        change[-1] = 0
     return change
 
 
 def _difference_adjoint(field: HostArray, axis: int, differences: Differences) -> HostArray:
-    """For time that is not periodic, the last frame of `field` must be 0."""
+    field = field * differences.weight(axis)
+    if axis == 0 and not differences.periodic_time:
+        field[-1] = 0
     change: HostArray = np.roll(field, 1, axis) - field
-    return change * differences.time_weight if axis == 0 else change
+    return change
+
+
+def _patch_pixels(origins: HostArray, side: int, width: int) -> HostArray:
+    """The index of every pixel of the patches at `origins`, along a new last axis."""
+    pixels: HostArray = origins[..., None] + _block_offsets((side, side), width)
+    return pixels
+
+
+def _block_offsets(shape: Shape, width: int) -> HostArray:
+    return np.add.outer(np.arange(shape[0]) * width, np.arange(shape[1])).ravel()
+
+
+# f and f′ of each concave penalty φ(x; a) = f(a x) / a.
+_CONCAVE: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
+    "rational": (lambda u: u / (1 + u / 2), lambda u: (1 + u / 2) ** -2),
+    "log": (np.log1p, lambda u: 1 / (1 + u)),
+    "arctan": (
+        lambda u: 2 / math.sqrt(3) * (np.arctan((1 + 2 * u) / math.sqrt(3)) - math.pi / 6),
+        lambda u: 1 / (1 + u + u**2),
+    ),
+    "laplace": (lambda u: -np.expm1(-u), lambda u: np.exp(-u)),
+}
 
 
 class NumpyBackend(HostBackend):
@@ -75,12 +96,77 @@ class NumpyBackend(HostBackend):
 
         return apply
 
+    def sweep_time(self, x: Array, inverse_pivots: Array, coupling: float) -> None:
+        x[0] *= inverse_pivots[0]
+        for frame in range(1, len(x)):
+            x[frame] = inverse_pivots[frame] * (x[frame] + coupling * x[frame - 1])
+        for frame in reversed(range(len(x) - 1)):
+            x[frame] += coupling * inverse_pivots[frame] * x[frame + 1]
+
+    def difference(self, x: Array, out: Array, axis: int, differences: Differences) -> None:
+        out[...] = _difference(x, axis, differences)
+
+    def add_difference_adjoint(
+        self, field: Array, out: Array, axis: int, differences: Differences
+    ) -> None:
+        out += _difference_adjoint(field, axis, differences)
+
+    def shrink_vectors(self, field: Array, threshold: float, p: float) -> Array:
+        gains, penalty = self.singular_gains(squared(field).sum(axis=0), threshold, p)
+        field *= gains
+        return penalty
+
+    def concave_gains(
+        self, squares: Array, weight: float, a: float, penalty: str
+    ) -> tuple[Array, Array]:
+        value, slope = _CONCAVE[penalty]
+        kept = squares > weight**2
+        y = np.sqrt(squares[kept], dtype=float)
+        x, width = y - weight, weight  # bisection: the root lies between x and x + width
+        for _ in range(np.finfo(squares.dtype).nmant + 2):
+            width /= 2
+            x += width * (x + width + weight * slope(a * (x + width)) < y)
+        gains = np.zeros_like(squares)
+        gains[kept] = x / y
+        return gains, squares.dtype.type(weight * np.sum(value(a * x) / a if a else x))
+
+    def match_patches(self, image: Array, search: PatchSearch) -> Array:
+        pixels, width = image.ravel(), image.shape[1]
+        own = pixels[_patch_pixels(search.references, search.side, width)]
+        candidates = search.windows[:, None] + _block_offsets(search.window, width)
+        distances = np.empty(candidates.shape, image.real.dtype)
+        for chunk in self.chunks(len(own), 32 * candidates.shape[1] * own.shape[1]):
+            others = pixels[_patch_pixels(candidates[chunk], search.side, width)]
+            distances[chunk] = squared(others - own[chunk, None]).sum(axis=2)
+        distances[candidates == search.references[:, None]] = -1
+        nearest = np.argsort(distances, axis=1, kind="stable")[:, : search.members]
+        return np.take_along_axis(candidates, nearest, axis=1)
+
+    def gather_patches(self, image: Array, groups: PatchGroups) -> tuple[Array, Array]:
+        stack = image.ravel()[_patch_pixels(groups.origins, groups.side, image.shape[1])]
+        means = stack.mean(axis=1)
+        return stack - means[:, None], means
+
+    def add_patches(
+        self,
+        image: Array,
+        coverage: Array,
+        stack: Array,
+        means: Array,
+        weights: Array,
+        groups: PatchGroups,
+    ) -> None:
+        pixels = _patch_pixels(groups.origins, groups.side, image.shape[1]).ravel()
+        spread = np.broadcast_to(weights[:, None, None], stack.shape)
+        np.add.at(image.reshape(-1), pixels, (spread * (stack + means[:, None])).ravel())
+        np.add.at(coverage.reshape(-1), pixels, spread.ravel())
+
     def gradient_shares(
         self, x: Array, share: Array, differences: Differences, threshold: float, p: float
     ) -> Array:
         squares = np.zeros_like(share)
         for axis in range(x.ndim):
-            squares += _squared(_difference(x, axis, differences))
+            squares += squared(_difference(x, axis, differences))
         share[...] = _removed(squares, threshold, p)
         return _huber(squares, share, threshold, p).sum()
 
@@ -105,7 +191,7 @@ class NumpyBackend(HostBackend):
     def extrapolate(self, x: Array, previous: Array, momentum: float) -> Array:
         change = x - previous
         previous[...] = x + momentum * change
-        return np.array([_squared(change).sum(), _squared(x).sum()])
+        return np.array([squared(change).sum(), squared(x).sum()])
 
     def singular_gains(self, squares: Array, threshold: float, p: float) -> tuple[Array, Array]:
         removed = _removed(squares, threshold, p)

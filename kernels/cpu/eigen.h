@@ -3,14 +3,16 @@
 // rest are provably below a cutoff. Only the eigenvectors that are asked for are ever formed.
 #pragma once
 #include <limits>
+#include <type_traits>
 
 #include "cpu/lanes.h"
 
-template <class T>
+// An entry has PARTS_OF_ENTRY numbers: 1 if it is real, 2 if it is complex.
+template <class T, int PARTS_OF_ENTRY>
 class LaneEigensolver {
   public:
     using V = Vector<T>;
-    using C = ComplexOf<V>;
+    using C = std::conditional_t<PARTS_OF_ENTRY == 1, V, ComplexOf<V>>;
 
     explicit LaneEigensolver(Index size)
         : n(size), stride((size + 1) | 1), matrix(stride * stride), diagonal(n), coupling(n),
@@ -22,7 +24,7 @@ class LaneEigensolver {
     // Returns a count: every eigenvalue above `cutoff` is among the first `count`, in every lane.
     Index decompose(T cutoff) {
         V trace{};
-        for (Index i = 0; i < n; ++i) trace += at(i, i).re;
+        for (Index i = 0; i < n; ++i) trace += real_part(at(i, i));
         scale = trace > TINY ? trace : V{} + 1;
         const V inverse = 1 / scale;
         for (Index i = 0; i < n; ++i)
@@ -65,23 +67,24 @@ class LaneEigensolver {
     // Step k stores u in row k, right of the diagonal; the reflection is I - u u^H.
     // `phase` is the diagonal unitary that makes the couplings real.
     void tridiagonalise() {
-        phase[0] = {V{} + 1, V{}};
+        const C one = C{V{} + 1};
+        phase[0] = one;
         for (Index k = 0; k + 1 < n; ++k) {
             C* u = &at(k, 0);
             V length2{};
             for (Index j = k + 1; j < n; ++j) length2 += abs2(u[j]);
             const V head2 = abs2(u[k + 1]), head = lane_sqrt(head2), length = lane_sqrt(length2);
-            const C direction{head2 > TINY ? u[k + 1].re / head : V{} + 1,
-                              head2 > TINY ? u[k + 1].im / head : V{}};
+            const C direction = (head2 > TINY ? 1 / head : V{}) * u[k + 1] +
+                                (head2 > TINY ? V{} : V{} + 1) * one;
             const V norm = length2 > TINY / EPSILON ? 1 / lane_sqrt(length2 + length * head) : V{};
             u[k + 1] = u[k + 1] + length * direction;
             for (Index j = k + 1; j < n; ++j) u[j] = norm * conj(u[j]);
-            diagonal[k] = u[k].re;
+            diagonal[k] = real_part(u[k]);
             coupling[k] = -length;
             phase[k + 1] = phase[k] * conj(direction);
             reflect_trailing_block(k + 1, u);
         }
-        diagonal[n - 1] = at(n - 1, n - 1).re;
+        diagonal[n - 1] = real_part(at(n - 1, n - 1));
         coupling[n - 1] = V{};
     }
 
@@ -93,10 +96,9 @@ class LaneEigensolver {
         for (Index i = first; i < n; ++i) {
             const C* __restrict row = &at(i, 0);
             const C ui = u[i];
-            C sum = w[i] + row[i].re * ui, crossed{};
+            C sum = w[i] + real_part(row[i]) * ui, crossed{};
             for (Index j = i + 1; j < n; ++j) {
-                sum.re += row[j].re * u[j].re, crossed.re -= row[j].im * u[j].im;
-                sum.im += row[j].re * u[j].im, crossed.im += row[j].im * u[j].re;
+                add_split_product(sum, crossed, row[j], u[j]);
                 add_conj_product(w[j], row[j], ui);
             }
             w[i] = sum + crossed;
@@ -116,11 +118,8 @@ class LaneEigensolver {
     void reflect(Index k, C* __restrict vector) {
         const C* __restrict u = &at(k, 0);
         C along{}, crossed{};
-        for (Index j = k + 1; j < n; ++j) {
-            along.re -= u[j].re * vector[j].re, crossed.re -= u[j].im * vector[j].im;
-            along.im -= u[j].re * vector[j].im, crossed.im += u[j].im * vector[j].re;
-        }
-        along = along + crossed;
+        for (Index j = k + 1; j < n; ++j) add_split_product(along, crossed, conj(u[j]), vector[j]);
+        along = C{} - along - crossed;
         for (Index j = k + 1; j < n; ++j) add_product(vector[j], u[j], along);
     }
 

@@ -2,5 +2,8 @@
 #include "cpu/loops.h"
 
 #include "coils.h"
+#include "concave.h"
 #include "low_rank.h"
 #include "momentum.h"
+#include "patches.h"
+#include "splitting.h"

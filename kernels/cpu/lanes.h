@@ -35,6 +35,31 @@ INLINE bool any_lane(Mask mask) {
     return any != 0;
 }
 
+// A real vector offers what a complex one does, so that an algorithm is written once for both.
+#define FOR_REAL_LANES(V)                                                                      \
+    INLINE V conj(V a) { return a; }                                                           \
+    INLINE V dot(V a, V b) { return a * b; }                                                   \
+    INLINE V abs2(V a) { return a * a; }                                                       \
+    INLINE V real_part(V a) { return a; }                                                      \
+    INLINE void add_product(V& sum, V a, V b) { sum += a * b; }                                \
+    INLINE void add_conj_product(V& sum, V a, V b) { sum += a * b; }                           \
+    INLINE void add_split_product(V& sum, V&, V a, V b) { sum += a * b; }
+FOR_REAL_LANES(Vector<float>)
+FOR_REAL_LANES(Vector<double>)
+
+template <class V>
+INLINE V real_part(ComplexOf<V> a) {
+    return a.re;
+}
+
+// sum + crossed += a * b, as two chains of additions that do not wait for each other.
+template <class V>
+INLINE void add_split_product(ComplexOf<V>& sum, ComplexOf<V>& crossed, ComplexOf<V> a,
+                              ComplexOf<V> b) {
+    sum.re += a.re * b.re, crossed.re -= a.im * b.im;
+    sum.im += a.re * b.im, crossed.im += a.im * b.re;
+}
+
 // sum += a * b and sum += conj(a) * b, ordered so that each is four fused multiply-adds.
 template <class V>
 INLINE void add_product(ComplexOf<V>& sum, ComplexOf<V> a, ComplexOf<V> b) {

@@ -10,7 +10,11 @@
 #define KERNEL EXPORT __attribute__((flatten)) void
 #define ALIGNED_COMPLEX false  // NumPy aligns a complex number only as its parts
 
+using std::atan;
+using std::exp;
+using std::expm1;
 using std::log;
+using std::log1p;
 using std::pow;
 using std::sqrt;
 

@@ -7,11 +7,11 @@
 namespace {
 
 // T is the working precision, which may be higher than the data's.
-template <class T>
+template <class T, int PARTS_OF_ENTRY>
 class LaneShrinker {
   public:
     using V = Vector<T>;
-    using C = ComplexOf<V>;
+    using C = typename LaneEigensolver<T, PARTS_OF_ENTRY>::C;
 
     LaneShrinker(Index rows, Index columns)
         : n(std::min(rows, columns)), m(std::max(rows, columns)), stride((m + 1) | 1),
@@ -50,7 +50,7 @@ class LaneShrinker {
     std::vector<C> x, vectors, scores;  // with spare rows and columns, for the 2-by-2 tiles
     std::vector<Index> kept;
     std::vector<V> gains;
-    LaneEigensolver<T> solver;
+    LaneEigensolver<T, PARTS_OF_ENTRY> solver;
 
     struct Strided {
         const C* start;
@@ -97,19 +97,20 @@ class LaneShrinker {
 
 // Entry (row, column) of matrix `which` is data[row * row_stride + locate(which, column)], or
 // padding where `locate` is negative.
-template <class T, class Locate>
-void shrink_all(Real* penalties, Complex* data, Index matrices, Index rows, Index columns,
+template <class T, int PARTS_OF_ENTRY, class Locate>
+void shrink_all(Real* penalties, Real* data, Index matrices, Index rows, Index columns,
                 Index row_stride, Real threshold, Real p, Locate locate) {
     constexpr int WIDTH = LANES<T>;
-    LaneShrinker<T> shrinker(rows, columns);
+    LaneShrinker<T, PARTS_OF_ENTRY> shrinker(rows, columns);
     std::vector<Index> places(columns * WIDTH);
     const auto for_each_entry = [&](auto body) {
         for (Index row = 0; row < rows; ++row)
             for (Index column = 0; column < columns; ++column) {
-                auto& entry = shrinker.at(row, column);
+                T* entry = reinterpret_cast<T*>(&shrinker.at(row, column));
 #pragma GCC unroll 8
                 for (int lane = 0; lane < WIDTH; ++lane)
-                    body(entry, lane, data + row * row_stride, places[column * WIDTH + lane]);
+                    body(entry + lane, data + row * row_stride * PARTS_OF_ENTRY,
+                         places[column * WIDTH + lane] * PARTS_OF_ENTRY);
             }
     };
     for_each_task((matrices + WIDTH - 1) / WIDTH, [&](Index task) {
@@ -117,37 +118,42 @@ void shrink_all(Real* penalties, Complex* data, Index matrices, Index rows, Inde
             const Index which = task * WIDTH + i % WIDTH;
             places[i] = which < matrices ? locate(which, i / WIDTH) : -1;
         }
-        for_each_entry([](auto& entry, int lane, const Complex* row, Index place) {
-            const Complex value = place < 0 ? Complex{} : row[place];
-            reinterpret_cast<T*>(&entry)[lane] = value.re;
-            reinterpret_cast<T*>(&entry)[LANES<T> + lane] = value.im;
+        for_each_entry([](T* entry, const Real* row, Index place) {
+            for (int part = 0; part < PARTS_OF_ENTRY; ++part)
+                entry[part * LANES<T>] = place < 0 ? 0 : row[place + part];
         });
         penalties[task] = shrinker.shrink(threshold, p);
-        for_each_entry([](auto& entry, int lane, Complex* row, Index place) {
-            if (place >= 0) row[place] = {Real(entry.re[lane]), Real(entry.im[lane])};
+        for_each_entry([](const T* entry, Real* row, Index place) {
+            for (int part = 0; part < PARTS_OF_ENTRY && place >= 0; ++part)
+                row[place + part] = entry[part * LANES<T>];
         });
     });
 }
 
-template <class... Arguments>
+template <int PARTS_OF_ENTRY, class... Arguments>
 void shrink_in_precision(bool precise, Arguments... arguments) {
-    if (precise) shrink_all<double>(arguments...);
-    else shrink_all<Real>(arguments...);
+    if (precise) shrink_all<double, PARTS_OF_ENTRY>(arguments...);
+    else shrink_all<Real, PARTS_OF_ENTRY>(arguments...);
 }
 
 }  // namespace
 
 // Each block is a frames-by-voxels matrix. `penalties` is zeroed, with one entry for each block.
-EXPORT void shrink_blocks(Real* penalties, Complex* series, Index frames, TILING_PARAMETERS,
+EXPORT void shrink_blocks(Real* penalties, Real* series, Index frames, TILING_PARAMETERS,
                           Real threshold, Real p, Index precise) {
     const Tiling tiling = TILING;
-    shrink_in_precision(precise, penalties, series, tiling.blocks(), frames, tiling.block_voxels(),
+    shrink_in_precision<2>(precise, penalties, series, tiling.blocks(), frames, tiling.block_voxels(),
                         tiling.frame_voxels(), threshold, p,
                         [&](Index which, Index within) { return tiling.voxel(which, within); });
 }
 
-EXPORT void shrink_stack(Real* penalties, Complex* stack, Index matrices, Index rows, Index columns,
-                         Real threshold, Real p, Index precise) {
-    shrink_in_precision(precise, penalties, stack, matrices, rows, columns, columns, threshold, p,
-                        [&](Index which, Index column) { return which * rows * columns + column; });
+// `parts` is 1 for real matrices and 2 for complex ones.
+EXPORT void shrink_stack(Real* penalties, Real* stack, Index parts, Index matrices, Index rows,
+                         Index columns, Real threshold, Real p, Index precise) {
+    const auto locate = [&](Index which, Index column) { return which * rows * columns + column; };
+    const auto shrink = [&](auto... arguments) {
+        if (parts == 1) shrink_in_precision<1>(arguments...);
+        else shrink_in_precision<2>(arguments...);
+    };
+    shrink(precise, penalties, stack, matrices, rows, columns, columns, threshold, p, locate);
 }

@@ -1,0 +1,80 @@
+"""Writing a file, or a folder, so that it appears whole or not at all."""
+
+import errno
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from cupyrecon.errors import InputError, RunError
+
+PARTIAL_PREFIX = ".cupyrecon-partial-"
+
+
+def require_writable(path: Path, *, overwrite: bool) -> None:
+    """Refuse, before any work is done, an output that could not be written."""
+    try:
+        if os.path.lexists(path) and not overwrite:
+            raise InputError(f"{path} exists. Choose another name, or pass --overwrite")
+        if not path.parent.is_dir():
+            raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+        path.exists()  # raises if the name is too long
+        probe = path.parent / f"{PARTIAL_PREFIX}{secrets.token_hex(6)}"
+        probe.mkdir()
+        probe.rmdir()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {_reason(error)}") from error
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path}: {_reason(error)}") from error
+
+
+def _reason(error: OSError) -> str:
+    return "the disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else str(error.strerror or error)
+
+
+def _flush(path: Path) -> None:
+    for file in sorted(path.iterdir()) if path.is_dir() else [path]:
+        with file.open("rb+") as stream:
+            os.fsync(stream.fileno())
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """Yields a stand-in for `path` in a hidden folder beside it.
+
+    When the block ends well, everything written in that folder moves next to `path`, and `path`
+    itself last of all. Otherwise nothing does.
+    """
+    stage = path.parent / f"{PARTIAL_PREFIX}{secrets.token_hex(6)}"
+    try:
+        stage.mkdir()
+        yield stage / path.name
+        written = sorted(stage.iterdir(), key=lambda file: file.name == path.name)
+        for file in written:
+            _flush(file)
+        for file in written:
+            if file.is_dir() and (path.parent / file.name).exists():
+                (path.parent / file.name).rename(stage / f"{PARTIAL_PREFIX}replaced")
+            file.replace(path.parent / file.name)
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {_reason(error)}") from error
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def dump_json(path: Path, content: Any) -> None:
+    path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+
+
+def write_json(path: Path, content: Any) -> None:
+    with staged(path) as partial:
+        dump_json(partial, content)

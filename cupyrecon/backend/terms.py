@@ -1,0 +1,103 @@
+"""The types and small records that backends are spoken to in."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array: TypeAlias = Any  # a NumPy or CuPy array; a 0-d one stands for a scalar on the device
+HostArray: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+LinearMap: TypeAlias = Callable[[Array, Array], None]  # (x, out)
+
+CONCAVE_PENALTIES = ("rational", "log", "arctan", "laplace")  # in the order of kernels/concave.h
+
+
+@dataclass(frozen=True)
+class Differences:
+    """D: weighted forward differences along every axis of a series shaped (frames, *grid).
+
+    Space wraps around. Time wraps only if `periodic_time`; otherwise its last difference is 0.
+    """
+
+    time_weight: float = 1.0
+    periodic_time: bool = False
+    space_weight: float = 1.0
+
+    def weight(self, axis: int) -> float:
+        return float(self.space_weight if axis else self.time_weight)
+
+    def axes(self, shape: Shape) -> list[int]:
+        """The axes along which a series of this shape has differences."""
+        return [axis for axis, size in enumerate(shape) if size > 1 and self.weight(axis)]
+
+    def bound(self, shape: Shape) -> float:
+        """An upper bound on ‖DᴴD‖."""
+        return sum(4 * self.weight(axis) ** 2 for axis in self.axes(shape))
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Blocks that cover `grid` once, starting at `shift` and wrapping around its edges."""
+
+    grid: Shape
+    block: Shape
+    shift: Shape
+
+    @property
+    def counts(self) -> Shape:
+        return tuple(-(-size // side) for size, side in zip(self.grid, self.block, strict=True))
+
+
+@dataclass(frozen=True)
+class PatchSearch:
+    """Where to look for similar patches. A patch's origin is the index of its top left pixel."""
+
+    references: Array  # (groups,) origins
+    windows: Array  # (groups,) the first origin of each group's search window
+    window: Shape  # rows and columns of candidate origins
+    side: int
+    members: int
+
+
+@dataclass(frozen=True)
+class PatchGroups:
+    """Groups of patches, with the index that lets each pixel find the patches over it."""
+
+    origins: Array  # (groups, members)
+    side: int
+    entries: Array  # a row (patch, group, origin) for each patch, sorted by origin
+    starts: Array  # for each origin, and one more: the first row at or past it
+
+    @classmethod
+    def indexed(cls, origins: Array, side: int, pixels: int, xp: Any) -> "PatchGroups":
+        order = xp.argsort(origins.ravel()).astype(np.int64)
+        ordered = origins.ravel()[order]
+        entries = xp.stack([order, order // origins.shape[1], ordered], axis=1)
+        starts = xp.searchsorted(ordered, xp.arange(pixels + 1, dtype=np.int64))
+        return cls(origins, side, xp.ascontiguousarray(entries), starts.astype(np.int64))
+
+
+def real_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    return np.empty(0, dtype).real.dtype
+
+
+def parts_of(array: Array) -> int:
+    """How many real numbers make one element."""
+    return 2 if array.dtype.kind == "c" else 1
+
+
+def squared(x: Array) -> Array:
+    """|x|², elementwise."""
+    return x.real**2 + x.imag**2 if x.dtype.kind == "c" else x**2
+
+
+def as_3d(values: Sequence[int], fill: int) -> Shape:
+    return (fill,) * (3 - len(values)) + tuple(values)
+
+
+def transformed_axes(spectrum: Array) -> Shape:
+    """The grid axes, as negative indices, along which a (frames, *padded) spectrum varies."""
+    return tuple(axis for axis in range(1 - spectrum.ndim, 0) if spectrum.shape[axis] > 1)

@@ -1,0 +1,1 @@
+"""What is particular to MRI: acquisitions, coils, noise, sampling patterns and phantoms."""

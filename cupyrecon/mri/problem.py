@@ -1,0 +1,152 @@
+"""From an acquisition to the scaled least-squares problem that methods solve."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cupyrecon.backend import home_of
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.terms import Array, HostArray, Shape, squared
+from cupyrecon.errors import InputError
+from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.noise import estimate_noise
+from cupyrecon.mri.trajectory import readout_axis
+from cupyrecon.operators.base import LeastSquares
+from cupyrecon.operators.cartesian import CartesianEncoding, collapse_constant_axes
+from cupyrecon.operators.noncartesian import NonCartesianEncoding
+
+log = logging.getLogger("cupyrecon")
+
+_WEAKEST_MAP = 0.02  # of the strongest; dividing by less would only magnify noise
+
+
+def surveyed(acquisition: Acquisition, backend: Backend) -> tuple[Acquisition, float]:
+    """A checked acquisition with its mask found and dead coils dropped, and its largest value."""
+    kspace, mask = acquisition.kspace, acquisition.mask
+    if acquisition.traj is not None:  # the NUFFT runs on the host
+        kspace = on_host(kspace)
+    home = home_of(kspace, backend)
+    xp, peaks, found = home.xp, [], []
+    for frames in home.chunks(len(kspace), 4 * kspace[0].size * kspace.itemsize):
+        sizes = xp.abs(kspace[frames])
+        peaks.append(sizes.max(axis=(0, *range(2, kspace.ndim))))
+        if mask is None and acquisition.traj is None:
+            found.append(sizes.max(axis=1) > 0)
+    coil_peaks = home.to_host(xp.stack(peaks)).astype(float).max(axis=0)
+    if not np.isfinite(coil_peaks).all():
+        coil = np.flatnonzero(~np.isfinite(coil_peaks))[0]
+        raise InputError(f"k-space holds NaN or infinity, first in coil {coil}")
+    if not coil_peaks.any():
+        raise InputError("k-space is all zeros")
+    mask = home.to_host(xp.concatenate(found)) if found else mask
+    acquisition = replace(acquisition, kspace=kspace, mask=mask)
+    if not coil_peaks.all():
+        log.warning("coils %s hold only zeros, and are left out", np.flatnonzero(coil_peaks == 0))
+        live = np.flatnonzero(coil_peaks)
+        sens, calibration = (
+            None if maps is None else maps[live] for maps in (acquisition.sens, acquisition.calibration)
+        )
+        acquisition = replace(acquisition, kspace=kspace[:, live], sens=sens, calibration=calibration)
+    return acquisition, float(coil_peaks.max())
+
+
+@dataclass(frozen=True)
+class Posed:
+    """A problem, with the way back from its unknown to the image."""
+
+    problem: LeastSquares
+    encoding: CartesianEncoding | NonCartesianEncoding
+    shading: Array  # the unknown is the image times this, over the problem's scale
+    crop: Shape | None
+
+    def to_image(self, x: Array) -> Array:
+        lit = self.shading != 0
+        image = x * (lit / (self.shading + ~lit)) * self.problem.scale
+        kept = centre_slices(x.shape[1:], self.crop or x.shape[1:])
+        return self.problem.backend.to_device(image[(slice(None), *kept)], x.dtype)
+
+    def from_image(self, image: Array) -> Array:
+        backend, shape, dtype = self.problem.backend, self.problem.shape, self.problem.target.dtype
+        x = backend.xp.zeros(shape, dtype)
+        kept = (slice(None), *centre_slices(shape[1:], self.crop or shape[1:]))
+        x[kept] = backend.to_device(image) / self.problem.scale
+        x *= self.shading
+        return x
+
+
+def _normalised_maps(
+    sens: Array | None, backend: Backend, dtype: DTypeLike
+) -> tuple[Array | None, Array, float]:
+    """sens = maps · shading · peak, where the maps' root sum of squares is 1, or less if faint."""
+    xp = backend.xp
+    if sens is None:
+        return None, xp.ones((), dtype), 1.0
+    sens = backend.to_device(sens, np.promote_types(sens.dtype, np.float32))
+    with np.errstate(invalid="ignore"):
+        facts = xp.stack([xp.abs(sens).max(), xp.abs(sens - sens.ravel()[0]).max()])
+    peak, unevenness = backend.to_host(facts).astype(float)
+    if not math.isfinite(peak) or peak == 0:
+        raise InputError(f"the coil maps {'hold NaN or infinity' if peak else 'are all zeros'}")
+    sens = (sens / float(peak)).astype(dtype)
+    if len(sens) == 1 and unevenness == 0:
+        return None, sens[0], float(peak)
+    strength = xp.sqrt(squared(sens).sum(axis=0))
+    shading = xp.maximum(strength, _WEAKEST_MAP * strength.max())
+    return backend.to_device(sens / shading), shading * (strength > 0), float(peak)
+
+
+def _cartesian_powers(
+    kspace: Array, mask: HostArray, gain: float, backend: Backend
+) -> tuple[float, float]:
+    """‖gain · y‖², and one frame's ‖x‖² from the mean power at each frequency when sampled."""
+    home = home_of(kspace, backend)
+    power = home.xp.zeros(kspace.shape[2:])
+    for frames in home.chunks(len(kspace), 4 * kspace[0].size * kspace.itemsize):
+        own = squared(kspace[frames] * gain).sum(axis=1)
+        power += (own * home.to_device(mask[frames])).sum(axis=0)
+    on_grid = home.to_host(power)
+    return float(on_grid.sum()), float((on_grid / np.maximum(mask.sum(axis=0), 1)).sum())
+
+
+def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLike) -> Posed:
+    """`acquisition` and `peak` are from `surveyed`, with coil maps added if there are several coils."""
+    kspace, traj, grid, gain = acquisition.kspace, acquisition.traj, acquisition.grid, 1 / peak
+    shape, samples = (len(kspace), *grid), (len(kspace), *kspace.shape[2:])
+    mask = np.broadcast_to(True if acquisition.mask is None else acquisition.mask, samples)
+    maps, shading, map_peak = _normalised_maps(acquisition.sens, backend, dtype)
+    encoding: CartesianEncoding | NonCartesianEncoding
+    if traj is None:
+        compact = collapse_constant_axes(mask)
+        encoding = CartesianEncoding(shape, compact, maps, backend, dtype)
+        energy, frame_energy = _cartesian_powers(kspace, mask, gain, backend)
+        coverage, readout = float(compact.mean()), 1 + int(np.argmin(compact.shape[1:]))
+        radius = sum(np.meshgrid(*(np.fft.fftshift(np.fft.fftfreq(n)) ** 2 for n in grid), indexing="ij", sparse=True))
+    else:
+        valid = None if acquisition.mask is None else mask
+        encoding = NonCartesianEncoding(shape, traj, valid, maps, backend, dtype)
+        powers = np.stack([squared(frame * gain).sum(axis=0).ravel() for frame in kspace])
+        energy = float((powers * encoding.weights).sum(dtype=float))
+        frame_energy = energy / np.count_nonzero(mask.reshape(len(mask), -1).any(axis=1))
+        coverage = float(encoding.weights.sum(axis=1).mean()) / math.prod(grid)
+        radius, readout = squared(traj / grid).sum(axis=-1), readout_axis(traj)
+    if not energy:
+        raise InputError("k-space is zero wherever the mask selects it")
+    rms = math.sqrt(frame_energy / math.prod(grid))
+    normal = encoding.plan_normal()
+    problem = LeastSquares(
+        backend,
+        normal,
+        target=encoding.adjoint(kspace, gain / rms),
+        energy=energy / rms**2 / 2,
+        norm=encoding.norm(normal),
+        spectrum=encoding.spectrum(),
+        scale=peak * rms / map_peak,
+        coverage=coverage,
+        noise=estimate_noise(kspace, mask, np.broadcast_to(radius, samples), readout, gain / rms),
+        coils=kspace.shape[1],
+    )
+    return Posed(problem, encoding, shading, acquisition.placement.crop)

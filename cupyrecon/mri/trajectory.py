@@ -1,0 +1,99 @@
+"""Trajectories: their units, their components, and the image size that they imply."""
+
+import logging
+import math
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.errors import InputError
+
+log = logging.getLogger("cupyrecon")
+
+UNITS = {
+    "fov": "cycles per field of view (±n/2)",
+    "pixel": "cycles per pixel (±0.5)",
+    "radians": "radians per pixel (±π)",
+}
+_OPTION = "traj_units (--traj-units)"
+_FARTHEST = 1.5  # of the grid's edge: a circle through the corners reaches √2
+
+
+def _extent(traj: HostArray) -> HostArray:
+    extent: HostArray = np.abs(traj).reshape(-1, traj.shape[-1]).max(axis=0)
+    return extent
+
+
+def _to_fov(units: str, grid: Shape) -> HostArray:
+    sizes = np.array(grid, float)
+    return {"fov": np.ones_like(sizes), "pixel": sizes, "radians": sizes / (2 * np.pi)}[units]
+
+
+def _reach(traj: HostArray, units: str, grid: Shape) -> float:
+    """How far the trajectory goes, where 1 is the edge of the grid's k-space."""
+    return float((_extent(traj) * _to_fov(units, grid) * 2 / np.array(grid)).max())
+
+
+def spatial_components(traj: HostArray, grid: Shape | None) -> HostArray:
+    """`traj` without a third column that holds only zeros, or density weights."""
+    if traj.shape[-1] == 3 and (grid is None or len(grid) == 2):
+        third = traj[..., 2]
+        if not third.any():
+            return traj[..., :2]
+        if third.min() >= 0:
+            log.info("the trajectory's third column is never negative: taken as density weights")
+            return traj[..., :2]
+    return traj
+
+
+def implied_grid(traj: HostArray, units: str | None) -> Shape:
+    """The smallest even grid that holds a trajectory in cycles per field of view."""
+    if units not in (None, "fov") or (units is None and _extent(traj).max() <= 1.05 * np.pi):
+        raise InputError(
+            "the trajectory does not give the image size, as it is not in cycles per field of"
+            " view. Pass shape (--shape), or coil maps"
+        )
+    return tuple(2 * max(1, math.ceil(edge - 0.01)) for edge in _extent(traj))
+
+
+def recognise_units(traj: HostArray, grid: Shape) -> str:
+    """The one unit in which `traj` about fills the grid's k-space, for files that name none."""
+    reaches = {units: _reach(traj, units, grid) for units in UNITS}
+    fitting = [units for units, reach in reaches.items() if 0.7 <= reach <= 1.1]
+    if not fitting and reaches["radians"] > _FARTHEST >= reaches["fov"] >= 0.25:
+        fitting = ["fov"]  # no other reading is possible
+    if len(fitting) != 1:
+        readings = "; ".join(f"{reach:.0%} in {UNITS[units]}" for units, reach in reaches.items())
+        raise InputError(
+            f"the trajectory's units are unclear. It reaches ±{_extent(traj).max():.4g}, which on"
+            f" a grid of {grid} is this much of k-space: {readings}. Name them with {_OPTION}"
+        )
+    if fitting[0] != "fov":
+        log.info("the trajectory is read as %s", UNITS[fitting[0]])
+    return fitting[0]
+
+
+def in_cycles_per_fov(traj: HostArray, units: str | None, grid: Shape) -> HostArray:
+    """`traj`, checked against its units. Unnamed ones are cycles per field of view."""
+    if units is not None and units not in UNITS:
+        raise InputError(f"{_OPTION} must be one of {', '.join(UNITS)}, not {units!r}")
+    reach = _reach(traj, units or "fov", grid)
+    looks_normalised = _reach(traj, "radians", grid) <= 1.1 and reach < 0.7
+    if reach > _FARTHEST or (units is None and looks_normalised):
+        raise InputError(
+            f"the trajectory reaches ±{_extent(traj).max():.4g}, which in {UNITS[units or 'fov']}"
+            f" is {reach:.0%} of the k-space of a grid of {grid}. Check the image size, or set"
+            f" {_OPTION} to one of: {'; '.join(f'{k}, {v}' for k, v in UNITS.items())}"
+        )
+    converted: HostArray = traj * _to_fov(units or "fov", grid)
+    return converted
+
+
+def readout_axis(traj: HostArray) -> int:
+    """The axis of (frames, *samples, ndim) along which the points lie closest together."""
+    steps = {
+        axis: np.linalg.norm(np.diff(traj[:1], axis=axis), axis=-1).mean()
+        for axis in range(1, traj.ndim - 1)
+        if traj.shape[axis] > 1
+    }
+    return min(steps, key=steps.__getitem__, default=1)

@@ -1,0 +1,1 @@
+"""Linear operators: how data is measured, and the transforms in which images are sparse."""

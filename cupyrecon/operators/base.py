@@ -1,0 +1,125 @@
+"""A measurement operator A, and the least-squares term that solvers see of it."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import Array, LinearMap, Shape, real_dtype
+
+_LANCZOS_STEPS = 12
+_LANCZOS_MARGIN = 1.04  # the estimate comes from below
+
+
+class Operator(ABC):
+    """A linear map from series of `shape`, (frames, *grid), to data."""
+
+    def __init__(self, shape: Shape, backend: Backend, dtype: DTypeLike) -> None:
+        self.shape, self.backend = tuple(shape), backend
+        self.dtype: np.dtype[Any] = np.dtype(dtype)
+
+    @abstractmethod
+    def forward(self, x: Array) -> Array:
+        """A x."""
+
+    @abstractmethod
+    def adjoint(self, data: Array, gain: float = 1.0) -> Array:
+        """Aᴴ W (gain · data), where W weights the samples; it is 1 unless a subclass says so."""
+
+    def plan_normal(self) -> LinearMap:
+        """out = Aᴴ W A x."""
+
+        def apply(x: Array, out: Array) -> None:
+            out[...] = self.adjoint(self.forward(x))
+
+        return apply
+
+    def spectrum(self) -> Array | None:
+        """The eigenvalues of Aᴴ W A, if the FFT of each frame diagonalises it."""
+        return None
+
+    def probe(self) -> Array:
+        """A fixed series of white noise with unit variance."""
+        frame = np.random.default_rng(0).standard_normal(self.shape[1:], np.float32)
+        signs = np.random.default_rng(1).choice([-1, 1], (self.shape[0], *[1] * frame.ndim))
+        return self.backend.to_device(frame, self.dtype) * self.backend.to_device(signs, self.dtype)
+
+    def norm(self, normal: LinearMap) -> float:
+        """‖Aᴴ W A‖, by Lanczos steps that stay on the device."""
+        xp = self.backend.xp
+        vector = self.probe() / math.sqrt(math.prod(self.shape))
+        previous, beside, entries = xp.zeros_like(vector), 0.0, []
+        for _ in range(_LANCZOS_STEPS):
+            following = xp.empty_like(vector)
+            normal(vector, following)
+            diagonal = xp.vdot(vector, following).real
+            following -= diagonal * vector
+            following -= beside * previous
+            beside = xp.sqrt(xp.vdot(following, following).real)
+            entries.append(xp.stack([diagonal, beside]))
+            following *= 1 / xp.maximum(beside, 1e-4 * xp.abs(diagonal) + 1e-30)
+            previous, vector = vector, following
+        diagonals, besides = self.backend.to_host(xp.stack(entries)).astype(float).T
+        if not np.isfinite(diagonals + besides).all():
+            return math.nan
+        tridiagonal = np.diag(diagonals) + np.diag(besides[:-1], -1)
+        return _LANCZOS_MARGIN * float(np.linalg.eigvalsh(tridiagonal)[-1])
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """½‖A x − y‖², scaled so that x has an RMS of about 1 and ‖AᴴA‖ is about 1."""
+
+    backend: Backend
+    normal: LinearMap  # AᴴA
+    target: Array  # Aᴴy
+    energy: float  # ½‖y‖²
+    norm: float  # ‖AᴴA‖, or a little more
+    spectrum: Array | None  # see `Operator.spectrum`
+    scale: float  # x · scale is the image in the data's own units
+    coverage: float  # the mean eigenvalue of AᴴA: for MRI, the share of k-space that is sampled
+    noise: float = 0.0  # its deviation in one sample, at most
+    coils: int = 1
+    real: bool = False
+    start: Array | None = None  # an image to start from, already scaled
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.target.shape)
+
+    @property
+    def real_dtype(self) -> np.dtype[Any]:
+        return real_dtype(self.target.dtype)
+
+    def first_image(self) -> Array:
+        return self.target / self.norm if self.start is None else self.start.copy()
+
+    def misfit(self, x: Array) -> Array:
+        """½‖A x − y‖², as a device scalar."""
+        seen = self.backend.xp.empty_like(x)
+        self.normal(x, seen)
+        # The terms nearly cancel, so they are added in double precision.
+        terms = (x.conj() * (seen / 2 - self.target)).real
+        return terms.sum(dtype=np.float64) + self.energy
+
+    def for_real_images(self) -> "LeastSquares":
+        """The same term over real x: the real parts of AᴴA and Aᴴy."""
+        xp, spectrum = self.backend.xp, self.spectrum
+
+        def real_part(x: Array) -> Array:
+            return x.real.astype(x.dtype)
+
+        def normal(x: Array, out: Array) -> None:
+            self.normal(x, out)
+            out[...] = real_part(out)
+
+        if spectrum is not None:
+            axes = tuple(range(1, spectrum.ndim))
+            spectrum = (spectrum + xp.roll(xp.flip(spectrum, axes), (1,) * len(axes), axes)) / 2
+        start = None if self.start is None else real_part(self.start)
+        target = real_part(self.target)
+        return replace(self, normal=normal, target=target, spectrum=spectrum, real=True, start=start)

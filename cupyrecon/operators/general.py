@@ -1,0 +1,115 @@
+"""Operators other than MRI's: completion, blur, a dense matrix, and the caller's own."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.terms import Array, LinearMap, Shape, real_dtype, squared
+from cupyrecon.operators.base import Operator
+
+
+@dataclass(frozen=True)
+class Completion:
+    """The operator that keeps the entries where `mask` is true. The data has the mask's shape."""
+
+    mask: Any
+
+
+@dataclass(frozen=True)
+class Blur:
+    """Circular convolution of each frame with `kernel`, whose centre is at index n // 2."""
+
+    kernel: Any
+
+
+class Sampling(Operator):
+    def __init__(self, mask: Array, backend: Backend, dtype: DTypeLike) -> None:
+        super().__init__(mask.shape, backend, dtype)
+        self.mask = backend.to_device(mask != 0, real_dtype(dtype))
+
+    def forward(self, x: Array) -> Array:
+        return x * self.mask
+
+    def adjoint(self, data: Array, gain: float = 1.0) -> Array:
+        return self.forward(data.reshape(self.shape) * gain)
+
+    def norm(self, normal: LinearMap) -> float:
+        return 1.0
+
+
+class Convolution(Operator):
+    def __init__(self, shape: Shape, kernel: Array, backend: Backend, dtype: DTypeLike) -> None:
+        super().__init__(shape, backend, dtype)
+        self.axes = tuple(range(-kernel.ndim, 0))
+        taps = np.zeros(shape[1:], complex)
+        taps[tuple(map(slice, kernel.shape))] = on_host(kernel)
+        response = np.fft.fftn(np.roll(taps, [-(n // 2) for n in kernel.shape], self.axes))
+        self.peak = float(np.abs(response).max())
+        self.response = backend.to_device(response[None], dtype)
+
+    def _filter(self, x: Array, response: Array) -> Array:
+        spectra = self.backend.fft(x / math.prod(self.shape[1:]), self.axes) * response
+        return self.backend.fft(spectra, self.axes, inverse=True)
+
+    def forward(self, x: Array) -> Array:
+        return self._filter(x, self.response)
+
+    def adjoint(self, data: Array, gain: float = 1.0) -> Array:
+        return self._filter(data.reshape(self.shape) * gain, self.response.conj())
+
+    def spectrum(self) -> Array:
+        return squared(self.response)
+
+    def plan_normal(self) -> LinearMap:
+        return self.backend.convolution(self.spectrum(), None, self.shape[1:])
+
+    def norm(self, normal: LinearMap) -> float:
+        return self.peak**2
+
+
+class DenseMatrix(Operator):
+    """A matrix that acts on the series flattened in C order."""
+
+    def __init__(self, shape: Shape, matrix: Array, backend: Backend, dtype: DTypeLike) -> None:
+        super().__init__(shape, backend, dtype)
+        self.matrix = backend.to_device(matrix, dtype)
+
+    def forward(self, x: Array) -> Array:
+        return self.matrix @ x.ravel()
+
+    def adjoint(self, data: Array, gain: float = 1.0) -> Array:
+        return ((data.ravel().conj() * gain) @ self.matrix).conj().reshape(self.shape)
+
+
+class CallersOperator(Operator):
+    """An object with `matvec` and `rmatvec`. SciPy's gets host vectors; any other, the backend's."""
+
+    def __init__(self, shape: Shape, linear: Any, backend: Backend, dtype: DTypeLike) -> None:
+        super().__init__(shape, backend, dtype)
+        self.linear = linear
+        self.on_host = any(kind.__module__.startswith("scipy.") for kind in type(linear).__mro__)
+        self.is_real = np.dtype(getattr(linear, "dtype", complex)).kind != "c"
+        self.real_vectors = False  # set when the data is real too
+
+    def _apply(self, function: Any, vector: Array) -> Array:
+        def call(values: Array) -> Array:
+            values = self.backend.to_device(values)
+            return self.backend.to_device(function(on_host(values) if self.on_host else values))
+
+        if not self.is_real:
+            return call(vector).astype(self.dtype).ravel()
+        out = call(vector.real).astype(self.dtype)  # a real operator may drop imaginary parts
+        if not self.real_vectors:
+            out += 1j * call(vector.imag)
+        return out.ravel()
+
+    def forward(self, x: Array) -> Array:
+        return self._apply(self.linear.matvec, x.ravel())
+
+    def adjoint(self, data: Array, gain: float = 1.0) -> Array:
+        return self._apply(self.linear.rmatvec, data.ravel() * gain).reshape(self.shape)

@@ -1,0 +1,1 @@
+"""Iterative solvers. They know nothing of MRI."""

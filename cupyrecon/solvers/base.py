@@ -1,0 +1,50 @@
+"""What every solver offers, and the continuation that most of them share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import Array, HostArray
+from cupyrecon.penalties.base import Penalty
+
+
+@dataclass(frozen=True)
+class Continuation:
+    """Thresholds start `factor` times too high, and fall geometrically for `length` iterations."""
+
+    factor: float = 1.0
+    length: int = 0
+
+    def __call__(self, iteration: int) -> float:
+        return float(self.factor ** max(0, 1 - iteration / self.length)) if self.length else 1.0
+
+
+class Solver(ABC):
+    """A step depends on nothing but `state`, `scalars` and the penalties' memories."""
+
+    def __init__(
+        self, backend: Backend, penalties: Sequence[Penalty], continuation: Continuation
+    ) -> None:
+        self.backend, self.penalties, self.continuation = backend, penalties, continuation
+        self.state: dict[str, Array] = {}
+        self.scalars: dict[str, float] = {}
+
+    @abstractmethod
+    def step(self, iteration: int) -> Array:
+        """One iteration. Returns [cost, ‖change of x‖², ‖x‖²] on the device."""
+
+    @abstractmethod
+    def image(self) -> Array:
+        """The estimate so far."""
+
+    def parts(self) -> dict[str, Array]:
+        """The named terms that the image is the sum of, if there are several."""
+        return {}
+
+    def settled(self, costs: HostArray, changes: HostArray, tolerance: float) -> bool:
+        """Whether to stop, given the history so far. Called every few iterations."""
+        return len(changes) > self.continuation.length + 2 and bool(changes[-1] < tolerance)
+
+    def report(self, cost: Array, sums: Array) -> Array:
+        return self.backend.xp.stack([cost.astype(sums.dtype), sums[0], sums[1]])

@@ -1,0 +1,117 @@
+"""Proximal gradient steps with Nesterov's momentum: one normal operator an iteration, no solve."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cupyrecon.backend.terms import Array, Differences
+from cupyrecon.operators.base import LeastSquares
+from cupyrecon.operators.transforms import Gradient, Identity
+from cupyrecon.penalties.base import Penalty
+from cupyrecon.solvers.base import Continuation, Solver
+
+MOST_MOMENTUM = 0.9
+STEP_TIMES_NORM = 1.33  # with momentum m, steps are stable below (2 + 2m) / (1 + 2m) = 1.357
+KNEE = 0.005  # total variation is rounded off below a gradient of about this size
+MOST_STIFFNESS = 0.1  # a sharper knee than this allows would shorten the step too much
+
+
+@dataclass(frozen=True)
+class Part:
+    """One term of the image, with its penalties.
+
+    Total variation enters through its Huber form, which is smooth. The others, whose transforms
+    must be unitary, are applied by shrinkage, one after another.
+    """
+
+    name: str
+    penalties: Sequence[Penalty]
+
+
+def _variation(part: Part) -> tuple[Penalty, Differences, float] | None:
+    """The part's total variation, its differences, and the curvature of its Huber form at 0."""
+    for penalty in part.penalties:
+        if isinstance(penalty.transform, Gradient):
+            stiffness = min(MOST_STIFFNESS, penalty.stiffness(KNEE))
+            return penalty, penalty.transform.differences, stiffness
+    return None
+
+
+class Momentum(Solver):
+    """Minimises ½‖A Σ parts − y‖² plus each part's penalties.
+
+    With `averaged`, the estimate is the mean of the iterates since continuation ended. Shifting
+    blocks keep single iterates moving; their mean settles, and is closer to the truth.
+    """
+
+    def __init__(
+        self,
+        problem: LeastSquares,
+        parts: Sequence[Part],
+        continuation: Continuation,
+        *,
+        averaged: bool,
+    ) -> None:
+        penalties = [penalty for part in parts for penalty in part.penalties]
+        super().__init__(problem.backend, penalties, continuation)
+        self.problem, self._parts, self.averaged = problem, parts, averaged
+        xp = self.backend.xp
+        smoothings = filter(None, map(_variation, parts))
+        roughness = [stiffness * d.bound(problem.shape) for _, d, stiffness in smoothings]
+        self.step_size = STEP_TIMES_NORM / (len(parts) * problem.norm + max(roughness, default=0))
+        self._share = xp.zeros(problem.shape, problem.real_dtype)
+        self._spare = xp.empty_like(problem.target)
+        for index, part in enumerate(parts):
+            first = xp.zeros_like(problem.target) if index else problem.first_image()
+            self.state |= {part.name: first, f"{part.name} ahead": first.copy()}
+
+    def _advance(self, part: Part, x: Array, iteration: int) -> Array:
+        """Turn `x` from AᴴA at the point ahead into the part's next iterate. Returns its cost."""
+        backend, ahead, step = self.backend, self.state[f"{part.name} ahead"], self.step_size
+        level, cost = self.continuation(iteration), 0
+        variation, differences, stiffness = _variation(part) or (None, Differences(), 0.0)
+        if variation:
+            knee = variation.threshold(1 / stiffness) * math.sqrt(level)
+            cost = stiffness * backend.gradient_shares(ahead, self._share, differences, knee, variation.p)
+        target = self.problem.target
+        cost = cost + backend.descend(ahead, x, target, self._share, differences, stiffness, step)
+        for penalty in part.penalties:
+            if penalty is variation:
+                continue
+            in_place = isinstance(penalty.transform, Identity)
+            field = x[None] if in_place else penalty.transform.forward(x)
+            cost = cost + penalty.shrink(field, penalty.threshold(step) * level, iteration) / step
+            if not in_place:
+                x[...] = penalty.transform.adjoint(field)
+        return cost
+
+    def step(self, iteration: int) -> Array:
+        state, seen = self.state, self._spare
+        aheads = [state[f"{part.name} ahead"] for part in self._parts]
+        self.problem.normal(sum(aheads[1:], aheads[0]), seen)
+        momentum = min(MOST_MOMENTUM, iteration / (iteration + 3))
+        in_mean = iteration - self.continuation.length + 1 if self.averaged else 0
+        cost, sums = self.problem.energy, 0
+        for part in self._parts:
+            name, ahead, mean = part.name, f"{part.name} ahead", f"{part.name} mean"
+            x = seen if part is self._parts[-1] else seen.copy()
+            cost = cost + self._advance(part, x, iteration)
+            change = self.backend.extrapolate(x, state[name], momentum)
+            self._spare, state[ahead], state[name] = state[ahead], state[name], x
+            if in_mean == 1:
+                state[mean] = x.copy()
+            elif in_mean > 1:
+                change = self.backend.extrapolate(x, state[mean], 1 / in_mean - 1)
+                change[0] /= in_mean**2
+            sums = sums + change
+        return self.report(cost, sums)
+
+    def _estimates(self) -> dict[str, Array]:
+        return {p.name: self.state.get(f"{p.name} mean", self.state[p.name]) for p in self._parts}
+
+    def image(self) -> Array:
+        first, *others = self._estimates().values()
+        return sum(others, first)
+
+    def parts(self) -> dict[str, Array]:
+        return self._estimates() if len(self._parts) > 1 else {}

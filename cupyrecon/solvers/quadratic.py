@@ -1,0 +1,67 @@
+"""The linear solve in a splitting step: (AᴴA + Σ ρᵢ GᵢᴴGᵢ) x = b."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import Array, LinearMap
+from cupyrecon.operators.base import LeastSquares
+from cupyrecon.operators.transforms import Gradient, Transform
+
+
+def conjugate_gradients(
+    apply: LinearMap, rhs: Array, x: Array, steps: int, backend: Backend
+) -> None:
+    """Improve `x`, in place, towards apply(x) = rhs. Every scalar stays on the device."""
+    xp, applied = backend.xp, backend.xp.empty_like(x)
+    apply(x, applied)
+    residual = rhs - applied
+    direction, energy = residual.copy(), xp.vdot(residual, residual).real
+    # Once the residual is rounding error, steps are scaled away rather than tested for.
+    floor = xp.vdot(rhs, rhs).real * float(np.finfo(x.dtype).eps) ** 2 + 1e-30
+    for _ in range(steps):
+        apply(direction, applied)
+        length = (energy > floor) * energy / xp.maximum(xp.vdot(direction, applied).real, 1e-35)
+        x += length * direction
+        residual -= length * applied
+        energy, previous = xp.vdot(residual, residual).real, energy
+        direction *= energy / xp.maximum(previous, floor)
+        direction += residual
+
+
+def _closed_form(problem: LeastSquares, terms: Sequence[tuple[Transform, float]]) -> LinearMap:
+    """Equations 35 and 36 of Hu, Lingala and Jacob, for masks that change in time too."""
+    backend, xp, grid = problem.backend, problem.backend.xp, problem.shape[1:]
+    diagonal, coupling, periodic_time = problem.spectrum + xp.zeros((1, *grid), problem.real_dtype), 0.0, False
+    for transform, stiffness in terms:
+        if not isinstance(transform, Gradient):
+            diagonal += stiffness
+            continue
+        differences = transform.differences
+        for axis, size in enumerate(grid, 1):
+            gains = 2 * differences.weight(axis) * xp.sin(xp.arange(size) * (np.pi / size))
+            diagonal += (stiffness * gains**2).astype(diagonal.dtype).reshape(-1, *[1] * (len(grid) - axis))
+        if problem.shape[0] > 1:
+            coupling += stiffness * differences.weight(0) ** 2
+            periodic_time = differences.periodic_time
+    if coupling:
+        diagonal = xp.ascontiguousarray(xp.broadcast_to(diagonal, problem.shape))
+    # Where nothing determines a frequency, b is 0 there, and any positive entry gives x = 0.
+    undetermined = (diagonal.max(axis=0, keepdims=True) if coupling else diagonal) == 0
+    return backend.fourier_solve(diagonal + undetermined, grid, coupling, periodic_time)
+
+
+def plan_quadratic(
+    problem: LeastSquares, terms: Sequence[tuple[Transform, float]], cg_steps: int
+) -> LinearMap:
+    """(b, x) ↦ x in place, for terms (Gᵢ, ρᵢ): exact in the FFT domain if possible, else by CG."""
+    if problem.spectrum is not None and all(g.unitary or isinstance(g, Gradient) for g, _ in terms):
+        return _closed_form(problem, terms)
+
+    def apply(x: Array, out: Array) -> None:
+        problem.normal(x, out)
+        for transform, stiffness in terms:
+            out += stiffness * (x if transform.unitary else transform.adjoint(transform.forward(x)))
+
+    return lambda rhs, x: conjugate_gradients(apply, rhs, x, cg_steps, problem.backend)

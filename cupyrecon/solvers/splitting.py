@@ -1,0 +1,149 @@
+"""Solvers that alternate between shrinking each Gᵢ x and a linear solve for x."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from cupyrecon.backend.terms import Array, HostArray, LinearMap
+from cupyrecon.operators.base import LeastSquares
+from cupyrecon.penalties.base import Penalty
+from cupyrecon.solvers.base import Continuation, Solver
+from cupyrecon.solvers.quadratic import plan_quadratic
+
+
+class _Splitting(Solver):
+    def __init__(
+        self, problem: LeastSquares, penalties: Sequence[Penalty], continuation: Continuation
+    ) -> None:
+        super().__init__(problem.backend, penalties, continuation)
+        self.problem = problem
+        self.state["x"] = problem.first_image()
+
+    def image(self) -> Array:
+        return self.state["x"]
+
+    def _plan(self, stiffnesses: Sequence[float], cg_steps: int) -> LinearMap:
+        transforms = [penalty.transform for penalty in self.penalties]
+        return plan_quadratic(self.problem, list(zip(transforms, stiffnesses, strict=True)), cg_steps)
+
+    def _finish(self, update: LinearMap, rhs: Array, penalty: Array) -> Array:
+        """Update x, and report the cost as it was before."""
+        xp, previous = self.backend.xp, self.state["x"]
+        cost = self.problem.misfit(previous) + penalty
+        x = self.state["x"] = previous.copy()
+        update(rhs, x)
+        previous -= x
+        return self.report(cost, xp.stack([xp.vdot(previous, previous), xp.vdot(x, x)]).real)
+
+
+class Admm(_Splitting):
+    """The alternating direction method of multipliers, also known as split Bregman.
+
+    Penalty i is split off with stiffness ρᵢ. Every `add_back` iterations the residual is added
+    back to the data, which makes A x = y a constraint. `update`, (b, x) ↦ x, replaces the linear
+    solve; it may return a penalty of its own.
+    """
+
+    def __init__(
+        self,
+        problem: LeastSquares,
+        splits: Sequence[tuple[Penalty, float]],
+        continuation: Continuation,
+        *,
+        cg_steps: int = 0,
+        add_back: int = 0,
+        update: Callable[[Array, Array], Array] | None = None,
+    ) -> None:
+        super().__init__(problem, [penalty for penalty, _ in splits], continuation)
+        self.splits, self.add_back = splits, add_back
+        self._update = update or self._plan([stiffness for _, stiffness in splits], cg_steps)
+        self.state["target"] = problem.target.copy() if add_back else problem.target
+
+    def step(self, iteration: int) -> Array:
+        state, x, cost = self.state, self.state["x"], 0
+        if self.add_back and iteration and iteration % self.add_back == 0:
+            seen = self.backend.xp.empty_like(x)
+            self.problem.normal(x, seen)
+            state["target"] += self.problem.target - seen
+        rhs = state["target"].copy()
+        for index, (penalty, stiffness) in enumerate(self.splits):
+            dual = penalty.transform.forward(x)
+            dual += state.get(f"dual {index}", 0)
+            shrunk = dual.copy()
+            threshold = penalty.threshold(1 / stiffness) * self.continuation(iteration)
+            cost = cost + stiffness * penalty.shrink(shrunk, threshold, iteration)
+            dual -= shrunk
+            shrunk -= dual
+            rhs += stiffness * penalty.transform.adjoint(shrunk)
+            state[f"dual {index}"] = dual
+        return self._finish(self._update, rhs, cost)
+
+
+@dataclass(frozen=True)
+class BetaSchedule:
+    """β starts at `first`, and is multiplied by `growth` each time the cost stalls.
+
+    With `growth` None, the n-th factor is 10 n.
+    """
+
+    first: float = 5.0
+    growth: float | None = 5.0
+    stall: float = 1e-3  # the relative fall in cost, over one iteration, that counts as none
+
+    def beta(self, stage: int) -> float:
+        beta = self.first
+        for n in range(1, stage + 1):
+            beta *= 10 * n if self.growth is None else self.growth
+        return beta
+
+
+class MajorizeMinimize(_Splitting):
+    """Hu, Lingala and Jacob (2012), equations 22 to 24, with their continuation.
+
+    Each penalty is replaced by its Huber form, with knee β^(1/(p−2)). The reported cost is that
+    Huber cost, which cannot rise while β is fixed.
+    """
+
+    def __init__(
+        self,
+        problem: LeastSquares,
+        penalties: Sequence[Penalty],
+        schedule: BetaSchedule,
+        cg_steps: int,
+    ) -> None:
+        super().__init__(problem, penalties, Continuation())
+        self.schedule, self.cg_steps = schedule, cg_steps
+        self.scalars = {"stage": 0, "stage start": 0}
+        self._planned: tuple[float, LinearMap] | None = None
+
+    def _knees_and_stiffnesses(self, beta: float) -> tuple[list[float], list[float]]:
+        knees = [beta ** (1 / (penalty.p - 2)) for penalty in self.penalties]
+        return knees, [p.stiffness(knee) for p, knee in zip(self.penalties, knees, strict=True)]
+
+    def step(self, iteration: int) -> Array:
+        xp, x, cost = self.backend.xp, self.state["x"], 0
+        beta = self.schedule.beta(int(self.scalars["stage"]))
+        knees, stiffnesses = self._knees_and_stiffnesses(beta)
+        if self._planned is None or self._planned[0] != beta:
+            self._planned = (beta, self._plan(stiffnesses, self.cg_steps))
+        rhs = self.problem.target.copy()
+        for penalty, knee, stiffness in zip(self.penalties, knees, stiffnesses, strict=True):
+            removed = penalty.transform.forward(x)
+            shrunk = removed.copy()
+            remaining = penalty.shrink(shrunk, knee, iteration)
+            removed -= shrunk
+            cost = cost + stiffness * (remaining + xp.vdot(removed, removed).real / 2)
+            rhs += stiffness * penalty.transform.adjoint(shrunk)
+        return self._finish(self._planned[1], rhs, cost)
+
+    def settled(self, costs: HostArray, changes: HostArray, tolerance: float) -> bool:
+        stage = int(self.scalars["stage"])
+        beta = self.schedule.beta(stage)
+        # Past a stiffness of 1 the Huber form is closer to the penalty than the data can tell.
+        is_last = min(self._knees_and_stiffnesses(beta)[1], default=1) >= 1
+        if is_last or self.schedule.growth == 1:
+            return bool(changes[-1] < tolerance)
+        if len(costs) - self.scalars["stage start"] > 2 and (
+            costs[-2] - costs[-1] < self.schedule.stall * abs(costs[-1])
+        ):
+            self.scalars = {"stage": stage + 1, "stage start": len(costs)}
+        return False

@@ -1,0 +1,55 @@
+// The passes of the splitting solvers: differences, shrinkage, and the sweep along time.
+#pragma once
+#include "grid.h"
+#include "shrinkage.h"
+
+// out = weight * (x[next] - x) along `axis`, which counts t, z, y, x. Sums: none.
+KERNEL difference(Sums* sums, const Complex* x, Complex* out, Index frames, Index depth,
+                  Index height, Index width, Index periodic_time, Index axis, Real weight) {
+    const Grid grid{frames, depth, height, width, periodic_time != 0};
+    sum_over_voxels(grid, sums, [=](Index i, Neighbours near) {
+        store(out, i, weight * (load(x, i + near.along(axis).ahead) - load(x, i)));
+        return Sums{0, 0};
+    });
+}
+
+// out += the adjoint of `difference`. Sums: none.
+KERNEL add_difference_adjoint(Sums* sums, const Complex* field, Complex* out, Index frames,
+                              Index depth, Index height, Index width, Index periodic_time,
+                              Index axis, Real weight) {
+    const Grid grid{frames, depth, height, width, periodic_time != 0};
+    sum_over_voxels(grid, sums, [=](Index i, Neighbours near) {
+        const Steps s = near.along(axis);
+        const Real entering = s.back ? weight : Real(0), leaving = s.ahead ? weight : Real(0);
+        store(out, i, load(out, i) + entering * load(field, i + s.back) - leaving * load(field, i));
+        return Sums{0, 0};
+    });
+}
+
+// p-shrinks the vectors field[:, i] of a (components, count) array. Sums: the penalty.
+KERNEL shrink_vectors(Sums* sums, Complex* field, Index components, Index count, Real threshold,
+                      Real p) {
+    with_shrinkage(threshold, p, [=](auto rule) {
+        sum_over(count, sums, [=](Index i) {
+            Real magnitude2 = 0;
+            for (Index c = 0; c < components; ++c) magnitude2 += abs2(field[c * count + i]);
+            const Real removed = rule.removed(magnitude2);
+            for (Index c = 0; c < components; ++c)
+                field[c * count + i] = (Real(1) - removed) * field[c * count + i];
+            return Sums{rule.penalty(magnitude2, removed), 0};
+        });
+    });
+}
+
+// Solves, for each column of the (frames, count) array x, the symmetric tridiagonal system with
+// -coupling beside the diagonal. `inverse_pivots` are those of its LDL factors.
+KERNEL sweep_time(Complex* x, const Real* inverse_pivots, Index frames, Index count, Real coupling) {
+    for_each(count, [=](Index column) {
+        const Index last = (frames - 1) * count + column;
+        Complex carried{0, 0};
+        for (Index i = column; i <= last; i += count)
+            x[i] = carried = inverse_pivots[i] * (x[i] + coupling * carried);
+        for (Index i = last - count; i >= 0; i -= count)
+            x[i] = carried = x[i] + (coupling * inverse_pivots[i]) * carried;
+    });
+}
