@@ -49,6 +49,10 @@ class Backend(ABC):
         """Wait until all launched work is done."""
 
     @abstractmethod
+    def release(self) -> None:
+        """Give back memory that is cached for reuse."""
+
+    @abstractmethod
     def fft(self, x: Array, axes: Shape, *, inverse: bool = False) -> Array:
         """The uncentred DFT, unscaled in both directions. May overwrite `x`."""
 
@@ -186,6 +190,13 @@ class Backend(ABC):
         self, series: Array, tiling: Tiling, threshold: float, p: float, *, precise: bool = False
     ) -> Array:
         """`shrink_singular_values` on each block of a series, as a frames-by-voxels matrix."""
+
+    @abstractmethod
+    def haar_bands(self, series: Array, bands: Array, shift: Shape, *, back: bool = False) -> None:
+        """One level of Haar's wavelet over the last two axes, with pairs that start at `shift`.
+
+        Fills `bands`, (4, …, height // 2, width // 2), low pass first; or, going `back`, `series`.
+        """
 
     @abstractmethod
     def singular_gains(self, squares: Array, threshold: float, p: float) -> tuple[Array, Array]:

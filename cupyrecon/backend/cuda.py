@@ -96,7 +96,6 @@ class CudaBackend(KernelBackend):
             return int(self.xp.get_default_memory_pool().total_bytes())
 
     def release(self) -> None:
-        """Give cached memory and FFT plans back to the driver."""
         with self.active():
             self.xp.fft.config.get_plan_cache().clear()
             self.xp.get_default_memory_pool().free_all_blocks()

@@ -24,6 +24,9 @@ class HostBackend(Backend):
     def synchronise(self) -> None:
         """Host work is done when its call returns."""
 
+    def release(self) -> None:
+        """NumPy caches none."""
+
     def fft(self, x: Array, axes: Shape, *, inverse: bool = False) -> Array:
         import scipy.fft
 

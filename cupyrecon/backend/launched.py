@@ -186,6 +186,10 @@ class KernelBackend(Backend):
     def extrapolate(self, x: Array, previous: Array, momentum: float) -> Array:
         return self.reduce("extrapolate", x.size, x, previous, x.size, float(momentum))
 
+    def haar_bands(self, series: Array, bands: Array, shift: Shape, *, back: bool = False) -> None:
+        planes = (math.prod(series.shape[:-2]), *series.shape[-2:])
+        self.launch("haar_bands", bands.size, series, bands, *planes, *shift, back)
+
     def singular_gains(self, squares: Array, threshold: float, p: float) -> tuple[Array, Array]:
         size = squares.size
         sums = self.reduce("singular_gains", size, squares, size, float(threshold), float(p))

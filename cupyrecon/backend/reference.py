@@ -193,6 +193,17 @@ class NumpyBackend(HostBackend):
         previous[...] = x + momentum * change
         return np.array([squared(change).sum(), squared(x).sum()])
 
+    def haar_bands(self, series: Array, bands: Array, shift: Shape, *, back: bool = False) -> None:
+        moved = np.roll(series, np.negative(shift), (-2, -1))
+        height, width = 2 * bands.shape[-2], 2 * bands.shape[-1]
+        corners = [moved[..., y:height:2, x:width:2] for y in (0, 1) for x in (0, 1)]
+        (a, b, c, d), targets = (bands, corners) if back else (corners, bands)
+        mixes = (a + b + c + d, a - b + c - d, a + b - c - d, a - b - c + d)
+        for target, mix in zip(targets, mixes, strict=True):
+            target[...] = mix / 2
+        if back:
+            series[...] = np.roll(moved, shift, (-2, -1))
+
     def singular_gains(self, squares: Array, threshold: float, p: float) -> tuple[Array, Array]:
         removed = _removed(squares, threshold, p)
         penalties = _huber(squares, removed, threshold, p) - removed**2 * squares / 2

@@ -62,6 +62,7 @@ class Posed:
     encoding: CartesianEncoding | NonCartesianEncoding
     shading: Array  # the unknown is the image times this, over the problem's scale
     crop: Shape | None
+    gain: float  # the problem's data is k-space times this
 
     def to_image(self, x: Array) -> Array:
         lit = self.shading != 0
@@ -149,4 +150,4 @@ def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLi
         noise=estimate_noise(kspace, mask, np.broadcast_to(radius, samples), readout, gain / rms),
         coils=kspace.shape[1],
     )
-    return Posed(problem, encoding, shading, acquisition.placement.crop)
+    return Posed(problem, encoding, shading, acquisition.placement.crop, gain / rms)

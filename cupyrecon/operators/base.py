@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, LinearMap, Shape, real_dtype
 
-_LANCZOS_STEPS = 12
+_LANCZOS_STEPS = 10
 _LANCZOS_MARGIN = 1.04  # the estimate comes from below
 
 

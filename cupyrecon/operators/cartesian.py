@@ -44,8 +44,12 @@ class CartesianEncoding(Operator):
         return (self.mask[frames] if len(self.mask) > 1 else self.mask)[:, None]
 
     def forward(self, x: Array) -> Array:
-        seen = x[:, None] if self.maps is None else x[:, None] * self.maps
-        return centred_fft(seen, self.axes, xp=self.backend.xp) * self._mask(slice(None))
+        xp, coils = self.backend.xp, 1 if self.maps is None else len(self.maps)
+        out = xp.empty((len(x), coils, *x.shape[1:]), self.dtype)
+        for frames in self.backend.chunks(len(x), 6 * out[0].nbytes):
+            seen = x[frames, None] if self.maps is None else x[frames, None] * self.maps
+            out[frames] = centred_fft(seen, self.axes, xp=xp) * self._mask(frames)
+        return out
 
     def adjoint(self, data: Array, gain: float = 1.0) -> Array:
         backend, xp = self.backend, self.backend.xp

@@ -27,22 +27,28 @@ class Blur:
     kernel: Any
 
 
-class Sampling(Operator):
+class GeneralOperator(Operator):
+    """An operator of unknown size, which is brought near 1 before it is squared."""
+
+    gain = 1.0
+
+
+class Sampling(GeneralOperator):
     def __init__(self, mask: Array, backend: Backend, dtype: DTypeLike) -> None:
         super().__init__(mask.shape, backend, dtype)
         self.mask = backend.to_device(mask != 0, real_dtype(dtype))
 
     def forward(self, x: Array) -> Array:
-        return x * self.mask
+        return x * self.mask * self.gain
 
     def adjoint(self, data: Array, gain: float = 1.0) -> Array:
         return self.forward(data.reshape(self.shape) * gain)
 
     def norm(self, normal: LinearMap) -> float:
-        return 1.0
+        return self.gain**2
 
 
-class Convolution(Operator):
+class Convolution(GeneralOperator):
     def __init__(self, shape: Shape, kernel: Array, backend: Backend, dtype: DTypeLike) -> None:
         super().__init__(shape, backend, dtype)
         self.axes = tuple(range(-kernel.ndim, 0))
@@ -57,22 +63,22 @@ class Convolution(Operator):
         return self.backend.fft(spectra, self.axes, inverse=True)
 
     def forward(self, x: Array) -> Array:
-        return self._filter(x, self.response)
+        return self._filter(x, self.response * self.gain)
 
     def adjoint(self, data: Array, gain: float = 1.0) -> Array:
-        return self._filter(data.reshape(self.shape) * gain, self.response.conj())
+        return self._filter(data.reshape(self.shape) * gain, self.response.conj() * self.gain)
 
     def spectrum(self) -> Array:
-        return squared(self.response)
+        return squared(self.response * self.gain)
 
     def plan_normal(self) -> LinearMap:
         return self.backend.convolution(self.spectrum(), None, self.shape[1:])
 
     def norm(self, normal: LinearMap) -> float:
-        return self.peak**2
+        return (self.peak * self.gain) ** 2
 
 
-class DenseMatrix(Operator):
+class DenseMatrix(GeneralOperator):
     """A matrix that acts on the series flattened in C order."""
 
     def __init__(self, shape: Shape, matrix: Array, backend: Backend, dtype: DTypeLike) -> None:
@@ -80,13 +86,13 @@ class DenseMatrix(Operator):
         self.matrix = backend.to_device(matrix, dtype)
 
     def forward(self, x: Array) -> Array:
-        return self.matrix @ x.ravel()
+        return self.matrix @ x.ravel() * self.gain
 
     def adjoint(self, data: Array, gain: float = 1.0) -> Array:
-        return ((data.ravel().conj() * gain) @ self.matrix).conj().reshape(self.shape)
+        return ((data.ravel().conj() * (gain * self.gain)) @ self.matrix).conj().reshape(self.shape)
 
 
-class CallersOperator(Operator):
+class CallersOperator(GeneralOperator):
     """An object with `matvec` and `rmatvec`. SciPy's gets host vectors; any other, the backend's."""
 
     def __init__(self, shape: Shape, linear: Any, backend: Backend, dtype: DTypeLike) -> None:
@@ -109,7 +115,7 @@ class CallersOperator(Operator):
         return out.ravel()
 
     def forward(self, x: Array) -> Array:
-        return self._apply(self.linear.matvec, x.ravel())
+        return self._apply(self.linear.matvec, x.ravel()) * self.gain
 
     def adjoint(self, data: Array, gain: float = 1.0) -> Array:
-        return self._apply(self.linear.rmatvec, data.ravel() * gain).reshape(self.shape)
+        return self._apply(self.linear.rmatvec, data.ravel() * (gain * self.gain)).reshape(self.shape)

@@ -132,8 +132,3 @@ class NonCartesianEncoding(Operator):
 
     def plan_normal(self) -> LinearMap:
         return self.backend.convolution(self._toeplitz_spectrum, self.maps, self.grid)
-
-    def norm(self, normal: LinearMap) -> float:
-        if self.maps is not None:  # they cannot raise the norm, and one coil is quicker
-            normal = self.backend.convolution(self._toeplitz_spectrum, None, self.grid)
-        return super().norm(normal)

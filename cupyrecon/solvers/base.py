@@ -11,13 +11,18 @@ from cupyrecon.penalties.base import Penalty
 
 @dataclass(frozen=True)
 class Continuation:
-    """Thresholds start `factor` times too high, and fall geometrically for `length` iterations."""
+    """Thresholds start `factor` times too high, and reach their values after `length` iterations.
+
+    They fall geometrically; or, with `haste` above 1, quickly at first and slowly near the end.
+    """
 
     factor: float = 1.0
     length: int = 0
+    haste: float = 1.0
 
     def __call__(self, iteration: int) -> float:
-        return float(self.factor ** max(0, 1 - iteration / self.length)) if self.length else 1.0
+        remaining = max(0, 1 - iteration / self.length) if self.length else 0
+        return float(self.factor ** (remaining**self.haste))
 
 
 class Solver(ABC):

@@ -17,6 +17,10 @@ from cupyrecon.solvers.base import Solver
 FORMAT, VERSION = "cupyrecon checkpoint", 1
 
 
+def _as_json(content: Any) -> str:
+    return json.dumps(content, default=lambda array: f"an array of shape {array.shape}")
+
+
 def _stores(solver: Solver) -> list[dict[str, Array]]:
     return [solver.state, *(penalty.memory for penalty in solver.penalties)]
 
@@ -43,7 +47,7 @@ class Checkpoint:
             for name, array in store.items()
         }
         with staged(self.path) as partial, partial.open("wb") as stream:
-            np.savez(stream, header=json.dumps(header), history=history, **arrays)
+            np.savez(stream, header=_as_json(header), history=history, **arrays)
         self._saved_at = time.monotonic()
 
     def restore(self, solver: Solver) -> HostArray | None:
@@ -69,7 +73,7 @@ class Checkpoint:
     def _require_same_job(self, header: dict[str, Any]) -> None:
         if header["format"] != FORMAT or header["version"] > VERSION:
             raise InputError(f"{self.path} is not a checkpoint that this version can read")
-        ours = json.loads(json.dumps(self.parameters))
+        ours = json.loads(_as_json(self.parameters))
         differing = [name for name, value in header["parameters"].items() if ours.get(name) != value]
         if not np.allclose(header["fingerprint"], self.fingerprint, rtol=1e-4, atol=0):
             differing = ["data"]

@@ -1,6 +1,6 @@
 """Solvers that alternate between shrinking each Gᵢ x and a linear solve for x."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cupyrecon.backend.terms import Array, HostArray, LinearMap
@@ -40,7 +40,7 @@ class Admm(_Splitting):
 
     Penalty i is split off with stiffness ρᵢ. Every `add_back` iterations the residual is added
     back to the data, which makes A x = y a constraint. `update`, (b, x) ↦ x, replaces the linear
-    solve; it may return a penalty of its own.
+    solve.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Admm(_Splitting):
         *,
         cg_steps: int = 0,
         add_back: int = 0,
-        update: Callable[[Array, Array], Array] | None = None,
+        update: LinearMap | None = None,
     ) -> None:
         super().__init__(problem, [penalty for penalty, _ in splits], continuation)
         self.splits, self.add_back = splits, add_back

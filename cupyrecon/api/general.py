@@ -1,0 +1,174 @@
+"""Recovery from any linear measurements."""
+
+import math
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.api.run import (
+    Callback,
+    Result,
+    Watch,
+    checked_initial,
+    complex_dtype,
+    run_method,
+    within_memory,
+)
+from cupyrecon.backend import select_backend
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.foreign import adopt, like, on_host
+from cupyrecon.backend.terms import Array, Shape, squared
+from cupyrecon.errors import InputError
+from cupyrecon.methods import Method, as_method
+from cupyrecon.operators.base import LeastSquares
+from cupyrecon.operators.general import (
+    Blur,
+    CallersOperator,
+    Completion,
+    Convolution,
+    DenseMatrix,
+    GeneralOperator,
+    Sampling,
+)
+from cupyrecon.parameters import checked, sizes
+
+_WORKING_IMAGES = 24
+
+
+def _image_shape(operator: Any, data: Array, shape: Shape | None) -> Shape:
+    if isinstance(operator, Completion | Blur):
+        shape = data.shape
+    elif shape is None:
+        raise InputError("pass shape, the shape of the unknown: a matrix does not tell it")
+    shape = checked("shape", shape, sizes())
+    if not 2 <= len(known_shape := tuple(shape or ())) <= 4:
+        raise InputError(f"the unknown must be a matrix or (frames, *grid), not of shape {shape}")
+    return known_shape
+
+
+def _bind(
+    operator: Any, data: Array, shape: Shape, backend: Backend, dtype: np.dtype[Any]
+) -> tuple[GeneralOperator, bool]:
+    """The operator on series of `shape`, and whether it is real."""
+    if isinstance(operator, Completion):
+        mask = adopt(operator.mask, "the mask")
+        if mask.shape != data.shape:
+            raise InputError(f"the mask has shape {mask.shape}, but the data has {data.shape}")
+        return Sampling(mask.reshape(shape), backend, dtype), True
+    if isinstance(operator, Blur):
+        kernel = on_host(adopt(operator.kernel, "the kernel"))
+        if kernel.ndim != len(shape) - 1 or np.greater(kernel.shape, shape[1:]).any():
+            raise InputError(f"a kernel of shape {kernel.shape} does not fit frames of {shape[1:]}")
+        return Convolution(shape, kernel, backend, dtype), kernel.dtype.kind != "c"
+    if not hasattr(operator, "matvec") and hasattr(operator, "tocsr"):
+        from scipy.sparse.linalg import aslinearoperator
+
+        operator = aslinearoperator(operator)
+    operator = operator if hasattr(operator, "matvec") else adopt(operator, "the operator")
+    if tuple(operator.shape) != (expected := (data.size, math.prod(shape))):
+        raise InputError(f"the operator has shape {operator.shape}, but data and shape need {expected}")
+    if not hasattr(operator, "matvec"):
+        return DenseMatrix(shape, operator, backend, dtype), operator.dtype.kind != "c"
+    callers = CallersOperator(shape, operator, backend, dtype)
+    callers.real_vectors = data.dtype.kind != "c"
+    return callers, callers.is_real
+
+
+def _blur_noise(data: Array, operator: Convolution) -> float:
+    """From the tenth of the frequencies that the blur passes least."""
+    xp, spectrum = operator.backend.xp, operator.spectrum()
+    stopped = spectrum <= xp.sort(spectrum.ravel())[spectrum.size // 10]
+    power = squared(xp.fft.fftn(data.reshape(operator.shape), axes=operator.axes, norm="ortho"))
+    return math.sqrt(operator.backend.to_host((power * stopped).mean() / stopped.mean()))
+
+
+def _pose(operator: GeneralOperator, data: Array, *, real: bool) -> LeastSquares:
+    backend, xp = operator.backend, operator.backend.xp
+    data = backend.to_device(data, np.promote_types(data.dtype, np.float32))
+    if isinstance(operator, Sampling):  # missing entries are often marked with NaN
+        data = xp.where(operator.mask != 0, data.reshape(operator.shape), 0)
+    peak = float(backend.to_host(xp.abs(data).max()))
+    if not math.isfinite(peak) or peak == 0:
+        raise InputError(f"the data {'holds NaN or infinity' if peak else 'is all zeros'}")
+    data = (data / peak).astype(operator.dtype)
+    with np.errstate(invalid="ignore", over="ignore"):
+        response = operator.forward(operator.probe())
+        facts = xp.stack([xp.abs(response).max(), xp.vdot(data, data).real])
+    reach, energy = map(float, backend.to_host(facts))
+    if not math.isfinite(reach) or reach == 0:
+        raise InputError(f"the operator gives {'NaN or infinity' if reach else 'only zeros'}")
+    operator.gain = 1 / reach
+    unscaled = operator.plan_normal()
+    norm = operator.norm(unscaled)
+    voxels, spectrum = math.prod(operator.shape), operator.spectrum()
+    coverage = float(backend.to_host(squared(response / reach).sum())) / voxels / norm
+    # Images are smooth, so a blur passes nearly all of their energy; other operators, a fair share.
+    rms = math.sqrt(energy / voxels / norm / (coverage if spectrum is None else 1))
+
+    def normal(x: Array, out: Array) -> None:
+        unscaled(x, out)
+        out *= 1 / norm
+
+    noise = _blur_noise(data, operator) if isinstance(operator, Convolution) else 0.0
+    return LeastSquares(
+        backend,
+        normal,
+        target=backend.to_device(operator.adjoint(data, 1 / (rms * norm)), operator.dtype),
+        energy=energy / (2 * rms**2 * norm),
+        norm=1.0,
+        spectrum=None if spectrum is None else spectrum / norm,
+        scale=peak * rms / reach,
+        coverage=coverage,
+        noise=noise / (rms * math.sqrt(norm)),
+        real=real,
+    )
+
+
+def solve(
+    operator: Any,
+    data: Any,
+    *,
+    shape: Shape | None = None,
+    method: Method | Mapping[str, Any] | None = None,
+    backend: str | Backend = "auto",
+    precision: str = "single",
+    initial: Any = None,
+    callback: Callback | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60.0,
+) -> Result:
+    """Recover x from data = A x.
+
+    operator: `Completion(mask)`, `Blur(kernel)`, a dense or sparse matrix, or anything with
+        `shape`, `matvec` and `rmatvec`, such as a SciPy LinearOperator. The last three act on x
+        flattened in C order, and need `shape`.
+    shape: (frames, *grid), or (rows, columns). For the still-image methods, and under a 2-D
+        blur, two axes are one image; otherwise they are a matrix whose rows are the frames.
+
+    The image has this shape, and is real if the operator and the data are. The other arguments
+    are as in `reconstruct`.
+    """
+    began, watch = time.perf_counter(), Watch(callback, checkpoint, checkpoint_seconds)
+    chosen, dtype, values = as_method(method), complex_dtype(precision), adopt(data, "the data")
+    shape = _image_shape(operator, values, shape)
+    blurred_whole = isinstance(operator, Blur) and adopt(operator.kernel, "the kernel").ndim == len(shape)
+    series = (1, *shape) if blurred_whole or (chosen.for_still_images and len(shape) == 2) else shape
+
+    def job(backend: Backend) -> Result:
+        bound, real = _bind(operator, values, series, backend, dtype)
+        problem = _pose(bound, values, real=real and values.dtype.kind != "c")
+        if initial is not None:
+            start = checked_initial(initial, shape, backend).reshape(series) / problem.scale
+            problem = replace(problem, start=backend.to_device(start, dtype))
+
+        def export(x: Array) -> Array:
+            return like(((x.real if problem.real else x) * problem.scale).reshape(shape), data)
+
+        return run_method(problem, chosen, export, watch, began)
+
+    needed = _WORKING_IMAGES * math.prod(shape) * dtype.itemsize
+    return within_memory(select_backend(backend, values), needed, job)

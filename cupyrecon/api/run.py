@@ -1,0 +1,151 @@
+"""Running a method on a posed problem, and what comes back."""
+
+import copy
+import logging
+import os
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cupyrecon.atomic import require_writable
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.foreign import adopt
+from cupyrecon.backend.terms import Array, Shape
+from cupyrecon.errors import InputError, RunError, TooLargeError
+from cupyrecon.methods.base import Method, known
+from cupyrecon.mri.acquisition import Placement
+from cupyrecon.operators.base import LeastSquares
+from cupyrecon.parameters import checked, choice, number
+from cupyrecon.resources import format_bytes
+from cupyrecon.solvers.checkpoint import Checkpoint
+from cupyrecon.solvers.driver import History, iterate
+
+log = logging.getLogger("cupyrecon")
+T = TypeVar("T")
+
+PRECISION = choice("single", "double")
+_MEMORY_TRIES = 4
+
+
+@dataclass(frozen=True)
+class Result:
+    """A reconstruction. `method=result.params` repeats it."""
+
+    image: Array = field(repr=False)  # (frames, *grid), in the data's own scale and array type
+    params: Mapping[str, Any]
+    history: History = field(repr=False)
+    parts: Mapping[str, Array] = field(repr=False)  # the terms that `image` is the sum of, if any
+    residual: float  # ‖A x − y‖ / ‖y‖
+    stopped_by: str  # "tolerance", "iterations" or "callback"
+    seconds: float
+    placement: Placement = field(default_factory=Placement, repr=False)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback is given after each iteration. If it returns True, the run stops."""
+
+    iteration: int  # counted from 1
+    iterations: int  # the most that will run
+    _estimate: Callable[[], Array] = field(repr=False)
+
+    @property
+    def image(self) -> Array:
+        """The estimate so far. It is made when asked for, so ask during the call."""
+        return self._estimate()
+
+
+Callback = Callable[[Progress], bool | None]
+
+
+@dataclass(frozen=True)
+class Watch:
+    """How the caller follows a run."""
+
+    callback: Callback | None
+    checkpoint: str | os.PathLike[str] | None
+    checkpoint_seconds: float
+
+    def __post_init__(self) -> None:
+        checked("checkpoint_seconds", self.checkpoint_seconds, number(0))
+        if self.checkpoint is not None:
+            require_writable(Path(self.checkpoint), overwrite=True)
+
+
+def complex_dtype(precision: str) -> np.dtype[Any]:
+    single = checked("precision", precision, PRECISION) == "single"
+    return np.dtype(np.complex64 if single else np.complex128)
+
+
+def checked_initial(initial: Any, shape: Shape, backend: Backend) -> Array:
+    image = adopt(initial, "initial")
+    if image.shape not in (shape, shape[1:]):
+        raise InputError(f"initial has shape {image.shape}, but the image has {shape}")
+    image = backend.to_device(image)
+    if not backend.to_host(backend.xp.isfinite(image).all()):
+        raise InputError("initial holds NaN or infinity")
+    return backend.xp.broadcast_to(image, shape)
+
+
+def within_memory(backend: Backend, needed: int, job: Callable[[Backend], T]) -> T:
+    """Run `job` if it will fit, and again in smaller chunks if memory runs out all the same."""
+    backend = copy.copy(backend)
+    with backend.active():
+        free = backend.free_memory()
+        shortage = (
+            f"this job needs about {format_bytes(needed)} of memory on {backend.describe()}, and"
+            f" {format_bytes(free)} is free. Use fewer frames or coils, a smaller matrix, or"
+            " another backend or machine"
+        )
+        if needed > free:
+            raise TooLargeError(shortage)
+        backend.work_bytes = min(backend.work_bytes, max(1, (free - needed) // 2))
+        for _ in range(_MEMORY_TRIES):
+            try:
+                return job(backend)
+            except MemoryError:
+                log.info("out of memory; trying smaller chunks")
+            backend.work_bytes //= 8  # out here, the failed try's arrays have been dropped
+            backend.release()
+    raise RunError(f"out of memory, even in small chunks: {shortage}")
+
+
+def _fingerprint(problem: LeastSquares) -> list[float]:
+    xp, target = problem.backend.xp, problem.target.ravel()
+    ramp = xp.arange(target.size, dtype=problem.real_dtype) / target.size
+    moments = xp.stack([xp.abs(target).sum(), (xp.abs(target + 1 + 1j) * ramp).sum()])
+    return [problem.scale, problem.energy, *map(float, problem.backend.to_host(moments))]
+
+
+def run_method(
+    problem: LeastSquares, method: Method, export: Callable[[Array], Array], watch: Watch, began: float
+) -> Result:
+    """`export` turns the problem's unknown into an image for the caller."""
+    backend, method = problem.backend, method.resolved(problem)
+    solver, iterations = method.assemble(problem), known(method.iterations)
+    params = method.as_params()
+    params["precision"] = "single" if problem.target.dtype == np.complex64 else "double"
+    checkpoint = None
+    if watch.checkpoint is not None:
+        identity = (params | {"shape": problem.shape}, _fingerprint(problem))
+        checkpoint = Checkpoint(Path(watch.checkpoint), watch.checkpoint_seconds, *identity)
+
+    def report(done: int) -> bool:
+        progress = Progress(done, iterations, lambda: export(solver.image()))
+        return bool(watch.callback and watch.callback(progress))
+
+    history, reason = iterate(solver, iterations, known(method.tolerance), report, checkpoint)
+    misfit = float(backend.to_host(problem.misfit(solver.image())))
+    return Result(
+        image=export(solver.image()),
+        params=params | {"backend": backend.describe(), "scale": problem.scale},
+        history=history,
+        parts={name: export(part) for name, part in solver.parts().items()},
+        residual=max(0, misfit / problem.energy) ** 0.5,
+        stopped_by=reason,
+        seconds=time.perf_counter() - began,
+    )

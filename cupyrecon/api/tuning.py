@@ -1,0 +1,117 @@
+"""Choosing k-t SLR's parameters from the scan alone, by holding samples out."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.api.mri import as_acquisition, job_bytes, with_maps
+from cupyrecon.api.run import complex_dtype, within_memory
+from cupyrecon.backend import select_backend
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import Array, Shape
+from cupyrecon.errors import InputError
+from cupyrecon.methods import KtSLR, Method, as_method, defaults
+from cupyrecon.methods.base import known
+from cupyrecon.mri.holdout import Holdout
+from cupyrecon.operators.base import LeastSquares
+from cupyrecon.solvers.driver import iterate
+
+MOST_TRIALS = 15
+_TRIAL_ITERATIONS = 24
+_LEAST_GAIN = 0.003  # a smaller fall in the held-out error is chance
+
+Move = Callable[[KtSLR], KtSLR]
+
+
+def _scaled(**factors: float) -> Move:
+    return lambda m: replace(m, **{name: getattr(m, name) * f for name, f in factors.items()})
+
+
+def _exponent(name: str, weight: str, p: float, typical: float) -> Move:
+    def move(method: KtSLR) -> KtSLR:
+        matched = defaults.for_exponent(getattr(method, weight), getattr(method, name), p, typical)
+        changes: dict[str, Any] = {name: p, weight: matched}
+        return replace(method, **changes)
+
+    return move
+
+
+def _resized(factor: float) -> Move:
+    return lambda m: replace(m, block=tuple(max(2, round(side * factor)) for side in known(m.block)))
+
+
+def _searches(given: KtSLR, first: KtSLR) -> Iterator[tuple[list[Move], bool]]:
+    """Opposite moves for each parameter that was left free, and whether a good one is repeated."""
+    rank_free = given.rank_weight is None and bool(first.rank_weight)
+    if rank_free:
+        yield [_scaled(rank_weight=2), _scaled(rank_weight=1 / 2)], True
+    if given.tv_weight is None:
+        yield [_scaled(tv_weight=3), _scaled(tv_weight=1 / 3)], True
+    if rank_free and given.p_rank == KtSLR.p_rank:
+        yield [_exponent("p_rank", "rank_weight", p, defaults.TYPICAL_RANK) for p in (0, 0.8)], False
+    if first.rank_weight and first.block and given.block == "auto":
+        yield [_resized(1.5), _resized(0.7)], False
+    if given.tv_weight is None and given.p_tv == KtSLR.p_tv:
+        yield [_exponent("p_tv", "tv_weight", 0.5, defaults.TYPICAL_GRADIENT)], False
+
+
+def _solve(method: KtSLR, problem: LeastSquares) -> Array:
+    solver = method.assemble(problem)
+    iterate(solver, known(method.iterations), known(method.tolerance))
+    return solver.image()
+
+
+def _search(given: KtSLR, holdout: Holdout) -> KtSLR:
+    best = given.resolved(holdout.problem)
+    warm = replace(holdout.problem, start=_solve(best, holdout.problem))
+
+    def error(method: KtSLR) -> float:
+        trial = replace(method, iterations=_TRIAL_ITERATIONS, continuation=1.0, tolerance=0.0)
+        return holdout.error(_solve(trial, warm))
+
+    least, trials = error(best), 1
+    for moves, repeats in _searches(given, best):
+        for move in moves:
+            improved = False
+            while trials < MOST_TRIALS and (repeats or not improved):
+                trials += 1
+                if (value := error(move(best))) > least * (1 - _LEAST_GAIN):
+                    break
+                best, least, improved = move(best), value, True
+            if improved:
+                break
+    chosen = ("rank_weight", "tv_weight", "p_rank", "p_tv", "block", "subbands")
+    return replace(given, **{name: getattr(best, name) for name in chosen})
+
+
+def tune(
+    kspace: Any,
+    *,
+    mask: Any = None,
+    traj: Any = None,
+    sens: Any = None,
+    shape: Shape | None = None,
+    traj_units: str | None = None,
+    method: Method | Mapping[str, Any] | None = None,
+    backend: str | Backend = "auto",
+    precision: str = "single",
+) -> KtSLR:
+    """The `KtSLR` whose weights, exponents and blocks best predict samples that it has not seen.
+
+    A tenth of the readouts are held out. The search starts from the defaults, and each trial
+    starts from the first one's image. What `method` sets is kept. The arguments are those of
+    `reconstruct`; pass the result to it, for this scan or for others of the same protocol.
+    """
+    given, dtype = as_method(method), complex_dtype(precision)
+    if not isinstance(given, KtSLR) or given.solver not in (None, "momentum") or given.transform:
+        raise InputError("tuning is for the ktslr method with its default solver")
+    arrays = {"mask": mask, "traj": traj, "sens": sens, "shape": shape, "traj_units": traj_units}
+    acquisition = as_acquisition(kspace, **arrays).checked()
+
+    def job(backend: Backend) -> KtSLR:
+        return _search(given, Holdout(*with_maps(acquisition, backend), backend, dtype))
+
+    needed = job_bytes(acquisition, dtype) + int(np.prod(acquisition.kspace.shape)) * dtype.itemsize
+    return within_memory(select_backend(backend, acquisition.kspace), needed, job)

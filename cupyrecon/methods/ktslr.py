@@ -1,0 +1,139 @@
+"""k-t SLR: Hu, Lingala and Jacob, "A fast majorize-minimize algorithm for the recovery of sparse
+and low-rank matrices" (2012), with low rank in local blocks as well as over the whole series."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from cupyrecon.backend.terms import Differences, Shape
+from cupyrecon.errors import InputError
+from cupyrecon.methods import defaults
+from cupyrecon.methods.base import Method, known
+from cupyrecon.operators.base import LeastSquares
+from cupyrecon.operators.transforms import Gradient, Identity, Sandwich, Transform
+from cupyrecon.parameters import SWITCH, Rule, choice, either, number, parameter, sizes, whole
+from cupyrecon.penalties.base import Penalty
+from cupyrecon.penalties.low_rank import LowRank
+from cupyrecon.penalties.sparsity import Sparsity
+from cupyrecon.solvers.base import Continuation, Solver
+from cupyrecon.solvers.momentum import Momentum, Part
+from cupyrecon.solvers.splitting import Admm, BetaSchedule, MajorizeMinimize
+
+_ADMM_THRESHOLD = 0.03  # each split is as stiff as gives it this final threshold
+
+
+def _read_block(value: Any) -> Shape | str | None:
+    word = str(value).strip().lower()
+    return None if word in ("none", "global") else word if word == "auto" else sizes(2).read(value)
+
+
+BLOCK = Rule("auto, none, or whole numbers of at least 2", _read_block)
+
+
+@dataclass(frozen=True, kw_only=True)
+class KtSLR(Method):
+    """min ½‖A x − y‖² + λ₁ Σσᵖ/p + λ₂ Σ|D x|ᵖ/p, with λ = weight^(2−p).
+
+    σ are the singular values of the frames-by-voxels matrix of each block, and D is the gradient
+    in space and time. `transform` replaces D by the paper's general form: pairs (R, C) of
+    matrices, or None for the identity, that each give one component Rᴴ Γ C, where Γ is voxels by
+    frames. The other parameters are described by their fields.
+    """
+
+    name = "ktslr"
+
+    quality: str = parameter("default", choice(*defaults.QUALITIES), "time against image quality")
+    rank_weight: float | None = parameter(None, number(0), "the weight of low rank; 0 for none")
+    tv_weight: float | None = parameter(None, number(0), "the weight of total variation; 0 for none")
+    p_rank: float = parameter(0.5, number(-1, 1), "the exponent on singular values; 1 is convex")
+    p_tv: float = parameter(1.0, number(-1, 1), "the exponent on gradients; 1 is convex")
+    block: int | Sequence[int] | str | None = parameter(
+        "auto", BLOCK, "the side of the low-rank blocks, several to take in turn, or none for global"
+    )
+    subbands: bool | None = parameter(None, SWITCH, "also take blocks from the image's Haar bands")
+    time_weight: float = parameter(1.0, number(0), "the weight of time in the gradient, against space")
+    periodic_time: bool = parameter(False, SWITCH, "the last frame is followed by the first, as in cine")
+    solver: str | None = parameter(
+        None, choice("momentum", "admm", "mm"), "the algorithm; mm is the paper's, as printed"
+    )
+    beta: float = parameter(5.0, number(0, above=True), "the first β of the mm solver")
+    beta_growth: float | str = parameter(
+        5.0, either(number(1), choice("growing")), "the factor on β at each stall; 1 keeps it fixed"
+    )
+    cg_steps: int = parameter(8, whole(1), "conjugate-gradient steps for each linear solve")
+    transform: Sequence[tuple[Any, Any]] | None = field(default=None, repr=False, compare=False)
+
+    def resolved(self, problem: LeastSquares) -> Self:
+        grid = problem.shape[1:]
+        method = self.filled(noise=problem.noise, solver="admm" if self.transform else "momentum")
+        if method.transform and method.solver == "momentum":
+            raise InputError("a transform of your own needs solver='admm' or solver='mm'")
+        if method.block == "auto":  # blocks that shift would break what the other solvers promise
+            local = method.solver == "momentum" and len(grid) > 1
+            method = replace(method, block=defaults.block_sides(grid) if local else None)
+        splits = method.block is not None and len(grid) > 1 and min(grid[-2:]) >= 2
+        if method.subbands and not splits:
+            raise InputError("subbands needs blocks, and a grid of two or three axes")
+        rank_weight, tv_weight = defaults.weights(
+            problem, known(method.noise), with_rank=method.rank_weight != 0
+        )
+        if method.block is None:
+            rank_weight *= defaults.GLOBAL_RANK_SHARE
+        method = method.filled(
+            subbands=splits and self.block == "auto" and min(grid[-2:]) >= 16,
+            rank_weight=defaults.for_exponent(rank_weight, 0.5, method.p_rank, defaults.TYPICAL_RANK),
+            tv_weight=defaults.for_exponent(tv_weight, 1, method.p_tv, defaults.TYPICAL_GRADIENT),
+        )
+        iterations, tolerance = defaults.QUALITIES[method.quality]
+        if method.solver != "momentum":
+            iterations, tolerance = 5 * iterations, tolerance / 100
+        return method.filled(
+            iterations=iterations,
+            tolerance=tolerance,
+            continuation=method._first_factor() if problem.start is None else 1.0,
+        )
+
+    def _first_factor(self) -> float:
+        if self.solver == "admm":
+            return defaults.FIRST_THRESHOLD * 2 / _ADMM_THRESHOLD
+        weight = self.rank_weight or 10 * known(self.tv_weight) or math.inf
+        return max(1.0, defaults.FIRST_THRESHOLD / weight)
+
+    def _sparsifier(self, problem: LeastSquares) -> Transform:
+        backend, frames, voxels = problem.backend, problem.shape[0], math.prod(problem.shape[1:])
+        if not self.transform:
+            return Gradient(backend, Differences(self.time_weight, self.periodic_time))
+        pairs = [
+            [None if m is None else backend.to_device(m, problem.target.dtype) for m in pair]
+            for pair in self.transform
+        ]
+        shapes = {
+            tuple((n, n) if m is None else m.shape for m, n in zip(pair, (voxels, frames), strict=False))
+            for pair in pairs
+        }
+        if len(shapes) > 1 or [(len(s), s[0]) for s in min(shapes)] != [(2, voxels), (2, frames)]:
+            raise InputError(
+                f"transform must be pairs (R, C) of like shapes, R with {voxels} rows and C with"
+                f" {frames}; these are {sorted(shapes)}"
+            )
+        return Sandwich(backend, [(rows, columns) for rows, columns in pairs], problem.shape)
+
+    def assemble(self, problem: LeastSquares) -> Solver:
+        penalties: list[Penalty] = []
+        if self.rank_weight:
+            blocks, identity = known(self.block or ()), Identity(problem.backend)
+            penalties.append(LowRank(identity, self.rank_weight, self.p_rank, blocks, bool(self.subbands)))
+        if self.tv_weight:
+            penalties.append(Sparsity(self._sparsifier(problem), self.tv_weight, self.p_tv))
+        if self.solver == "mm":
+            growth = None if isinstance(self.beta_growth, str) else self.beta_growth
+            return MajorizeMinimize(problem, penalties, BetaSchedule(self.beta, growth), self.cg_steps)
+        factor, iterations = known(self.continuation), known(self.iterations)
+        if self.solver == "admm":
+            splits = [(penalty, penalty.stiffness(_ADMM_THRESHOLD)) for penalty in penalties]
+            continuation = Continuation(factor, iterations // 2 if factor > 1 else 0)
+            return Admm(problem, splits, continuation, cg_steps=self.cg_steps)
+        shifting = bool(self.rank_weight and self.block)
+        continuation = defaults.continuation(factor, iterations, shifting=shifting)
+        return Momentum(problem, [Part("x", penalties)], continuation, averaged=shifting)

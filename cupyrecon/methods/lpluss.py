@@ -1,0 +1,64 @@
+"""Otazo, Candès and Sodickson, "Low-rank plus sparse matrix decomposition for accelerated dynamic
+MRI with separation of background and dynamic components" (2015)."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from cupyrecon.backend.terms import Differences
+from cupyrecon.errors import InputError
+from cupyrecon.methods import defaults
+from cupyrecon.methods.base import Method, known
+from cupyrecon.operators.base import LeastSquares
+from cupyrecon.operators.transforms import Gradient, Identity, TemporalFourier, Transform
+from cupyrecon.parameters import SWITCH, choice, number, parameter
+from cupyrecon.penalties.low_rank import LowRank
+from cupyrecon.penalties.sparsity import Sparsity
+from cupyrecon.solvers.base import Solver
+from cupyrecon.solvers.momentum import Momentum, Part
+
+
+@dataclass(frozen=True, kw_only=True)
+class LPlusS(Method):
+    """min ½‖A(L + S) − y‖² + λ₁ Σσ(L)ᵖ/p + λ₂ Σ|T S|ᵖ/p, with λ = weight^(2−p).
+
+    T is the Fourier transform along time, or differences in time. The result's `parts` are
+    "low_rank" and "sparse".
+    """
+
+    name = "lpluss"
+
+    quality: str = parameter("default", choice(*defaults.QUALITIES), "time against image quality")
+    sparse_in: str = parameter("frequency", choice("frequency", "differences"), "where S is sparse in time")
+    rank_weight: float | None = parameter(None, number(0), "the weight of low rank")
+    sparse_weight: float | None = parameter(None, number(0, above=True), "the weight of sparsity")
+    p_rank: float = parameter(1.0, number(-1, 1), "the exponent on singular values; 1 is convex")
+    p_sparse: float = parameter(1.0, number(-1, 1), "the exponent on the sparse part; 1 is convex")
+    periodic_time: bool = parameter(False, SWITCH, "the last frame is followed by the first, as in cine")
+
+    def resolved(self, problem: LeastSquares) -> Self:
+        if problem.shape[0] < 2:
+            raise InputError("LPlusS needs at least two frames")
+        if self.rank_weight == 0:
+            raise InputError("rank_weight must be above 0 in LPlusS, or L would take the whole image")
+        iterations, tolerance = defaults.QUALITIES[self.quality]
+        method = self.filled(noise=problem.noise, iterations=2 * iterations, tolerance=tolerance / 3)
+        rank, sparse = 0.001, 0.001
+        method = method.filled(
+            rank_weight=defaults.for_exponent(rank, 1, self.p_rank, defaults.TYPICAL_RANK),
+            sparse_weight=defaults.for_exponent(sparse, 1, self.p_sparse, defaults.TYPICAL_GRADIENT),
+        )
+        factor = max(1.0, defaults.FIRST_THRESHOLD / known(method.rank_weight))
+        return method.filled(continuation=factor if problem.start is None else 1.0)
+
+    def assemble(self, problem: LeastSquares) -> Solver:
+        backend = problem.backend
+        transform: Transform = TemporalFourier(backend)
+        if self.sparse_in == "differences":
+            transform = Gradient(backend, Differences(1, self.periodic_time, space_weight=0))
+        parts = [
+            Part("low_rank", [LowRank(Identity(backend), known(self.rank_weight), self.p_rank)]),
+            Part("sparse", [Sparsity(transform, known(self.sparse_weight), self.p_sparse)]),
+        ]
+        factor, iterations = known(self.continuation), known(self.iterations)
+        continuation = defaults.continuation(factor, iterations, shifting=False)
+        return Momentum(problem, parts, continuation, averaged=False)

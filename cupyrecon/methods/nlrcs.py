@@ -1,0 +1,64 @@
+"""Dong, Shi, Li, Ma and Huang, "Compressive sensing via nonlocal low-rank regularization" (2014)."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from cupyrecon.errors import InputError
+from cupyrecon.methods.base import Method, known, trusted_noise
+from cupyrecon.operators.base import LeastSquares
+from cupyrecon.operators.transforms import Identity
+from cupyrecon.parameters import SWITCH, choice, number, parameter, whole
+from cupyrecon.penalties.nonlocal_rank import NonlocalLowRank
+from cupyrecon.solvers.base import Continuation, Solver
+from cupyrecon.solvers.splitting import Admm
+
+
+@dataclass(frozen=True, kw_only=True)
+class NLRCS(Method):
+    """min ½‖A x − y‖² + λ Σ log det(groups of similar patches), for each 2-D frame alone, by ADMM."""
+
+    name = "nlrcs"
+    for_still_images = True
+
+    real: bool | None = parameter(None, SWITCH, "the image is known to be real")
+    rank_penalty: str = parameter("logdet", choice("logdet", "nuclear"), "nuclear is the paper's baseline")
+    threshold: float | None = parameter(None, number(0, above=True), "the final threshold of shrinkage")
+    patch: int = parameter(6, whole(2), "the side of a patch")
+    group: int = parameter(45, whole(2), "patches in a group")
+    stride: int = parameter(5, whole(1), "pixels between reference patches")
+    reach: int = parameter(20, whole(1), "how far, in pixels, to look for similar patches")
+    regroup_every: int = parameter(10, whole(1), "iterations between searches")
+    warm_start: int | None = parameter(None, whole(0), "first iterations, with the nuclear norm")
+    cg_steps: int = parameter(8, whole(1), "conjugate-gradient steps for each linear solve")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.stride > self.patch:
+            raise InputError(f"stride must be at most patch, {self.patch}, not {self.stride}")
+
+    def resolved(self, problem: LeastSquares) -> Self:
+        if len(grid := problem.shape[1:]) != 2 or min(grid) < self.patch:
+            raise InputError(f"NLRCS needs 2-D images of at least one patch, not a grid of {grid}")
+        method = self.filled(noise=trusted_noise(problem), real=problem.real, iterations=200, tolerance=1e-5)
+        method = method.filled(threshold=0.01, warm_start=known(method.iterations) // 10)
+        return method.filled(continuation=max(1, 0.3 / known(method.threshold)) if problem.start is None else 1)
+
+    def assemble(self, problem: LeastSquares) -> Solver:
+        if self.real and not problem.real:
+            problem = problem.for_real_images()
+        p, threshold = float(self.rank_penalty == "nuclear"), known(self.threshold)
+        stiffness = max(1e-3, (known(self.noise) / threshold) ** 2 / 4)
+        penalty = NonlocalLowRank(
+            Identity(problem.backend),
+            weight=threshold * stiffness ** (1 / (2 - p)),
+            p=p,
+            side=self.patch,
+            members=self.group,
+            stride=self.stride,
+            reach=self.reach,
+            regroup_every=self.regroup_every,
+            convex_iterations=known(self.warm_start),
+            real=bool(self.real),
+        )
+        continuation = Continuation(known(self.continuation), int(0.95 * known(self.iterations)))
+        return Admm(problem, [(penalty, stiffness)], continuation, cg_steps=self.cg_steps)

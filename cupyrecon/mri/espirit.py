@@ -1,0 +1,94 @@
+"""Coil maps by ESPIRiT (Uecker and others, 2014)."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import Array, HostArray, Shape, squared
+from cupyrecon.errors import InputError
+
+_KERNEL_SIDES = {2: (6, 5, 4, 3), 3: (5, 4, 3)}  # the largest that the region can calibrate
+_SIGNAL_SHARE = 0.02  # singular values below this share of the largest are noise
+_LEAST_EIGENVALUE = 0.6  # below it there is no object; folded or weak tissue stays above
+_POWER_STEPS = 12
+
+
+def _windows(region: HostArray) -> tuple[HostArray, Shape]:
+    """A row (coils × kernel) for each kernel-sized window that was sampled whole."""
+    axes, sampled = tuple(range(1, region.ndim)), region.any(axis=0)
+    for side in _KERNEL_SIDES[len(axes)]:
+        kernel = tuple(min(side, (size + 1) // 2) for size in sampled.shape)
+        whole = sliding_window_view(sampled, kernel).all(axis=tuple(range(-len(axes), 0)))
+        spans = [np.count_nonzero(np.moveaxis(whole, a, 0).reshape(n, -1).any(axis=1)) for a, n in enumerate(whole.shape)]
+        if all(span >= length - 1 for span, length in zip(spans, kernel, strict=True)) and whole.any():
+            rows = np.moveaxis(sliding_window_view(region, kernel, axes), 0, len(axes))[whole]  # type: ignore[call-overload]
+            return rows.reshape(len(rows), -1), kernel
+    raise InputError(
+        "coil maps cannot be estimated: even over all frames, the centre of k-space has no fully"
+        " sampled region of 4 lines or more. Give maps with sens (--sens)"
+    )
+
+
+def _correlations(rows: HostArray, kernel: Shape, backend: Backend) -> Array:
+    """The projection onto the rows' signal space, as a convolution: (coils, coils, *lags)."""
+    xp, coils = backend.xp, rows.shape[1] // math.prod(kernel)
+    matrix = backend.to_device(rows)
+    few_rows = len(rows) < rows.shape[1]  # then the smaller Gram matrix is the rows' own
+    squares, vectors = xp.linalg.eigh(matrix.conj() @ matrix.T if few_rows else matrix.T @ matrix.conj())
+    # With heavy noise the median is noise too, and what is not well above it is no signal.
+    floor = xp.maximum(_SIGNAL_SHARE**2 * squares[-1], 0 if few_rows else 3 * squares[len(squares) // 4])
+    floor = xp.minimum(floor, squares[-1] / 100)
+    if few_rows:
+        vectors = (matrix.T @ vectors) / xp.sqrt(xp.maximum(squares, floor))
+    projector = ((vectors * (squares > floor)) @ vectors.conj().T).reshape(coils, *kernel, coils, *kernel)
+    projector = xp.moveaxis(projector, 1 + len(kernel), 1)
+    lags = xp.zeros((coils, coils, *(2 * side - 1 for side in kernel)), projector.dtype)
+    for tap in np.ndindex(*kernel):
+        shifted = (slice(side - 1 - at, 2 * side - 1 - at) for side, at in zip(kernel, tap, strict=True))
+        lags[(..., *shifted)] += projector[(..., *tap)]
+    return lags / math.prod(kernel)
+
+
+def _to_image(spectrum: Array, grid: Shape, rows: slice, backend: Backend) -> Array:
+    """A small centred spectrum, in the last axes, evaluated on these rows of the grid."""
+    for axis, size in enumerate(grid):
+        count = spectrum.shape[-len(grid)]
+        positions = (np.arange(size) - size // 2)[rows if axis == 0 else slice(None)]
+        waves = np.exp(2j * np.pi * np.outer(np.arange(count) - count // 2, positions) / size)
+        waves_on_device = backend.to_device(waves, spectrum.dtype)
+        spectrum = backend.xp.tensordot(spectrum, waves_on_device, ((spectrum.ndim - len(grid),), (0,)))
+    return spectrum
+
+
+def _with_smooth_phase(maps: Array, strength: Array, backend: Backend) -> Array:
+    """Refer the phase to the coil, or principal mix of coils, that comes least close to zero."""
+    xp, flat = backend.xp, maps.reshape(len(maps), -1)
+    weights = strength.ravel()
+    principal = xp.linalg.eigh((flat * weights) @ flat.conj().T)[1][:, -1]
+    candidates = xp.concatenate([(principal.conj() @ flat)[None], flat])
+    risks = (weights / (squared(candidates) + 1e-5)).sum(axis=1)
+    reference = xp.take(candidates, xp.argmin(risks)[None], axis=0)
+    return (flat * xp.exp(-1j * xp.angle(reference)).astype(maps.dtype)).reshape(maps.shape)
+
+
+def espirit_maps(region: HostArray, grid: Shape, backend: Backend) -> Array:
+    """Maps (coils, *grid) from a calibration region: unit norm on the object, and zero off it."""
+    xp, coils = backend.xp, len(region)
+    region = region / max(float(np.abs(region).max()), 1e-30)
+    lags = _correlations(*_windows(region), backend)
+    taper = functools.reduce(np.multiply.outer, (np.hanning(n + 2)[1:-1] for n in region.shape[1:]))
+    blurred = backend.to_device(region * taper, np.complex64)
+    maps, strength = xp.empty((coils, *grid), np.complex64), xp.empty(grid, np.float32)
+    for rows in backend.chunks(grid[0], 24 * coils**2 * math.prod(grid[1:])):
+        # The map is the top eigenvector of each pixel's matrix. A blurred image starts close to it.
+        matrices, vectors = (_to_image(s, grid, rows, backend) for s in (lags, blurred))
+        strength[rows] = squared(vectors).sum(axis=0)
+        for _ in range(_POWER_STEPS):
+            vectors = (matrices * vectors).sum(axis=1)
+            eigenvalues = xp.sqrt(squared(vectors).sum(axis=0))
+            vectors *= 1 / xp.maximum(eigenvalues, 1e-18)
+        maps[:, rows] = vectors * (eigenvalues > _LEAST_EIGENVALUE)
+    return _with_smooth_phase(maps, strength / strength.max(), backend)

@@ -1,0 +1,72 @@
+"""A scan split in two: samples to reconstruct from, and others to judge the result by."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cupyrecon.backend import home_of
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.terms import Array, HostArray, real_dtype, squared
+from cupyrecon.errors import InputError
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.problem import pose
+from cupyrecon.mri.trajectory import readout_axis
+from cupyrecon.operators.cartesian import CartesianEncoding, collapse_constant_axes
+from cupyrecon.operators.noncartesian import NonCartesianEncoding
+
+HELD_SHARE = 0.1
+_RUN = 16  # along a readout, neighbours tell of each other, so samples are held out in runs
+
+
+def _held_lines(mask: HostArray, rng: np.random.Generator) -> tuple[HostArray, HostArray]:
+    """Held-out grid samples, and weights: how many frequencies each stands for."""
+    taken = collapse_constant_axes(mask)
+    if taken.size < 20:  # fully sampled, so there are no lines to tell apart
+        taken = mask[:1]
+    taken = np.broadcast_to(taken, (len(mask), *taken.shape[1:]))
+    density = np.maximum(taken.mean(axis=0), 1 / len(mask))
+    # Where every frame is sampled there is no gap to fill, and a new one would only do harm.
+    chance = HELD_SHARE * np.where(density < 0.9, 1.2, float(density[taken.any(axis=0)].min() >= 0.9))
+    return taken & (rng.random(taken.shape) < chance), 1 / density
+
+
+def _held_runs(mask: HostArray, axis: int, rng: np.random.Generator) -> HostArray:
+    shape = list(mask.shape)
+    shape[axis] = -(-shape[axis] // _RUN)
+    runs = np.repeat(rng.random(shape) < HELD_SHARE, _RUN, axis)
+    held: HostArray = mask & runs.take(np.arange(mask.shape[axis]), axis)
+    return held
+
+
+class Holdout:
+    def __init__(self, acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLike) -> None:
+        kspace, traj, rng = acquisition.kspace, acquisition.traj, np.random.default_rng(0)
+        samples, series = (len(kspace), *kspace.shape[2:]), (len(kspace), *acquisition.grid)
+        mask = np.broadcast_to(True if acquisition.mask is None else acquisition.mask, samples)
+        if traj is None:
+            held, weights = _held_lines(mask, rng)
+        else:
+            held = _held_runs(mask, readout_axis(traj), rng)
+            weights = NonCartesianEncoding(series, traj, mask, None, backend, dtype).weights.reshape(samples)
+        if not held.any():
+            raise InputError("this scan has too few readouts to hold any out for tuning")
+        posed = pose(replace(acquisition, mask=mask & ~held), peak, backend, dtype)
+        self.problem, maps = posed.problem, posed.encoding.maps
+        self._encoding: CartesianEncoding | NonCartesianEncoding
+        if traj is None:
+            self._encoding, self._home = CartesianEncoding(series, held, maps, backend, dtype), backend
+        else:
+            self._encoding = NonCartesianEncoding(series, traj, held, maps, backend, dtype)
+            self._home = home_of(kspace, backend)
+        self._kspace, self._gain = kspace, posed.gain
+        self._weights = self._home.to_device(held * weights, real_dtype(dtype))
+
+    def error(self, x: Array) -> float:
+        """The weighted squared error with which `x` predicts the held-out samples."""
+        home, predicted, total = self._home, self._encoding.forward(x), 0
+        for frames in home.chunks(len(x), 4 * predicted[0].nbytes):
+            missed = predicted[frames] - home.to_device(self._kspace[frames]) * self._gain
+            total = total + (squared(missed).sum(axis=1) * self._weights[frames]).sum()
+        return float(on_host(total))

@@ -1,0 +1,130 @@
+"""Dataclass fields that check their values, read them from text, and describe themselves.
+
+One declaration then serves Python callers, the command's flags, manifests and parameter files.
+"""
+
+import dataclasses
+import difflib
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from cupyrecon.errors import InputError
+
+
+@dataclass(frozen=True)
+class Rule:
+    """`read` returns a value in its usual form, or raises ValueError or TypeError."""
+
+    expects: str
+    read: Callable[[Any], Any]
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise ValueError
+
+
+def number(
+    low: float = -math.inf, high: float = math.inf, *, above: bool = False, below: bool = False
+) -> Rule:
+    def read(value: Any) -> float:
+        _require(not isinstance(value, bool))
+        value = float(value)
+        _require(math.isfinite(value) and low <= value <= high)
+        _require(not (above and value == low) and not (below and value == high))
+        return float(value)
+
+    bounds = [f"{'above' if above else 'at least'} {low:g}"] * math.isfinite(low)
+    bounds += [f"{'below' if below else 'at most'} {high:g}"] * math.isfinite(high)
+    return Rule(f"a number, {' and '.join(bounds)}" if bounds else "a number", read)
+
+
+def whole(low: int = 1) -> Rule:
+    def read(value: Any) -> int:
+        _require(number(low).read(value).is_integer())
+        return int(float(value))
+
+    return Rule(f"a whole number, at least {low}", read)
+
+
+def _read_switch(value: Any) -> bool:
+    word = str(value).strip().lower()
+    _require(word in ("true", "yes", "on", "1", "false", "no", "off", "0"))
+    return word in ("true", "yes", "on", "1")
+
+
+SWITCH = Rule("true or false", _read_switch)
+
+
+def choice(*names: str) -> Rule:
+    def read(value: Any) -> str:
+        _require(str(value).strip().lower() in names)
+        return str(value).strip().lower()
+
+    return Rule(f"one of {', '.join(names)}", read)
+
+
+def sizes(low: int = 1) -> Rule:
+    def read(value: Any) -> tuple[int, ...]:
+        items = re.split(r"[\s,;x×]+", value.strip()) if isinstance(value, str) else value
+        values = tuple(map(whole(low).read, [items] if isinstance(items, Integral) else items))
+        _require(bool(values))
+        return values
+
+    return Rule(f"whole numbers, at least {low}", read)
+
+
+def either(first: Rule, second: Rule) -> Rule:
+    def read(value: Any) -> Any:
+        try:
+            return first.read(value)
+        except (TypeError, ValueError):
+            return second.read(value)
+
+    return Rule(f"{first.expects}; or {second.expects}", read)
+
+
+TEXT = Rule("text", str)
+
+
+def parameter(default: Any, rule: Rule, help_text: str) -> Any:
+    """A field. A default of None means automatic, which can also be written "auto"."""
+    return dataclasses.field(default=default, metadata={"rule": rule, "help": help_text})
+
+
+def checked(name: str, value: Any, rule: Rule) -> Any:
+    try:
+        return rule.read(value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be {rule.expects}, not {value!r}") from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameters:
+    def __post_init__(self) -> None:
+        for field in self.described_fields():
+            value = getattr(self, field.name)
+            automatic = value is None or (isinstance(value, str) and value.lower() == "auto")
+            if not (automatic and field.default is None):
+                object.__setattr__(self, field.name, checked(field.name, value, field.metadata["rule"]))
+            else:
+                object.__setattr__(self, field.name, None)
+
+    @classmethod
+    def described_fields(cls) -> list[dataclasses.Field[Any]]:
+        return [field for field in dataclasses.fields(cls) if "rule" in field.metadata]
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls)]
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest of `known`, or all of them."""
+    known = sorted(known)
+    nearest = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.5)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Known: {', '.join(known)}"
