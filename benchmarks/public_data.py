@@ -12,4 +12,6 @@ SERIES = {"pincat": ("pincat.mat", "X"), "dce": ("dce_abdomen.mat", "Y")}
 def load_series(name: str) -> HostArray:
     """(frames, rows, columns)."""
     file, variable = SERIES[name]
-    return np.ascontiguousarray(np.moveaxis(loadmat(data_file(file))[variable], -1, 0), np.complex64)
+    return np.ascontiguousarray(
+        np.moveaxis(loadmat(data_file(file))[variable], -1, 0), np.complex64
+    )

@@ -38,7 +38,11 @@ def make_folder(path: Path) -> None:
 
 
 def _reason(error: OSError) -> str:
-    return "the disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else str(error.strerror or error)
+    return (
+        "the disk is full"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT)
+        else str(error.strerror or error)
+    )
 
 
 def _flush(path: Path) -> None:

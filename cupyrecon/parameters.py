@@ -110,7 +110,9 @@ class Parameters:
             value = getattr(self, field.name)
             automatic = value is None or (isinstance(value, str) and value.lower() == "auto")
             if not (automatic and field.default is None):
-                object.__setattr__(self, field.name, checked(field.name, value, field.metadata["rule"]))
+                object.__setattr__(
+                    self, field.name, checked(field.name, value, field.metadata["rule"])
+                )
             else:
                 object.__setattr__(self, field.name, None)
 

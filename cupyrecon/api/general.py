@@ -70,7 +70,9 @@ def _bind(
         operator = aslinearoperator(operator)
     operator = operator if hasattr(operator, "matvec") else adopt(operator, "the operator")
     if tuple(operator.shape) != (expected := (data.size, math.prod(shape))):
-        raise InputError(f"the operator has shape {operator.shape}, but data and shape need {expected}")
+        raise InputError(
+            f"the operator has shape {operator.shape}, but data and shape need {expected}"
+        )
     if not hasattr(operator, "matvec"):
         return DenseMatrix(shape, operator, backend, dtype), operator.dtype.kind != "c"
     callers = CallersOperator(shape, operator, backend, dtype)
@@ -155,8 +157,12 @@ def solve(
     began, watch = time.perf_counter(), Watch(callback, checkpoint, checkpoint_seconds)
     chosen, dtype, values = as_method(method), complex_dtype(precision), adopt(data, "the data")
     shape = _image_shape(operator, values, shape)
-    blurred_whole = isinstance(operator, Blur) and adopt(operator.kernel, "the kernel").ndim == len(shape)
-    series = (1, *shape) if blurred_whole or (chosen.for_still_images and len(shape) == 2) else shape
+    blurred_whole = isinstance(operator, Blur) and adopt(operator.kernel, "the kernel").ndim == len(
+        shape
+    )
+    series = (
+        (1, *shape) if blurred_whole or (chosen.for_still_images and len(shape) == 2) else shape
+    )
 
     def job(backend: Backend) -> Result:
         bound, real = _bind(operator, values, series, backend, dtype)

@@ -34,7 +34,9 @@ def as_acquisition(kspace: Any, **given: Any) -> Acquisition:
     """An acquisition, from arrays or from what `load` gives, with the `given` values on top."""
     if isinstance(kspace, Scan):
         if len(kspace) > 1:
-            raise InputError(f"this scan has {len(kspace)} parts. Reconstruct each: for part in scan")
+            raise InputError(
+                f"this scan has {len(kspace)} parts. Reconstruct each: for part in scan"
+            )
         kspace = kspace[0]
     acquisition = kspace if isinstance(kspace, Acquisition) else Acquisition(kspace)
     return replace(acquisition, **{name: v for name, v in given.items() if v is not None})
@@ -90,7 +92,9 @@ def reconstruct(
     """
     began, watch = time.perf_counter(), Watch(callback, checkpoint, checkpoint_seconds)
     chosen, dtype = as_method(method), complex_dtype(precision)
-    given = as_acquisition(kspace, mask=mask, traj=traj, sens=sens, shape=shape, traj_units=traj_units)
+    given = as_acquisition(
+        kspace, mask=mask, traj=traj, sens=sens, shape=shape, traj_units=traj_units
+    )
     acquisition = given.checked()
 
     def job(backend: Backend) -> Result:
@@ -98,11 +102,15 @@ def reconstruct(
         problem = posed.problem
         if initial is not None:
             image_shape = (problem.shape[0], *(posed.crop or acquisition.grid))
-            problem = replace(problem, start=posed.from_image(checked_initial(initial, image_shape, backend)))
+            problem = replace(
+                problem, start=posed.from_image(checked_initial(initial, image_shape, backend))
+            )
 
         def export(x: Array) -> Array:
             return like(posed.to_image(x), given.kspace)
 
         return replace(run_method(problem, chosen, export, watch, began), placement=given.placement)
 
-    return within_memory(select_backend(backend, acquisition.kspace), job_bytes(acquisition, dtype), job)
+    return within_memory(
+        select_backend(backend, acquisition.kspace), job_bytes(acquisition, dtype), job
+    )

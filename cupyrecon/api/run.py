@@ -122,7 +122,11 @@ def _fingerprint(problem: LeastSquares) -> list[float]:
 
 
 def run_method(
-    problem: LeastSquares, method: Method, export: Callable[[Array], Array], watch: Watch, began: float
+    problem: LeastSquares,
+    method: Method,
+    export: Callable[[Array], Array],
+    watch: Watch,
+    began: float,
 ) -> Result:
     """`export` turns the problem's unknown into an image for the caller."""
     backend, method = problem.backend, method.resolved(problem)

@@ -39,7 +39,9 @@ def _exponent(name: str, weight: str, p: float, typical: float) -> Move:
 
 
 def _resized(factor: float) -> Move:
-    return lambda m: replace(m, block=tuple(max(2, round(side * factor)) for side in known(m.block)))
+    return lambda m: replace(
+        m, block=tuple(max(2, round(side * factor)) for side in known(m.block))
+    )
 
 
 def _searches(given: KtSLR, first: KtSLR) -> Iterator[tuple[list[Move], bool]]:
@@ -50,7 +52,10 @@ def _searches(given: KtSLR, first: KtSLR) -> Iterator[tuple[list[Move], bool]]:
     if given.tv_weight is None:
         yield [_scaled(tv_weight=3), _scaled(tv_weight=1 / 3)], True
     if rank_free and given.p_rank == KtSLR.p_rank:
-        yield [_exponent("p_rank", "rank_weight", p, defaults.TYPICAL_RANK) for p in (0, 0.8)], False
+        yield (
+            [_exponent("p_rank", "rank_weight", p, defaults.TYPICAL_RANK) for p in (0, 0.8)],
+            False,
+        )
     if first.rank_weight and first.block and given.block == "auto":
         yield [_resized(1.5), _resized(0.7)], False
     if given.tv_weight is None and given.p_tv == KtSLR.p_tv:

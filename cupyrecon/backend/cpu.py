@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.backend.terms import Array, LinearMap, Shape, Tiling, parts_of, real_dtype, transformed_axes
+from cupyrecon.backend.terms import (
+    Array,
+    LinearMap,
+    Shape,
+    Tiling,
+    parts_of,
+    real_dtype,
+    transformed_axes,
+)
 from cupyrecon.backend.cpu_convolution import plan_convolution
 from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
 from cupyrecon.backend.host import HostBackend

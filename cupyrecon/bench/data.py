@@ -16,7 +16,9 @@ class MissingDataError(InputError):
 def data_file(name: str) -> Path:
     path = Path(os.environ.get("CUPYRECON_DATA", "../shared/data")) / name
     if not path.exists():
-        raise MissingDataError(f"{path} is missing. Set CUPYRECON_DATA to the folder that holds {name}")
+        raise MissingDataError(
+            f"{path} is missing. Set CUPYRECON_DATA to the folder that holds {name}"
+        )
     return path
 
 

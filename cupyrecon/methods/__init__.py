@@ -24,8 +24,12 @@ def as_method(method: Method | Mapping[str, Any] | None) -> Method:
     values = {name: value for name, value in (method or {}).items() if name not in RUN_FACTS}
     name = str(values.pop("method", KtSLR.name))
     spellings = {known.replace("-", ""): kind for known, kind in METHODS.items()}
-    if not (kind := spellings.get(name.lower().replace("-", "").replace("_", "").replace("+", "plus"))):
+    if not (
+        kind := spellings.get(name.lower().replace("-", "").replace("_", "").replace("+", "plus"))
+    ):
         raise InputError(f"there is no method {name!r}. {suggestion(name, METHODS)}")
     for unknown in sorted(values.keys() - kind.names()):
-        raise InputError(f"{kind.name} has no parameter {unknown!r}. {suggestion(unknown, kind.names())}")
+        raise InputError(
+            f"{kind.name} has no parameter {unknown!r}. {suggestion(unknown, kind.names())}"
+        )
     return kind(**values)

@@ -10,7 +10,11 @@ from cupyrecon.backend.terms import Shape
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.solvers.base import Continuation
 
-QUALITIES = {"fast": (40, 1e-3), "default": (100, 3e-4), "best": (300, 5e-5)}  # iterations, tolerance
+QUALITIES = {
+    "fast": (40, 1e-3),
+    "default": (100, 3e-4),
+    "best": (300, 5e-5),
+}  # iterations, tolerance
 FIRST_THRESHOLD = 0.2
 GLOBAL_RANK_SHARE = 1.0
 TYPICAL_RANK, TYPICAL_GRADIENT = 0.02, 0.05  # the sizes at which shrinkage decides most

@@ -30,8 +30,12 @@ class ISLR(Parameters):
     penalty: str = parameter("arctan", choice(*CONCAVE_PENALTIES), "the penalty φ")
     rank_weight: float | None = parameter(None, number(0), "β₀: the weight of low rank, over σ")
     sparse_weight: float | None = parameter(None, number(0), "β₁: the weight of sparsity, over σ")
-    rank_concavity: float | None = parameter(None, number(0, 1, below=True), "c₀ = a₀λ₀; 0 is convex")
-    sparse_concavity: float | None = parameter(None, number(0, 1, below=True), "c₁ = a₁λ₁; 0 is convex")
+    rank_concavity: float | None = parameter(
+        None, number(0, 1, below=True), "c₀ = a₀λ₀; 0 is convex"
+    )
+    sparse_concavity: float | None = parameter(
+        None, number(0, 1, below=True), "c₁ = a₁λ₁; 0 is convex"
+    )
     mu: float = parameter(1.5, number(1, above=True), "the stiffness of the split")
     iterations: int = parameter(300, whole(1), "the most iterations to run")
     tolerance: float = parameter(1e-5, number(0), "stop when the matrix changes by less than this")

@@ -45,15 +45,23 @@ class KtSLR(Method):
 
     quality: str = parameter("default", choice(*defaults.QUALITIES), "time against image quality")
     rank_weight: float | None = parameter(None, number(0), "the weight of low rank; 0 for none")
-    tv_weight: float | None = parameter(None, number(0), "the weight of total variation; 0 for none")
+    tv_weight: float | None = parameter(
+        None, number(0), "the weight of total variation; 0 for none"
+    )
     p_rank: float = parameter(0.5, number(-1, 1), "the exponent on singular values; 1 is convex")
     p_tv: float = parameter(1.0, number(-1, 1), "the exponent on gradients; 1 is convex")
     block: int | Sequence[int] | str | None = parameter(
-        "auto", BLOCK, "the side of the low-rank blocks, several to take in turn, or none for global"
+        "auto",
+        BLOCK,
+        "the side of the low-rank blocks, several to take in turn, or none for global",
     )
     subbands: bool | None = parameter(None, SWITCH, "also take blocks from the image's Haar bands")
-    time_weight: float = parameter(1.0, number(0), "the weight of time in the gradient, against space")
-    periodic_time: bool = parameter(False, SWITCH, "the last frame is followed by the first, as in cine")
+    time_weight: float = parameter(
+        1.0, number(0), "the weight of time in the gradient, against space"
+    )
+    periodic_time: bool = parameter(
+        False, SWITCH, "the last frame is followed by the first, as in cine"
+    )
     solver: str | None = parameter(
         None, choice("momentum", "admm", "mm"), "the algorithm; mm is the paper's, as printed"
     )
@@ -82,7 +90,9 @@ class KtSLR(Method):
             rank_weight *= defaults.GLOBAL_RANK_SHARE
         method = method.filled(
             subbands=splits and self.block == "auto" and min(grid[-2:]) >= 16,
-            rank_weight=defaults.for_exponent(rank_weight, 0.5, method.p_rank, defaults.TYPICAL_RANK),
+            rank_weight=defaults.for_exponent(
+                rank_weight, 0.5, method.p_rank, defaults.TYPICAL_RANK
+            ),
             tv_weight=defaults.for_exponent(tv_weight, 1, method.p_tv, defaults.TYPICAL_GRADIENT),
         )
         iterations, tolerance = defaults.QUALITIES[method.quality]
@@ -109,7 +119,10 @@ class KtSLR(Method):
             for pair in self.transform
         ]
         shapes = {
-            tuple((n, n) if m is None else m.shape for m, n in zip(pair, (voxels, frames), strict=False))
+            tuple(
+                (n, n) if m is None else m.shape
+                for m, n in zip(pair, (voxels, frames), strict=False)
+            )
             for pair in pairs
         }
         if len(shapes) > 1 or [(len(s), s[0]) for s in min(shapes)] != [(2, voxels), (2, frames)]:
@@ -123,12 +136,16 @@ class KtSLR(Method):
         penalties: list[Penalty] = []
         if self.rank_weight:
             blocks, identity = known(self.block or ()), Identity(problem.backend)
-            penalties.append(LowRank(identity, self.rank_weight, self.p_rank, blocks, bool(self.subbands)))
+            penalties.append(
+                LowRank(identity, self.rank_weight, self.p_rank, blocks, bool(self.subbands))
+            )
         if self.tv_weight:
             penalties.append(Sparsity(self._sparsifier(problem), self.tv_weight, self.p_tv))
         if self.solver == "mm":
             growth = None if isinstance(self.beta_growth, str) else self.beta_growth
-            return MajorizeMinimize(problem, penalties, BetaSchedule(self.beta, growth), self.cg_steps)
+            return MajorizeMinimize(
+                problem, penalties, BetaSchedule(self.beta, growth), self.cg_steps
+            )
         factor, iterations = known(self.continuation), known(self.iterations)
         if self.solver == "admm":
             splits = [(penalty, penalty.stiffness(_ADMM_THRESHOLD)) for penalty in penalties]

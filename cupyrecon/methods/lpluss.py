@@ -28,24 +28,34 @@ class LPlusS(Method):
     name = "lpluss"
 
     quality: str = parameter("default", choice(*defaults.QUALITIES), "time against image quality")
-    sparse_in: str = parameter("frequency", choice("frequency", "differences"), "where S is sparse in time")
+    sparse_in: str = parameter(
+        "frequency", choice("frequency", "differences"), "where S is sparse in time"
+    )
     rank_weight: float | None = parameter(None, number(0), "the weight of low rank")
     sparse_weight: float | None = parameter(None, number(0, above=True), "the weight of sparsity")
     p_rank: float = parameter(1.0, number(-1, 1), "the exponent on singular values; 1 is convex")
     p_sparse: float = parameter(1.0, number(-1, 1), "the exponent on the sparse part; 1 is convex")
-    periodic_time: bool = parameter(False, SWITCH, "the last frame is followed by the first, as in cine")
+    periodic_time: bool = parameter(
+        False, SWITCH, "the last frame is followed by the first, as in cine"
+    )
 
     def resolved(self, problem: LeastSquares) -> Self:
         if problem.shape[0] < 2:
             raise InputError("LPlusS needs at least two frames")
         if self.rank_weight == 0:
-            raise InputError("rank_weight must be above 0 in LPlusS, or L would take the whole image")
+            raise InputError(
+                "rank_weight must be above 0 in LPlusS, or L would take the whole image"
+            )
         iterations, tolerance = defaults.QUALITIES[self.quality]
-        method = self.filled(noise=problem.noise, iterations=2 * iterations, tolerance=tolerance / 3)
+        method = self.filled(
+            noise=problem.noise, iterations=2 * iterations, tolerance=tolerance / 3
+        )
         rank, sparse = 0.001, 0.001
         method = method.filled(
             rank_weight=defaults.for_exponent(rank, 1, self.p_rank, defaults.TYPICAL_RANK),
-            sparse_weight=defaults.for_exponent(sparse, 1, self.p_sparse, defaults.TYPICAL_GRADIENT),
+            sparse_weight=defaults.for_exponent(
+                sparse, 1, self.p_sparse, defaults.TYPICAL_GRADIENT
+            ),
         )
         factor = max(1.0, defaults.FIRST_THRESHOLD / known(method.rank_weight))
         return method.filled(continuation=factor if problem.start is None else 1.0)

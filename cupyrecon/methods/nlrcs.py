@@ -21,8 +21,12 @@ class NLRCS(Method):
     for_still_images = True
 
     real: bool | None = parameter(None, SWITCH, "the image is known to be real")
-    rank_penalty: str = parameter("logdet", choice("logdet", "nuclear"), "nuclear is the paper's baseline")
-    threshold: float | None = parameter(None, number(0, above=True), "the final threshold of shrinkage")
+    rank_penalty: str = parameter(
+        "logdet", choice("logdet", "nuclear"), "nuclear is the paper's baseline"
+    )
+    threshold: float | None = parameter(
+        None, number(0, above=True), "the final threshold of shrinkage"
+    )
     patch: int = parameter(6, whole(2), "the side of a patch")
     group: int = parameter(45, whole(2), "patches in a group")
     stride: int = parameter(5, whole(1), "pixels between reference patches")
@@ -39,9 +43,13 @@ class NLRCS(Method):
     def resolved(self, problem: LeastSquares) -> Self:
         if len(grid := problem.shape[1:]) != 2 or min(grid) < self.patch:
             raise InputError(f"NLRCS needs 2-D images of at least one patch, not a grid of {grid}")
-        method = self.filled(noise=trusted_noise(problem), real=problem.real, iterations=200, tolerance=1e-5)
+        method = self.filled(
+            noise=trusted_noise(problem), real=problem.real, iterations=200, tolerance=1e-5
+        )
         method = method.filled(threshold=0.01, warm_start=known(method.iterations) // 10)
-        return method.filled(continuation=max(1, 0.3 / known(method.threshold)) if problem.start is None else 1)
+        return method.filled(
+            continuation=max(1, 0.3 / known(method.threshold)) if problem.start is None else 1
+        )
 
     def assemble(self, problem: LeastSquares) -> Solver:
         if self.real and not problem.real:

@@ -32,7 +32,9 @@ class NonconvexCS(Method):
     for_still_images = True
 
     p: float = parameter(0.5, number(high=1), "the exponent of shrinkage; 1 is convex")
-    wavelet_weight: float = parameter(0.0, number(0), "λ: the weight of wavelets, against the gradient")
+    wavelet_weight: float = parameter(
+        0.0, number(0), "λ: the weight of wavelets, against the gradient"
+    )
     threshold: float = parameter(0.04, number(0, above=True), "the final threshold of shrinkage")
     reweighted: bool = parameter(False, SWITCH, "use weighted soft thresholding instead")
     inner: int = parameter(40, whole(1), "iterations between Bregman updates of the data")

@@ -17,7 +17,9 @@ from cupyrecon.mri.trajectory import implied_grid, in_cycles_per_fov, spatial_co
 class Placement:
     """Where an image lies in the patient and in its scan. Lengths are in mm, in DICOM's axes."""
 
-    voxel_size: tuple[float, ...] | None = None  # along each grid axis, then a 2-D slice's thickness
+    voxel_size: tuple[float, ...] | None = (
+        None  # along each grid axis, then a 2-D slice's thickness
+    )
     directions: tuple[tuple[float, ...], ...] | None = None  # a unit vector for each of those
     centre: tuple[float, ...] = (0.0, 0.0, 0.0)  # of the voxel at index n // 2
     frame_seconds: float | None = None
@@ -56,7 +58,9 @@ class Acquisition:
             kspace, traj = _full_cartesian(kspace, mask, sens), None
             grid = kspace.shape[2:]
             if self.shape is not None and _as_grid(self.shape) != grid:
-                raise InputError(f"shape is {self.shape}, but Cartesian k-space has the grid {grid}")
+                raise InputError(
+                    f"shape is {self.shape}, but Cartesian k-space has the grid {grid}"
+                )
         else:
             traj, grid = self._checked_trajectory(kspace, sens)
         if sens is not None:
@@ -66,14 +70,20 @@ class Acquisition:
         if mask is not None:
             mask = _full_mask(mask, (len(kspace), *kspace.shape[2:]))
         units = None if traj is None else "fov"
-        return replace(self, kspace=kspace, mask=mask, traj=traj, sens=sens, shape=grid, traj_units=units)
+        return replace(
+            self, kspace=kspace, mask=mask, traj=traj, sens=sens, shape=grid, traj_units=units
+        )
 
     def _checked_trajectory(self, kspace: Array, sens: Array | None) -> tuple[HostArray, Shape]:
         traj = _finite_on_host(self.traj, "the trajectory")
         if traj.dtype.kind == "c":
             raise InputError("the trajectory must be real, with its components along the last axis")
         traj = traj[None] if traj.shape[:-1] == kspace.shape[2:] else traj
-        if kspace.ndim < 3 or traj.shape[1:-1] != kspace.shape[2:] or len(traj) not in (1, len(kspace)):
+        if (
+            kspace.ndim < 3
+            or traj.shape[1:-1] != kspace.shape[2:]
+            or len(traj) not in (1, len(kspace))
+        ):
             raise InputError(
                 f"k-space {kspace.shape} and the trajectory {traj.shape} disagree. They must be"
                 " (frames, coils, *samples) and (frames or 1, *samples, ndim)"
@@ -83,7 +93,9 @@ class Acquisition:
         traj = spatial_components(traj.astype(float), grid)
         grid = grid or _as_grid(implied_grid(traj, self.traj_units))
         if traj.shape[-1] != len(grid):
-            raise InputError(f"the trajectory has {traj.shape[-1]} components, but the grid is {grid}")
+            raise InputError(
+                f"the trajectory has {traj.shape[-1]} components, but the grid is {grid}"
+            )
         return in_cycles_per_fov(traj, self.traj_units, grid), grid
 
 
@@ -121,7 +133,9 @@ def _full_mask(mask: HostArray, series: Shape) -> HostArray:
     if mask.ndim == len(series) + 1 and mask.shape[1] == 1:  # made to broadcast over coils
         mask = mask[:, 0]
     padded = (1,) * (len(series) - mask.ndim) + mask.shape
-    if len(padded) > len(series) or any(m not in (1, n) for m, n in zip(padded, series, strict=True)):
+    if len(padded) > len(series) or any(
+        m not in (1, n) for m, n in zip(padded, series, strict=True)
+    ):
         raise InputError(f"the mask has shape {mask.shape}, which does not broadcast to {series}")
     if not mask.any():
         raise InputError("the mask selects no sample")

@@ -24,7 +24,9 @@ def _gridded(acquisition: Acquisition, region: Shape, gain: float, backend: Back
     if not central.any():
         return np.zeros((kspace.shape[1], *region), np.complex64)
     data = np.moveaxis(kspace, 1, 0)[:, None, central]  # each coil stands as a frame
-    encoding = NonCartesianEncoding((len(data), *small), traj[central][None], None, None, backend, np.complex64)
+    encoding = NonCartesianEncoding(
+        (len(data), *small), traj[central][None], None, None, backend, np.complex64
+    )
     target = encoding.adjoint(data, gain)
     images = target.copy()
     conjugate_gradients(encoding.plan_normal(), target, images, 8, backend)

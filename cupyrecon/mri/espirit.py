@@ -22,8 +22,14 @@ def _windows(region: HostArray) -> tuple[HostArray, Shape]:
     for side in _KERNEL_SIDES[len(axes)]:
         kernel = tuple(min(side, (size + 1) // 2) for size in sampled.shape)
         whole = sliding_window_view(sampled, kernel).all(axis=tuple(range(-len(axes), 0)))
-        spans = [np.count_nonzero(np.moveaxis(whole, a, 0).reshape(n, -1).any(axis=1)) for a, n in enumerate(whole.shape)]
-        if all(span >= length - 1 for span, length in zip(spans, kernel, strict=True)) and whole.any():
+        spans = [
+            np.count_nonzero(np.moveaxis(whole, a, 0).reshape(n, -1).any(axis=1))
+            for a, n in enumerate(whole.shape)
+        ]
+        if (
+            all(span >= length - 1 for span, length in zip(spans, kernel, strict=True))
+            and whole.any()
+        ):
             rows = np.moveaxis(sliding_window_view(region, kernel, axes), 0, len(axes))[whole]  # type: ignore[call-overload]
             return rows.reshape(len(rows), -1), kernel
     raise InputError(
@@ -37,17 +43,25 @@ def _correlations(rows: HostArray, kernel: Shape, backend: Backend) -> Array:
     xp, coils = backend.xp, rows.shape[1] // math.prod(kernel)
     matrix = backend.to_device(rows)
     few_rows = len(rows) < rows.shape[1]  # then the smaller Gram matrix is the rows' own
-    squares, vectors = xp.linalg.eigh(matrix.conj() @ matrix.T if few_rows else matrix.T @ matrix.conj())
+    squares, vectors = xp.linalg.eigh(
+        matrix.conj() @ matrix.T if few_rows else matrix.T @ matrix.conj()
+    )
     # With heavy noise the median is noise too, and what is not well above it is no signal.
-    floor = xp.maximum(_SIGNAL_SHARE**2 * squares[-1], 0 if few_rows else 3 * squares[len(squares) // 4])
+    floor = xp.maximum(
+        _SIGNAL_SHARE**2 * squares[-1], 0 if few_rows else 3 * squares[len(squares) // 4]
+    )
     floor = xp.minimum(floor, squares[-1] / 100)
     if few_rows:
         vectors = (matrix.T @ vectors) / xp.sqrt(xp.maximum(squares, floor))
-    projector = ((vectors * (squares > floor)) @ vectors.conj().T).reshape(coils, *kernel, coils, *kernel)
+    projector = ((vectors * (squares > floor)) @ vectors.conj().T).reshape(
+        coils, *kernel, coils, *kernel
+    )
     projector = xp.moveaxis(projector, 1 + len(kernel), 1)
     lags = xp.zeros((coils, coils, *(2 * side - 1 for side in kernel)), projector.dtype)
     for tap in np.ndindex(*kernel):
-        shifted = (slice(side - 1 - at, 2 * side - 1 - at) for side, at in zip(kernel, tap, strict=True))
+        shifted = (
+            slice(side - 1 - at, 2 * side - 1 - at) for side, at in zip(kernel, tap, strict=True)
+        )
         lags[(..., *shifted)] += projector[(..., *tap)]
     return lags / math.prod(kernel)
 
@@ -59,7 +73,9 @@ def _to_image(spectrum: Array, grid: Shape, rows: slice, backend: Backend) -> Ar
         positions = (np.arange(size) - size // 2)[rows if axis == 0 else slice(None)]
         waves = np.exp(2j * np.pi * np.outer(np.arange(count) - count // 2, positions) / size)
         waves_on_device = backend.to_device(waves, spectrum.dtype)
-        spectrum = backend.xp.tensordot(spectrum, waves_on_device, ((spectrum.ndim - len(grid),), (0,)))
+        spectrum = backend.xp.tensordot(
+            spectrum, waves_on_device, ((spectrum.ndim - len(grid),), (0,))
+        )
     return spectrum
 
 

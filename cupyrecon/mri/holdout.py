@@ -28,7 +28,9 @@ def _held_lines(mask: HostArray, rng: np.random.Generator) -> tuple[HostArray, H
     taken = np.broadcast_to(taken, (len(mask), *taken.shape[1:]))
     density = np.maximum(taken.mean(axis=0), 1 / len(mask))
     # Where every frame is sampled there is no gap to fill, and a new one would only do harm.
-    chance = HELD_SHARE * np.where(density < 0.9, 1.2, float(density[taken.any(axis=0)].min() >= 0.9))
+    chance = HELD_SHARE * np.where(
+        density < 0.9, 1.2, float(density[taken.any(axis=0)].min() >= 0.9)
+    )
     return taken & (rng.random(taken.shape) < chance), 1 / density
 
 
@@ -41,7 +43,9 @@ def _held_runs(mask: HostArray, axis: int, rng: np.random.Generator) -> HostArra
 
 
 class Holdout:
-    def __init__(self, acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLike) -> None:
+    def __init__(
+        self, acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLike
+    ) -> None:
         kspace, traj, rng = acquisition.kspace, acquisition.traj, np.random.default_rng(0)
         samples, series = (len(kspace), *kspace.shape[2:]), (len(kspace), *acquisition.grid)
         mask = np.broadcast_to(True if acquisition.mask is None else acquisition.mask, samples)
@@ -49,14 +53,19 @@ class Holdout:
             held, weights = _held_lines(mask, rng)
         else:
             held = _held_runs(mask, readout_axis(traj), rng)
-            weights = NonCartesianEncoding(series, traj, mask, None, backend, dtype).weights.reshape(samples)
+            weights = NonCartesianEncoding(
+                series, traj, mask, None, backend, dtype
+            ).weights.reshape(samples)
         if not held.any():
             raise InputError("this scan has too few readouts to hold any out for tuning")
         posed = pose(replace(acquisition, mask=mask & ~held), peak, backend, dtype)
         self.problem, maps = posed.problem, posed.encoding.maps
         self._encoding: CartesianEncoding | NonCartesianEncoding
         if traj is None:
-            self._encoding, self._home = CartesianEncoding(series, held, maps, backend, dtype), backend
+            self._encoding, self._home = (
+                CartesianEncoding(series, held, maps, backend, dtype),
+                backend,
+            )
         else:
             self._encoding = NonCartesianEncoding(series, traj, held, maps, backend, dtype)
             self._home = home_of(kspace, backend)

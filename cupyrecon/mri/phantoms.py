@@ -19,7 +19,9 @@ _HEAD = (
 )
 
 
-def _ellipse_radius(size: int, wide: float, tall: float, x: float, y: float, degrees: float) -> HostArray:
+def _ellipse_radius(
+    size: int, wide: float, tall: float, x: float, y: float, degrees: float
+) -> HostArray:
     """1 on the ellipse's edge, in a square from −1 to 1 with y upwards."""
     axis = np.linspace(-1, 1, size)
     turned = (axis - x + 1j * (-axis[:, None] - y)) * np.exp(-1j * np.radians(degrees))
@@ -54,7 +56,17 @@ def perfusion_phantom(size: int = 128, frames: int = 60) -> HostArray:
             (0.2, 0.84, 0.68 + breath / 3, 0, 0, 0),  # chest wall
             (0.03 + 0.08 * right, 0.3, 0.46 + breath, -0.45, 0.06, -10),  # lungs
             (0.03 + 0.08 * right, 0.27, 0.46 + breath, 0.48, 0.02, 10),
-            *[(0.12 + 0.3 * right, 0.018, 0.025, 0.5 * np.sign(a) + 0.4 * a - 0.1 * np.sign(a), 0.6 * b + breath / 2, 0) for a, b in texture],  # vessels
+            *[
+                (
+                    0.12 + 0.3 * right,
+                    0.018,
+                    0.025,
+                    0.5 * np.sign(a) + 0.4 * a - 0.1 * np.sign(a),
+                    0.6 * b + breath / 2,
+                    0,
+                )
+                for a, b in texture
+            ],  # vessels
             (0.25 + 0.15 * liver, 0.36, 0.18, -0.28, -0.4 + 1.3 * breath, -15),  # liver
             (0.15 + 0.85 * right, 0.2, 0.27, -0.14, 0.14 + breath, 20),  # right ventricle
             (0.17 + 0.2 * muscle, 0.25, 0.24, 0.13, 0.06 + breath, 0),  # myocardium
@@ -65,6 +77,8 @@ def perfusion_phantom(size: int = 128, frames: int = 60) -> HostArray:
         ]
         for value, *shape in organs:
             # Edges are about a pixel wide, as partial volume makes them.
-            cover = np.clip(0.5 + (1 - _ellipse_radius(size, *shape)) * min(shape[:2]) * size / 2.4, 0, 1)
+            cover = np.clip(
+                0.5 + (1 - _ellipse_radius(size, *shape)) * min(shape[:2]) * size / 2.4, 0, 1
+            )
             image += cover * (value - image)
     return series

@@ -48,9 +48,12 @@ def surveyed(acquisition: Acquisition, backend: Backend) -> tuple[Acquisition, f
         log.warning("coils %s hold only zeros, and are left out", np.flatnonzero(coil_peaks == 0))
         live = np.flatnonzero(coil_peaks)
         sens, calibration = (
-            None if maps is None else maps[live] for maps in (acquisition.sens, acquisition.calibration)
+            None if maps is None else maps[live]
+            for maps in (acquisition.sens, acquisition.calibration)
         )
-        acquisition = replace(acquisition, kspace=kspace[:, live], sens=sens, calibration=calibration)
+        acquisition = replace(
+            acquisition, kspace=kspace[:, live], sens=sens, calibration=calibration
+        )
     return acquisition, float(coil_peaks.max())
 
 
@@ -125,7 +128,11 @@ def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLi
         encoding = CartesianEncoding(shape, compact, maps, backend, dtype)
         energy, frame_energy = _cartesian_powers(kspace, mask, gain, backend)
         coverage, readout = float(compact.mean()), 1 + int(np.argmin(compact.shape[1:]))
-        radius = sum(np.meshgrid(*(np.fft.fftshift(np.fft.fftfreq(n)) ** 2 for n in grid), indexing="ij", sparse=True))
+        radius = sum(
+            np.meshgrid(
+                *(np.fft.fftshift(np.fft.fftfreq(n)) ** 2 for n in grid), indexing="ij", sparse=True
+            )
+        )
     else:
         valid = None if acquisition.mask is None else mask
         encoding = NonCartesianEncoding(shape, traj, valid, maps, backend, dtype)

@@ -59,12 +59,17 @@ def simulate(
         if pattern == "grid-radial":
             mask, traj = sampling.nearest_grid_points(traj, grid), None
     if mask is not None:
-        kspace = CartesianEncoding(series.shape, mask, sens, backend, dtype).forward(series.astype(dtype))
+        kspace = CartesianEncoding(series.shape, mask, sens, backend, dtype).forward(
+            series.astype(dtype)
+        )
     else:
         encoding = NonCartesianEncoding(series.shape, np.asarray(traj), None, sens, backend, dtype)
         kspace = encoding.forward(series.astype(dtype))
     deviation = noise * float(np.linalg.norm(series.astype(complex))) / np.sqrt(2 * series.size)
     for index, frame in enumerate(kspace):
-        added = deviation * rng.standard_normal((*frame.shape, 2), np.float32).view(np.complex64)[..., 0]
+        added = (
+            deviation
+            * rng.standard_normal((*frame.shape, 2), np.float32).view(np.complex64)[..., 0]
+        )
         frame += added if mask is None else added * mask[index]
     return Acquisition(kspace, mask, traj, sens, grid)

@@ -122,4 +122,6 @@ class LeastSquares:
             spectrum = (spectrum + xp.roll(xp.flip(spectrum, axes), (1,) * len(axes), axes)) / 2
         start = None if self.start is None else real_part(self.start)
         target = real_part(self.target)
-        return replace(self, normal=normal, target=target, spectrum=spectrum, real=True, start=start)
+        return replace(
+            self, normal=normal, target=target, spectrum=spectrum, real=True, start=start
+        )

@@ -118,4 +118,6 @@ class CallersOperator(GeneralOperator):
         return self._apply(self.linear.matvec, x.ravel()) * self.gain
 
     def adjoint(self, data: Array, gain: float = 1.0) -> Array:
-        return self._apply(self.linear.rmatvec, data.ravel() * (gain * self.gain)).reshape(self.shape)
+        return self._apply(self.linear.rmatvec, data.ravel() * (gain * self.gain)).reshape(
+            self.shape
+        )

@@ -46,7 +46,9 @@ class NonCartesianEncoding(Operator):
         super().__init__(shape, backend, dtype)
         self.maps, self.grid, self.samples = maps, self.shape[1:], traj.shape[1:-1]
         self.threads: int = getattr(backend, "threads", 0) or usable_threads()
-        self._angles = traj.reshape(len(traj), -1, len(self.grid)) * (2 * np.pi / np.array(self.grid))
+        self._angles = traj.reshape(len(traj), -1, len(self.grid)) * (
+            2 * np.pi / np.array(self.grid)
+        )
         self._valid = np.ones((1, *self.samples), bool) if mask is None else mask
         self._patterns = max(len(traj), len(self._valid))
 
@@ -66,10 +68,14 @@ class NonCartesianEncoding(Operator):
             upsampfac=1.25 if rough else 2.0,
             **options,
         )
-        plan.setpts(*np.ascontiguousarray(self._angles[frame % len(self._angles)].T, real_dtype(dtype)))
+        plan.setpts(
+            *np.ascontiguousarray(self._angles[frame % len(self._angles)].T, real_dtype(dtype))
+        )
         return plan
 
-    def _for_each(self, count: int, shape: Shape, dtype: DTypeLike, work: Callable[[int], Array]) -> HostArray:
+    def _for_each(
+        self, count: int, shape: Shape, dtype: DTypeLike, work: Callable[[int], Array]
+    ) -> HostArray:
         out = np.empty((count, *shape), dtype)
         in_threads(lambda frame: out.__setitem__(frame, work(frame)), count, self.threads)
         return out
@@ -87,7 +93,9 @@ class NonCartesianEncoding(Operator):
             crowding = plan.execute_adjoint(plan.execute(valid.astype(np.complex64)) * window)
             return valid / np.maximum(crowding.real, 1)
 
-        return self._for_each(self._patterns, self._angles.shape[1:2], real_dtype(self.dtype), weigh)
+        return self._for_each(
+            self._patterns, self._angles.shape[1:2], real_dtype(self.dtype), weigh
+        )
 
     @functools.cached_property
     def _host_maps(self) -> HostArray:
@@ -110,7 +118,9 @@ class NonCartesianEncoding(Operator):
         data, conjugates, weights = on_host(data), self._host_maps.conj(), self.weights
 
         def spread(frame: int) -> Array:
-            samples = (data[frame] * gain).reshape(len(conjugates), -1) * weights[frame % len(weights)]
+            samples = (data[frame] * gain).reshape(len(conjugates), -1) * weights[
+                frame % len(weights)
+            ]
             plan = self._plan(frame, self.grid, n_trans=len(conjugates))
             images = plan.execute(np.ascontiguousarray(samples, self.dtype))
             return (images * conjugates).sum(axis=0)

@@ -74,7 +74,9 @@ class Checkpoint:
         if header["format"] != FORMAT or header["version"] > VERSION:
             raise InputError(f"{self.path} is not a checkpoint that this version can read")
         ours = json.loads(_as_json(self.parameters))
-        differing = [name for name, value in header["parameters"].items() if ours.get(name) != value]
+        differing = [
+            name for name, value in header["parameters"].items() if ours.get(name) != value
+        ]
         if not np.allclose(header["fingerprint"], self.fingerprint, rtol=1e-4, atol=0):
             differing = ["data"]
         if differing:

@@ -72,7 +72,9 @@ class Momentum(Solver):
         variation, differences, stiffness = _variation(part) or (None, Differences(), 0.0)
         if variation:
             knee = variation.threshold(1 / stiffness) * math.sqrt(level)
-            cost = stiffness * backend.gradient_shares(ahead, self._share, differences, knee, variation.p)
+            cost = stiffness * backend.gradient_shares(
+                ahead, self._share, differences, knee, variation.p
+            )
         target = self.problem.target
         cost = cost + backend.descend(ahead, x, target, self._share, differences, stiffness, step)
         for penalty in part.penalties:

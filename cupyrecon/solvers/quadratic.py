@@ -33,7 +33,11 @@ def conjugate_gradients(
 def _closed_form(problem: LeastSquares, terms: Sequence[tuple[Transform, float]]) -> LinearMap:
     """Equations 35 and 36 of Hu, Lingala and Jacob, for masks that change in time too."""
     backend, xp, grid = problem.backend, problem.backend.xp, problem.shape[1:]
-    diagonal, coupling, periodic_time = problem.spectrum + xp.zeros((1, *grid), problem.real_dtype), 0.0, False
+    diagonal, coupling, periodic_time = (
+        problem.spectrum + xp.zeros((1, *grid), problem.real_dtype),
+        0.0,
+        False,
+    )
     for transform, stiffness in terms:
         if not isinstance(transform, Gradient):
             diagonal += stiffness
@@ -41,7 +45,9 @@ def _closed_form(problem: LeastSquares, terms: Sequence[tuple[Transform, float]]
         differences = transform.differences
         for axis, size in enumerate(grid, 1):
             gains = 2 * differences.weight(axis) * xp.sin(xp.arange(size) * (np.pi / size))
-            diagonal += (stiffness * gains**2).astype(diagonal.dtype).reshape(-1, *[1] * (len(grid) - axis))
+            diagonal += (
+                (stiffness * gains**2).astype(diagonal.dtype).reshape(-1, *[1] * (len(grid) - axis))
+            )
         if problem.shape[0] > 1:
             coupling += stiffness * differences.weight(0) ** 2
             periodic_time = differences.periodic_time

@@ -23,7 +23,9 @@ class _Splitting(Solver):
 
     def _plan(self, stiffnesses: Sequence[float], cg_steps: int) -> LinearMap:
         transforms = [penalty.transform for penalty in self.penalties]
-        return plan_quadratic(self.problem, list(zip(transforms, stiffnesses, strict=True)), cg_steps)
+        return plan_quadratic(
+            self.problem, list(zip(transforms, stiffnesses, strict=True)), cg_steps
+        )
 
     def _finish(self, update: LinearMap, rhs: Array, penalty: Array) -> Array:
         """Update x, and report the cost as it was before."""

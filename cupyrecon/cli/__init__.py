@@ -1,0 +1,64 @@
+"""The command line. Each command is a module with `add_arguments` and `run`, loaded when named."""
+
+import argparse
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+import cupyrecon
+from cupyrecon.errors import CupyreconError, InputError
+
+COMMANDS = {
+    "demo": "reconstruct a built-in perfusion phantom, and draw the result",
+    "recon": "reconstruct one scan",
+    "batch": "reconstruct many scans, on all GPUs or cores, or on a cluster",
+    "info": "say what is in a scan, and how it will be read",
+    "simulate": "undersample an image series",
+    "denoise": "denoise a sparse, low-rank matrix",
+    "doctor": "check this installation and its devices",
+    "bench": "measure speed, or rerun the papers' experiments",
+}
+INTERRUPTED = 130
+
+
+def _parser(command: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="cupyrecon", description=cupyrecon.__doc__)
+    parser.add_argument("--version", action="version", version=f"cupyrecon {cupyrecon.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        # No abbreviations: one that works today would break when a flag is added.
+        own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name == command:
+            module = importlib.import_module(f"cupyrecon.cli.{name}")
+            module.add_arguments(own)
+            own.add_argument("-q", "--quiet", action="store_true", help="show no progress or notes")
+            own.set_defaults(run=module.run)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    log, handler = logging.getLogger("cupyrecon"), logging.StreamHandler()
+    level = log.level
+    try:
+        options = _parser(arguments[0] if arguments else None).parse_args(arguments)
+        log.addHandler(handler)
+        log.setLevel(logging.WARNING if options.quiet else logging.INFO)
+        return int(options.run(options) or 0)
+    except CupyreconError as error:
+        print(f"cupyrecon: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except MemoryError:
+        print("cupyrecon: error: out of memory", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("\ncupyrecon: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # the reader has left, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)

@@ -1,0 +1,68 @@
+"""cupyrecon info"""
+
+import argparse
+import math
+from pathlib import Path
+
+import numpy as np
+
+from cupyrecon.api.mri import job_bytes
+from cupyrecon.backend import NumpyBackend
+from cupyrecon.cli.flags import add_reading_flags, given_options
+from cupyrecon.io.labelled import PARTS
+from cupyrecon.io.loading import load
+from cupyrecon.io.options import LoadOptions
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.problem import surveyed
+from cupyrecon.mri.radial import as_readouts
+from cupyrecon.resources import format_bytes
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("kspace", type=Path, help="the scan")
+    add_reading_flags(parser)
+
+
+def _sampling(part: Acquisition) -> str:
+    if part.traj is None:
+        share = float(np.mean(part.mask))
+        return f"Cartesian, {share:.1%} of k-space: acceleration {1 / share:.1f}"
+    mask = as_readouts(part)[2]
+    readouts = mask.any(axis=-1).sum() / len(mask)
+    nyquist = math.pi / 2 * max(part.grid) ** (len(part.grid) - 1)
+    return (
+        f"non-Cartesian, {readouts:g} readouts of {mask.shape[-1]} samples a frame:"
+        f" acceleration {nyquist / readouts:.1f} if they are spokes"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    scan = load(arguments.kspace, **given_options(arguments, LoadOptions.names()))
+    part = surveyed(scan[0], NumpyBackend())[0]
+    (frames, coils, *_), placement = part.kspace.shape, part.placement
+    counts = {axis: len({index.get(axis) for index in scan.indices}) for axis in PARTS}
+    maps = "given" if part.sens is not None else "by ESPIRiT" if coils > 1 else "none needed"
+    memory = job_bytes(part, np.dtype(np.complex64)) + part.kspace.nbytes
+    rows = [
+        ("format", scan.format),
+        *(("read as", note) for note in scan.notes),
+        ("parts", " × ".join(f"{n} {axis}" for axis, n in counts.items() if n > 1) or "1"),
+        (
+            "image",
+            f"{'×'.join(map(str, placement.crop or part.grid))}, {frames} frame{'s' * (frames > 1)}",
+        ),
+        ("coils", f"{coils}; maps {maps}"),
+        ("sampling", _sampling(part)),
+        (
+            "voxel",
+            f"{' × '.join(f'{v:.4g}' for v in placement.voxel_size)} mm"
+            if placement.voxel_size
+            else "not given",
+        ),
+        (
+            "frame time",
+            f"{placement.frame_seconds:.4g} s" if placement.frame_seconds else "not given",
+        ),
+        ("memory", f"about {format_bytes(memory)} for one part"),
+    ]
+    print("\n".join(f"{name:11}{text}" for name, text in rows))

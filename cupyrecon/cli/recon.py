@@ -1,0 +1,105 @@
+"""cupyrecon recon"""
+
+import argparse
+import logging
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cupyrecon.api.run import Result
+from cupyrecon.atomic import write_json
+from cupyrecon.backend import select_backend
+from cupyrecon.cli.flags import add_recon_flags, given_options
+from cupyrecon.cli.progress import ProgressDisplay
+from cupyrecon.errors import InputError
+from cupyrecon.io.containers import read_array
+from cupyrecon.io.loading import input_files, open_scan
+from cupyrecon.io.records import parameter_file
+from cupyrecon.io.saving import output_format, require_outputs
+from cupyrecon.job import Settings
+
+log = logging.getLogger("cupyrecon")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("kspace", type=Path, help="the scan: .h5, .dat, .mat, .cfl, .npy or .npz")
+    parser.add_argument(
+        "output", type=Path, help=".nii.gz, .dcm, .mat, .npy, .npz, .cfl, .gif or .png"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
+    parser.add_argument(
+        "--initial", metavar="FILE", help="an image to start from: .npy, as written"
+    )
+    parser.add_argument(
+        "--checkpoint", type=Path, metavar="FILE", help="save the run here; resume from it"
+    )
+    parser.add_argument(
+        "--checkpoint-seconds", default=60, metavar="X", help="time between saves [60]"
+    )
+    add_recon_flags(parser)
+
+
+def _starts(reference: str | None, parts: int) -> list[Any]:
+    if reference is None:
+        return [None] * parts
+    images = read_array(reference, "the initial image")
+    if parts > 1 and len(images) != parts:
+        raise InputError(f"{reference} has shape {images.shape}, but the scan has {parts} parts")
+    return list(images) if parts > 1 else [images]
+
+
+def run(arguments: argparse.Namespace) -> None:
+    began, settings, output = (
+        time.perf_counter(),
+        Settings.of(given_options(arguments)),
+        arguments.output,
+    )
+    inputs = input_files(arguments.kspace, settings.reading)
+    if output.suffix in ("", ".hdr") and inputs[0].suffix.lower() == ".cfl" and output.name:
+        output = output.with_suffix(".cfl")  # as BART's own commands name their files
+    output_format(output)
+    params_path = output.with_name(f"{output.name}.params.json")
+    outputs = settings.outputs(output) + [params_path] * settings.running.tune
+    require_outputs(outputs, inputs, overwrite=arguments.overwrite)
+    scan, backend = (
+        open_scan(arguments.kspace, settings.reading),
+        select_backend(settings.running.backend),
+    )
+    for note in scan.notes:
+        log.info("%s", note)
+    starts, checkpoints = _starts(arguments.initial, len(scan)), [arguments.checkpoint] * len(scan)
+    if arguments.checkpoint and len(scan) > 1:
+        checkpoints = [Path(f"{arguments.checkpoint}.{part}") for part in range(len(scan))]
+    method = (
+        settings.tuned(scan[len(scan) // 2], backend) if settings.running.tune else settings.method
+    )
+    results: list[Result] = []
+    with ProgressDisplay("iteration", quiet=arguments.quiet) as display:
+        for number in range(len(scan)):
+            label = f" of part {number + 1}/{len(scan)}" if len(scan) > 1 else ""
+            result = settings.reconstruct(
+                scan[number],
+                method,
+                backend,
+                initial=starts[number],
+                callback=lambda at, label=label: display.show(at.iteration, at.iterations, label),
+                checkpoint=checkpoints[number],
+                checkpoint_seconds=arguments.checkpoint_seconds,
+            )
+            results.append(result)
+    replace(settings, method=method).write(
+        arguments.kspace, output, results, time.perf_counter() - began
+    )
+    if settings.running.tune:
+        write_json(params_path, parameter_file(method))
+        log.info("tuned parameters: %s", params_path)
+    for checkpoint in filter(None, checkpoints):
+        checkpoint.unlink(missing_ok=True)
+    frames, *grid = results[0].image.shape
+    print(
+        f"{output}: {f'{len(results)} parts of ' * (len(results) > 1)}{'×'.join(map(str, grid))},"
+        f" {frames} frame{'s' * (frames > 1)}; {method.name}, {max(len(r.history) for r in results)}"
+        f" iterations, residual {max(r.residual for r in results):.1%};"
+        f" {time.perf_counter() - began:.1f} s on {backend.describe()}"
+    )

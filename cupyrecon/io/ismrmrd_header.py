@@ -1,0 +1,99 @@
+"""The XML header of ISMRMRD and fastMRI files. Any part may be missing, or in other letter case."""
+
+import math
+from xml.etree.ElementTree import Element, ParseError
+
+from cupyrecon.errors import InputError
+from cupyrecon.io.readouts import Header, Space
+
+_PROTOCOL = {
+    "Manufacturer": "acquisitionSystemInformation/systemVendor",
+    "MagneticFieldStrength": "acquisitionSystemInformation/systemFieldStrength_T",
+    "PatientPosition": "measurementInformation/patientPosition",
+    "RepetitionTime": "sequenceParameters/TR",
+    "FlipAngle": "sequenceParameters/flipAngle_deg",
+}
+_PATIENT = {
+    "PatientName": "subjectInformation/patientName",
+    "PatientID": "subjectInformation/patientID",
+    "PatientBirthDate": "subjectInformation/patientBirthdate",
+    "PatientSex": "subjectInformation/patientGender",
+    "StudyDate": "studyInformation/studyDate",
+}
+
+
+def _text(node: Element, path: str) -> str:
+    return (node.findtext(path.lower()) or "").strip()
+
+
+def _number(text: str, name: str) -> float:
+    try:
+        value = float(text or 0)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < 1e9:
+        raise InputError(f"the header's {name} must be a number from 0 to 1e9, not {text[:40]!r}")
+    return value
+
+
+def _space(node: Element) -> Space:
+    def triple(path: str) -> tuple[float, ...]:
+        return tuple(_number(_text(node, f"{path}/{axis}"), path) for axis in "xyz")
+
+    centres = [
+        _text(node, f"encodingLimits/kspace_encoding_step_{step}/center") for step in range(3)
+    ]
+    return Space(
+        tuple(map(int, triple("encodedSpace/matrixSize"))),
+        triple("encodedSpace/fieldOfView_mm"),
+        tuple(map(int, triple("reconSpace/matrixSize"))),
+        triple("reconSpace/fieldOfView_mm"),
+        tuple(int(_number(text, "center")) if text else None for text in centres),
+        _text(node, "trajectory").lower(),
+    )
+
+
+def _refuse_unsupported(root: Element) -> None:
+    kinds = [_text(node, "trajectory") for node in root.iter("encoding")]
+    if "epi" in (
+        kind.lower() for kind in (*kinds, _text(root, "sequenceParameters/sequence_type"))
+    ):
+        raise InputError("this is an EPI (echo-planar) scan, which is not supported")
+    bands = [node.text for node in root.iter("multiband_factor")]
+    bands += [
+        _text(node, "value")
+        for node in root.iter("userparameterlong")
+        if _text(node, "name").lower() in ("multibandfactor", "multiband_factor", "smsfactor")
+    ]
+    if any(_number((band or "").strip(), "multiband factor") > 1 for band in bands):
+        raise InputError(
+            "this is a simultaneous multi-slice (multiband) scan, which is not supported"
+        )
+
+
+def read_header(xml: bytes) -> Header:
+    from defusedxml import DefusedXmlException, ElementTree
+
+    if not (xml := xml.strip(b"\0 \t\r\n")):
+        return Header([])
+    try:
+        try:
+            root = ElementTree.fromstring(xml)
+        except ParseError:  # some converters write a patient's name in Latin-1 without saying so
+            root = ElementTree.fromstring(xml.decode("latin-1"))
+    except DefusedXmlException:
+        raise InputError("the XML header declares entities, which are not followed") from None
+    except (ParseError, LookupError, ValueError) as error:
+        raise InputError(f"the XML header is not well formed: {error}") from None
+    for node in root.iter():
+        node.tag = node.tag.rpartition("}")[2].lower()
+    _refuse_unsupported(root)
+    return Header(
+        [_space(node) for node in root.iter("encoding")],
+        {key: text for key, path in _PROTOCOL.items() if (text := _text(root, path))},
+        {key: text for key, path in _PATIENT.items() if (text := _text(root, path))},
+        [
+            _number((node.text or "").strip(), "TE")
+            for node in root.findall("sequenceparameters/te")
+        ],
+    )

@@ -1,0 +1,113 @@
+"""Opening a scan in any format, and preparing its parts."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.errors import InputError
+from cupyrecon.io import hdf5
+from cupyrecon.io.array_scan import open_array_scan
+from cupyrecon.io.cfl import pair_of
+from cupyrecon.io.containers import format_of, open_container, reading, split_reference
+from cupyrecon.io.ismrmrd import group_of, open_ismrmrd
+from cupyrecon.io.options import FILE_OPTIONS, LoadOptions
+from cupyrecon.io.raw_scan import open_raw_scan
+from cupyrecon.io.twix import open_twix
+from cupyrecon.mri import radial
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.coils import compressed
+from cupyrecon.mri.scan import Scan
+from cupyrecon.mri.trajectory import recognise_units, spatial_components
+from cupyrecon.parameters import suggestion
+
+
+def _open(path: Path, options: LoadOptions) -> Scan:
+    kind, group = format_of(path), None
+    if kind == "hdf5":
+        with hdf5.open_hdf5(path) as file:
+            group = group_of(file)
+    if kind == "twix" or group:
+        return open_raw_scan(open_ismrmrd(path, group) if group else open_twix(path), options)
+    return open_array_scan(open_container(path), options)
+
+
+def _completed(acquisition: Acquisition, options: LoadOptions) -> Acquisition:
+    """Checked, with what the options add. A trajectory's units are recognised if none are named."""
+    if acquisition.traj_units is None:
+        shape, units, traj = (
+            options.shape or acquisition.shape,
+            options.traj_units,
+            acquisition.traj,
+        )
+        grid = shape or (None if acquisition.sens is None else acquisition.sens.shape[1:])
+        if traj is not None and grid and not units and traj.size and np.isfinite(traj).all():
+            traj = spatial_components(traj, tuple(grid))
+            units = recognise_units(traj, tuple(grid)) if traj.shape[-1] == len(grid) else None
+        acquisition = replace(acquisition, shape=shape, traj=traj, traj_units=units)
+    return acquisition.checked()
+
+
+def _prepared(acquisition: Acquisition, options: LoadOptions) -> Acquisition:
+    if acquisition.traj is None and (options.spokes_per_frame or options.correct_delays):
+        raise InputError("--spokes-per-frame and --correct-delays are for scans with a trajectory")
+    if options.spokes_per_frame:
+        acquisition = radial.in_frames(acquisition, options.spokes_per_frame)
+    if options.correct_delays:
+        acquisition = radial.with_delays_corrected(acquisition)
+    given = {
+        name: value for name in ("voxel_size", "frame_seconds") if (value := getattr(options, name))
+    }
+    return compressed(
+        replace(acquisition, placement=replace(acquisition.placement, **given)), options.coils
+    )
+
+
+def load_options(values: dict[str, Any]) -> LoadOptions:
+    for unknown in sorted(values.keys() - LoadOptions.names()):
+        raise InputError(
+            f"there is no option {unknown!r}. {suggestion(unknown, LoadOptions.names())}"
+        )
+    return LoadOptions(**values)
+
+
+def input_files(path: Path, options: LoadOptions) -> list[Path]:
+    """Every file that `open_scan` would read."""
+    named = [
+        path,
+        *(split_reference(text)[0] for role in FILE_OPTIONS if (text := getattr(options, role))),
+    ]
+    is_pair = [file.suffix.lower() in (".cfl", ".hdr") or not file.is_file() for file in named]
+    return [
+        f
+        for file, paired in zip(named, is_pair, strict=True)
+        for f in (pair_of(file) if paired and pair_of(file)[1].exists() else [file])
+    ]
+
+
+def open_scan(path: Path, options: LoadOptions) -> Scan:
+    with reading(path):
+        scan = _open(path, options).mapped(lambda part: _completed(part, options))
+        if scan.may_be_stack and not options.keep_3d:
+            scan = radial.with_stacks_split(scan)
+    prepared = scan.mapped(lambda part: _prepared(part, options))
+
+    def read(part: int) -> Acquisition:
+        with reading(path):
+            return prepared[part]
+
+    return Scan(scan.format, scan.indices, read, scan.notes)
+
+
+def load(path: str | os.PathLike[str], **options: Any) -> Scan:
+    """Open a scan: ISMRMRD, Siemens twix, MATLAB, fastMRI, BART or NumPy.
+
+    Returns a sequence with a part for each slice, echo and set. A part is read, and prepared, when
+    it is asked for; pass it to `reconstruct`. It has `kspace`, `mask`, `traj` and `sens`.
+
+    `options` are those of `cupyrecon recon` for reading, with underscores: `sens="maps.cfl"`,
+    `axes="x,y,coil,frame"`, `spokes_per_frame=21`.
+    """
+    return open_scan(Path(path), load_options(options))

@@ -1,0 +1,168 @@
+"""Writing images in the format that a file name asks for."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.api.run import Result
+from cupyrecon.atomic import dump_json, require_writable, staged
+from cupyrecon.backend.foreign import adopt, on_host
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.errors import InputError
+from cupyrecon.io.cfl import DIMENSION_OF, write_cfl
+from cupyrecon.io.dicom import write_dicom
+from cupyrecon.io.labelled import PARTS
+from cupyrecon.io.nifti import write_nifti
+from cupyrecon.io.preview import write_gif, write_png
+from cupyrecon.io.series import Series
+from cupyrecon.mri.acquisition import Placement
+
+OUTPUT_FORMATS = ("nii.gz", "nii", "dcm", "mat", "npy", "npz", "cfl", "gif", "png")
+_LARGEST_MAT_BYTES = 2**31 - 1024
+
+
+def output_format(path: Path) -> str:
+    for name in OUTPUT_FORMATS:
+        if path.name.lower().endswith(f".{name}"):
+            return name
+    raise InputError(
+        f"cannot tell the format of {path}. End its name in .{', .'.join(OUTPUT_FORMATS)}"
+    )
+
+
+def record_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.json")
+
+
+def part_path(output: Path, part: str) -> Path:
+    cut = -len(output_format(output)) - 1
+    return output.with_name(f"{output.name[:cut]}_{part}{output.name[cut:]}")
+
+
+def files_of(output: Path, parts: Iterable[str] = ()) -> list[Path]:
+    """What is written for `output` and for the named `parts` of its image."""
+    paths = [output, *(part_path(output, part) for part in parts)]
+    return paths + [path.with_suffix(".hdr") for path in paths if output_format(output) == "cfl"]
+
+
+def require_outputs(paths: Iterable[Path], inputs: Sequence[Path] = (), *, overwrite: bool) -> None:
+    """Refuse outputs that cannot be written, or whose writing would destroy something else."""
+    for path in paths:
+        require_writable(path, overwrite=True)
+        if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
+            raise InputError(f"{path} is an input, and is never replaced. Choose another name")
+        require_writable(path, overwrite=overwrite)
+        is_dicom = path.suffix.lower() == ".dcm"
+        if path.is_dir() and not (
+            is_dicom and all(f.suffix == ".dcm" and f.is_file() for f in path.iterdir())
+        ):
+            raise InputError(f"{path} is a folder that holds other things. Choose another name")
+
+
+def _without_single_parts(series: Series) -> HostArray:
+    return series.images.squeeze(tuple(axis for axis in range(3) if series.images.shape[axis] == 1))
+
+
+def _write_mat(path: Path, series: Series) -> None:
+    from scipy.io import savemat
+
+    if series.images.nbytes > _LARGEST_MAT_BYTES:
+        raise InputError("a .mat file holds at most 2 GiB. Write .npy, .cfl or NIfTI instead")
+    images = _without_single_parts(series)
+    outer = images.ndim - len(series.grid)
+    content = {"image": images.transpose(*range(outer, images.ndim), *reversed(range(outer)))}
+    facts = {"voxel_size": series.first.voxel_size, "frame_seconds": series.first.frame_seconds}
+    with path.open("wb") as stream:
+        savemat(stream, content | {name: value for name, value in facts.items() if value})
+
+
+def _write_cfl(path: Path, series: Series) -> None:
+    own = series.first.bart_dims or (DIMENSION_OF["frame"], *range(len(series.grid)))
+    # The slices of a stack of stars go back along the axis that they were split from.
+    slices = own[-1] if len(own) > len(series.grid) + 1 else DIMENSION_OF["slice"]
+    write_cfl(
+        path,
+        series.images,
+        (*(DIMENSION_OF[a] for a in PARTS[:2]), slices, *own[: len(series.grid) + 1]),
+    )
+
+
+def _write(path: Path, series: Series, *, keep_phase: bool, patient_details: bool) -> None:
+    kind = output_format(path)
+    if kind in ("nii", "nii.gz"):
+        write_nifti(path, series, keep_phase=keep_phase)
+    elif kind == "dcm":
+        write_dicom(path, series, patient_details=patient_details)
+    elif kind in ("npy", "npz"):
+        with path.open("wb") as stream:
+            images = _without_single_parts(series)
+            np.save(stream, images) if kind == "npy" else np.savez(stream, image=images)
+    else:
+        {"mat": _write_mat, "cfl": _write_cfl, "gif": write_gif, "png": write_png}[kind](
+            path, series
+        )
+
+
+def write_results(
+    path: Path,
+    results: Sequence[Result],
+    record: Mapping[str, Any] | None,
+    *,
+    keep_phase: bool,
+    patient_details: bool,
+) -> None:
+    """The image, each of its parts, and the record; all of them, or none."""
+    with staged(path) as partial:
+        for part in (None, *results[0].parts):
+            series = series_of(results, part)
+            target = partial if part is None else part_path(partial, part)
+            _write(target, series, keep_phase=keep_phase, patient_details=patient_details)
+        if record is not None:
+            dump_json(record_path(partial), record)
+
+
+def series_of(results: Sequence[Result], part: str | None = None) -> Series:
+    images = (result.image if part is None else result.parts[part] for result in results)
+    return Series.of(
+        [
+            (on_host(adopt(i, "the image")), r.placement)
+            for i, r in zip(images, results, strict=True)
+        ]
+    )
+
+
+def save(
+    path: str | os.PathLike[str],
+    images: Any,
+    *,
+    overwrite: bool = False,
+    keep_phase: bool = False,
+    patient_details: bool = False,
+) -> None:
+    """Write a `Result`, a list of them (a scan's parts), or an array shaped (frames, *grid).
+
+    The name's ending gives the format: .nii.gz, .nii, .dcm (a folder), .mat, .npy, .npz, .cfl,
+    .gif or .png. NIfTI holds magnitudes unless `keep_phase`. Patient details are written only to
+    DICOM, and only with `patient_details`. The file appears whole or not at all.
+    """
+    target, results = Path(path), [images] if isinstance(images, Result) else images
+    options = {"keep_phase": keep_phase, "patient_details": patient_details}
+    if (
+        isinstance(results, list | tuple)
+        and results
+        and all(isinstance(r, Result) for r in results)
+    ):
+        require_outputs(files_of(target, results[0].parts), overwrite=overwrite)
+        write_results(target, results, None, **options)
+        return
+    require_outputs(files_of(target), overwrite=overwrite)
+    array = on_host(adopt(images, "the image"))
+    with staged(target) as partial:
+        _write(
+            partial,
+            Series.of([(array[None] if array.ndim == 2 else array, Placement())]),
+            **options,
+        )

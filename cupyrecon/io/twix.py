@@ -1,0 +1,185 @@
+"""Siemens twix (.dat) files with Cartesian sampling, through twixtools."""
+
+import io
+import warnings
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.errors import InputError
+from cupyrecon.io.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Header, RawFile, Space
+
+_READOUT_OVERSAMPLING = 2
+_SCAN_HEADER_BYTES = 128  # the shorter of the two versions'
+_COUNTERS = {
+    "line": "Lin",
+    "partition": "Par",
+    "slice": "Sli",
+    "echo": "Eco",
+    "set": "Set",
+    "phase": "Phs",
+    "repetition": "Rep",
+}
+
+
+def _require_whole(path: Path) -> None:
+    """twixtools trusts the lengths in the file, and would read on past its end."""
+    size = path.stat().st_size
+    first, count = np.fromfile(path, "<u4", 2) if size >= 8 else (size, 0)
+    spans = [(0, int(first))]
+    if first == 0 and 0 < count <= 64 and size >= 8 + 152 * int(count):  # a table of measurements
+        entries = np.fromfile(path, "<u8", 19 * count, offset=8).reshape(count, 19)
+        spans = [(int(start), int(length)) for start, length in entries[:, 1:3]]
+    if (
+        first == count == 0
+        or (first and first < 32)
+        or any(start + length > size for start, length in spans)
+    ):
+        raise InputError(
+            f"it is truncated, or not a twix file: it describes more than its {size} bytes"
+        )
+
+
+def _refuse_unsupported(protocol: dict[str, Any]) -> None:
+    if protocol.get("sFastImaging", {}).get("lEPIFactor", 1) > 1:
+        raise InputError("this is an EPI (echo-planar) scan, which is not supported")
+    if protocol.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1) > 1:
+        raise InputError(
+            "this is a simultaneous multi-slice (multiband) scan, which is not supported"
+        )
+    if int(str(protocol["sKSpace"].get("ucTrajectory", 1)), 0) != 1:
+        raise InputError(
+            "this twix scan is not Cartesian, and twix files hold no trajectory. Convert it to"
+            " ISMRMRD with one"
+        )
+
+
+def _header(sections: dict[str, Any], first: Any) -> Header:
+    protocol, config = sections["MeasYaps"], sections.get("Config", {})
+    _refuse_unsupported(protocol)
+    kspace, slab = protocol["sKSpace"], protocol["sSliceArray"]["asSlice"][0]
+    is_3d, columns = int(str(kspace.get("ucDimension", 2)), 0) == 4, int(kspace["lBaseResolution"])
+    fov = (slab["dReadoutFOV"], slab["dPhaseFOV"], slab["dThickness"])
+    margins = (
+        _READOUT_OVERSAMPLING,
+        1 + kspace.get("dPhaseOversamplingForDialog", 0),
+        1 + is_3d * kspace.get("dSliceOversamplingForDialog", 0),
+    )
+    partitions, images = (
+        int(kspace[key]) if is_3d else 1 for key in ("lPartitions", "lImagesPerSlab")
+    )
+    space = Space(
+        (_READOUT_OVERSAMPLING * columns, int(kspace["lPhaseEncodingLines"]), partitions),
+        tuple(length * margin for length, margin in zip(fov, margins, strict=True)),
+        (columns, round(columns * fov[1] / fov[0]), images),
+        fov,
+        (None, first.CenterLin, first.CenterPar if is_3d else None),
+    )
+    settings = {
+        "Manufacturer": "SIEMENS",
+        "MagneticFieldStrength": sections.get("Dicom", {}).get("flMagneticFieldStrength"),
+        "PatientPosition": config.get("PatientPosition"),
+        "RepetitionTime": protocol.get("alTR", [0])[0] / 1000,
+        "FlipAngle": protocol.get("adFlipAngleDegree", [0])[0],
+    }
+    patient = {
+        "PatientName": config.get("PatientName"),
+        "PatientID": config.get("PatientID"),
+        "PatientBirthDate": config.get("PatientBirthDay"),
+        "PatientSex": {1: "F", 2: "M", 3: "O"}.get(config.get("PatientSex")),
+    }
+    texts = [
+        {k: str(v).removesuffix(".0") for k, v in values.items() if v}
+        for values in (settings, patient)
+    ]
+    return Header(
+        [space], texts[0], texts[1], [time / 1000 for time in protocol.get("alTE", []) if time]
+    )
+
+
+def _kind(block: Any) -> int:
+    if block.is_flag_set("NOISEADJSCAN"):
+        return NOISE
+    calibrates = block.is_flag_set("PATREFSCAN") or block.is_flag_set("PATREFANDIMASCAN")
+    if block.is_flag_set("PHASCOR") or block.is_flag_set("RETRO_DUMMYSCAN"):
+        return 0
+    return IMAGE * bool(block.is_image_scan()) + CALIBRATION * bool(calibrates)
+
+
+def _table(blocks: list[Any]) -> HostArray:
+    from scipy.spatial.transform import Rotation
+
+    table, heads = np.zeros(len(blocks), READOUT), [block.mdh for block in blocks]
+    table["kind"] = list(map(_kind, blocks))
+    table["reversed"] = [block.is_flag_set("REFLECT") for block in blocks]
+    for name, stored in _COUNTERS.items():
+        table[name] = [getattr(head.Counter, stored) for head in heads]
+    columns = ["samples", "coils", "centre", "discard_pre", "discard_post", "ticks", "pulse_ticks"]
+    table[columns] = [
+        (
+            h.SamplesInScan,
+            h.UsedChannels,
+            h.CenterCol,
+            h.CutOff.Pre,
+            h.CutOff.Post,
+            h.TimeStamp,
+            h.PMUTimeStamp,
+        )
+        for h in heads
+    ]
+    if any(getattr(head.Counter, f"Id{letter}") for head in heads for letter in "abcde"):
+        # Sequences use these counters as they please, so each value is kept apart, as a set.
+        free = [
+            [h.Counter.Set, *(getattr(h.Counter, f"Id{letter}") for letter in "abcde")]
+            for h in heads
+        ]
+        table["set"] = np.unique(free, axis=0, return_inverse=True)[1].ravel()
+    geometry = np.array([np.frombuffer(head.SliceData, "<f4") for head in heads], float)
+    table["position"], quaternions = geometry[:, :3], geometry[:, [4, 5, 6, 3]]
+    turned = np.isfinite(quaternions).all(axis=1) & quaternions.any(axis=1)
+    if turned.any():  # the matrix's columns are the phase, read and slice directions
+        matrices = Rotation.from_quat(quaternions[turned]).as_matrix()
+        table["directions"][turned] = matrices.swapaxes(1, 2)[:, [1, 0, 2]]
+    return table
+
+
+def open_twix(path: Path) -> RawFile:
+    _require_whole(path)
+    printed = io.StringIO()
+    with redirect_stdout(printed), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import twixtools
+
+        quiet = {
+            "parse_pmu": False,
+            "parse_geometry": False,
+            "verbose": False,
+            "keep_syncdata": False,
+        }
+        measurements = twixtools.read_twix(str(path), **quiet)
+    blocks = measurements[-1]["mdb"]
+    images = [block for block in blocks if block.is_image_scan()]
+    if "encountered an error" in printed.getvalue() or (
+        blocks
+        and blocks[-1].mem_pos + blocks[-1].dma_len + _SCAN_HEADER_BYTES > path.stat().st_size
+    ):
+        raise InputError("it is truncated or damaged: its readouts stop before the end of the scan")
+    if not images:
+        raise InputError("its last measurement holds no image data")
+    if not any(
+        block.is_flag_set("NOISEADJSCAN") for block in blocks
+    ):  # then an adjustment has them
+        earlier = (block for measurement in measurements[:-1] for block in measurement["mdb"])
+        blocks = [block for block in earlier if block.is_flag_set("NOISEADJSCAN")] + blocks
+
+    def fetch(rows: HostArray) -> tuple[HostArray, HostArray]:
+        with path.open("rb") as stream:
+            for row in rows:
+                blocks[row].fid = stream  # otherwise each readout opens the file anew
+            data = np.stack([blocks[row].data for row in rows])
+        return data, np.empty((len(rows), data.shape[2], 0))
+
+    return RawFile("twix", _header(measurements[-1]["hdr"], images[0].mdh), _table(blocks), fetch)

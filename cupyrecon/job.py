@@ -1,0 +1,123 @@
+"""One scan, from its file to its output: what `recon` runs once, and `batch` many times."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cupyrecon.api.mri import reconstruct
+from cupyrecon.api.run import PRECISION, Result
+from cupyrecon.api.tuning import tune
+from cupyrecon.backend.base import Backend
+from cupyrecon.errors import InputError
+from cupyrecon.io.options import LoadOptions
+from cupyrecon.io.records import make_record, read_params
+from cupyrecon.io.saving import files_of, record_path, write_results
+from cupyrecon.methods import METHODS, LPlusS, Method, as_method
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.parameters import SWITCH, TEXT, Parameters, Rule, parameter, suggestion
+
+METHOD_FIELDS = {
+    field.name: field for kind in reversed(METHODS.values()) for field in kind.described_fields()
+}
+
+
+def _read_backend(value: Any) -> str:
+    name, _, device = str(value).strip().lower().partition(":")
+    if name not in ("auto", "cuda", "cpu", "numpy") or (
+        device and not (name == "cuda" and device.isdecimal())
+    ):
+        raise ValueError
+    return f"{name}:{device}" if device else name
+
+
+BACKEND = Rule("auto, cuda, cuda:N, cpu or numpy", _read_backend)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions(Parameters):
+    method: str | None = parameter(None, TEXT, f"one of {', '.join(METHODS)}; the first by default")
+    params: str | None = parameter(None, TEXT, "a parameter file, or the record of an earlier run")
+    tune: bool = parameter(
+        False, SWITCH, "choose weights, exponents and blocks from the scan itself"
+    )
+    backend: str = parameter("auto", BACKEND, "where to compute")
+    precision: str = parameter("single", PRECISION, "complex64 or complex128")
+    keep_phase: bool = parameter(False, SWITCH, "write complex values to NIfTI, not magnitudes")
+    patient_details: bool = parameter(False, SWITCH, "copy the patient's details into DICOM output")
+
+
+OPTION_NAMES = (*LoadOptions.names(), *RunOptions.names(), *METHOD_FIELDS)
+
+
+@dataclass(frozen=True)
+class Settings:
+    reading: LoadOptions
+    running: RunOptions
+    method: Method
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Settings":
+        """From the options of `recon`. Parameters that are named win over those in a file."""
+        for unknown in sorted(options.keys() - set(OPTION_NAMES)):
+            raise InputError(f"there is no option {unknown!r}. {suggestion(unknown, OPTION_NAMES)}")
+        options = {
+            name: os.fspath(v) if isinstance(v, os.PathLike) else v for name, v in options.items()
+        }
+
+        def among(names: Any) -> dict[str, Any]:
+            return {name: value for name, value in options.items() if name in names}
+
+        running = RunOptions(**among(RunOptions.names()))
+        params = read_params(Path(running.params)) if running.params else {}
+        if isinstance(given := options.get("method"), Method):
+            params, running = (
+                params | given.as_params(),
+                dataclasses.replace(running, method=given.name),
+            )
+        if "precision" in params and "precision" not in options:
+            running = dataclasses.replace(running, precision=params["precision"])
+        params |= {"method": running.method} if running.method else {}
+        return cls(
+            LoadOptions(**among(LoadOptions.names())),
+            running,
+            as_method(params | among(METHOD_FIELDS)),
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        return (
+            dataclasses.asdict(self.reading)
+            | dataclasses.asdict(self.running)
+            | self.method.as_params()
+        )
+
+    def outputs(self, output: Path) -> list[Path]:
+        parts = ("low_rank", "sparse") if isinstance(self.method, LPlusS) else ()
+        return [*files_of(output, parts), record_path(output)]
+
+    def tuned(self, part: Acquisition, backend: Backend) -> Method:
+        if not self.running.tune:
+            return self.method
+        return tune(part, method=self.method, backend=backend, precision=self.running.precision)
+
+    def reconstruct(
+        self, part: Acquisition, method: Method, backend: Backend, **watch: Any
+    ) -> Result:
+        return reconstruct(
+            part, method=method, backend=backend, precision=self.running.precision, **watch
+        )
+
+    def write(
+        self, source: Path, output: Path, results: list[Result], seconds: float, **extra: Any
+    ) -> None:
+        record = make_record(source, self.as_dict(), results, seconds) | extra
+        running = self.running
+        write_results(
+            output,
+            results,
+            record,
+            keep_phase=running.keep_phase,
+            patient_details=running.patient_details,
+        )
