@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -90,3 +91,24 @@ def in_threads(work: Callable[[int], None], count: int, threads: int) -> None:
         list(pool.map(work, range(count)))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+class PeakMemory:
+    """The most resident memory, in bytes, that this process held during a `with` block."""
+
+    def __enter__(self) -> "PeakMemory":
+        import psutil
+
+        self._process, self._stop = psutil.Process(), threading.Event()
+        self.peak = self._process.memory_info().rss
+        self._watcher = threading.Thread(target=self._watch, daemon=True)
+        self._watcher.start()
+        return self
+
+    def _watch(self) -> None:
+        while not self._stop.wait(0.02):
+            self.peak = max(self.peak, self._process.memory_info().rss)
+
+    def __exit__(self, *error: object) -> None:
+        self._stop.set()
+        self._watcher.join()

@@ -30,13 +30,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _zero_filled(scan: Acquisition) -> HostArray:
-    """Gridding with density compensation: what the samples give with no model."""
+    """Gridding with density compensation, at the scale that fits the samples best."""
     shape = (len(scan.kspace), *scan.grid)
     encoding = NonCartesianEncoding(
         shape, np.asarray(scan.traj), None, None, NumpyBackend(), np.complex64
     )
-    image: HostArray = encoding.adjoint(scan.kspace)
-    return image
+    image, seen = encoding.adjoint(scan.kspace), np.empty(shape, np.complex64)
+    encoding.plan_normal()(image, seen)
+    fitted: HostArray = image * (np.vdot(image, image).real / np.vdot(image, seen).real)
+    return fitted
 
 
 def _write_picture(path: Path, panels: dict[str, HostArray]) -> None:

@@ -1,4 +1,4 @@
-"""The noise level of k-space, from the scan itself."""
+"""The noise level of k-space, and how much fine detail stands above it, from the scan itself."""
 
 import math
 
@@ -7,14 +7,14 @@ import numpy as np
 from cupyrecon.backend.foreign import on_host
 from cupyrecon.backend.terms import Array, HostArray
 
-_MOST_WINDOWS = 4000
-_MOST_CANDIDATES = 400_000
+_MOST_WINDOWS, _FEWEST_WINDOWS, _MOST_CANDIDATES = 3000, 300, 400_000
+_INNER_SHELL = 0.6  # of the outer shell's radius
+_SIGNAL_DECAY = 3.5  # an image's power falls with at most about this power of the radius
+_LEAST_NOISE_SHARE = 0.04  # of the outer shell's weakest variance
 
 
-def _outer_windows(
-    mask: HostArray, radius: HostArray, axis: int, length: int, share: float
-) -> tuple[HostArray, ...]:
-    """Indices (windows, length) of runs of samples along `axis`, from the outermost `share`."""
+def _windows(mask: HostArray, axis: int, length: int) -> list[HostArray]:
+    """Indices (windows, length) of runs of samples along `axis`."""
     blocks = np.moveaxis(mask, axis, -1)
     blocks = blocks[..., : blocks.shape[-1] // length * length]
     whole = blocks.reshape(*blocks.shape[:-1], -1, length).all(axis=-1)
@@ -22,39 +22,50 @@ def _outer_windows(
     *others, block = np.unravel_index(found[:: len(found) // _MOST_CANDIDATES + 1], whole.shape)
     index = [other[:, None] for other in others]
     index.insert(axis, block[:, None] * length + np.arange(length))
-    index = list(np.broadcast_arrays(*index))
-    nearness = radius[tuple(along[:, length // 2] for along in index)]
-    outer = np.argsort(-nearness, kind="stable")[: max(200, int(share * len(nearness)))]
-    return tuple(along[outer[:: len(outer) // _MOST_WINDOWS + 1]] for along in index)
+    return list(np.broadcast_arrays(*index))
 
 
-def _quietest_variance(kspace: Array, index: tuple[HostArray, ...], gain: float) -> float:
-    """The variance in the weakest directions of the windows' coil-by-sample covariance."""
-    windows, length = index[0].shape
-    size = length * kspace.shape[1]
-    if windows < (4 * size if size > 1 else 1):
-        return math.inf
-    samples = on_host(kspace[(index[0], slice(None), *index[1:])]).astype(complex) * gain
-    samples = samples.reshape(windows, size)
-    variances = np.linalg.eigvalsh(samples.conj().T @ samples / windows)
-    # By Marchenko and Pastur's law, this far below the truth lies the weakest sample variance.
-    bias = (1 - 0.8 * math.sqrt((size - 1) / windows)) ** 2
-    return max(0.0, float(variances[size // 10]) / bias)
+def _variances(kspace: Array, index: list[HostArray], chosen: HostArray, gain: float) -> HostArray:
+    """The variances of the chosen windows along their principal directions, weakest first."""
+    frames, *others = (along[chosen[:: len(chosen) // _MOST_WINDOWS + 1]] for along in index)
+    samples = on_host(kspace[(frames, slice(None), *others)]).astype(complex) * gain
+    samples = samples.reshape(len(frames), -1)
+    return np.maximum(0, np.linalg.eigvalsh(samples.conj().T @ samples / len(samples)))
 
 
-def estimate_noise(
+def _shells(
+    kspace: Array, mask: HostArray, radius: HostArray, axis: int, length: int, gain: float
+) -> tuple[float, float, float]:
+    """By windows of `length` samples: the outer shell's weakest variance, the noise in it, and
+    the inner shell's mean power."""
+    index, size = _windows(mask, axis, length), length * kspace.shape[1]
+    radii = radius[tuple(along[:, length // 2] for along in index)]
+    count = min(len(radii), max(_FEWEST_WINDOWS, 6 * size, len(radii) // 8))
+    if count < (4 * size if size > 1 else 1):
+        return math.inf, 0.0, 0.0
+    outer = np.argsort(-radii, kind="stable")[:count]
+    inner = np.argsort(np.abs(radii - _INNER_SHELL * radii[outer].mean()), kind="stable")[:count]
+    far, near = (_variances(kspace, index, shell, gain) for shell in (outer, inner))
+    # By Marchenko and Pastur's law, weak sample variances lie this far below the truth.
+    bias = (1 - 0.7 * math.sqrt((size - 1) / min(count, _MOST_WINDOWS))) ** 2
+    weak_far, weak_near = far[size // 10] / bias, near[size // 10] / bias
+    # Noise is the same in both shells. What rises towards the centre is signal, so take it off.
+    rise = (radii[outer].mean() / max(radii[inner].mean(), 1e-9)) ** _SIGNAL_DECAY
+    signal = max(0, weak_near - weak_far) / (rise - 1) if rise > 1.5 else 0
+    return weak_far, max(weak_far - signal, _LEAST_NOISE_SHARE * weak_far), float(near.mean())
+
+
+def noise_and_detail(
     kspace: Array, mask: HostArray, radius: HostArray, readout_axis: int, gain: float
-) -> float:
-    """The deviation of the noise in one sample of gain · kspace, (frames, coils, *samples).
+) -> tuple[float, float]:
+    """The noise deviation in one sample of gain · kspace, and the signal's at middling frequencies.
 
-    `mask` and `radius` are (frames, *samples). Signal is weakest at the edge of k-space, and it
-    is correlated between coils and between neighbours on a readout, while noise is not. Signal
-    can only add to either estimate, so the smaller is taken.
+    `kspace` is (frames, coils, *samples); `mask` and `radius` are (frames, *samples). Signal is
+    weakest at the edge of k-space, and is correlated between coils and between neighbours on a
+    readout, while noise is not. Signal can only add to an estimate, so the smaller of two is used.
     """
-    length = min(16, max(4, 64 // kspace.shape[1]), mask.shape[readout_axis])
-    estimates = (
-        _quietest_variance(kspace, _outer_windows(mask, radius, readout_axis, run, share), gain)
-        for run, share in ((1, 0.05), (length, 0.4))
-    )
-    variance = min(estimates)
-    return math.sqrt(variance) if math.isfinite(variance) else 0.0
+    coils = kspace.shape[1]
+    length = min(16, max(4, 64 // coils), mask.shape[readout_axis])
+    single, windowed = (_shells(kspace, mask, radius, readout_axis, n, gain) for n in (1, length))
+    variance, power = min(single, windowed)[1], single[2]
+    return math.sqrt(variance), math.sqrt(coils * max(0, power - variance))

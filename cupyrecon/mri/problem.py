@@ -13,7 +13,7 @@ from cupyrecon.backend.foreign import on_host
 from cupyrecon.backend.terms import Array, HostArray, Shape, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
-from cupyrecon.mri.noise import estimate_noise
+from cupyrecon.mri.noise import noise_and_detail
 from cupyrecon.mri.trajectory import readout_axis
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.cartesian import CartesianEncoding, collapse_constant_axes
@@ -144,6 +144,8 @@ def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLi
     if not energy:
         raise InputError("k-space is zero wherever the mask selects it")
     rms = math.sqrt(frame_energy / math.prod(grid))
+    radius = np.broadcast_to(np.sqrt(radius), samples)
+    noise, detail = noise_and_detail(kspace, mask, radius, readout, gain / rms)
     normal = encoding.plan_normal()
     problem = LeastSquares(
         backend,
@@ -154,7 +156,8 @@ def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLi
         spectrum=encoding.spectrum(),
         scale=peak * rms / map_peak,
         coverage=coverage,
-        noise=estimate_noise(kspace, mask, np.broadcast_to(radius, samples), readout, gain / rms),
+        noise=noise,
+        detail=detail,
         coils=kspace.shape[1],
     )
     return Posed(problem, encoding, shading, acquisition.placement.crop, gain / rms)

@@ -82,7 +82,8 @@ class LeastSquares:
     spectrum: Array | None  # see `Operator.spectrum`
     scale: float  # x · scale is the image in the data's own units
     coverage: float  # the mean eigenvalue of AᴴA: for MRI, the share of k-space that is sampled
-    noise: float = 0.0  # its deviation in one sample, at most
+    noise: float = 0.0  # its deviation in one sample
+    detail: float = 0.1  # the deviation of the signal at middling frequencies
     coils: int = 1
     real: bool = False
     start: Array | None = None  # an image to start from, already scaled

@@ -12,8 +12,9 @@ from cupyrecon.solvers.base import Continuation, Solver
 
 MOST_MOMENTUM = 0.9
 STEP_TIMES_NORM = 1.33  # with momentum m, steps are stable below (2 + 2m) / (1 + 2m) = 1.357
-KNEE = 0.005  # total variation is rounded off below a gradient of about this size
-MOST_STIFFNESS = 0.1  # a sharper knee than this allows would shorten the step too much
+# Total variation is rounded off below a knee. A sharp knee is stiff, and shortens the step.
+SHARPEST_KNEE, BLUNTEST_KNEE = 0.005, 0.06
+EASY_STIFFNESS, MOST_STIFFNESS = 0.1, 2.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ def _variation(part: Part) -> tuple[Penalty, Differences, float] | None:
     """The part's total variation, its differences, and the curvature of its Huber form at 0."""
     for penalty in part.penalties:
         if isinstance(penalty.transform, Gradient):
-            stiffness = min(MOST_STIFFNESS, penalty.stiffness(KNEE))
+            affordable = min(MOST_STIFFNESS, max(EASY_STIFFNESS, penalty.stiffness(BLUNTEST_KNEE)))
+            stiffness = min(affordable, penalty.stiffness(SHARPEST_KNEE))
             return penalty, penalty.transform.differences, stiffness
     return None
 

@@ -1,0 +1,133 @@
+"""Handing a batch's steps to Dask: survey a scan, solve each part, assemble the output."""
+
+import errno
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from cupyrecon.batching import tasks
+from cupyrecon.batching.plan import Entry
+from cupyrecon.errors import CupyreconError
+
+Finished = Callable[
+    [Entry, dict[str, Any] | None, str | None], None
+]  # its record, or why it failed
+
+
+@dataclass
+class _Step:
+    entry: Entry
+    call: tuple[Any, ...]
+    needs: int = 0  # bytes
+
+
+def _cause(error: BaseException) -> str:
+    if type(error).__name__ == "KilledWorker":
+        return "its worker died each time it was tried, perhaps for lack of memory"
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return "the disk is full"
+    return str(error) if isinstance(error, CupyreconError) else f"{type(error).__name__}: {error}"
+
+
+class Dispatcher:
+    """Dask places, retries and runs the steps. This only holds back what would not fit in memory.
+
+    `memory` is what local workers share; it is None on a cluster whose workers have their own.
+    """
+
+    def __init__(
+        self,
+        client: Any,
+        finished: Finished,
+        *,
+        memory: int | None,
+        cores: int | None,
+        overwrite: bool,
+    ) -> None:
+        from distributed import as_completed
+
+        self.client, self.finished, self.overwrite = client, finished, overwrite
+        self.memory, self.cores = memory, cores
+        self.completed = as_completed(loop=client.loop)
+        self.unopened: deque[Entry] = deque()
+        self.ready: deque[_Step] = deque()
+        self.running: dict[Any, _Step] = {}
+        self.surveys: dict[Entry, tasks.Survey] = {}
+
+    def _submit(self, step: _Step) -> None:
+        # Later steps go first, so that a scan is finished before more are opened.
+        future = self.client.submit(
+            *step.call, pure=False, priority=step.call[0] is not tasks.survey
+        )
+        self.running[future] = step
+        self.completed.add(future)
+
+    def _fill(self, room: int) -> None:
+        while len(self.running) < room and (self.ready or self.unopened):
+            if not self.ready:
+                entry = self.unopened.popleft()
+                self.ready.append(
+                    _Step(entry, (tasks.survey, entry, self.overwrite), 3 * _size(entry))
+                )
+            held = sum(step.needs for step in self.running.values())
+            if (
+                self.running
+                and self.memory is not None
+                and held + self.ready[0].needs > self.memory
+            ):
+                return
+            step = self.ready.popleft()
+            if step.call[0] in (tasks.solve_part, tasks.solve_whole):
+                # The last job of all has the machine to itself.
+                alone = not (self.running or self.ready or self.unopened)
+                step.call = (*step.call, self.cores if alone else None)
+            self._submit(step)
+
+    def _advance(self, step: _Step, value: Any) -> None:
+        entry = step.entry
+        if step.call[0] in (tasks.solve_whole, tasks.assemble):
+            del self.surveys[entry]
+            self.finished(entry, value, None)
+            return
+        if step.call[0] is tasks.solve_part:
+            self.surveys[entry].waiting.remove(step.call[2])
+        else:
+            self.surveys[entry] = value
+            if value.parts == 1:
+                self.ready.append(
+                    _Step(entry, (tasks.solve_whole, entry, value.method), value.bytes_each)
+                )
+                return
+            self.ready += (
+                _Step(entry, (tasks.solve_part, entry, n, value.method), value.bytes_each)
+                for n in value.waiting
+            )
+        if not (survey := self.surveys[entry]).waiting:
+            self.ready.appendleft(
+                _Step(
+                    entry, (tasks.assemble, entry, survey.parts, survey.method), survey.bytes_each
+                )
+            )
+
+    def run(self, entries: Sequence[Entry]) -> None:
+        self.unopened += entries
+        failed: set[Entry] = set()
+        while self.unopened or self.ready or self.running:
+            # Each worker has a step in hand while it runs another.
+            self._fill(2 * max(1, sum(self.client.nthreads().values())))
+            future = next(self.completed)
+            step = self.running.pop(future)
+            try:
+                value = future.result()
+            except Exception as error:
+                # The scan's other parts still run, so that the next try has less to do.
+                if step.entry not in failed:
+                    failed.add(step.entry)
+                    self.finished(step.entry, None, _cause(error))
+            else:
+                self._advance(step, value)
+
+
+def _size(entry: Entry) -> int:
+    return entry.source.stat().st_size if entry.source.is_file() else 0

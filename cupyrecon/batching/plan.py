@@ -1,0 +1,202 @@
+"""From folders, files, globs and manifests to a list of scans, each with its output's name."""
+
+import glob
+import hashlib
+import json
+import os
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from cupyrecon.batching.manifest import MANIFEST_SUFFIXES, Row, read_manifest
+from cupyrecon.errors import InputError
+from cupyrecon.io.containers import SCAN_SUFFIXES
+from cupyrecon.io.loading import input_files
+from cupyrecon.io.options import FILE_OPTIONS
+from cupyrecon.io.saving import record_path
+from cupyrecon.job import Settings
+
+WORK_FOLDER = ".cupyrecon"
+_MOST_PROBLEMS = 20
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One scan. Its `fingerprint` changes when its files or its settings do."""
+
+    source: Path
+    output: Path
+    settings: Settings
+    fingerprint: str
+
+    @property
+    def work(self) -> Path:
+        """Where its finished parts wait until all are."""
+        return self.output.parent / WORK_FOLDER / self.fingerprint
+
+
+def _scans_under(folder: Path, output: Path) -> Iterator[Path]:
+    for parent, folders, files in os.walk(folder):
+        folders[:] = sorted(f for f in folders if f[0] != "." and Path(parent, f) != output)
+        yield from (
+            Path(parent, f)
+            for f in sorted(files)
+            if f[0] != "." and f.lower().endswith(SCAN_SUFFIXES)
+        )
+
+
+def _rows(
+    inputs: Sequence[str | os.PathLike[str]], output: Path, problems: list[str]
+) -> Iterator[Row]:
+    seen: set[Path] = set()
+    for text in map(os.fspath, inputs):
+        matches = [text] if os.path.lexists(text) else sorted(glob.glob(text, recursive=True))  # noqa: PTH207
+        if not matches:
+            problems.append(f"{text}: there is no such file or folder")
+        for path in (Path(os.path.abspath(match)) for match in matches):  # noqa: PTH100
+            if path.suffix.lower() in MANIFEST_SUFFIXES and path.is_file():
+                rows, wrong = read_manifest(path)
+                problems += wrong
+                yield from rows
+                continue
+            if path == output:
+                raise InputError(
+                    f"{output} is both an input folder and the output folder. Choose another"
+                )
+            for scan in _scans_under(path, output) if path.is_dir() else [path]:
+                if scan not in seen and (scan.suffix.lower() != ".hdr" or len(matches) == 1):
+                    seen.add(scan)
+                    yield Row(str(scan), scan, None, {})
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:24]
+
+
+def read_record(output: Path) -> dict[str, Any]:
+    """The record beside `output`; empty if there is none."""
+    try:
+        record = json.loads(record_path(output).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+def _outputs(rows: list[Row], folder: Path, suffix: str) -> list[Path]:
+    """Each scan's own name, if it alone has it; otherwise its folder's too, or a digest of its path.
+
+    A scan keeps the name that an earlier run gave it, and takes none that another's output has.
+    """
+
+    def choices(row: Row) -> list[str]:
+        stem, parent = row.source.stem, row.source.parent.name
+        return (
+            [row.name]
+            if row.name
+            else [
+                stem,
+                f"{parent}_{stem}",
+                f"{parent}_{stem}_{_digest([str(row.source), row.options])[:8]}",
+            ]
+        )
+
+    wanted = [choices(row) for row in rows]
+    # Case is folded, as some file systems do; and L+S adds endings that must not collide either.
+    claims = Counter(
+        n.casefold() + end
+        for names in wanted
+        for n in names
+        for end in ("", "_low_rank", "_sparse")
+    )
+    existing = {path.name for path in folder.iterdir()} if folder.is_dir() else set()
+    repeats = Counter(row.source for row in rows)
+    outputs = []
+    for row, names in zip(rows, wanted, strict=True):
+        paths = [folder / f"{name}.{suffix}" for name in names]
+        owners = [
+            read_record(p).get("input") if f"{p.name}.json" in existing else None for p in paths
+        ]
+        own = [
+            p
+            for p, owner in zip(paths, owners, strict=True)
+            if owner == str(row.source) and repeats[row.source] == 1
+        ]
+        free = [
+            path
+            for path, name, owner in zip(paths, names, owners, strict=True)
+            if claims[name.casefold()] == 1 and (owner is None or not Path(owner).exists())
+        ]
+        outputs.append((own or free or paths[-1:])[0])
+    return outputs
+
+
+def _absolute(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Workers may start in another folder."""
+    paths = (name for name in (*FILE_OPTIONS, "params") if options.get(name))
+    return {**options, **{name: str(Path(options[name]).absolute()) for name in paths}}
+
+
+def plan_batch(
+    inputs: Sequence[str | os.PathLike[str]], folder: Path, suffix: str, options: Mapping[str, Any]
+) -> list[Entry]:
+    """Everything is checked first, and all that is wrong is reported at once."""
+    problems: list[str] = []
+    options, rows, entries = _absolute(options), list(_rows(inputs, folder, problems)), []
+    settings_of: dict[str, tuple[Settings, str]] = {}
+    companions = set(input_files(folder, Settings.of(options).reading)[1:])
+    rows = [row for row in rows if row.source not in companions]
+    for row, output in zip(rows, _outputs(rows, folder, suffix), strict=True):
+        try:
+            if row.name and (
+                Path(row.name).name != row.name or row.name[0] == "." or "\\" in row.name
+            ):
+                raise InputError(f"name must be a plain file name, not {row.name!r}")
+            if (key := repr(row.options)) not in settings_of:
+                settings = Settings.of(options | row.options)
+                # Where an image was computed does not change it.
+                neutral = replace(
+                    settings, running=replace(settings.running, backend="auto", params=None)
+                )
+                settings_of[key] = (settings, _digest(neutral.as_dict()))
+            settings, digest = settings_of[key]
+            files = {str(file): file.stat() for file in input_files(row.source, settings.reading)}
+            stamps = [(name, status.st_size, status.st_mtime_ns) for name, status in files.items()]
+            entries.append(
+                Entry(row.source, output, settings, _digest([stamps, digest, output.name]))
+            )
+        except InputError as error:
+            problems.append(f"{row.where}: {error}")
+        except OSError as error:
+            if row.where == str(row.source) and Path(error.filename).stem == row.source.stem:
+                entries.append(
+                    Entry(row.source, output, settings, _digest([output.name]))
+                )  # it fails alone
+            else:
+                problems.append(f"{row.where}: cannot read {error.filename}: {error.strerror}")
+    names = Counter(entry.output.name.casefold() for entry in entries)
+    problems += [
+        f"several rows would write {name}. Give each its own name"
+        for name, n in names.items()
+        if n > 1
+    ]
+    if problems:
+        more = [f"and {len(problems) - _MOST_PROBLEMS} more"] * (len(problems) > _MOST_PROBLEMS)
+        raise InputError("\n  ".join(["nothing was run:", *problems[:_MOST_PROBLEMS], *more]))
+    if not entries:
+        raise InputError(f"no scans were found. These are read: {', '.join(SCAN_SUFFIXES)}")
+    return entries
+
+
+def unfinished_marker(output: Path) -> Path:
+    """It exists while an output's several files move in, when a new record may lie by an old image."""
+    return output.parent / WORK_FOLDER / f"{output.name}.unfinished"
+
+
+def finished_record(entry: Entry) -> dict[str, Any] | None:
+    """The record of the entry's output, if that is whole and up to date."""
+    record = read_record(entry.output)
+    if record.get("fingerprint") != entry.fingerprint or unfinished_marker(entry.output).exists():
+        return None
+    return record if all(path.exists() for path in entry.settings.outputs(entry.output)) else None

@@ -1,0 +1,137 @@
+"""Running a batch."""
+
+import os
+import shutil
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from cupyrecon.atomic import PARTIAL_PREFIX, make_folder, require_writable
+from cupyrecon.batching import cluster
+from cupyrecon.batching.dispatch import Dispatcher, Finished
+from cupyrecon.batching.plan import WORK_FOLDER, Entry, finished_record, plan_batch
+from cupyrecon.batching.report import BatchReport, ScanOutcome, write_report
+from cupyrecon.errors import InputError
+from cupyrecon.io.saving import OUTPUT_FORMATS
+from cupyrecon.parameters import checked, choice, whole
+from cupyrecon.resources import available_memory, usable_threads
+
+_STALE_SECONDS = 60  # a partial file older than this has no living writer
+
+
+@contextmanager
+def _claimed(folder: Path) -> Iterator[None]:
+    """Hold the output folder. The system frees the lock when its holder dies, however it dies."""
+    from filelock import FileLock, Timeout
+
+    make_folder(folder / WORK_FOLDER / "previews")
+    require_writable(folder / WORK_FOLDER / "lock", overwrite=True)
+    lock = FileLock(folder / WORK_FOLDER / "lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"another batch is writing to {folder}. Wait for it, or choose another folder"
+        ) from None
+    try:
+        for pattern in (f"{PARTIAL_PREFIX}*", f"{WORK_FOLDER}/*/{PARTIAL_PREFIX}*"):
+            for partial in folder.glob(pattern):
+                if time.time() - partial.stat().st_mtime > _STALE_SECONDS:
+                    shutil.rmtree(partial, ignore_errors=True)
+        yield
+    finally:
+        lock.release()
+
+
+def _run(
+    entries: list[Entry],
+    finished: Finished,
+    workers: int | None,
+    scheduler: str | None,
+    dashboard: str | None,
+    *,
+    overwrite: bool,
+) -> None:
+    if scheduler:
+        with cluster.existing_cluster(scheduler) as client:
+            Dispatcher(client, finished, memory=None, cores=None, overwrite=overwrite).run(entries)
+        return
+    backends = {entry.settings.running.backend for entry in entries}
+    with cluster.local_cluster(cluster.worker_environments(workers, backends), dashboard) as client:
+        shared = {"memory": int(0.8 * available_memory()), "cores": usable_threads()}
+        Dispatcher(client, finished, **shared, overwrite=overwrite).run(entries)
+
+
+def batch(
+    inputs: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    output: str | os.PathLike[str],
+    *,
+    format: str = "nii.gz",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    dashboard: str | None = None,
+    overwrite: bool = False,
+    dry_run: bool = False,
+    progress: Callable[[ScanOutcome, int, int], None] | None = None,
+    **options: Any,
+) -> BatchReport:
+    """Reconstruct every scan in `inputs` into the folder `output`. Call it under a main guard.
+
+    inputs: folders, files, globs or CSV manifests.
+    format: the outputs' ending, as in `save`.
+    workers: local worker processes; by default one for each GPU, or else for each core.
+    scheduler: the address of a running Dask scheduler, whose workers see the same files.
+    dashboard: an address, such as "127.0.0.1:8787", for the local cluster's dashboard.
+    overwrite: also replace files that no batch wrote.
+    progress: called with each scan's outcome, the count finished, and the count to do.
+    options: those of `cupyrecon recon`, with underscores. `method` may be such as `KtSLR()`.
+
+    Only what is missing, failed or changed is run. A bad scan raises nothing: see the report's
+    `failures`. Its `scans` have an input, output, status, error, residual, seconds and device.
+    """
+    began, folder = time.perf_counter(), Path(os.path.abspath(output))  # noqa: PTH100
+    suffix = checked("format", str(format).lstrip("."), choice(*OUTPUT_FORMATS))
+    workers = None if workers is None else checked("workers", workers, whole(1))
+    if scheduler and (workers or dashboard):
+        raise InputError(
+            "workers and dashboard are for a local cluster, not for a scheduler that is joined"
+        )
+    entries = plan_batch(
+        [inputs] if isinstance(inputs, str | os.PathLike) else inputs, folder, suffix, options
+    )
+    outcomes: dict[Path, ScanOutcome] = {}
+
+    def take_stock() -> list[Entry]:
+        for entry in entries:
+            record = finished_record(entry)
+            outcomes[entry.output] = ScanOutcome.of(
+                entry, "up to date" if record else "waiting", record
+            )
+        return [entry for entry in entries if outcomes[entry.output].status == "waiting"]
+
+    def report() -> BatchReport:
+        return BatchReport(list(outcomes.values()), time.perf_counter() - began)
+
+    if dry_run:
+        take_stock()
+        return report()
+    with _claimed(folder):
+        waiting, count = take_stock(), 0
+
+        def finished(entry: Entry, record: dict[str, Any] | None, error: str | None) -> None:
+            nonlocal count
+            count += 1
+            outcomes[entry.output] = ScanOutcome.of(
+                entry, "failed" if error else "done", record, error
+            )
+            if progress:
+                progress(outcomes[entry.output], count, len(waiting))
+
+        try:
+            if waiting:
+                _run(waiting, finished, workers, scheduler, dashboard, overwrite=overwrite)
+        finally:
+            write_report(report(), folder)
+    return report()

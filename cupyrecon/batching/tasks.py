@@ -1,0 +1,153 @@
+"""What workers run. They read and write the files themselves, and return only a few facts."""
+
+import dataclasses
+import functools
+import json
+import shutil
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.api.mri import job_bytes
+from cupyrecon.api.run import Result, complex_dtype
+from cupyrecon.atomic import staged
+from cupyrecon.backend import select_backend
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.cuda import CudaBackend
+from cupyrecon.batching.plan import WORK_FOLDER, Entry, read_record, unfinished_marker
+from cupyrecon.errors import RunError
+from cupyrecon.io.loading import open_scan
+from cupyrecon.io.preview import write_png
+from cupyrecon.io.saving import require_outputs, series_of
+from cupyrecon.methods import Method
+from cupyrecon.mri.acquisition import Placement
+from cupyrecon.mri.scan import Scan
+from cupyrecon.resources import PeakMemory, usable_threads
+from cupyrecon.solvers.driver import History
+
+PART_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Survey:
+    waiting: list[int]  # the parts that are not done yet
+    parts: int
+    bytes_each: int
+    method: Method
+
+
+def _backend(name: str, threads: int | None) -> Backend:
+    backend = _kept_backend(name)
+    if hasattr(backend, "threads"):
+        backend.threads = threads or usable_threads()
+    return backend
+
+
+_kept_backend = functools.cache(select_backend)
+
+
+@functools.lru_cache(maxsize=1)
+def _scan(entry: Entry) -> Scan:
+    """Kept for the scan's next part, which usually comes to the same worker."""
+    return open_scan(entry.source, entry.settings.reading)
+
+
+def _part_path(entry: Entry, part: int) -> Path:
+    return entry.work / f"{part}.v{PART_VERSION}.npz"
+
+
+def preview_path(output: Path) -> Path:
+    return output.parent / WORK_FOLDER / "previews" / f"{output.name}.png"
+
+
+def survey(entry: Entry, overwrite: bool) -> Survey:
+    """Open the scan, and tune on its middle part if that was asked for."""
+    ours = "fingerprint" in read_record(entry.output)
+    require_outputs(
+        entry.settings.outputs(entry.output), [entry.source], overwrite=overwrite or ours
+    )
+    scan, running = _scan(entry), entry.settings.running
+    middle = scan[len(scan) // 2]
+    waiting = [part for part in range(len(scan)) if not _part_path(entry, part).exists()]
+    needed = job_bytes(middle, complex_dtype(running.precision)) + 2 * middle.kspace.nbytes
+    method = entry.settings.tuned(middle, _backend(running.backend, None))
+    return Survey(waiting, len(scan), needed, method)
+
+
+def _solved(
+    entry: Entry, part: int, method: Method, threads: int | None
+) -> tuple[Result, dict[str, Any]]:
+    backend = _backend(entry.settings.running.backend, threads)
+    with PeakMemory() as memory:
+        result = entry.settings.reconstruct(_scan(entry)[part], method, backend)
+    usage = {"host": socket.gethostname(), "peak_bytes": memory.peak}
+    return result, usage | (
+        {"gpu_bytes": backend.pool_bytes()} if isinstance(backend, CudaBackend) else {}
+    )
+
+
+def solve_part(entry: Entry, part: int, method: Method, threads: int | None) -> None:
+    """Reconstruct one part of several, and keep it until the others are done."""
+    result, usage = _solved(entry, part, method, threads)
+    placement = dataclasses.asdict(result.placement) | {"patient": {}}  # never stored
+    facts = {
+        name: getattr(result, name) for name in ("params", "residual", "stopped_by", "seconds")
+    }
+    arrays: dict[str, Any] = {f"part {name}": image for name, image in result.parts.items()}
+    arrays |= {"image": result.image, "history": dataclasses.astuple(result.history)}
+    entry.work.mkdir(exist_ok=True)
+    with staged(_part_path(entry, part)) as partial, partial.open("wb") as stream:
+        np.savez(stream, facts=json.dumps([facts, placement, usage]), **arrays)
+
+
+def _kept_part(path: Path, patient: Any) -> tuple[Result, dict[str, Any]]:
+    try:
+        with path.open("rb") as stream, np.load(stream) as kept:
+            facts, placement, usage = json.loads(str(kept["facts"]))
+            parts = {name[5:]: kept[name] for name in kept.files if name.startswith("part ")}
+            placement = Placement(**(placement | {"patient": patient}))
+            return Result(
+                kept["image"],
+                history=History(*kept["history"]),
+                parts=parts,
+                placement=placement,
+                **facts,
+            ), usage
+    except Exception as error:
+        path.unlink(missing_ok=True)
+        raise RunError(f"a finished part, {path}, was damaged. Run the batch again") from error
+
+
+def _publish(
+    entry: Entry, method: Method, solved: list[tuple[Result, dict[str, Any]]]
+) -> dict[str, Any]:
+    results = [result for result, _ in solved]
+    with staged(preview_path(entry.output)) as partial:
+        write_png(partial, series_of(results), most_tiles=4)
+    extra = {"fingerprint": entry.fingerprint, "usage": [usage for _, usage in solved]}
+    settings, seconds = (
+        dataclasses.replace(entry.settings, method=method),
+        sum(r.seconds for r in results),
+    )
+    marker = unfinished_marker(entry.output)
+    marker.touch()
+    settings.write(entry.source, entry.output, results, seconds, **extra)
+    marker.unlink(missing_ok=True)
+    shutil.rmtree(entry.work, ignore_errors=True)
+    return read_record(entry.output)
+
+
+def solve_whole(entry: Entry, method: Method, threads: int | None) -> dict[str, Any]:
+    """Reconstruct a scan of one part, write it, and return its record."""
+    return _publish(entry, method, [_solved(entry, 0, method, threads)])
+
+
+def assemble(entry: Entry, parts: int, method: Method) -> dict[str, Any]:
+    """Write the output from its finished parts, and return its record."""
+    patient = _scan(entry)[0].placement.patient if entry.settings.running.patient_details else {}
+    return _publish(
+        entry, method, [_kept_part(_part_path(entry, n), patient) for n in range(parts)]
+    )
