@@ -72,6 +72,9 @@ class CudaBackend(KernelBackend):
         free = self.reading(device).free_bytes
         return int(self.xp.cuda.Device(device).mem_info[0] if free is None else free)
 
+    def on_each_device(self) -> list["CudaBackend"]:
+        return [CudaBackend(device) for device in range(self.xp.cuda.runtime.getDeviceCount())]
+
     def reading(self, device: int | None = None) -> GpuReading:
         device = self.device if device is None else device
         return read_gpu(device, self.xp.cuda.Device(device).pci_bus_id)

@@ -1,0 +1,201 @@
+"""The CUDA backend's promises, on the emulated device: transfers, waits, memory and devices."""
+
+import gc
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cupyrecon as cr
+from cupyrecon.api.mri import job_bytes
+from cupyrecon.backend import select_backend
+from cupyrecon.errors import BackendError, TooLargeError
+from cupyrecon.solvers.driver import REVIEW_EVERY
+from cupyrecon.solvers.momentum import Momentum
+from tests.emulated import emulated_gpus
+from tests.helpers import error, small_scan, tool
+
+QUICK = cr.KtSLR(iterations=10)
+RUNS = {
+    "momentum": (cr.KtSLR(), "lines", 4),
+    "toeplitz": (cr.KtSLR(), "golden", 2),
+    "admm, closed form": (cr.KtSLR(solver="admm", periodic_time=True), "lines", 1),
+    "admm, cg": (cr.KtSLR(solver="admm", cg_steps=2), "lines", 4),
+    "mm": (cr.KtSLR(solver="mm"), "lines", 1),
+    "lpluss": (cr.LPlusS(), "lines", 4),
+    "chartrand": (cr.NonconvexCS(wavelet_weight=1, reweighted=True, inner=4), "lines", 1),
+    "nlrcs": (cr.NLRCS(group=8, reach=3, regroup_every=4), "lines", 1),
+}
+
+
+def traffic(machine, method, scan, iterations):
+    gc.collect()
+    machine.reset()
+    cr.reconstruct(scan, method=replace(method, iterations=iterations, tolerance=0), backend="cuda")
+    return len(machine.uploads), len(machine.downloads), machine.syncs, machine.peak[0]
+
+
+def assert_within_budget(machine, method, scan):
+    short, long = (traffic(machine, method, scan, n) for n in (15, 15 + 4 * REVIEW_EVERY))
+    assert np.subtract(long, short)[:3].tolist() == [0, 4, 4], "transfers inside the loop"
+    assert long[3] <= short[3] * 1.02, "memory grows with the iterations"
+    assert sorted(machine.downloads)[-2] < scan.kspace[:, 0].nbytes or scan.traj is not None
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_iterations_stay_on_the_device(machine, name):
+    method, pattern, coils = RUNS[name]
+    assert_within_budget(machine, method, small_scan(pattern, coils, 24, 4, 8)[1])
+
+
+def test_a_hidden_transfer_would_be_seen(machine, monkeypatch):
+    report = Momentum.report
+    monkeypatch.setattr(
+        Momentum, "report", lambda self, cost, sums: report(self, cost + float(cost), sums)
+    )
+    with pytest.raises(AssertionError, match="transfers inside the loop"):
+        assert_within_budget(machine, QUICK, small_scan()[1])
+
+
+def test_kspace_goes_up_once_the_image_comes_down_once_and_nothing_stays(machine):
+    truth, scan = small_scan()
+    for _ in range(2):
+        machine.reset()
+        cr.reconstruct(scan, method=QUICK, backend="cuda")
+        assert sum(machine.uploads) < 1.01 * (scan.kspace.nbytes + scan.sens.nbytes)
+        assert sum(machine.downloads) < 1.01 * 8 * truth.size
+        assert machine.used == [0]
+
+
+def test_device_arrays_stay_on_their_own_device():
+    truth, scan = small_scan(size=64, frames=24)
+    with emulated_gpus(1 << 32, 1 << 30) as machine:
+        cupy = sys.modules["cupy"]
+        with cupy.cuda.Device(1):
+            kspace, sens = cupy.asarray(scan.kspace), cupy.asarray(scan.sens)
+        machine.reset()
+        image = cr.reconstruct(kspace, sens=sens, method=QUICK).image
+        assert isinstance(image, cupy.ndarray)
+        assert (image.device.id, machine.current, machine.peak[0]) == (1, 0, 0)
+        # The mask and the samples that noise is measured on travel; k-space does not.
+        assert sum(machine.downloads) + sum(machine.uploads) < scan.kspace.nbytes / 2
+        assert error(image.get(), cr.reconstruct(scan, method=QUICK, backend="cpu").image) < 1e-3
+        assert cr.reconstruct(kspace, sens=sens, method=QUICK, backend="cpu").image.device.id == 1
+        with pytest.raises(BackendError, match="the data is on cuda:1"):
+            cr.reconstruct(kspace, sens=sens, backend="cuda:0")
+
+
+class Tensor:
+    """Another library's GPU array, which speaks only DLPack."""
+
+    def __init__(self, array):
+        self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
+
+    def __array_namespace__(self):
+        return type("library", (), {"from_dlpack": Tensor})
+
+
+def test_other_tensors_come_and_go_through_dlpack(machine):
+    scan = small_scan(coils=1)[1]
+    image = cr.reconstruct(Tensor(machine.upload(scan.kspace)), method=QUICK).image
+    assert isinstance(image, Tensor)
+    assert (
+        error(image.__dlpack__().get(), cr.reconstruct(scan, method=QUICK, backend="cpu").image)
+        < 1e-3
+    )
+
+
+@pytest.mark.parametrize("pattern", ["lines", "golden"])
+def test_work_is_chunked_to_fit_the_estimate(pattern):
+    scan = small_scan(pattern, 8, 96, 20)[1]
+    needed = job_bytes(scan, np.dtype(np.complex64))
+    with emulated_gpus(int(1.3 * needed) + (2 << 20)):
+        image = cr.reconstruct(scan, method=QUICK, backend="cuda").image
+    assert error(image, cr.reconstruct(scan, method=QUICK, backend="cpu").image) < 1e-3
+    with emulated_gpus(needed // 2), pytest.raises(TooLargeError, match=r"needs about \d+ MiB"):
+        cr.reconstruct(scan, method=QUICK, backend="cuda")
+
+
+def test_running_out_of_memory_retries_in_smaller_chunks_and_then_gives_the_size(caplog):
+    scan = small_scan("lines", 8, 96, 20)[1]
+    needed = job_bytes(scan, np.dtype(np.complex64))
+    with emulated_gpus(1 << 30) as machine, caplog.at_level("INFO"):
+        machine.taken_by_others = (1 << 30) - int(1.3 * needed)
+        image = cr.reconstruct(scan, method=QUICK, backend="cuda").image
+        assert "smaller chunks" in caplog.text
+        assert error(image, cr.reconstruct(scan, method=QUICK, backend="cpu").image) < 1e-3
+        machine.taken_by_others = (1 << 30) - needed // 4
+        with pytest.raises(cr.RunError, match=r"even in small chunks.*needs about \d+ MiB"):
+            cr.reconstruct(scan, method=QUICK, backend="cuda")
+
+
+def test_a_wrong_argument_would_be_seen(machine):
+    backend = select_backend("cuda")
+    x, sums, single = (
+        backend.xp.zeros(8, np.complex64),
+        backend.xp.zeros((256, 2), np.float32),
+        np.dtype(np.float32),
+    )
+    good = [sums, x, x, np.int64(8), np.float32(0.5)]
+    backend.run("extrapolate", single, 8, good)
+    for place, wrong in [
+        (4, 0.5),
+        (3, np.int32(8)),
+        (1, x[::2]),
+        (1, x.astype(complex)),
+        (2, x.get()),
+        (0, sums[:9]),
+    ]:
+        with pytest.raises(TypeError, match="must be a contiguous"):
+            backend.run("extrapolate", single, 8, [*good[:place], wrong, *good[place + 1 :]])
+
+
+def test_device_arrays_refuse_what_cupys_refuse(machine):
+    array = machine.upload(np.ones(3))
+    for misuse in (
+        lambda: np.asarray(array),
+        lambda: array + np.ones(3),
+        lambda: np.ones(3) * array,
+        lambda: array * [1, 2, 3],
+    ):
+        with pytest.raises(TypeError):
+            misuse()
+
+
+UNDER_SANITISER = """
+import sys, numpy as np
+from cupyrecon.backend import cuda, select_backend
+from cupyrecon.bench.steps import Steps
+from tests.emulated import emulated_gpus
+source = cuda.cuda_source().replace(*sys.argv[1:])
+cuda.cuda_source = lambda: source
+with emulated_gpus():
+    backend = select_backend("cuda")
+    for name in Steps.NAMES:
+        Steps(backend, (5, 35, 27), 3, np.complex64).prepare(name).call()
+print("finished")
+"""
+
+
+@pytest.mark.parametrize("planted", [False, True])
+def test_kernels_stay_in_bounds_under_address_sanitizer(planted):
+    runtimes = [
+        tool("c++", f"-print-file-name={n}").stdout.strip() for n in ("libasan.so", "libstdc++.so")
+    ]
+    if not Path(runtimes[0]).is_absolute():
+        pytest.skip("the compiler has no AddressSanitizer")
+    loop = "i < count; i += Index(gridDim.x)"
+    unchecked = "i < count || i == own_thread(); i += Index(gridDim.x)"
+    run = subprocess.run(
+        [sys.executable, "-c", UNDER_SANITISER, loop, unchecked if planted else loop],
+        env=os.environ | {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"},
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+    )
+    assert ("AddressSanitizer" in run.stderr) == planted, run.stderr[-2000:]
+    assert ("finished" in run.stdout) != planted, run.stderr[-2000:]

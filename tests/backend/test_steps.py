@@ -1,0 +1,210 @@
+"""Every backend's steps, against their formulas."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cupyrecon.backend import CpuBackend, NumpyBackend
+from cupyrecon.backend.terms import CONCAVE_PENALTIES, Differences, PatchGroups, PatchSearch, Tiling
+from cupyrecon.bench.steps import Steps, allowed_disagreement, disagreement
+from tests.helpers import (
+    DTYPES,
+    as_matrix,
+    difference_matrices,
+    error,
+    noise,
+    p_shrink,
+    shrink_by_svd,
+    tolerance,
+)
+
+EXPONENTS = [1, 0.5, 0, -0.5, 0.3]
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", Steps.NAMES)
+def test_agrees_with_the_reference(accelerated, name, dtype):
+    ours, reference = (
+        Steps(b, (5, 35, 27), 3, dtype).prepare(name).outputs(b)
+        for b in (accelerated, NumpyBackend())
+    )
+    assert disagreement(ours, reference) < allowed_disagreement(dtype)
+
+
+@pytest.mark.parametrize("name", Steps.NAMES)
+def test_thread_count_does_not_change_a_bit(name):
+    one, many = (
+        Steps(b, (20, 90, 70), 2, np.complex64).prepare(name).outputs(b)
+        for b in (CpuBackend(1), CpuBackend(3))
+    )
+    assert disagreement(one, many) == 0
+
+
+@given(grid=st.lists(st.integers(1, 19), min_size=1, max_size=3), data=st.data())
+def test_convolution_on_any_size(backend, grid, data):
+    grid = tuple(grid)
+    padded = [data.draw(st.sampled_from([1, n, 2 * n - 1, 2 * n + 1])) for n in grid]
+    x, maps, spectrum = noise(2, *grid), noise(3, *grid, seed=1), noise(2, *padded).real
+    axes = tuple(a - len(grid) for a, n in enumerate(padded) if n > 1)
+    wide = np.fft.fftn(x[:, None] * maps, [padded[a] for a in axes], axes) * spectrum[:, None]
+    expected = (np.fft.ifftn(wide, axes=axes)[(..., *map(slice, grid))] * maps.conj()).sum(axis=1)
+    out = backend.xp.empty(x.shape, complex)
+    backend.convolution(backend.to_device(spectrum), backend.to_device(maps), grid)(
+        backend.to_device(x), out
+    )
+    assert error(backend.to_host(out), expected) < 1e-11
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("p", EXPONENTS)
+def test_vector_shrinkage(backend, p, dtype):
+    field = noise(3, 2, 7, 5, dtype=dtype)
+    field[:, 0, 0] = 0
+    shrunk = backend.to_device(field.copy())
+    backend.shrink_vectors(shrunk, 2.0, p)
+    expected = p_shrink(
+        field.astype(complex), 2.0, p, np.linalg.norm(field.astype(complex), axis=0)
+    )
+    assert error(backend.to_host(shrunk), expected) < tolerance(dtype)
+
+
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("shape", [(11, 6, 9), (9, 12, 5), (1, 7, 300), (3, 1, 4), (2, 40, 40)])
+@pytest.mark.parametrize("p", EXPONENTS)
+def test_singular_value_shrinkage(backend, shape, p, real):
+    stack = noise(*shape).real.copy() if real else noise(*shape)
+    stack[-1] = np.outer(stack[0, :, 0], stack[0, 0])  # rank one
+    stack[1:2] = 0
+    shrunk = backend.to_device(stack.copy())
+    penalty = backend.to_host(backend.shrink_singular_values(shrunk, 1.5, p))
+    expected = shrink_by_svd(stack, 1.5, p)
+    assert error(backend.to_host(shrunk), expected) < 1e-10
+    if p == 1:
+        assert penalty == pytest.approx(1.5 * np.linalg.svd(expected, compute_uv=False).sum())
+
+
+def test_precise_shrinkage_sees_singular_values_that_single_precision_loses(backend):
+    left, right = (np.linalg.qr(noise(4, n, 4, seed=n))[0] for n in (8, 30))
+    stack = ((left * [1, 1e-2, 1e-4, 1e-5]) @ right.conj().swapaxes(1, 2)).astype(np.complex64)
+    shrunk = backend.to_device(stack.copy())
+    backend.shrink_singular_values(shrunk, 3e-5, 1, precise=True)
+    values = np.linalg.svd(backend.to_host(shrunk).astype(complex), compute_uv=False)
+    assert values[:, 2] == pytest.approx(7e-5, rel=0.01)
+    assert values[:, 3].max() < 3e-7
+
+
+@pytest.mark.parametrize(
+    ("grid", "block", "shift"), [((10, 7), (4, 3), (1, 2)), ((5, 6, 4), (2, 4, 3), (1, 0, 2))]
+)
+def test_block_shrinkage(backend, grid, block, shift):
+    series, axes = noise(5, *grid), tuple(range(1, len(grid) + 1))
+    expected = np.roll(series, np.negative(shift), axes)
+    for corner in np.ndindex(*Tiling(grid, block, shift).counts):
+        view = expected[
+            (slice(None), *(slice(c * b, c * b + b) for c, b in zip(corner, block, strict=True)))
+        ]
+        view[...] = shrink_by_svd(view.reshape(5, -1), 3.0, 0.5).reshape(view.shape)
+    shrunk = backend.to_device(series)
+    backend.work_bytes = 10_000  # several chunks
+    backend.shrink_blocks(shrunk, Tiling(grid, block, shift), 3.0, 0.5)
+    assert error(backend.to_host(shrunk), np.roll(expected, shift, axes)) < 1e-10
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("shape", [(3, 4, 5), (2, 2, 3, 2), (4, 3)])
+def test_differences_and_their_adjoint(backend, shape, periodic):
+    differences = Differences(0.7, periodic)
+    for axis, expected in enumerate(difference_matrices(shape, 0.7, periodic)):
+
+        def adjoint(field, out, axis=axis):
+            out.fill(0)
+            backend.add_difference_adjoint(field, out, axis, differences)
+
+        forward = as_matrix(
+            lambda x, out, axis=axis: backend.difference(x, out, axis, differences), shape, backend
+        )
+        assert error(forward, expected) < 1e-14
+        assert error(as_matrix(adjoint, shape, backend), expected.T) < 1e-14
+
+
+@pytest.mark.parametrize("p", EXPONENTS)
+def test_descent_follows_the_gradient_of_the_huber_cost(backend, p):
+    shape, differences = (3, 2, 4, 5), Differences(0.7, space_weight=1.2)
+    x, direction, share = noise(*shape), noise(*shape, seed=1), backend.xp.empty(shape, float)
+
+    def cost(point):
+        return backend.to_host(
+            backend.gradient_shares(backend.to_device(point), share, differences, 4.0, p)
+        )
+
+    slope = (cost(x + 1e-6 * direction) - cost(x - 1e-6 * direction)) / 2e-6
+    cost(x)
+    moved, zero = (backend.xp.zeros(shape, complex) for _ in range(2))
+    backend.descend(backend.to_device(x), moved, zero, share, differences, 1.0, 1.0)
+    assert np.vdot(x - backend.to_host(moved), direction).real == pytest.approx(slope, rel=1e-6)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("frames", [2, 5])
+def test_fourier_solve_is_exact(backend, frames, periodic):
+    shape = (frames, 3, 4)
+    diagonal = np.abs(noise(*shape)) + 0.01
+    transform = np.kron(
+        np.eye(frames), np.kron(*(np.fft.fft(np.eye(n), norm="ortho") for n in shape[1:]))
+    )
+    in_time = difference_matrices(shape, 1, periodic)[0]
+    system = transform.conj().T @ np.diag(diagonal.ravel()) @ transform + 2.5 * in_time.T @ in_time
+    solve = backend.fourier_solve(backend.to_device(diagonal), shape[1:], 2.5, periodic)
+    assert error(as_matrix(solve, shape, backend), np.linalg.inv(system)) < 1e-12
+
+
+PHI = {
+    "rational": lambda x, a: x / (1 + a * x / 2),
+    "log": lambda x, a: np.log1p(a * x) / a,
+    "arctan": lambda x, a: 2 / (a * 3**0.5) * (np.arctan((1 + 2 * a * x) / 3**0.5) - np.pi / 6),
+    "laplace": lambda x, a: (1 - np.exp(-a * x)) / a,
+}
+
+
+@pytest.mark.parametrize("a", [1e-3, 0.4, 0.665])
+@pytest.mark.parametrize("penalty", CONCAVE_PENALTIES)
+def test_concave_gains_give_the_minimiser(backend, penalty, a):
+    y, candidates = np.array([0, 1, 1.51, 2, 3, 9]), np.linspace(0, 9, 90001)
+    costs = (y[:, None] - candidates) ** 2 / 2 + 1.5 * PHI[penalty](candidates, a)
+    gains, total = map(
+        backend.to_host, backend.concave_gains(backend.to_device(y**2), 1.5, a, penalty)
+    )
+    assert gains * y == pytest.approx(candidates[costs.argmin(axis=1)], abs=1e-4)
+    assert total == pytest.approx(1.5 * PHI[penalty](gains * y, a).sum())
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_patches_are_matched_gathered_and_put_back(backend, real):
+    image = noise(13, 11).real.copy() if real else noise(13, 11)
+    image[8:11, 5:8] = image[1:4, 2:5] + 1e-3
+    references, windows = (
+        backend.to_device(np.array(v)) for v in ([1 * 11 + 2, 10 * 11 + 8], [0, 0])
+    )
+    origins = backend.match_patches(
+        backend.to_device(image), PatchSearch(references, windows, (11, 9), 3, 99)
+    )
+    assert backend.to_host(origins)[0, :2].tolist() == [1 * 11 + 2, 8 * 11 + 5]
+    groups = PatchGroups.indexed(origins, 3, image.size, backend.xp)
+    stack, means = backend.gather_patches(backend.to_device(image), groups)
+    assert error(backend.to_host(stack[0, 0] + means[0]), image[1:4, 2:5].ravel()) < 1e-14
+    total, coverage = backend.xp.zeros(image.shape, image.dtype), backend.xp.zeros(image.shape)
+    backend.add_patches(
+        total, coverage, stack, means, backend.to_device(np.array([1.0, 3.0])), groups
+    )
+    assert error(backend.to_host(total / coverage), image) < 1e-14
+
+
+def test_haar_bands_are_orthogonal(backend):
+    series = backend.to_device(original := noise(2, 7, 6))
+    series, bands = series.copy(), backend.xp.empty((4, 2, 3, 3), complex)
+    backend.haar_bands(series, bands, (1, 1))
+    assert np.linalg.norm(backend.to_host(bands)) == pytest.approx(np.linalg.norm(original[:, 1:]))
+    series[:, 1:] = 0
+    backend.haar_bands(series, bands, (1, 1), back=True)
+    assert error(backend.to_host(series), original) < 1e-14

@@ -1,0 +1,75 @@
+import shutil
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from cupyrecon.backend import CpuBackend, select_backend
+from cupyrecon.bench.data import MissingDataError, data_file
+from cupyrecon.cli import main
+from cupyrecon.errors import BackendError
+from tests.emulated import emulated_gpus
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=25,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def machine():
+    """One emulated GPU."""
+    if not shutil.which("c++"):
+        pytest.skip("the emulated GPU needs a C++ compiler")
+    with emulated_gpus() as emulated:
+        yield emulated
+
+
+def _backend(request):
+    if request.param == "emulated":
+        request.getfixturevalue("machine")
+    try:
+        if request.param == "baseline":
+            chosen = CpuBackend(3, "baseline")
+        else:
+            chosen = select_backend(request.param.replace("emulated", "cuda"))
+    except BackendError as error:
+        if request.param != "cuda":
+            raise
+        pytest.skip(f"no usable GPU: {error}")
+    with chosen.active():
+        yield chosen
+
+
+ACCELERATED = ["cpu", "emulated", pytest.param("cuda", marks=pytest.mark.gpu)]
+backend = pytest.fixture(_backend, params=["numpy", "baseline", *ACCELERATED], name="backend")
+accelerated = pytest.fixture(_backend, params=ACCELERATED, name="accelerated")
+
+
+@pytest.fixture
+def public_data():
+    def find(name):
+        try:
+            return data_file(name).resolve()
+        except MissingDataError as error:
+            pytest.skip(str(error))
+
+    return find
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs the command in this process, expecting `status`. Returns all that it printed."""
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        printed = "".join(capsys.readouterr())
+        assert code == status, printed
+        return printed
+
+    return run

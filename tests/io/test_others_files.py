@@ -1,0 +1,130 @@
+"""Files that other people wrote, against results that other programs give."""
+
+import shutil
+import warnings
+
+import h5py
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+
+import cupyrecon as cr
+from tests.helpers import tool
+from tests.io.writers import read_bart, write_bart
+
+
+def assert_alike(image, reference, least):
+    """Magnitudes correlate, and better than under any flip, transposition or one-pixel shift."""
+    image, reference = np.abs(image), np.abs(reference)
+
+    def likeness(candidate):
+        return np.corrcoef(candidate.ravel(), reference.ravel())[0, 1]
+
+    wrong = [
+        image[::-1],
+        image[:, ::-1],
+        *(np.roll(image, step, axis) for step in (1, -1) for axis in (0, 1)),
+    ]
+    wrong += [image.T] * (image.shape[0] == image.shape[1])
+    assert likeness(image) > max(least, *map(likeness, wrong))
+
+
+def by_bart(kspace, folder):
+    tool("bart", "ecalib", "-m1", kspace, folder / "maps")
+    tool("bart", "pics", "-S", "-l1", "-r0.005", kspace, folder / "maps", folder / "image")
+    return read_bart(folder / "image")
+
+
+def test_brain(public_data, tmp_path, command):
+    source = public_data("brain_8coil.cfl")
+    command("recon", source, tmp_path / "ours.cfl")
+    ours, theirs = read_bart(tmp_path / "ours"), by_bart(source.with_suffix(""), tmp_path)
+    assert ours.shape == theirs.shape
+    assert_alike(ours.squeeze(), theirs.squeeze(), 0.98)
+
+
+def test_siemens(public_data):
+    source = public_data("siemens_gre.dat")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import twixtools
+
+        measurement = twixtools.read_twix(str(source), verbose=False)[-1]
+    lines = np.array([block.data for block in measurement["mdb"]])  # (line, coil, sample)
+    coils = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(lines, (0, 2)), axes=(0, 2)), (0, 2))
+    result, geometry = cr.reconstruct(cr.load(source)), measurement["geometry"][0]
+    assert_alike(result.image[0], np.linalg.norm(coils, axis=1).T[80:240], 0.97)
+    assert result.placement.voxel_size == pytest.approx(geometry.voxelsize)
+    assert result.placement.centre == pytest.approx(geometry.offset, abs=1e-3)
+    assert result.placement.directions[2] == pytest.approx(geometry.normal, abs=1e-4)
+
+
+def test_siemens_as_bart_reads_it(public_data, tmp_path):
+    source = public_data("siemens_gre.dat")
+    tool("bart", "twixread", "-A", source, tmp_path / "k")
+    tool("bart", "fft", "-i", "3", tmp_path / "k", tmp_path / "coils")
+    reference = np.linalg.norm(read_bart(tmp_path / "coils").squeeze(), axis=2)[80:240]
+    assert_alike(cr.reconstruct(cr.load(source)).image[0], reference, 0.97)
+
+
+@pytest.mark.parametrize("kept", [0.001, 0.3, 0.9])
+def test_a_truncated_siemens_file(public_data, tmp_path, kept):
+    content = public_data("siemens_gre.dat").read_bytes()
+    (tmp_path / "cut.dat").write_bytes(content[: int(kept * len(content))])
+    with pytest.raises(cr.InputError, match="truncated"):
+        cr.load(tmp_path / "cut.dat")
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        (b"lEPIFactor", "EPI"),
+        (b"lMultiBandFactor", "multi-slice"),
+        (b"ucTrajectory", "not Cartesian"),
+    ],
+)
+def test_unsupported_siemens_scans(public_data, tmp_path, setting, message):
+    content = public_data("siemens_gre.dat").read_bytes()
+    (tmp_path / "other.dat").write_bytes(
+        content.replace(setting + b"\t = \t1", setting + b"\t = \t2")
+    )
+    with pytest.raises(cr.InputError, match=message):
+        cr.load(tmp_path / "other.dat")
+
+
+def test_grappa(public_data, tmp_path):
+    source = public_data("grappa2_1rep.h5")
+    kspace = np.zeros((4, 256, 256), complex)
+    with h5py.File(source) as file:
+        for head, _, data in file["dataset/data"][1:]:
+            kspace[:, :, head["idx"]["kspace_encode_step_1"]] = data.view(np.complex64).reshape(
+                4, 256
+            )
+    theirs = by_bart(
+        write_bart(tmp_path / "k", kspace, (3, 0, 1)).with_suffix(""), tmp_path
+    ).squeeze()
+    ours = cr.reconstruct(cr.load(source)).image[0]
+    assert_alike(*(gaussian_filter(np.abs(image), 1) for image in (ours, theirs)), 0.9)
+
+
+def test_the_ismrmrd_tools_dynamic_phantom(tmp_path):
+    tool(
+        "ismrmrd_generate_cartesian_shepp_logan",
+        *["-m", 64, "-c", 8, "-r", 4, "-a", 4, "-w", 16, "-C", "-o"],
+        tmp_path / "a.h5",
+    )
+    with h5py.File(tmp_path / "a.h5") as file:
+        phantom, maps = (
+            file[f"dataset/{name}"][0].view(np.complex64) for name in ("phantom", "csm")
+        )
+    image = cr.reconstruct(cr.load(tmp_path / "a.h5")).image
+    assert len(image) == 16
+    assert_alike(image[5], (phantom * np.linalg.norm(maps, axis=0)).T, 0.98)
+
+
+def test_the_ismrmrd_tools_own_reconstruction(tmp_path):
+    tool("ismrmrd_generate_cartesian_shepp_logan", "-m", 64, "-c", 4, "-o", tmp_path / "a.h5")
+    tool("ismrmrd_recon_cartesian_2d", shutil.copy(tmp_path / "a.h5", tmp_path / "b.h5"))
+    with h5py.File(tmp_path / "b.h5") as file:
+        theirs = file["dataset/cpp/data"][0].squeeze().T
+    assert_alike(cr.reconstruct(cr.load(tmp_path / "b.h5")).image[0], theirs, 0.97)

@@ -1,0 +1,138 @@
+"""Every output must put a marked voxel where the scanner saw it."""
+
+import json
+
+import nibabel
+import numpy as np
+import pydicom
+import pytest
+from PIL import Image
+from scipy.io import loadmat
+from scipy.spatial.transform import Rotation
+
+import cupyrecon as cr
+from tests.helpers import dft, error, noise, tool
+from tests.io.writers import header, lines_of, read_bart, write_ismrmrd
+
+PATIENT = "<subjectInformation><patientName>Zoë^Sample</patientName><patientID>X-4711</patientID><patientBirthdate>1970-01-02</patientBirthdate></subjectInformation>"
+TURNS = {
+    "axial": [0, 0, 0],
+    "oblique": [20, 150, 100],
+    "sagittal": [0, 90, 0],
+    "coronal": [90, 0, 180],
+}
+
+
+def marked_scan(folder, turn):
+    """Two slices and three frames, with a bright voxel in the second. Also returns where that is."""
+    read, phase, normal = Rotation.from_euler("xyz", TURNS[turn], degrees=True).as_matrix().T
+    readouts = []
+    for number in range(2):
+        images = np.full((3, 1, 12, 9), 0.1)
+        images[:, 0, 8, 2] += number * np.array([1, 2, 4])
+        centre = np.array([5, -7, 11]) + 8 * number * normal
+        geometry = {"position": centre, "read_dir": read, "phase_dir": phase, "slice_dir": normal}
+        readouts += lines_of(dft(images), slice=number, **geometry)
+    for head, _, _ in readouts:
+        head["acquisition_time_stamp"] = 1000 + 200 * head["idx"]["repetition"]
+    xml = header((12, 9), encoded_fov=(24, 27), recon_fov=(24, 27), extra=PATIENT)
+    return write_ismrmrd(folder / "scan.h5", xml, readouts), centre + 2 * 2 * read - 2 * 3 * phase
+
+
+EXACT = ("--rank-weight", 0, "--tv-weight", 0)
+
+
+@pytest.mark.parametrize("turn", TURNS)
+def test_nifti(tmp_path, command, turn):
+    scan, mark = marked_scan(tmp_path, turn)
+    command("recon", scan, tmp_path / "out.nii.gz", *EXACT)
+    nifti = nibabel.load(tmp_path / "out.nii.gz")
+    volume = nifti.get_fdata()
+    assert volume.shape == (12, 9, 2, 3)
+    assert nifti.header.get_zooms() == pytest.approx((2, 3, 8, 0.5))
+    assert volume.max() == pytest.approx(4.1, rel=1e-3)
+    for affine in (nifti.get_sform(), nifti.get_qform()):
+        place = affine @ [*np.unravel_index(volume.argmax(), volume.shape)[:3], 1]
+        assert place[:3] * [-1, -1, 1] == pytest.approx(mark, abs=0.02)
+
+
+@pytest.mark.parametrize("turn", TURNS)
+def test_dicom(tmp_path, command, turn):
+    scan, mark = marked_scan(tmp_path, turn)
+    command("recon", scan, tmp_path / "out.dcm", *EXACT)
+    images = [pydicom.dcmread(file) for file in sorted((tmp_path / "out.dcm").iterdir())]
+    assert [
+        len({image.get(key) for image in images}) for key in ("SOPInstanceUID", "SeriesInstanceUID")
+    ] == [6, 1]
+    assert [image.pixel_array.max() for image in images[3:]] == pytest.approx(
+        np.array([1.1, 2.1, 4.1]) * 4095 / 4.1, abs=3
+    )
+    last = images[-1]
+    assert (last.TemporalPositionIdentifier, last.TemporalResolution, last.AcquisitionTime) == (
+        3,
+        500,
+        "000001.000000",
+    )
+    row, column = np.unravel_index(last.pixel_array.argmax(), last.pixel_array.shape)
+    across, down = np.reshape(last.ImageOrientationPatient, (2, 3))
+    place = (
+        last.ImagePositionPatient
+        + row * last.PixelSpacing[0] * down
+        + column * last.PixelSpacing[1] * across
+    )
+    assert place == pytest.approx(mark, abs=0.01)
+    if turn != "oblique":
+        assert across.max() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("details", [False, True])
+def test_dicom_is_valid_and_has_patient_details_only_on_request(tmp_path, command, details):
+    scan = marked_scan(tmp_path, "oblique")[0]
+    for name in ("out.dcm", "out.nii", "out.mat"):
+        command("recon", scan, tmp_path / name, *["--patient-details"] * details)
+    cr.save(tmp_path / "bare.dcm", noise(2, 5, 6, 3))
+    holders = {
+        f.parent.name
+        for f in tmp_path.rglob("*")
+        if f.is_file() and f != scan and b"X-4711" in f.read_bytes()
+    }
+    assert holders == ({"out.dcm"} if details else set())
+    assert pydicom.dcmread(tmp_path / "out.dcm" / "000001.dcm").PatientName == (
+        "Zoë^Sample" if details else ""
+    )
+    for file in (tmp_path / "out.dcm" / "000006.dcm", tmp_path / "bare.dcm" / "000001.dcm"):
+        report = tool("dciodvfy", file, check=False).stderr
+        assert "MRImage" in report
+        assert "Error" not in report
+
+
+def test_array_formats_keep_complex_values(tmp_path):
+    image = noise(3, 5, 4, dtype=np.complex64)
+    readers = {
+        "a.npy": np.load,
+        "a.mat": lambda path: loadmat(path)["image"].transpose(2, 0, 1),
+        "a.cfl": lambda path: read_bart(path).squeeze().transpose(2, 0, 1),
+        "A.NII": lambda path: np.asarray(nibabel.load(path).dataobj)[:, :, 0].transpose(2, 0, 1),
+    }
+    for name, read in readers.items():
+        cr.save(tmp_path / name, image, keep_phase=True)
+        assert error(read(tmp_path / name), image) == 0
+    with pytest.raises(cr.InputError, match="exists"):
+        cr.save(tmp_path / "a.npy", image)
+
+
+def test_previews(tmp_path):
+    for name in ("a.gif", "a.png"):
+        cr.save(tmp_path / name, noise(6, 20, 30))
+    with Image.open(tmp_path / "a.gif") as animation, Image.open(tmp_path / "a.png") as sheet:
+        assert (animation.n_frames, sheet.size) == (6, (120, 40))
+
+
+def test_the_record_names_each_part(tmp_path, command):
+    command("recon", marked_scan(tmp_path, "axial")[0], tmp_path / "out.npy")
+    record = json.loads((tmp_path / "out.npy.json").read_text())
+    assert (record["version"], [part["index"] for part in record["parts"]]) == (
+        1,
+        [{"slice": 0}, {"slice": 1}],
+    )
+    assert np.load(tmp_path / "out.npy").shape == (2, 3, 12, 9)
