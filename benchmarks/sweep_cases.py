@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from public_data import SERIES, load_series
 from scipy import signal
 
 from cupyrecon.backend.terms import HostArray
+from cupyrecon.bench.data import SERIES, load_series
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.simulation import PATTERNS, simulate
 

@@ -84,7 +84,7 @@ def require_memory(needed: int, purpose: str) -> None:
         )
 
 
-def in_threads(work: Callable[[int], None], count: int, threads: int) -> None:
+def in_threads(work: Callable[[int], object], count: int, threads: int) -> None:
     """Call work(0) to work(count − 1) on `threads` threads. Ctrl-C drops those not yet begun."""
     pool = ThreadPoolExecutor(threads)
     try:

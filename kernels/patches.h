@@ -63,12 +63,12 @@ KERNEL gather_patches(const Real* image, const Index* origins, Real* stack, Real
     });
 }
 
-// image += the patches of the stack, each with its mean and times its group's weight; and
-// coverage += those weights. Every pixel gathers its own terms, so no atomics are needed.
+// image += the patches of the stack, each with its mean; and coverage += how many there are.
+// Every pixel gathers its own terms, so no atomics are needed.
 // `entries` has a row (patch, group, origin) for each patch, sorted by origin, and `starts[o]` is
 // the first row whose origin is o or more.
 KERNEL add_patches(Real* image, Real* coverage, const Real* stack, const Real* means,
-                   const Real* weights, const Index* entries, const Index* starts, Index parts,
+                   const Index* entries, const Index* starts, Index parts,
                    Index height, Index width, Index side) {
     for_each(height * width, [=](Index pixel) {
         const Index y = pixel / width, x = pixel % width, reach = x < side ? x : side - 1;
@@ -80,10 +80,9 @@ KERNEL add_patches(Real* image, Real* coverage, const Real* stack, const Real* m
                 const Index within = dy * side + above - entry[2];
                 const Real* own = stack + (entry[0] * side * side + within) * parts;
                 const Real* mean = means + (entry[1] * side * side + within) * parts;
-                const Real weight = weights[entry[1]];
-                first += weight * (own[0] + mean[0]);
-                if (parts == 2) second += weight * (own[1] + mean[1]);
-                total += weight;
+                first += own[0] + mean[0];
+                if (parts == 2) second += own[1] + mean[1];
+                total += 1;
             }
         }
         image[pixel * parts] += first;

@@ -4,7 +4,7 @@
 #include "numbers.h"
 
 // The usual exponents get their own loops, free of pow.
-enum class Exponent { one, half, zero, any };
+enum class Exponent { one, half, zero, minus_half, any };
 
 template <Exponent kind>
 struct Shrinkage {
@@ -16,6 +16,7 @@ struct Shrinkage {
         if constexpr (kind == Exponent::one) return sqrt(ratio2);
         else if constexpr (kind == Exponent::half) return sqrt(ratio2 * sqrt(ratio2));
         else if constexpr (kind == Exponent::zero) return ratio2;
+        else if constexpr (kind == Exponent::minus_half) return ratio2 * sqrt(sqrt(ratio2));
         else return pow(ratio2, Real(1) - p / Real(2));
     }
 
@@ -39,5 +40,6 @@ INLINE void with_shrinkage(Real threshold, Real p, Body body) {
     if (p == Real(1)) body(Shrinkage<Exponent::one>{threshold2, p});
     else if (p == Real(0.5)) body(Shrinkage<Exponent::half>{threshold2, p});
     else if (p == Real(0)) body(Shrinkage<Exponent::zero>{threshold2, p});
+    else if (p == Real(-0.5)) body(Shrinkage<Exponent::minus_half>{threshold2, p});
     else body(Shrinkage<Exponent::any>{threshold2, p});
 }

@@ -30,14 +30,21 @@ KERNEL add_difference_adjoint(Sums* sums, const Complex* field, Complex* out, In
 KERNEL shrink_vectors(Sums* sums, Complex* field, Index components, Index count, Real threshold,
                       Real p) {
     with_shrinkage(threshold, p, [=](auto rule) {
-        sum_over(count, sums, [=](Index i) {
-            Real magnitude2 = 0;
-            for (Index c = 0; c < components; ++c) magnitude2 += abs2(field[c * count + i]);
-            const Real removed = rule.removed(magnitude2);
-            for (Index c = 0; c < components; ++c)
-                field[c * count + i] = (Real(1) - removed) * field[c * count + i];
-            return Sums{rule.penalty(magnitude2, removed), 0};
-        });
+        const auto shrink = [=](Index length) {
+            sum_over(count, sums, [=](Index i) {
+                Real magnitude2 = 0;
+                for (Index c = 0; c < length; ++c) magnitude2 += abs2(load(field, c * count + i));
+                const Real removed = rule.removed(magnitude2);
+                for (Index c = 0; c < length; ++c)
+                    store(field, c * count + i, (Real(1) - removed) * load(field, c * count + i));
+                return Sums{rule.penalty(magnitude2, removed), 0};
+            });
+        };
+        // With the usual lengths known to the compiler, the loop over vectors is vectorised.
+        if (components == 1) shrink(1);
+        else if (components == 2) shrink(2);
+        else if (components == 3) shrink(3);
+        else shrink(components);
     });
 }
 

@@ -88,6 +88,28 @@ def _blur_noise(data: Array, operator: Convolution) -> float:
     return math.sqrt(operator.backend.to_host((power * stopped).mean() / stopped.mean()))
 
 
+def _require_adjoint(operator: GeneralOperator, response: Array) -> None:
+    """⟨A x, y⟩ = ⟨x, Aᴴ y⟩, where `response` is A x for the operator's probe x."""
+    xp = operator.backend.xp
+    other = response + xp.roll(response, 1)
+    sides = [xp.vdot(response, other), xp.vdot(operator.probe(), operator.adjoint(other))]
+    left, right = operator.backend.to_host(xp.stack(sides))
+    if not abs(left - right) <= 0.01 * abs(left):
+        raise InputError("the operator's rmatvec is not the adjoint of its matvec")
+
+
+def _image_rms(operator: GeneralOperator, data: Array, passed: float) -> float:
+    """From the constant image that fits best, and from the rest, of which `passed` gets through."""
+    xp, voxels = operator.backend.xp, math.prod(operator.shape)
+    flat = operator.forward(xp.ones(operator.shape, operator.dtype)).ravel()
+    # An operator that hardly sees the mean says nothing of it.
+    mean = xp.vdot(flat, data.ravel()) / xp.maximum(xp.vdot(flat, flat).real, passed * voxels / 2)
+    rest = data.ravel() - mean * flat
+    return math.sqrt(
+        operator.backend.to_host(squared(mean) + squared(rest).sum() / (passed * voxels))
+    )
+
+
 def _pose(operator: GeneralOperator, data: Array, *, real: bool) -> LeastSquares:
     backend, xp = operator.backend, operator.backend.xp
     data = backend.to_device(data, np.promote_types(data.dtype, np.float32))
@@ -104,12 +126,14 @@ def _pose(operator: GeneralOperator, data: Array, *, real: bool) -> LeastSquares
     if not math.isfinite(reach) or reach == 0:
         raise InputError(f"the operator gives {'NaN or infinity' if reach else 'only zeros'}")
     operator.gain = 1 / reach
+    if isinstance(operator, CallersOperator):
+        _require_adjoint(operator, response / reach)
     unscaled = operator.plan_normal()
     norm = operator.norm(unscaled)
     voxels, spectrum = math.prod(operator.shape), operator.spectrum()
     coverage = float(backend.to_host(squared(response / reach).sum())) / voxels / norm
     # Images are smooth, so a blur passes nearly all of their energy; other operators, a fair share.
-    rms = math.sqrt(energy / voxels / norm / (coverage if spectrum is None else 1))
+    rms = _image_rms(operator, data, norm * (coverage if spectrum is None else 1))
 
     def normal(x: Array, out: Array) -> None:
         unscaled(x, out)

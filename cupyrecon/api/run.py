@@ -143,7 +143,7 @@ def run_method(
         return bool(watch.callback and watch.callback(progress))
 
     history, reason = iterate(solver, iterations, known(method.tolerance), report, checkpoint)
-    misfit = float(backend.to_host(problem.misfit(solver.image())))
+    misfit = float(backend.to_host(problem.misfit(solver.image(), precise=True)))
     return Result(
         image=export(solver.image()),
         params=params | {"backend": backend.describe(), "scale": problem.scale},

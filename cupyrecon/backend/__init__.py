@@ -53,11 +53,8 @@ def _fastest() -> Backend:
 
 
 def home_of(array: Array, backend: Backend) -> Backend:
-    """A backend that works on `array` where it lies: `backend` itself, if that one does."""
-    device = device_of(array)
-    if device == getattr(backend, "device", None):
-        return backend
-    return NumpyBackend() if device is None else CudaBackend(device)
+    """The backend that works on `array` where it lies. If that is a GPU, it is `backend`'s."""
+    return NumpyBackend() if device_of(array) is None else backend
 
 
 def usable_backends() -> dict[str, Backend | BackendError]:

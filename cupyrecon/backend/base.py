@@ -146,15 +146,9 @@ class Backend(ABC):
 
     @abstractmethod
     def add_patches(
-        self,
-        image: Array,
-        coverage: Array,
-        stack: Array,
-        means: Array,
-        weights: Array,
-        groups: PatchGroups,
+        self, image: Array, coverage: Array, stack: Array, means: Array, groups: PatchGroups
     ) -> None:
-        """image += Σ weight · (patch + mean), each at its origin; coverage += Σ weight."""
+        """image += each patch plus its mean, at its origin; coverage += 1 there."""
 
     @abstractmethod
     def gradient_shares(

@@ -20,7 +20,7 @@ from cupyrecon.backend.cpu_library import best_instructions, load_library, run_k
 from cupyrecon.backend.host import HostBackend
 from cupyrecon.backend.launched import KernelBackend, tiling_arguments
 
-_ITEMS_PER_THREAD = 1 << 15  # less work than this is done before another thread wakes
+_ITEMS_PER_THREAD = 1 << 17  # less work than this is done before another thread wakes
 _BRIEF_ITEMS = 1 << 27  # a few tenths of a second on one core
 _LANE_ENTRIES = 1 << 15  # larger matrices leave the cache, and BLAS is then faster
 _LANE_ORDER = 128

@@ -2,7 +2,10 @@
 
 from contextlib import AbstractContextManager
 
+from numpy.typing import DTypeLike
+
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.foreign import on_host
 from cupyrecon.backend.terms import Array, Shape
 from cupyrecon.resources import available_memory, usable_threads
 
@@ -17,6 +20,9 @@ class HostBackend(Backend):
         # BLAS threads spin after each call, and would take the cores from the kernels and FFTs.
         limits: AbstractContextManager[object] = threadpool_limits(1, user_api="blas")
         return limits
+
+    def to_device(self, array: Array, dtype: DTypeLike | None = None) -> Array:
+        return super().to_device(on_host(array), dtype)
 
     def free_memory(self) -> int:
         return available_memory()

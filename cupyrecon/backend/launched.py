@@ -153,15 +153,9 @@ class KernelBackend(Backend):
         return stack, means
 
     def add_patches(
-        self,
-        image: Array,
-        coverage: Array,
-        stack: Array,
-        means: Array,
-        weights: Array,
-        groups: PatchGroups,
+        self, image: Array, coverage: Array, stack: Array, means: Array, groups: PatchGroups
     ) -> None:
-        arrays = (image, coverage, stack, means, weights, groups.entries, groups.starts)
+        arrays = (image, coverage, stack, means, groups.entries, groups.starts)
         self.launch("add_patches", stack.size, *arrays, parts_of(image), *image.shape, groups.side)
 
     def gradient_shares(

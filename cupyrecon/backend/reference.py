@@ -148,18 +148,11 @@ class NumpyBackend(HostBackend):
         return stack - means[:, None], means
 
     def add_patches(
-        self,
-        image: Array,
-        coverage: Array,
-        stack: Array,
-        means: Array,
-        weights: Array,
-        groups: PatchGroups,
+        self, image: Array, coverage: Array, stack: Array, means: Array, groups: PatchGroups
     ) -> None:
         pixels = _patch_pixels(groups.origins, groups.side, image.shape[1]).ravel()
-        spread = np.broadcast_to(weights[:, None, None], stack.shape)
-        np.add.at(image.reshape(-1), pixels, (spread * (stack + means[:, None])).ravel())
-        np.add.at(coverage.reshape(-1), pixels, spread.ravel())
+        np.add.at(image.reshape(-1), pixels, (stack + means[:, None]).ravel())
+        np.add.at(coverage.reshape(-1), pixels, 1)
 
     def gradient_shares(
         self, x: Array, share: Array, differences: Differences, threshold: float, p: float

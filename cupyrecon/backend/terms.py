@@ -1,11 +1,12 @@
 """The types and small records that backends are spoken to in."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 Array: TypeAlias = Any  # a NumPy or CuPy array; a 0-d one stands for a scalar on the device
 HostArray: TypeAlias = NDArray[Any]
@@ -80,7 +81,8 @@ class PatchGroups:
         return cls(origins, side, xp.ascontiguousarray(entries), starts.astype(np.int64))
 
 
-def real_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+@functools.cache
+def real_dtype(dtype: Any) -> np.dtype[Any]:
     return np.empty(0, dtype).real.dtype
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 
+SERIES = {"pincat": ("pincat.mat", "X"), "dce": ("dce_abdomen.mat", "Y")}
+
 
 class MissingDataError(InputError):
     """A public data file is not there."""
@@ -20,6 +22,16 @@ def data_file(name: str) -> Path:
             f"{path} is missing. Set CUPYRECON_DATA to the folder that holds {name}"
         )
     return path
+
+
+def load_series(name: str) -> HostArray:
+    """One of SERIES, as (frames, rows, columns)."""
+    from scipy.io import loadmat
+
+    file, variable = SERIES[name]
+    return np.ascontiguousarray(
+        np.moveaxis(loadmat(data_file(file))[variable], -1, 0), np.complex64
+    )
 
 
 def ser_db(image: HostArray, truth: HostArray) -> float:

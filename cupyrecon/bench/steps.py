@@ -178,12 +178,12 @@ class Steps:
         groups = PatchGroups.indexed(
             backend.match_patches(image, search), 6, image.size, backend.xp
         )
-        total, coverage, weights = 0 * image, 0 * image, self._uniform(len(groups.origins))
+        total, coverage = 0 * image, 0 * image
 
         def shrink() -> None:
             stack, means = backend.gather_patches(image, groups)
             backend.shrink_singular_values(stack, 200.0, 0)
-            backend.add_patches(total, coverage, stack, means, weights, groups)
+            backend.add_patches(total, coverage, stack, means, groups)
 
         return Prepared(shrink, [total, coverage])
 

@@ -13,6 +13,7 @@ from cupyrecon.operators.cartesian import centred_fft
 from cupyrecon.resources import require_memory
 
 _BATCH_BYTES = 16 << 20
+_FADED_SAMPLES = 2
 
 
 def batches(raw: RawFile, rows: HostArray) -> Iterator[tuple[HostArray, HostArray, HostArray, int]]:
@@ -80,7 +81,9 @@ class CartesianGrid:
             (space.encoded_fov[a] or space.recon_fov[a] * space.oversampling(a)) / full[a]
             for a in range(3)
         ]
-        measured = math.prod(min(n, max(space.encoded[a], needed[a])) for a, n in enumerate(full))
+        measured = math.prod(
+            min(n, max(space.encoded[a], needed[a] + needed[a] % 2)) for a, n in enumerate(full)
+        )
         return cls(
             tuple(full),
             (crop[0], *full[1:]),
@@ -99,13 +102,17 @@ class CartesianGrid:
         lines[..., start:stop] = data[..., start - first : stop - first]
         places = (np.arange(length) - length // 2) * (full / length) + full // 2
         if length < full:
-            profiles = centred_fft(lines, (2,), inverse=True)[
-                (..., *centre_slices((full,), (length,)))
-            ]
-            lines = centred_fft(profiles, (2,))
-            # Next to the end of a partial echo, the filter has mixed in zeros.
-            margin = full // length
-            start, stop = start + margin * (start > margin), stop - margin * (stop < full - margin)
+            # The cut end of a partial echo would ring through the filter. It is faded, then masked.
+            margin = min(round(_FADED_SAMPLES * full / length), (stop - start) // 4)
+            fade = np.sin(np.pi / 2 * np.arange(1, margin + 1) / (margin + 1)) ** 2
+            if start > margin:
+                lines[..., start : start + margin] *= fade
+                start += margin
+            if stop < full - margin:
+                lines[..., stop - margin : stop] *= fade[::-1]
+                stop -= margin
+            profiles = centred_fft(lines, (2,), inverse=True)
+            lines = centred_fft(profiles[(..., *centre_slices((full,), (length,)))], (2,))
         return lines, (places >= start) & (places < stop)
 
     def fill(

@@ -12,11 +12,11 @@ from cupyrecon.solvers.base import Continuation
 
 QUALITIES = {
     "fast": (40, 1e-3),
-    "default": (100, 3e-4),
+    "default": (110, 3e-4),
     "best": (300, 5e-5),
 }  # iterations, tolerance
-FIRST_THRESHOLD = 0.2
-GLOBAL_RANK_SHARE = 1.0
+FIRST_THRESHOLD = 0.15
+GLOBAL_SHARES = (0.7, 1.5)  # of the two weights, when low rank is global
 TYPICAL_RANK, TYPICAL_GRADIENT = 0.02, 0.05  # the sizes at which shrinkage decides most
 
 
@@ -26,7 +26,22 @@ def block_sides(grid: Shape) -> Shape:
 
 
 def weights(problem: LeastSquares, noise: float, *, with_rank: bool) -> tuple[float, float]:
-    return 0.001, 6e-5
+    """The weights of low rank (p = ½) and of total variation (p = 1).
+
+    Both rise with the noise, from a floor that exact data still needs. Both fall as the image has
+    more fine detail to lose. With more frames, low rank does more of total variation's work.
+    """
+    noise, coverage = noise / 0.01, problem.coverage / 0.16  # each over a typical value
+    plainness = 0.2 / max(problem.detail, 0.03, 0.005 * noise)
+    rank = math.hypot(6e-4, 1.4e-3 * noise**1.1 * coverage**0.25 * problem.coils**0.1)
+    variation = math.hypot(5e-5, 7e-5 * noise**1.4 * coverage**0.4) * plainness**1.3
+    variation *= 22 / (problem.shape[0] + 3)
+    return rank * plainness**0.3, variation if with_rank else math.hypot(1.5e-3, 1.5 * variation)
+
+
+def low_rank_plus_sparse_weights(noise: float) -> tuple[float, float]:
+    """The weights of the two parts, both for p = 1."""
+    return math.hypot(4e-4, 0.012 * noise), math.hypot(2e-3, 0.07 * noise)
 
 
 def for_exponent(weight: float, p: float, new_p: float, typical: float) -> float:

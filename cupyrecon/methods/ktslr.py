@@ -57,7 +57,7 @@ class KtSLR(Method):
     )
     subbands: bool | None = parameter(None, SWITCH, "also take blocks from the image's Haar bands")
     time_weight: float = parameter(
-        1.0, number(0), "the weight of time in the gradient, against space"
+        0.5, number(0), "the weight of time in the gradient, against space"
     )
     periodic_time: bool = parameter(
         False, SWITCH, "the last frame is followed by the first, as in cine"
@@ -87,7 +87,8 @@ class KtSLR(Method):
             problem, known(method.noise), with_rank=method.rank_weight != 0
         )
         if method.block is None:
-            rank_weight *= defaults.GLOBAL_RANK_SHARE
+            rank_weight *= defaults.GLOBAL_SHARES[0]
+            tv_weight *= defaults.GLOBAL_SHARES[1]
         method = method.filled(
             subbands=splits and self.block == "auto" and min(grid[-2:]) >= 16,
             rank_weight=defaults.for_exponent(

@@ -50,7 +50,7 @@ class LPlusS(Method):
         method = self.filled(
             noise=problem.noise, iterations=2 * iterations, tolerance=tolerance / 3
         )
-        rank, sparse = 0.001, 0.001
+        rank, sparse = defaults.low_rank_plus_sparse_weights(known(method.noise))
         method = method.filled(
             rank_weight=defaults.for_exponent(rank, 1, self.p_rank, defaults.TYPICAL_RANK),
             sparse_weight=defaults.for_exponent(

@@ -12,6 +12,9 @@ from cupyrecon.penalties.nonlocal_rank import NonlocalLowRank
 from cupyrecon.solvers.base import Continuation, Solver
 from cupyrecon.solvers.splitting import Admm
 
+_RELAXATION = 1.5
+_FIRST_THRESHOLD, _LEAST_THRESHOLD = 0.18, 0.006
+
 
 @dataclass(frozen=True, kw_only=True)
 class NLRCS(Method):
@@ -31,7 +34,7 @@ class NLRCS(Method):
     group: int = parameter(45, whole(2), "patches in a group")
     stride: int = parameter(5, whole(1), "pixels between reference patches")
     reach: int = parameter(20, whole(1), "how far, in pixels, to look for similar patches")
-    regroup_every: int = parameter(10, whole(1), "iterations between searches")
+    regroup_every: int = parameter(5, whole(1), "iterations between searches")
     warm_start: int | None = parameter(None, whole(0), "first iterations, with the nuclear norm")
     cg_steps: int = parameter(8, whole(1), "conjugate-gradient steps for each linear solve")
 
@@ -44,11 +47,12 @@ class NLRCS(Method):
         if len(grid := problem.shape[1:]) != 2 or min(grid) < self.patch:
             raise InputError(f"NLRCS needs 2-D images of at least one patch, not a grid of {grid}")
         method = self.filled(
-            noise=trusted_noise(problem), real=problem.real, iterations=200, tolerance=1e-5
+            noise=trusted_noise(problem), real=problem.real, iterations=120, tolerance=1e-5
         )
-        method = method.filled(threshold=0.01, warm_start=known(method.iterations) // 10)
+        threshold = max(_LEAST_THRESHOLD, 0.7 * known(method.noise))
+        method = method.filled(threshold=threshold, warm_start=known(method.iterations) // 10)
         return method.filled(
-            continuation=max(1, 0.3 / known(method.threshold)) if problem.start is None else 1
+            continuation=max(1, _FIRST_THRESHOLD / known(method.threshold)) if problem.start is None else 1
         )
 
     def assemble(self, problem: LeastSquares) -> Solver:
@@ -69,4 +73,10 @@ class NLRCS(Method):
             real=bool(self.real),
         )
         continuation = Continuation(known(self.continuation), int(0.95 * known(self.iterations)))
-        return Admm(problem, [(penalty, stiffness)], continuation, cg_steps=self.cg_steps)
+        return Admm(
+            problem,
+            [(penalty, stiffness)],
+            continuation,
+            cg_steps=self.cg_steps,
+            relaxation=_RELAXATION,
+        )

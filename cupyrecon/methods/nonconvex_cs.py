@@ -16,7 +16,9 @@ from cupyrecon.penalties.sparsity import ReweightedSparsity, Sparsity
 from cupyrecon.solvers.base import Continuation, Solver
 from cupyrecon.solvers.splitting import Admm
 
-_FIRST_THRESHOLD = 1.2
+_FIRST_THRESHOLD = 2.5
+_RELAXATION = 1.4
+_LONGEST_RAMP = 1200
 _EXACT_STIFFNESS, _CG_STIFFNESS = 1e-3, 2e-2  # the softest splits that each solve handles well
 
 
@@ -35,17 +37,17 @@ class NonconvexCS(Method):
     wavelet_weight: float = parameter(
         0.0, number(0), "λ: the weight of wavelets, against the gradient"
     )
-    threshold: float = parameter(0.04, number(0, above=True), "the final threshold of shrinkage")
+    threshold: float = parameter(0.1, number(0, above=True), "the final threshold of shrinkage")
     reweighted: bool = parameter(False, SWITCH, "use weighted soft thresholding instead")
     inner: int = parameter(40, whole(1), "iterations between Bregman updates of the data")
     cg_steps: int = parameter(8, whole(1), "conjugate-gradient steps for each linear solve")
 
     def resolved(self, problem: LeastSquares) -> Self:
         double = problem.target.dtype == np.complex128
-        iterations = 300 if problem.spectrum is None else 1600
+        iterations = 300 if problem.spectrum is None else 700
         return self.filled(
             noise=trusted_noise(problem),
-            iterations=iterations * (4 if double else 1),
+            iterations=iterations * (6 if double else 1),
             tolerance=1e-14 if double else 1e-6,
             continuation=max(1, _FIRST_THRESHOLD / self.threshold) if problem.start is None else 1,
         )
@@ -64,6 +66,14 @@ class NonconvexCS(Method):
         splits = [self._split(Gradient(backend, Differences(time_weight=0)), stiffness)]
         if self.wavelet_weight:
             splits.append(self._split(Wavelet(backend), stiffness * self.wavelet_weight))
-        continuation = Continuation(factor, int(0.85 * known(self.iterations)) if factor > 1 else 0)
+        ramp = min(_LONGEST_RAMP, int(0.85 * known(self.iterations)))
+        continuation = Continuation(factor, ramp if factor > 1 else 0)
         add_back = 0 if self.noise else self.inner
-        return Admm(problem, splits, continuation, cg_steps=self.cg_steps, add_back=add_back)
+        return Admm(
+            problem,
+            splits,
+            continuation,
+            cg_steps=self.cg_steps,
+            add_back=add_back,
+            relaxation=_RELAXATION,
+        )

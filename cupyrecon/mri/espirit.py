@@ -13,7 +13,7 @@ from cupyrecon.errors import InputError
 _KERNEL_SIDES = {2: (6, 5, 4, 3), 3: (5, 4, 3)}  # the largest that the region can calibrate
 _SIGNAL_SHARE = 0.02  # singular values below this share of the largest are noise
 _LEAST_EIGENVALUE = 0.6  # below it there is no object; folded or weak tissue stays above
-_POWER_STEPS = 12
+_POWER_STEPS = 24
 
 
 def _windows(region: HostArray) -> tuple[HostArray, Shape]:

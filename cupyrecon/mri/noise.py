@@ -10,7 +10,6 @@ from cupyrecon.backend.terms import Array, HostArray
 _MOST_WINDOWS, _FEWEST_WINDOWS, _MOST_CANDIDATES = 3000, 300, 400_000
 _INNER_SHELL = 0.6  # of the outer shell's radius
 _SIGNAL_DECAY = 3.5  # an image's power falls with at most about this power of the radius
-_LEAST_NOISE_SHARE = 0.04  # of the outer shell's weakest variance
 
 
 def _windows(mask: HostArray, axis: int, length: int) -> list[HostArray]:
@@ -52,7 +51,8 @@ def _shells(
     # Noise is the same in both shells. What rises towards the centre is signal, so take it off.
     rise = (radii[outer].mean() / max(radii[inner].mean(), 1e-9)) ** _SIGNAL_DECAY
     signal = max(0, weak_near - weak_far) / (rise - 1) if rise > 1.5 else 0
-    return weak_far, max(weak_far - signal, _LEAST_NOISE_SHARE * weak_far), float(near.mean())
+    least_noise = weak_far * min(0.8, 0.04 * kspace.shape[1] ** 1.5)  # more coils leave less signal
+    return weak_far, max(weak_far - signal, least_noise), float(near.mean())
 
 
 def noise_and_detail(

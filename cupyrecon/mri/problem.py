@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import on_host
-from cupyrecon.backend.terms import Array, HostArray, Shape, squared
+from cupyrecon.backend.terms import Array, HostArray, Shape, real_dtype, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
 from cupyrecon.mri.noise import noise_and_detail
@@ -27,7 +27,7 @@ _WEAKEST_MAP = 0.02  # of the strongest; dividing by less would only magnify noi
 def surveyed(acquisition: Acquisition, backend: Backend) -> tuple[Acquisition, float]:
     """A checked acquisition with its mask found and dead coils dropped, and its largest value."""
     kspace, mask = acquisition.kspace, acquisition.mask
-    if acquisition.traj is not None:  # the NUFFT runs on the host
+    if acquisition.traj is not None or backend.name != "cuda":  # the NUFFT runs on the host
         kspace = on_host(kspace)
     home = home_of(kspace, backend)
     xp, peaks, found = home.xp, [], []
@@ -48,7 +48,7 @@ def surveyed(acquisition: Acquisition, backend: Backend) -> tuple[Acquisition, f
         log.warning("coils %s hold only zeros, and are left out", np.flatnonzero(coil_peaks == 0))
         live = np.flatnonzero(coil_peaks)
         sens, calibration = (
-            None if maps is None else maps[live]
+            None if maps is None else on_host(maps)[live]
             for maps in (acquisition.sens, acquisition.calibration)
         )
         acquisition = replace(
@@ -65,11 +65,17 @@ class Posed:
     encoding: CartesianEncoding | NonCartesianEncoding
     shading: Array  # the unknown is the image times this, over the problem's scale
     crop: Shape | None
+    empty: HostArray  # for each frame: it has no sample
     gain: float  # the problem's data is k-space times this
 
     def to_image(self, x: Array) -> Array:
         lit = self.shading != 0
         image = x * (lit / (self.shading + ~lit)) * self.problem.scale
+        sampled = np.flatnonzero(~self.empty)
+        for frame in np.flatnonzero(self.empty).tolist():
+            place = float(np.interp(frame, sampled, range(len(sampled))))
+            before, after = (image[int(sampled[near(place)])] for near in (math.floor, math.ceil))
+            image[frame] = before + place % 1 * (after - before)
         kept = centre_slices(x.shape[1:], self.crop or x.shape[1:])
         return self.problem.backend.to_device(image[(slice(None), *kept)], x.dtype)
 
@@ -91,15 +97,16 @@ def _normalised_maps(
         return None, xp.ones((), dtype), 1.0
     sens = backend.to_device(sens, np.promote_types(sens.dtype, np.float32))
     with np.errstate(invalid="ignore"):
-        facts = xp.stack([xp.abs(sens).max(), xp.abs(sens - sens.ravel()[0]).max()])
+        strength = xp.sqrt(squared(xp.abs(sens).astype(np.float64)).sum(axis=0))
+        facts = xp.stack([strength.max(), xp.abs(sens - sens.ravel()[0]).max().astype(np.float64)])
     peak, unevenness = backend.to_host(facts).astype(float)
     if not math.isfinite(peak) or peak == 0:
         raise InputError(f"the coil maps {'hold NaN or infinity' if peak else 'are all zeros'}")
     sens = (sens / float(peak)).astype(dtype)
     if len(sens) == 1 and unevenness == 0:
         return None, sens[0], float(peak)
-    strength = xp.sqrt(squared(sens).sum(axis=0))
-    shading = xp.maximum(strength, _WEAKEST_MAP * strength.max())
+    strength = (strength / float(peak)).astype(real_dtype(dtype))
+    shading = xp.maximum(strength, _WEAKEST_MAP)
     return backend.to_device(sens / shading), shading * (strength > 0), float(peak)
 
 
@@ -121,6 +128,8 @@ def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLi
     kspace, traj, grid, gain = acquisition.kspace, acquisition.traj, acquisition.grid, 1 / peak
     shape, samples = (len(kspace), *grid), (len(kspace), *kspace.shape[2:])
     mask = np.broadcast_to(True if acquisition.mask is None else acquisition.mask, samples)
+    if (empty := ~mask.any(axis=tuple(range(1, mask.ndim)))).any():
+        log.warning("frames %s have no samples, and are interpolated", np.flatnonzero(empty))
     maps, shading, map_peak = _normalised_maps(acquisition.sens, backend, dtype)
     encoding: CartesianEncoding | NonCartesianEncoding
     if traj is None:
@@ -138,7 +147,7 @@ def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLi
         encoding = NonCartesianEncoding(shape, traj, valid, maps, backend, dtype)
         powers = np.stack([squared(frame * gain).sum(axis=0).ravel() for frame in kspace])
         energy = float((powers * encoding.weights).sum(dtype=float))
-        frame_energy = energy / np.count_nonzero(mask.reshape(len(mask), -1).any(axis=1))
+        frame_energy = energy / np.count_nonzero(~empty)
         coverage = float(encoding.weights.sum(axis=1).mean()) / math.prod(grid)
         radius, readout = squared(traj / grid).sum(axis=-1), readout_axis(traj)
     if not energy:
@@ -160,4 +169,4 @@ def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLi
         detail=detail,
         coils=kspace.shape[1],
     )
-    return Posed(problem, encoding, shading, acquisition.placement.crop, gain / rms)
+    return Posed(problem, encoding, shading, acquisition.placement.crop, empty, gain / rms)

@@ -47,3 +47,13 @@ def random_lines(frames: int, count: int, grid: Shape, rng: np.random.Generator)
     mask = np.zeros(waits.shape, bool)
     np.put_along_axis(mask, np.argsort(waits, axis=1)[:, :count], True, axis=1)
     return mask.reshape(frames, 1, *grid[1:])
+
+
+def lines_through_centre(count: int, size: int) -> HostArray:
+    """The mask (size, size) of `count` evenly spread lines, each one sample thick."""
+    mask, steps = np.zeros((size, size), bool), np.arange(1 - size // 2, size // 2)
+    for angle in np.arange(count) * np.pi / count:
+        direction = np.array([np.sin(angle), np.cos(angle)])
+        points = np.rint(np.outer(direction / np.abs(direction).max(), steps)).astype(int)
+        mask[tuple(points + size // 2)] = True
+    return mask

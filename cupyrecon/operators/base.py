@@ -99,13 +99,15 @@ class LeastSquares:
     def first_image(self) -> Array:
         return self.target / self.norm if self.start is None else self.start.copy()
 
-    def misfit(self, x: Array) -> Array:
-        """½‖A x − y‖², as a device scalar."""
-        seen = self.backend.xp.empty_like(x)
-        self.normal(x, seen)
-        # The terms nearly cancel, so they are added in double precision.
-        terms = (x.conj() * (seen / 2 - self.target)).real
-        return terms.sum(dtype=np.float64) + self.energy
+    def misfit(self, x: Array, *, precise: bool = False) -> Array:
+        """½‖A x − y‖², as a device scalar. Its terms nearly cancel; `precise` adds them in double."""
+        xp, slope = self.backend.xp, self.backend.xp.empty_like(x)
+        self.normal(x, slope)
+        slope *= 0.5
+        slope -= self.target
+        if precise:
+            return (x.conj() * slope).real.sum(dtype=np.float64) + self.energy
+        return xp.vdot(x, slope).real + self.energy
 
     def for_real_images(self) -> "LeastSquares":
         """The same term over real x: the real parts of AᴴA and Aᴴy."""

@@ -5,13 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cupyrecon.backend.terms import Array, HostArray, PatchGroups, PatchSearch, Shape, squared
+from cupyrecon.backend.terms import Array, PatchGroups, PatchSearch, Shape
 from cupyrecon.penalties.base import Penalty
-
-
-def _corners(size: int, side: int, stride: int) -> HostArray:
-    """Every `stride`-th corner, and the last, so that the patches cover the axis."""
-    return np.union1d(np.arange(0, size - side, stride), [size - side]).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -30,30 +25,34 @@ class NonlocalLowRank(Penalty):
     regroup_every: int
     convex_iterations: int
     real: bool
-    _plans: dict[object, Array] = field(default_factory=dict, kw_only=True, compare=False)
+    _plans: dict[str, list[PatchGroups]] = field(default_factory=dict, kw_only=True, compare=False)
 
-    def _search(self, grid: Shape) -> PatchSearch:
-        if "search" not in self._plans:
-            corners = [_corners(size, self.side, self.stride) for size in grid]
-            window = tuple(min(2 * self.reach + 1, size - self.side + 1) for size in grid)
-            firsts = [
-                np.clip(corner - self.reach, 0, size - self.side + 1 - extent)
-                for corner, size, extent in zip(corners, grid, window, strict=True)
-            ]
-            references, windows = (
-                self.backend.to_device(np.add.outer(rows * grid[1], columns).ravel())
-                for rows, columns in (corners, firsts)
-            )
-            members = min(self.members, math.prod(window))
-            self._plans["search"] = PatchSearch(references, windows, window, self.side, members)
-        search: PatchSearch = self._plans["search"]
-        return search
+    def _window(self, grid: Shape) -> Shape:
+        return tuple(min(2 * self.reach + 1, size - self.side + 1) for size in grid)
+
+    def _members(self, grid: Shape) -> int:
+        return min(self.members, math.prod(self._window(grid)))
+
+    def _search(self, grid: Shape, count: int) -> PatchSearch:
+        """The reference patches move from one search to the next, so that their grid leaves no mark."""
+        xp, window, axes = self.backend.xp, self._window(grid), []
+        for size, extent, pace in zip(grid, window, (1, 2), strict=True):
+            last, offset = size - self.side, count * pace % self.stride
+            steps = xp.arange(-1, last // self.stride + 2, dtype=np.int64)
+            corners = xp.clip(offset + self.stride * steps, 0, last)
+            axes.append((corners, xp.clip(corners - self.reach, 0, last + 1 - extent)))
+        references, windows = (
+            (rows[:, None] * grid[1] + columns).ravel() for rows, columns in zip(*axes, strict=True)
+        )
+        return PatchSearch(references, windows, window, self.side, self._members(grid))
 
     def _groups(self, image: Array, frame: int, iteration: int) -> list[PatchGroups]:
         """The frame's groups, in chunks that fit the backend's work space."""
         backend, name = self.backend, f"origins{frame}"
         if iteration % self.regroup_every == 0:
-            self.memory[name] = backend.match_patches(image, self._search(image.shape))
+            self.memory[name] = backend.match_patches(
+                image, self._search(image.shape, iteration // self.regroup_every)
+            )
             self._plans.pop(name, None)
         if name not in self._plans:
             origins = self.memory[name]
@@ -62,13 +61,12 @@ class NonlocalLowRank(Penalty):
                 PatchGroups.indexed(origins[chunk], self.side, image.size, backend.xp)
                 for chunk in chunks
             ]
-        groups: list[PatchGroups] = self._plans[name]
-        return groups
+        return self._plans[name]
 
     def shrink(self, field: Array, threshold: float, iteration: int) -> Array:
         backend, xp, penalty = self.backend, self.backend.xp, 0
         p = 1.0 if iteration < self.convex_iterations else self.p
-        members = self._search(field.shape[2:]).members
+        members = self._members(field.shape[2:])
         threshold *= self.side + math.sqrt(members)
         for frame in range(field.shape[1]):
             image = backend.to_device(field[0, frame].real if self.real else field[0, frame])
@@ -76,7 +74,6 @@ class NonlocalLowRank(Penalty):
             for groups in self._groups(image, frame, iteration):
                 stack, means = backend.gather_patches(image, groups)
                 penalty = penalty + backend.shrink_singular_values(stack, threshold, p)
-                weights = xp.ones(len(stack), coverage.dtype)
-                backend.add_patches(total, coverage, stack, means, weights, groups)
+                backend.add_patches(total, coverage, stack, means, groups)
             field[0, frame] = total / coverage
         return penalty * (self.stride**2 / (members * self.side**2))  # once for each pixel

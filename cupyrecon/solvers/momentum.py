@@ -53,11 +53,12 @@ class Momentum(Solver):
         continuation: Continuation,
         *,
         averaged: bool,
+        most_momentum: float = MOST_MOMENTUM,
     ) -> None:
         penalties = [penalty for part in parts for penalty in part.penalties]
         super().__init__(problem.backend, penalties, continuation)
         self.problem, self._parts, self.averaged = problem, parts, averaged
-        xp = self.backend.xp
+        xp, self.most_momentum = self.backend.xp, most_momentum
         smoothings = filter(None, map(_variation, parts))
         roughness = [stiffness * d.bound(problem.shape) for _, d, stiffness in smoothings]
         self.step_size = STEP_TIMES_NORM / (len(parts) * problem.norm + max(roughness, default=0))
@@ -93,7 +94,7 @@ class Momentum(Solver):
         state, seen = self.state, self._spare
         aheads = [state[f"{part.name} ahead"] for part in self._parts]
         self.problem.normal(sum(aheads[1:], aheads[0]), seen)
-        momentum = min(MOST_MOMENTUM, iteration / (iteration + 3))
+        momentum = min(self.most_momentum, iteration / (iteration + 3))
         in_mean = iteration - self.continuation.length + 1 if self.averaged else 0
         cost, sums = self.problem.energy, 0
         for part in self._parts:

@@ -42,7 +42,7 @@ class Admm(_Splitting):
 
     Penalty i is split off with stiffness ρᵢ. Every `add_back` iterations the residual is added
     back to the data, which makes A x = y a constraint. `update`, (b, x) ↦ x, replaces the linear
-    solve.
+    solve. A `relaxation` between 1 and 2 lengthens the steps.
     """
 
     def __init__(
@@ -53,10 +53,11 @@ class Admm(_Splitting):
         *,
         cg_steps: int = 0,
         add_back: int = 0,
+        relaxation: float = 1.0,
         update: LinearMap | None = None,
     ) -> None:
         super().__init__(problem, [penalty for penalty, _ in splits], continuation)
-        self.splits, self.add_back = splits, add_back
+        self.splits, self.add_back, self.relaxation = splits, add_back, relaxation
         self._update = update or self._plan([stiffness for _, stiffness in splits], cg_steps)
         self.state["target"] = problem.target.copy() if add_back else problem.target
 
@@ -69,14 +70,16 @@ class Admm(_Splitting):
         rhs = state["target"].copy()
         for index, (penalty, stiffness) in enumerate(self.splits):
             dual = penalty.transform.forward(x)
-            dual += state.get(f"dual {index}", 0)
+            if iteration:
+                dual *= self.relaxation
+                dual += state[f"dual {index}"]
             shrunk = dual.copy()
             threshold = penalty.threshold(1 / stiffness) * self.continuation(iteration)
             cost = cost + stiffness * penalty.shrink(shrunk, threshold, iteration)
-            dual -= shrunk
+            state[f"dual {index}"] = dual - self.relaxation * shrunk
+            shrunk *= 2
             shrunk -= dual
             rhs += stiffness * penalty.transform.adjoint(shrunk)
-            state[f"dual {index}"] = dual
         return self._finish(self._update, rhs, cost)
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage, sparse
@@ -6,6 +8,11 @@ from scipy.sparse.linalg import aslinearoperator
 import cupyrecon as cr
 from cupyrecon.bench.data import ser_db
 from cupyrecon.mri.phantoms import perfusion_phantom
+from cupyrecon.backend.terms import Differences
+from cupyrecon.operators.base import LeastSquares
+from cupyrecon.operators.general import Convolution
+from cupyrecon.operators.transforms import Gradient, Identity
+from cupyrecon.solvers.quadratic import plan_quadratic
 from tests.helpers import error, noise
 
 LOW_RANK = noise(30, 2).real @ noise(2, 40, seed=1).real
@@ -51,19 +58,15 @@ def test_video_deblurring(accelerated, solver):
     assert ser_db(result.image, truth) > ser_db(blurred / kernel.sum(), truth) + 8
 
 
-def test_the_closed_form_solve_is_what_cg_converges_to():
-    blurred, kernel = noise(3, 6, 5).real, np.array([[1.0, 2], [0, 3]])
-    units = np.eye(90).reshape(90, 3, 6, 5)
-    padded = np.pad(kernel, ((0, 1), (0, 1)))  # its centre, index n // 2, stays where it is
-    matrix = np.array([ndimage.convolve(u, padded[None], mode="wrap").ravel() for u in units]).T
-    settings = {
-        "precision": "double",
-        "method": cr.KtSLR(
-            solver="admm", rank_weight=0, tv_weight=1e-9, iterations=30, cg_steps=90
-        ),
-    }
-    by_cg = cr.solve(matrix, blurred.ravel(), shape=blurred.shape, **settings).image
-    assert error(cr.solve(cr.Blur(kernel), blurred, **settings).image, by_cg) < 1e-4
+def test_the_closed_form_solve_for_blur_is_what_cg_converges_to(backend):
+    blur = Convolution((3, 6, 5), np.array([[1.0, 2], [0, 3]]), backend, complex)
+    rhs = backend.to_device(noise(*blur.shape))
+    problem = LeastSquares(backend, blur.plan_normal(), rhs, 0, 1, blur.spectrum(), 1, 1)
+    terms = [(Gradient(backend, Differences(0.7)), 0.4), (Identity(backend), 0.1)]
+    exact, by_cg = 0 * rhs, 0 * rhs
+    plan_quadratic(problem, terms, 0)(rhs, exact)
+    plan_quadratic(replace(problem, spectrum=None), terms, 200)(rhs, by_cg)
+    assert error(backend.to_host(by_cg), backend.to_host(exact)) < 1e-12
 
 
 @pytest.mark.parametrize(

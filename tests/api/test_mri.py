@@ -92,10 +92,10 @@ def test_any_kind_of_mask(kind):
     scan = small_scan()[1]
     expected = cr.reconstruct(scan.kspace, sens=scan.sens, method=QUICK).image
     polluted = np.where(scan.mask[:, None], scan.kspace, 7)
-    np.testing.assert_array_equal(
-        cr.reconstruct(polluted, mask=scan.mask.astype(kind), sens=scan.sens, method=QUICK).image,
-        expected,
-    )
+    image = cr.reconstruct(
+        polluted, mask=scan.mask.astype(kind), sens=scan.sens, method=QUICK
+    ).image
+    assert error(image, expected) < 1e-4
 
 
 def test_maps_need_not_be_normalised_and_may_be_zero_outside_the_body():

@@ -43,7 +43,8 @@ def assert_within_budget(machine, method, scan):
     short, long = (traffic(machine, method, scan, n) for n in (15, 15 + 4 * REVIEW_EVERY))
     assert np.subtract(long, short)[:3].tolist() == [0, 4, 4], "transfers inside the loop"
     assert long[3] <= short[3] * 1.02, "memory grows with the iterations"
-    assert sorted(machine.downloads)[-2] < scan.kspace[:, 0].nbytes or scan.traj is not None
+    images = machine.downloads.count(8 * len(scan.kspace) * np.prod(scan.grid))
+    assert images == (3 if isinstance(method, cr.LPlusS) else 1)
 
 
 @pytest.mark.parametrize("name", RUNS)

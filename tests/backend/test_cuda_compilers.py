@@ -36,7 +36,7 @@ def compile_with_nvrtc(source, real, architecture):
         "--device-as-default-execution-space",
         f"-arch=sm_{architecture}",
     ]
-    options += ["--ptxas-options=-v", "-Wno-deprecated-gpu-targets"]
+    options += ["--ptxas-options=-v"]
     library.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"kernels.cu", 0, None, None)
     status = library.nvrtcCompileProgram(
         program, len(options), (ctypes.c_char_p * len(options))(*map(str.encode, options))

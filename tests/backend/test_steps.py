@@ -74,6 +74,7 @@ def test_vector_shrinkage(backend, p, dtype):
 @pytest.mark.parametrize("p", EXPONENTS)
 def test_singular_value_shrinkage(backend, shape, p, real):
     stack = noise(*shape).real.copy() if real else noise(*shape)
+    stack *= 5
     stack[-1] = np.outer(stack[0, :, 0], stack[0, 0])  # rank one
     stack[1:2] = 0
     shrunk = backend.to_device(stack.copy())
@@ -194,9 +195,7 @@ def test_patches_are_matched_gathered_and_put_back(backend, real):
     stack, means = backend.gather_patches(backend.to_device(image), groups)
     assert error(backend.to_host(stack[0, 0] + means[0]), image[1:4, 2:5].ravel()) < 1e-14
     total, coverage = backend.xp.zeros(image.shape, image.dtype), backend.xp.zeros(image.shape)
-    backend.add_patches(
-        total, coverage, stack, means, backend.to_device(np.array([1.0, 3.0])), groups
-    )
+    backend.add_patches(total, coverage, stack, means, groups)
     assert error(backend.to_host(total / coverage), image) < 1e-14
 
 

@@ -17,7 +17,7 @@ import scipy.fft
 from tests.emulated.arrays import ndarray, require_in_cupy
 from tests.emulated.kernels import RawModule
 
-_FUNCTIONS = """abs angle arange argmin argsort ascontiguousarray broadcast_to concatenate empty
+_FUNCTIONS = """abs angle arange argmin argsort ascontiguousarray broadcast_to clip concatenate empty
 empty_like exp flip isfinite matmul maximum median minimum moveaxis ones roll searchsorted sin sort
 sqrt stack take tensordot vdot where zeros zeros_like fft.fftn fft.ifftn fft.fftshift fft.ifftshift
 linalg.eigh linalg.eigvalsh""".split()  # noqa: SIM905
@@ -79,7 +79,7 @@ class Machine:
 
     def note_launch(self, name, arrays):
         self.launches[name] += 1
-        self.bytes_moved += sum(getattr(array, "nbytes", 0) for array in arrays)
+        self.bytes_moved += sum(array.nbytes for array in arrays if isinstance(array, ndarray))
 
     def compute(self, name, function, arguments, keywords):
         if name == "matmul" and not all(isinstance(a, ndarray) for a in arguments):

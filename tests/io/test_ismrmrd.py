@@ -55,7 +55,7 @@ def test_readout_oversampling_and_asymmetric_echo(load, factor, asymmetric):
         header((32 * factor, 32), (32, 32)),
         lines_of(wide[:, :, missing:], center_sample=16 * factor - missing),
     )[0]
-    first = (8 + (factor > 1)) * asymmetric
+    first = (8 + 2 * (factor > 1)) * asymmetric
     assert_reads(part, FULL, np.arange(32)[:, None] >= first, 0.01 if asymmetric else 1e-6)
     assert part.placement.voxel_size == (2, 2, 5)
 

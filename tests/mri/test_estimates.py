@@ -30,7 +30,8 @@ def assert_same_maps(maps, true_maps, inside):
     assert np.quantile(np.abs(overlap[inside]), 0.01) > 0.99
     for axis in range(inside.ndim):
         steps = np.angle(overlap * np.roll(overlap, 1, axis).conj())
-        assert np.abs(steps[inside & np.roll(inside, 1, axis)]).max() < 0.5
+        neighbours = inside & np.roll(inside, 1, axis) & (np.indices(inside.shape)[axis] > 0)
+        assert np.abs(steps[neighbours]).max() < 0.5
 
 
 @pytest.mark.parametrize("pattern", ["lines", "golden"])

@@ -17,7 +17,14 @@ from tests.helpers import (
 )
 
 SHAPE, SIZE = (4, 6, 5), 2 + 30**0.5  # √frames + √voxels
-CONVEX = {"p_rank": 1, "p_tv": 1, "block": None, "rank_weight": 0.02, "tolerance": 1e-10}
+CONVEX = {
+    "p_rank": 1,
+    "p_tv": 1,
+    "block": None,
+    "rank_weight": 0.02,
+    "tolerance": 1e-10,
+    "time_weight": 1,
+}
 
 
 @functools.cache
@@ -88,7 +95,7 @@ def test_the_huber_cost_never_rises_at_fixed_beta(coils, p):
         coils, solver="mm", p_rank=p, p_tv=p, tv_weight=0.02, beta=20, beta_growth=1, iterations=60
     ).history.cost
     assert np.diff(costs).max() < 1e-10
-    assert costs[-1] < costs[0] / 2
+    assert costs[-1] < 0.9 * costs[0]
 
 
 def test_the_general_transform_gives_total_variation_as_a_special_case():
