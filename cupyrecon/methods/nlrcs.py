@@ -52,14 +52,16 @@ class NLRCS(Method):
         threshold = max(_LEAST_THRESHOLD, 0.7 * known(method.noise))
         method = method.filled(threshold=threshold, warm_start=known(method.iterations) // 10)
         return method.filled(
-            continuation=max(1, _FIRST_THRESHOLD / known(method.threshold)) if problem.start is None else 1
+            continuation=max(1, _FIRST_THRESHOLD / known(method.threshold))
+            if problem.start is None
+            else 1
         )
 
     def assemble(self, problem: LeastSquares) -> Solver:
         if self.real and not problem.real:
             problem = problem.for_real_images()
         p, threshold = float(self.rank_penalty == "nuclear"), known(self.threshold)
-        stiffness = max(1e-3, (known(self.noise) / threshold) ** 2 / 4)
+        stiffness = max(1e-3, (known(self.noise) / threshold) ** 2 / 8)
         penalty = NonlocalLowRank(
             Identity(problem.backend),
             weight=threshold * stiffness ** (1 / (2 - p)),

@@ -62,7 +62,7 @@ class NonconvexCS(Method):
         backend, factor = problem.backend, known(self.continuation)
         stiffness = _CG_STIFFNESS if problem.spectrum is None else _EXACT_STIFFNESS
         if self.noise:
-            stiffness = max(stiffness, 10 * self.noise**2 / self.threshold)
+            stiffness = max(stiffness, 4 * self.noise**2 / self.threshold)
         splits = [self._split(Gradient(backend, Differences(time_weight=0)), stiffness)]
         if self.wavelet_weight:
             splits.append(self._split(Wavelet(backend), stiffness * self.wavelet_weight))

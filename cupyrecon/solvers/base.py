@@ -47,8 +47,8 @@ class Solver(ABC):
         """The named terms that the image is the sum of, if there are several."""
         return {}
 
-    def settled(self, costs: HostArray, changes: HostArray, tolerance: float) -> bool:
-        """Whether to stop, given the history so far. Called every few iterations."""
+    def settled(self, changes: HostArray, tolerance: float) -> bool:
+        """Whether to stop, given ‖Δx‖/‖x‖ for each iteration so far. Called every few iterations."""
         return len(changes) > self.continuation.length + 2 and bool(changes[-1] < tolerance)
 
     def report(self, cost: Array, sums: Array) -> Array:

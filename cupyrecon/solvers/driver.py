@@ -60,7 +60,7 @@ def iterate(
         changes = np.sqrt(moves / np.maximum(sizes, 1e-30))
         rows = np.vstack([rows, np.column_stack([costs, changes, clocks])])
         reports, clocks = [], []
-        if done % REVIEW_EVERY == 0 and solver.settled(rows[:, 0], rows[:, 1], tolerance):
+        if done % REVIEW_EVERY == 0 and solver.settled(rows[:, 1], tolerance):
             reason = "tolerance"
         if checkpoint and reason != "tolerance" and (reason or checkpoint.is_due()):
             checkpoint.save(solver, rows)

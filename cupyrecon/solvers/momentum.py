@@ -1,8 +1,7 @@
 """Proximal gradient steps with Nesterov's momentum: one normal operator an iteration, no solve."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from cupyrecon.backend.terms import Array, Differences
 from cupyrecon.operators.base import LeastSquares
@@ -29,14 +28,25 @@ class Part:
     penalties: Sequence[Penalty]
 
 
-def _variation(part: Part) -> tuple[Penalty, Differences, float] | None:
-    """The part's total variation, its differences, and the curvature of its Huber form at 0."""
-    for penalty in part.penalties:
-        if isinstance(penalty.transform, Gradient):
-            affordable = min(MOST_STIFFNESS, max(EASY_STIFFNESS, penalty.stiffness(BLUNTEST_KNEE)))
-            stiffness = min(affordable, penalty.stiffness(SHARPEST_KNEE))
-            return penalty, penalty.transform.differences, stiffness
-    return None
+@dataclass(frozen=True)
+class _Smoothing:
+    """The Huber form of total variation: its curvature at 0, and where that ends."""
+
+    differences: Differences = field(default_factory=Differences)
+    stiffness: float = 0.0
+    knee: float = 0.0
+    p: float = 1.0
+
+    @classmethod
+    def of(cls, part: Part, level: float) -> "_Smoothing":
+        for penalty in part.penalties:
+            if isinstance(transform := penalty.transform, Gradient):
+                penalty = replace(penalty, weight=penalty.weight * level)
+                sharp, blunt = penalty.stiffness(SHARPEST_KNEE), penalty.stiffness(BLUNTEST_KNEE)
+                stiffness = min(sharp, MOST_STIFFNESS, max(EASY_STIFFNESS, blunt))
+                knee = penalty.threshold(1 / stiffness)
+                return cls(transform.differences, stiffness, knee, penalty.p)
+        return cls()
 
 
 class Momentum(Solver):
@@ -59,35 +69,37 @@ class Momentum(Solver):
         super().__init__(problem.backend, penalties, continuation)
         self.problem, self._parts, self.averaged = problem, parts, averaged
         xp, self.most_momentum = self.backend.xp, most_momentum
-        smoothings = filter(None, map(_variation, parts))
-        roughness = [stiffness * d.bound(problem.shape) for _, d, stiffness in smoothings]
-        self.step_size = STEP_TIMES_NORM / (len(parts) * problem.norm + max(roughness, default=0))
         self._share = xp.zeros(problem.shape, problem.real_dtype)
         self._spare = xp.empty_like(problem.target)
         for index, part in enumerate(parts):
             first = xp.zeros_like(problem.target) if index else problem.first_image()
             self.state |= {part.name: first, f"{part.name} ahead": first.copy()}
 
-    def _advance(self, part: Part, x: Array, iteration: int) -> Array:
+    def _advance(
+        self, part: Part, x: Array, smoothing: _Smoothing, step: float, iteration: int
+    ) -> Array:
         """Turn `x` from AᴴA at the point ahead into the part's next iterate. Returns its cost."""
-        backend, ahead, step = self.backend, self.state[f"{part.name} ahead"], self.step_size
-        level, cost = self.continuation(iteration), 0
-        variation, differences, stiffness = _variation(part) or (None, Differences(), 0.0)
-        if variation:
-            knee = variation.threshold(1 / stiffness) * math.sqrt(level)
-            cost = stiffness * backend.gradient_shares(
-                ahead, self._share, differences, knee, variation.p
+        backend, ahead, level = (
+            self.backend,
+            self.state[f"{part.name} ahead"],
+            self.continuation(iteration),
+        )
+        differences, stiffness, cost = smoothing.differences, smoothing.stiffness, 0
+        if stiffness:
+            huber = backend.gradient_shares(
+                ahead, self._share, differences, smoothing.knee, smoothing.p
             )
+            cost = stiffness * huber
         target = self.problem.target
         cost = cost + backend.descend(ahead, x, target, self._share, differences, stiffness, step)
         for penalty in part.penalties:
-            if penalty is variation:
+            if isinstance(penalty.transform, Gradient):
                 continue
             in_place = isinstance(penalty.transform, Identity)
-            field = x[None] if in_place else penalty.transform.forward(x)
-            cost = cost + penalty.shrink(field, penalty.threshold(step) * level, iteration) / step
+            terms = x[None] if in_place else penalty.transform.forward(x)
+            cost = cost + penalty.shrink(terms, penalty.threshold(step) * level, iteration) / step
             if not in_place:
-                x[...] = penalty.transform.adjoint(field)
+                x[...] = penalty.transform.adjoint(terms)
         return cost
 
     def step(self, iteration: int) -> Array:
@@ -97,10 +109,13 @@ class Momentum(Solver):
         momentum = min(self.most_momentum, iteration / (iteration + 3))
         in_mean = iteration - self.continuation.length + 1 if self.averaged else 0
         cost, sums = self.problem.energy, 0
-        for part in self._parts:
+        smoothings = [_Smoothing.of(part, self.continuation(iteration)) for part in self._parts]
+        roughness = max(s.stiffness * s.differences.bound(seen.shape) for s in smoothings)
+        step = STEP_TIMES_NORM / (len(aheads) * self.problem.norm + roughness)
+        for part, smoothing in zip(self._parts, smoothings, strict=True):
             name, ahead, mean = part.name, f"{part.name} ahead", f"{part.name} mean"
             x = seen if part is self._parts[-1] else seen.copy()
-            cost = cost + self._advance(part, x, iteration)
+            cost = cost + self._advance(part, x, smoothing, step, iteration)
             change = self.backend.extrapolate(x, state[name], momentum)
             self._spare, state[ahead], state[name] = state[ahead], state[name], x
             if in_mean == 1:

@@ -9,6 +9,8 @@ from cupyrecon.penalties.base import Penalty
 from cupyrecon.solvers.base import Continuation, Solver
 from cupyrecon.solvers.quadratic import plan_quadratic
 
+_STALL = 0.01  # an iteration that moves the image by less than this share of the knee has stalled
+
 
 class _Splitting(Solver):
     def __init__(
@@ -85,14 +87,13 @@ class Admm(_Splitting):
 
 @dataclass(frozen=True)
 class BetaSchedule:
-    """β starts at `first`, and is multiplied by `growth` each time the cost stalls.
+    """β starts at `first`, and is multiplied by `growth` each time the iterates stall.
 
     With `growth` None, the n-th factor is 10 n.
     """
 
     first: float = 5.0
     growth: float | None = 5.0
-    stall: float = 1e-3  # the relative fall in cost, over one iteration, that counts as none
 
     def beta(self, stage: int) -> float:
         beta = self.first
@@ -117,7 +118,7 @@ class MajorizeMinimize(_Splitting):
     ) -> None:
         super().__init__(problem, penalties, Continuation())
         self.schedule, self.cg_steps = schedule, cg_steps
-        self.scalars = {"stage": 0, "stage start": 0}
+        self.scalars = {"stage": 0}
         self._planned: tuple[float, LinearMap] | None = None
 
     def _knees_and_stiffnesses(self, beta: float) -> tuple[list[float], list[float]]:
@@ -140,15 +141,14 @@ class MajorizeMinimize(_Splitting):
             rhs += stiffness * penalty.transform.adjoint(shrunk)
         return self._finish(self._planned[1], rhs, cost)
 
-    def settled(self, costs: HostArray, changes: HostArray, tolerance: float) -> bool:
+    def settled(self, changes: HostArray, tolerance: float) -> bool:
         stage = int(self.scalars["stage"])
         beta = self.schedule.beta(stage)
+        knees, stiffnesses = self._knees_and_stiffnesses(beta)
         # Past a stiffness of 1 the Huber form is closer to the penalty than the data can tell.
-        is_last = min(self._knees_and_stiffnesses(beta)[1], default=1) >= 1
-        if is_last or self.schedule.growth == 1:
+        if min(stiffnesses, default=1) >= 1 or self.schedule.growth == 1:
             return bool(changes[-1] < tolerance)
-        if len(costs) - self.scalars["stage start"] > 2 and (
-            costs[-2] - costs[-1] < self.schedule.stall * abs(costs[-1])
-        ):
-            self.scalars = {"stage": stage + 1, "stage start": len(costs)}
+        # The paper tests the cost's relative fall, which soon is tiny however far there is to go.
+        if changes[-1] < _STALL * min(knees):
+            self.scalars["stage"] = stage + 1
         return False

@@ -17,7 +17,7 @@ from cupyrecon.methods import KtSLR
 from cupyrecon.mri.simulation import simulate
 
 EXACT_DB = 80
-SAMPLE_COUNTS = range(100, 1701, 100)
+SAMPLE_COUNTS = range(100, 1501, 100)
 # (p_rank, p_tv), None for a penalty that is left out; and the samples that the paper needs.
 PENALTIES: dict[str, tuple[float | None, float | None, int]] = {
     "nuclear norm": (1, None, 1300),
@@ -79,15 +79,16 @@ def recovery(
     return qualities
 
 
-def samples_needed(p_rank: float | None, p_tv: float | None, backend: Backend) -> int:
-    """By bisection, as quality jumps at a threshold."""
-    method = KtSLR(**exact_settings(p_rank, p_tv), iterations=3000)
-    low, high = -1, len(SAMPLE_COUNTS) - 1
+def samples_needed(p_rank: float | None, p_tv: float | None, backend: Backend) -> float:
+    """With either splitting solver. Found by bisection, as quality jumps at a threshold."""
+    settings = exact_settings(p_rank, p_tv) | {"iterations": 1000}
+    low, high = -1, len(SAMPLE_COUNTS)
     while high - low > 1:
         middle = (low + high) // 2
-        exact = recovery(method, SAMPLE_COUNTS[middle], backend, EXACT_DB)[-1] >= EXACT_DB
-        low, high = (low, middle) if exact else (middle, high)
-    return SAMPLE_COUNTS[high]
+        methods = (KtSLR(**settings, solver=solver) for solver in ("admm", "mm"))
+        runs = (recovery(method, SAMPLE_COUNTS[middle], backend, EXACT_DB) for method in methods)
+        low, high = (low, middle) if any(run[-1] >= EXACT_DB for run in runs) else (middle, high)
+    return (*SAMPLE_COUNTS, np.inf)[high]
 
 
 def samples(backend: Backend) -> Findings:
@@ -143,9 +144,9 @@ def continuation(backend: Backend) -> Findings:
 
 
 def baselines(backend: Backend) -> Findings:
-    rows, traces, most = [], {}, 2000
+    rows, traces, most = [], {}, 1200
     for count, p in ((1500, 0.5), (1500, 0.3), (1000, 0.5), (1000, 0.3)):
-        settings = exact_settings(p, None) | {"solver": "mm", "iterations": most, "cg_steps": 3}
+        settings = exact_settings(p, None) | {"solver": "mm", "iterations": most}
         methods = {
             "MM": [KtSLR(**settings)],
             "splitting": [VariableSplitting(**settings | {"beta": b}) for b in (1, 5)],
