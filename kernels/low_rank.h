@@ -35,7 +35,8 @@ KERNEL haar_bands(Complex* series, Complex* bands, Index planes, Index height, I
     const Index rows = height / 2, columns = width / 2, count = planes * rows * columns;
     const TiledAxis down{height, 2, shift_y}, across{width, 2, shift_x};
     for_each(count, [=](Index i) {
-        const Index row = i / columns, x = i - row * columns, plane = row / rows, y = row - plane * rows;
+        const Index row = i / columns, x = i - row * columns;
+        const Index plane = row / rows, y = row - plane * rows;
         Complex* upper = series + (plane * height + down.coordinate(y, 0)) * width;
         Complex* lower = series + (plane * height + down.coordinate(y, 1)) * width;
         const Index left = across.coordinate(x, 0), right = across.coordinate(x, 1);

@@ -12,6 +12,8 @@ from cupyrecon.backend.reference import NumpyBackend
 from cupyrecon.backend.terms import Array
 from cupyrecon.errors import BackendError
 
+__all__ = ["CpuBackend", "NumpyBackend", "home_of", "select_backend", "usable_backends"]
+
 log = logging.getLogger("cupyrecon")
 
 

@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.backend.cpu_convolution import plan_convolution
+from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
+from cupyrecon.backend.host import HostBackend
+from cupyrecon.backend.launched import KernelBackend, tiling_arguments
 from cupyrecon.backend.terms import (
     Array,
     LinearMap,
@@ -15,10 +19,6 @@ from cupyrecon.backend.terms import (
     real_dtype,
     transformed_axes,
 )
-from cupyrecon.backend.cpu_convolution import plan_convolution
-from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
-from cupyrecon.backend.host import HostBackend
-from cupyrecon.backend.launched import KernelBackend, tiling_arguments
 
 _ITEMS_PER_THREAD = 1 << 17  # less work than this is done before another thread wakes
 _BRIEF_ITEMS = 1 << 27  # a few tenths of a second on one core

@@ -35,7 +35,7 @@ def fast_length(least: int) -> int:
 
 
 def _with_small_factors(spectrum: HostArray, axis: int, size: int) -> HostArray:
-    """The same convolution of `size` points along `axis`, as a spectrum of a length that factors."""
+    """The same convolution of `size` points along `axis`, at a length that factors."""
     length = spectrum.shape[axis]
     if _radices(length) is not None:
         return spectrum

@@ -10,15 +10,15 @@ import numpy as np
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import (
     CONCAVE_PENALTIES,
-    PatchGroups,
-    PatchSearch,
-    parts_of,
     Array,
     Differences,
     LinearMap,
+    PatchGroups,
+    PatchSearch,
     Shape,
     Tiling,
     as_3d,
+    parts_of,
     real_dtype,
     transformed_axes,
 )

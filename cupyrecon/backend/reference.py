@@ -5,19 +5,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cupyrecon.backend.host import HostBackend
 from cupyrecon.backend.terms import (
-    PatchGroups,
-    PatchSearch,
     Array,
     Differences,
     HostArray,
     LinearMap,
+    PatchGroups,
+    PatchSearch,
     Shape,
     Tiling,
     squared,
     transformed_axes,
 )
-from cupyrecon.backend.host import HostBackend
 
 
 def _removed(squares: HostArray, threshold: float, p: float) -> HostArray:
@@ -80,7 +80,7 @@ class NumpyBackend(HostBackend):
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
         axes = transformed_axes(spectrum)
         padded = np.maximum(spectrum.shape[1:], grid)
-        inside = (..., *map(slice, grid))
+        inside = (slice(None), *map(slice, grid))
         coils = np.ones((1, *grid), spectrum.dtype) if maps is None else maps
         conjugates = coils.conj()
         weights = spectrum / math.prod(spectrum.shape[1:])
@@ -207,7 +207,7 @@ class NumpyBackend(HostBackend):
     ) -> Array:
         frames, ndim = len(series), len(tiling.grid)
         axes = tuple(range(1, ndim + 1))
-        inside = (..., *map(slice, tiling.grid))
+        inside = (slice(None), *map(slice, tiling.grid))
         padded = np.zeros((frames, *np.multiply(tiling.counts, tiling.block)), series.dtype)
         padded[inside] = np.roll(series, np.negative(tiling.shift), axes)
         split = padded.reshape(frames, *np.column_stack([tiling.counts, tiling.block]).ravel())

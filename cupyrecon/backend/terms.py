@@ -1,12 +1,11 @@
 """The types and small records that backends are spoken to in."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Array: TypeAlias = Any  # a NumPy or CuPy array; a 0-d one stands for a scalar on the device
 HostArray: TypeAlias = NDArray[Any]
@@ -81,9 +80,8 @@ class PatchGroups:
         return cls(origins, side, xp.ascontiguousarray(entries), starts.astype(np.int64))
 
 
-@functools.cache
-def real_dtype(dtype: Any) -> np.dtype[Any]:
-    return np.empty(0, dtype).real.dtype
+def real_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    return np.dtype(np.dtype(dtype).char.lower())
 
 
 def parts_of(array: Array) -> int:

@@ -31,7 +31,7 @@ _LOCAL_CONFIG = {
 
 
 def worker_environments(workers: int | None, backends: set[str]) -> list[dict[str, str]]:
-    """One worker for each visible GPU; otherwise for each core. Together they use each core once."""
+    """One worker for each visible GPU; otherwise for each core. No core is used twice."""
     one_named = any(":" in name for name in backends)  # cuda:N must keep its meaning
     gpus = visible_gpus() if backends & {"auto", "cuda"} and not one_named else []
     cores = usable_threads()

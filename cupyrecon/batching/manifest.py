@@ -69,7 +69,8 @@ def _value(column: str, text: str, folder: Path) -> str:
         return text.replace("−", "-") if column != "name" else text
     if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
         raise InputError(
-            f"{column} is {text}, where the comma could mark thousands or decimals. Write it without"
+            f"{column} is {text}, where the comma could mark thousands or decimals. Write it"
+            " without"
         )
     return text.replace(",", ".").replace("−", "-")
 

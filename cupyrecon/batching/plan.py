@@ -51,7 +51,7 @@ def _rows(
     inputs: Sequence[str | os.PathLike[str]], output: Path, problems: list[str]
 ) -> Iterator[Row]:
     seen: set[Path] = set()
-    for text in map(os.fspath, inputs):
+    for text in (os.fspath(given) for given in inputs):
         matches = [text] if os.path.lexists(text) else sorted(glob.glob(text, recursive=True))  # noqa: PTH207
         if not matches:
             problems.append(f"{text}: there is no such file or folder")
@@ -85,7 +85,7 @@ def read_record(output: Path) -> dict[str, Any]:
 
 
 def _outputs(rows: list[Row], folder: Path, suffix: str) -> list[Path]:
-    """Each scan's own name, if it alone has it; otherwise its folder's too, or a digest of its path.
+    """Each scan's own name, if unique; otherwise with its folder's, or a digest of its path too.
 
     A scan keeps the name that an earlier run gave it, and takes none that another's output has.
     """
@@ -190,7 +190,7 @@ def plan_batch(
 
 
 def unfinished_marker(output: Path) -> Path:
-    """It exists while an output's several files move in, when a new record may lie by an old image."""
+    """It exists while an output's files move in, as a new record may then lie by an old image."""
     return output.parent / WORK_FOLDER / f"{output.name}.unfinished"
 
 

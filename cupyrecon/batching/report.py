@@ -21,7 +21,8 @@ REPORT_NAME = "report"
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><title>cupyrecon batch</title>
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <style>
 :root {{ color-scheme: light dark; font: 15px/1.4 system-ui, sans-serif }}
 body {{ margin: 2em }}
@@ -86,7 +87,10 @@ class BatchReport:
 
     def summary(self) -> str:
         counts = Counter(scan.status for scan in self.scans)
-        return f"{', '.join(f'{n} {status}' for status, n in sorted(counts.items()))}, in {self.seconds:.1f} s"
+        return (
+            f"{', '.join(f'{n} {status}' for status, n in sorted(counts.items()))}, in"
+            f" {self.seconds:.1f} s"
+        )
 
 
 def _row(scan: ScanOutcome) -> str:
@@ -94,7 +98,10 @@ def _row(scan: ScanOutcome) -> str:
     start = f'<td class="text">{name}<td class="figure">{scan.status}'
     if scan.residual is None:
         kind = "failed" if scan.error else "waiting"
-        return f'<tr class="{kind}">{start}<td class="text" colspan="5">{html.escape(scan.error or "")}'
+        return (
+            f'<tr class="{kind}">{start}<td class="text"'
+            f' colspan="5">{html.escape(scan.error or "")}'
+        )
     preview = preview_path(Path(scan.output))
     picture = base64.b64encode(preview.read_bytes()).decode() if preview.exists() else ""
     image = f'<img alt="preview" src="data:image/png;base64,{picture}">' * bool(picture)
@@ -102,7 +109,8 @@ def _row(scan: ScanOutcome) -> str:
         f"<br>GPU {format_bytes(scan.gpu_bytes)}" if scan.gpu_bytes else ""
     )
     return (
-        f'<tr>{start}<td>{image}<td class="figure">{scan.residual:.1%}<td class="figure">{scan.seconds:.1f} s'
+        f'<tr>{start}<td>{image}<td class="figure">{scan.residual:.1%}<td'
+        f' class="figure">{scan.seconds:.1f} s'
         f'<td class="text">{html.escape(scan.device or "")}<td class="figure">{memory}'
     )
 

@@ -37,5 +37,5 @@ def load_series(name: str) -> HostArray:
 def ser_db(image: HostArray, truth: HostArray) -> float:
     """The signal-to-error ratio, 20 log₁₀(‖truth‖ / ‖image − truth‖)."""
     truth = truth.astype(complex)
-    error = np.linalg.norm(image.reshape(truth.shape) - truth) / np.linalg.norm(truth)
+    error = float(np.linalg.norm(image.reshape(truth.shape) - truth) / np.linalg.norm(truth))
     return float(-20 * np.log10(max(error, 1e-17)))

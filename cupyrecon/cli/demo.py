@@ -84,6 +84,8 @@ def run(arguments: argparse.Namespace) -> None:
             partial.with_name(animation.name), np.concatenate(list(panels.values()), axis=2)
         )
     print(
-        f"128×128×{len(truth)}, {SPOKES} spokes a frame: {after:.1f} dB signal-to-error (zero-filled"
-        f" {before:.1f} dB) in {result.seconds:.1f} s on {backend.describe()}. See {picture} and {animation}"
+        f"128×128×{len(truth)}, {SPOKES} spokes a frame: {after:.1f} dB signal-to-error"
+        " (zero-filled"
+        f" {before:.1f} dB) in {result.seconds:.1f} s on {backend.describe()}. See {picture} and"
+        f" {animation}"
     )

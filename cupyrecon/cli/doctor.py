@@ -35,12 +35,14 @@ def _describe_machine() -> None:
     installed = {d.name: d.version for d in importlib.metadata.distributions()}
     libraries = ", ".join(f"{name} {installed[name]}" for name in _LIBRARIES if name in installed)
     print(
-        f"cupyrecon {cupyrecon.__version__}, Python {platform.python_version()}, {platform.platform()}"
+        f"cupyrecon {cupyrecon.__version__}, Python {platform.python_version()},"
+        f" {platform.platform()}"
     )
     print(f"libraries: {libraries}")
     print(f"host: {usable_threads()} threads, {format_bytes(available_memory())} of memory free")
     print(
-        f"NVIDIA driver: {nvml.driver_version() or 'none'}; visible GPUs: {len(nvml.visible_gpus())}"
+        f"NVIDIA driver: {nvml.driver_version() or 'none'}; visible GPUs:"
+        f" {len(nvml.visible_gpus())}"
     )
 
 
@@ -89,7 +91,8 @@ def run(arguments: argparse.Namespace) -> int:
         for backend in found.on_each_device() if isinstance(found, CudaBackend) else [found]:
             count, failures = _failures(backend, references)
             print(
-                f"{backend.describe()}, {format_bytes(backend.free_memory())} free: {count - len(failures)} of {count} checks pass"
+                f"{backend.describe()}, {format_bytes(backend.free_memory())} free:"
+                f" {count - len(failures)} of {count} checks pass"
             )
             for failure in failures:
                 print(f"  FAILED {failure}")

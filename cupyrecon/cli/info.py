@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _sampling(part: Acquisition) -> str:
     if part.traj is None:
-        share = float(np.mean(part.mask))
+        share = float(np.asarray(part.mask).mean())
         return f"Cartesian, {share:.1%} of k-space: acceleration {1 / share:.1f}"
     mask = as_readouts(part)[2]
     readouts = mask.any(axis=-1).sum() / len(mask)
@@ -49,7 +49,8 @@ def run(arguments: argparse.Namespace) -> None:
         ("parts", " × ".join(f"{n} {axis}" for axis, n in counts.items() if n > 1) or "1"),
         (
             "image",
-            f"{'×'.join(map(str, placement.crop or part.grid))}, {frames} frame{'s' * (frames > 1)}",
+            f"{'×'.join(map(str, placement.crop or part.grid))}, {frames}"
+            f" frame{'s' * (frames > 1)}",
         ),
         ("coils", f"{coils}; maps {maps}"),
         ("sampling", _sampling(part)),

@@ -99,7 +99,8 @@ def run(arguments: argparse.Namespace) -> None:
     frames, *grid = results[0].image.shape
     print(
         f"{output}: {f'{len(results)} parts of ' * (len(results) > 1)}{'×'.join(map(str, grid))},"
-        f" {frames} frame{'s' * (frames > 1)}; {method.name}, {max(len(r.history) for r in results)}"
+        f" {frames} frame{'s' * (frames > 1)}; {method.name},"
+        f" {max(len(r.history) for r in results)}"
         f" iterations, residual {max(r.residual for r in results):.1%};"
         f" {time.perf_counter() - began:.1f} s on {backend.describe()}"
     )

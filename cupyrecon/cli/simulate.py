@@ -48,5 +48,6 @@ def run(arguments: argparse.Namespace) -> None:
         written = [output.with_name(file.name) for file in sorted(partial.parent.iterdir())]
         require_outputs(written, [Path(arguments.series)], overwrite=arguments.overwrite)
     print(
-        f"{', '.join(str(f) for f in written if f.suffix != '.hdr')}: k-space of shape {acquisition.kspace.shape}"
+        f"{', '.join(str(f) for f in written if f.suffix != '.hdr')}: k-space of shape"
+        f" {acquisition.kspace.shape}"
     )

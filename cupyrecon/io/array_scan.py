@@ -124,7 +124,8 @@ def open_array_scan(container: Container, options: LoadOptions) -> Scan:
         notes.append("the NYU L+S layout: k-space was made by the inverse FFT")
     elif from_nyu and not options.spokes_per_frame and kspace.size("frame") == 1:
         raise InputError(
-            f"its {kspace.size('spoke')} spokes are continuous. Cut them into frames with --spokes-per-frame"
+            f"its {kspace.size('spoke')} spokes are continuous. Cut them into frames with"
+            " --spokes-per-frame"
         )
 
     space = grid_axes(companions.get("sens") if "traj" in found else kspace)

@@ -62,7 +62,8 @@ def format_of(path: Path) -> str:
     if start and path.suffix.lower() in (".h5", ".hdf5", ".mrd"):
         return "hdf5"  # its signature may follow a block of the user's
     raise InputError(
-        f"{path} is {'in no known format' if start else 'empty'}. These are read: {', '.join(SCAN_SUFFIXES)}"
+        f"{path} is {'in no known format' if start else 'empty'}. These are read:"
+        f" {', '.join(SCAN_SUFFIXES)}"
     )
 
 
@@ -90,7 +91,8 @@ class Container:
         if len(found) != 1:
             held = ", ".join(found or self.names) or "no array of numbers"
             raise InputError(
-                f"it is unclear what is {what} in {self.path}, which holds {held}. Name it with {option}"
+                f"it is unclear what is {what} in {self.path}, which holds {held}. Name it with"
+                f" {option}"
             )
         return found[0]
 

@@ -112,7 +112,7 @@ def write_dicom(path: Path, series: Series, *, patient_details: bool) -> None:
         )
         for frame, image in enumerate(plane.frames):
             number += 1
-            dataset = Dataset()
+            dataset: Any = Dataset()
             dataset.file_meta = FileMetaDataset()
             dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
             dataset.update(

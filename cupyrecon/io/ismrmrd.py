@@ -41,7 +41,7 @@ def group_of(file: Any) -> str | None:
     for name in ["dataset", *file]:
         dtype = getattr(hdf5.member(file, f"{name}/data"), "dtype", None)
         if dtype is not None and "head" in (dtype.names or ()):
-            return name
+            return str(name)
     return None
 
 

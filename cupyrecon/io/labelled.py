@@ -46,7 +46,7 @@ class Labelled:
 
     @classmethod
     def fit(cls, array: Any, names: Sequence[str], what: str) -> "Labelled":
-        """Names may run past the last axis, as MATLAB drops those of length 1; or skip all of those."""
+        """Names may run past the last axis, or skip all axes of length 1. MATLAB drops some."""
         if array.dtype.kind not in "biufc":
             raise InputError(f"{what} must hold numbers, not {array.dtype}")
         shape = tuple(array.shape)
@@ -71,14 +71,14 @@ class Labelled:
         return " × ".join(f"{n} {axis}" for axis, n in self.sizes.items() if n > 1) or "one value"
 
     def read(self, part: Mapping[str, int], order: Sequence[str], what: str) -> HostArray:
-        """One part, with exactly the axes in `order`. Of several sets of maps, the first is taken."""
+        """One part, with exactly the axes in `order`. Only the first set of maps is read."""
         index: list[int | slice] = []
         for axis, size in zip(self.axes, self.array.shape, strict=True):
             if axis in (*order, "average", "complex"):
                 index.append(slice(None))
             elif size == 1 or axis == "map":
                 index.append(0)
-            elif axis in part and part[axis] < size:
+            elif axis and axis in part and part[axis] < size:
                 index.append(part[axis])
             else:
                 raise InputError(

@@ -24,7 +24,8 @@ def bart_axes(array: Any, role: str, *, off_grid: bool) -> Labelled:
         if size > 1 and (dimension not in names or (names[dimension] == "map" and role != "sens")):
             option = "--axes" if role == "kspace" else f"--{role}-axes"
             raise InputError(
-                f"BART dimension {dimension} has length {size}, and no fixed meaning. Name the axes longer than 1 with {option}"
+                f"BART dimension {dimension} has length {size}, and no fixed meaning. Name the"
+                f" axes longer than 1 with {option}"
             )
     return Labelled(array, tuple(map(names.get, range(len(array.shape)))))
 
@@ -108,7 +109,7 @@ def kspace_axes(
 
 
 def companion_axes(role: str, array: Any, kspace: Labelled, file_format: str) -> tuple[str, ...]:
-    """The axes of maps, a mask or a trajectory: those of k-space that fit its shape, in that order."""
+    """The axes of maps, a mask or a trajectory: those of k-space that fit it, in order."""
     shape, sizes = (
         tuple(array.shape),
         {a: n for a, n in kspace.sizes.items() if a not in ("complex", "average")},

@@ -41,7 +41,7 @@ def batches(raw: RawFile, rows: HostArray) -> Iterator[tuple[HostArray, HostArra
 
 @dataclass(frozen=True)
 class CartesianGrid:
-    """Along readout, phase and partition. Readout oversampling is removed from `full` to give `grid`."""
+    """Along readout, phase and partition. `grid` is `full` less the readout oversampling."""
 
     full: Shape
     grid: Shape

@@ -105,11 +105,11 @@ def _calibration(raw: RawFile, image: HostArray, grid: CartesianGrid) -> HostArr
     if not (table["kind"][usable] == CALIBRATION).any():
         return None  # any that there are, are among the image's own
     rows = np.flatnonzero(usable)
-    if (index := table["space"][rows[0]]) != image["space"]:
+    if (index := int(table["space"][rows[0]])) != image["space"]:
         spaces = raw.header.spaces
         if (
-            max(index, image["space"]) >= len(spaces)
-            or spaces[index].encoded_fov[:2] != spaces[image["space"]].encoded_fov[:2]
+            max(index, int(image["space"])) >= len(spaces)
+            or spaces[index].encoded_fov[:2] != spaces[int(image["space"])].encoded_fov[:2]
         ):
             return None
         grid = replace(grid, centres=CartesianGrid.around(spaces[index], table[rows]).centres)

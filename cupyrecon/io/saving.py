@@ -1,7 +1,7 @@
 """Writing images in the format that a file name asks for."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -90,6 +90,14 @@ def _write_cfl(path: Path, series: Series) -> None:
     )
 
 
+_PLAIN_WRITERS: dict[str, Callable[[Path, Series], None]] = {
+    "mat": _write_mat,
+    "cfl": _write_cfl,
+    "gif": write_gif,
+    "png": write_png,
+}
+
+
 def _write(path: Path, series: Series, *, keep_phase: bool, patient_details: bool) -> None:
     kind = output_format(path)
     if kind in ("nii", "nii.gz"):
@@ -101,9 +109,7 @@ def _write(path: Path, series: Series, *, keep_phase: bool, patient_details: boo
             images = _without_single_parts(series)
             np.save(stream, images) if kind == "npy" else np.savez(stream, image=images)
     else:
-        {"mat": _write_mat, "cfl": _write_cfl, "gif": write_gif, "png": write_png}[kind](
-            path, series
-        )
+        _PLAIN_WRITERS[kind](path, series)
 
 
 def write_results(

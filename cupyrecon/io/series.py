@@ -88,7 +88,8 @@ class Series:
                 affine[:3, 2] = step
             else:
                 log.warning(
-                    "the slices are no even stack, so only the first is placed truly. DICOM places all"
+                    "the slices are no even stack, so only the first is placed truly. DICOM"
+                    " places all"
                 )
         return affine
 

@@ -16,7 +16,7 @@ _MARKS = (
 
 
 def read_text(path: Path, *, only_ascii_matters: bool = False) -> str:
-    """The text of a file in UTF-8, UTF-16 or UTF-32. A legacy code page cannot be told, so is refused."""
+    """Text in UTF-8, UTF-16 or UTF-32. A legacy code page cannot be told, so is refused."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -51,7 +51,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_versioned(path: Path, formats: dict[str, int]) -> dict[str, Any]:
-    """A JSON file in one of `formats`, which gives the newest version of each that is understood."""
+    """A JSON file in one of `formats`, which gives the newest known version of each."""
     content = read_json(path)
     kind, version = str(content.get("format")), str(content.get("version"))
     if kind not in formats:

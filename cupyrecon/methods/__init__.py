@@ -11,6 +11,8 @@ from cupyrecon.methods.nlrcs import NLRCS
 from cupyrecon.methods.nonconvex_cs import NonconvexCS
 from cupyrecon.parameters import suggestion
 
+__all__ = ["METHODS", "NLRCS", "KtSLR", "LPlusS", "Method", "NonconvexCS", "as_method"]
+
 METHODS: dict[str, type[Method]] = {m.name: m for m in (KtSLR, LPlusS, NonconvexCS, NLRCS)}
 RUN_FACTS = ("backend", "precision", "scale")  # in a result's params, but no method's
 

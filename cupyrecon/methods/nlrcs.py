@@ -1,4 +1,5 @@
-"""Dong, Shi, Li, Ma and Huang, "Compressive sensing via nonlocal low-rank regularization" (2014)."""
+"""Dong, Shi, Li, Ma and Huang, "Compressive sensing via nonlocal low-rank regularization"
+(2014)."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -18,7 +19,7 @@ _FIRST_THRESHOLD, _LEAST_THRESHOLD = 0.18, 0.006
 
 @dataclass(frozen=True, kw_only=True)
 class NLRCS(Method):
-    """min ½‖A x − y‖² + λ Σ log det(groups of similar patches), for each 2-D frame alone, by ADMM."""
+    """min ½‖A x − y‖² + λ Σ log det(groups of similar patches), for each 2-D frame, by ADMM."""
 
     name = "nlrcs"
     for_still_images = True

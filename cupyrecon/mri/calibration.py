@@ -38,14 +38,14 @@ def calibration_region(acquisition: Acquisition, gain: float, backend: Backend) 
     """(coils, *region), times `gain`, and zero where nothing was sampled."""
     grid = acquisition.grid
     region = tuple(min(size, _SIDES[len(grid)]) for size in grid)
-    centre = (..., *centre_slices(grid, region))
+    centre = (slice(None), slice(None), *centre_slices(grid, region))
     if acquisition.calibration is not None:
-        lines = on_host(acquisition.calibration[centre]).astype(complex)
+        lines = on_host(acquisition.calibration[centre[1:]]).astype(complex)
         if lines.any():
-            return (lines / np.abs(lines).max()).astype(np.complex64)
+            return np.asarray(lines / np.abs(lines).max(), np.complex64)
     if acquisition.traj is not None:
         return _gridded(acquisition, region, gain, backend)
     kspace = on_host(acquisition.kspace[centre]).astype(complex) * gain
-    mask = np.broadcast_to(np.asarray(acquisition.mask), (len(kspace), *grid))[centre]
+    mask = np.broadcast_to(np.asarray(acquisition.mask), (len(kspace), *grid))[centre[1:]]
     average: HostArray = (kspace * mask[:, None]).sum(axis=0) / np.maximum(mask.sum(axis=0), 1)
     return average.astype(np.complex64)

@@ -21,7 +21,7 @@ def _windows(region: HostArray) -> tuple[HostArray, Shape]:
     axes, sampled = tuple(range(1, region.ndim)), region.any(axis=0)
     for side in _KERNEL_SIDES[len(axes)]:
         kernel = tuple(min(side, (size + 1) // 2) for size in sampled.shape)
-        whole = sliding_window_view(sampled, kernel).all(axis=tuple(range(-len(axes), 0)))
+        whole: Array = sliding_window_view(sampled, kernel).all(axis=tuple(range(-len(axes), 0)))
         spans = [
             np.count_nonzero(np.moveaxis(whole, a, 0).reshape(n, -1).any(axis=1))
             for a, n in enumerate(whole.shape)
@@ -30,7 +30,7 @@ def _windows(region: HostArray) -> tuple[HostArray, Shape]:
             all(span >= length - 1 for span, length in zip(spans, kernel, strict=True))
             and whole.any()
         ):
-            rows = np.moveaxis(sliding_window_view(region, kernel, axes), 0, len(axes))[whole]  # type: ignore[call-overload]
+            rows = np.moveaxis(sliding_window_view(region, kernel, axes), 0, len(axes))[whole]
             return rows.reshape(len(rows), -1), kernel
     raise InputError(
         "coil maps cannot be estimated: even over all frames, the centre of k-space has no fully"

@@ -29,7 +29,7 @@ def _variances(kspace: Array, index: list[HostArray], chosen: HostArray, gain: f
     frames, *others = (along[chosen[:: len(chosen) // _MOST_WINDOWS + 1]] for along in index)
     samples = on_host(kspace[(frames, slice(None), *others)]).astype(complex) * gain
     samples = samples.reshape(len(frames), -1)
-    return np.maximum(0, np.linalg.eigvalsh(samples.conj().T @ samples / len(samples)))
+    return np.linalg.eigvalsh(samples.conj().T @ samples / len(samples)).clip(0)
 
 
 def _shells(

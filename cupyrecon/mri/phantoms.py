@@ -30,7 +30,8 @@ def _ellipse_radius(
 
 
 def shepp_logan(size: int = 256) -> HostArray:
-    return np.sum([value * (_ellipse_radius(size, *shape) <= 1) for value, *shape in _HEAD], axis=0)
+    layers = [value * (_ellipse_radius(size, *shape) <= 1) for value, *shape in _HEAD]
+    return np.asarray(np.sum(layers, axis=0))
 
 
 def _bolus(time: float, arrival: float, width: float) -> float:

@@ -124,11 +124,11 @@ def _cartesian_powers(
 
 
 def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLike) -> Posed:
-    """`acquisition` and `peak` are from `surveyed`, with coil maps added if there are several coils."""
+    """`acquisition` and `peak` are from `surveyed`, with maps added for several coils."""
     kspace, traj, grid, gain = acquisition.kspace, acquisition.traj, acquisition.grid, 1 / peak
     shape, samples = (len(kspace), *grid), (len(kspace), *kspace.shape[2:])
     mask = np.broadcast_to(True if acquisition.mask is None else acquisition.mask, samples)
-    if (empty := ~mask.any(axis=tuple(range(1, mask.ndim)))).any():
+    if (empty := np.array([not frame.any() for frame in mask])).any():
         log.warning("frames %s have no samples, and are interpolated", np.flatnonzero(empty))
     maps, shading, map_peak = _normalised_maps(acquisition.sens, backend, dtype)
     encoding: CartesianEncoding | NonCartesianEncoding
@@ -137,7 +137,7 @@ def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLi
         encoding = CartesianEncoding(shape, compact, maps, backend, dtype)
         energy, frame_energy = _cartesian_powers(kspace, mask, gain, backend)
         coverage, readout = float(compact.mean()), 1 + int(np.argmin(compact.shape[1:]))
-        radius = sum(
+        radius: Array = sum(
             np.meshgrid(
                 *(np.fft.fftshift(np.fft.fftfreq(n)) ** 2 for n in grid), indexing="ij", sparse=True
             )

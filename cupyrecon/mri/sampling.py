@@ -1,4 +1,4 @@
-"""Sampling patterns. Trajectories are (frames, spokes, samples, ndim), in cycles per field of view."""
+"""Sampling patterns. Trajectories are (frames, spokes, samples, ndim), in units of ±n/2."""
 
 import numpy as np
 

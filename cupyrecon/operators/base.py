@@ -100,7 +100,7 @@ class LeastSquares:
         return self.target / self.norm if self.start is None else self.start.copy()
 
     def misfit(self, x: Array, *, precise: bool = False) -> Array:
-        """½‖A x − y‖², as a device scalar. Its terms nearly cancel; `precise` adds them in double."""
+        """½‖A x − y‖², on the device. Its terms nearly cancel; `precise` adds them in double."""
         xp, slope = self.backend.xp, self.backend.xp.empty_like(x)
         self.normal(x, slope)
         slope *= 0.5

@@ -93,7 +93,7 @@ class DenseMatrix(GeneralOperator):
 
 
 class CallersOperator(GeneralOperator):
-    """An object with `matvec` and `rmatvec`. SciPy's gets host vectors; any other, the backend's."""
+    """An object with `matvec` and `rmatvec`. SciPy's gets host vectors; others, the backend's."""
 
     def __init__(self, shape: Shape, linear: Any, backend: Backend, dtype: DTypeLike) -> None:
         super().__init__(shape, backend, dtype)

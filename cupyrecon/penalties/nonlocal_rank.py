@@ -34,7 +34,7 @@ class NonlocalLowRank(Penalty):
         return min(self.members, math.prod(self._window(grid)))
 
     def _search(self, grid: Shape, count: int) -> PatchSearch:
-        """The reference patches move from one search to the next, so that their grid leaves no mark."""
+        """The reference patches move at each search, so that their grid leaves no mark."""
         xp, window, axes = self.backend.xp, self._window(grid), []
         for size, extent, pace in zip(grid, window, (1, 2), strict=True):
             last, offset = size - self.side, count * pace % self.stride

@@ -48,7 +48,7 @@ class Solver(ABC):
         return {}
 
     def settled(self, changes: HostArray, tolerance: float) -> bool:
-        """Whether to stop, given ‖Δx‖/‖x‖ for each iteration so far. Called every few iterations."""
+        """Whether to stop, given ‖Δx‖/‖x‖ by iteration. Called every few iterations."""
         return len(changes) > self.continuation.length + 2 and bool(changes[-1] < tolerance)
 
     def report(self, cost: Array, sums: Array) -> Array:

@@ -27,7 +27,7 @@ def _stores(solver: Solver) -> list[dict[str, Array]]:
 
 @dataclass
 class Checkpoint:
-    """`parameters` and `fingerprint`, a few numbers that depend on all the data, identify the job."""
+    """`parameters` and `fingerprint`, some sums over all the data, identify the job."""
 
     path: Path
     every_seconds: float

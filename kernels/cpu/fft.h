@@ -102,7 +102,8 @@ struct Fft {
 
     void forward(Wide* line) const {
         Index span = length;
-        for (const Index* radix = radices; *radix; span /= *radix++) stage_of<false>(*radix, line, span);
+        for (const Index* radix = radices; *radix; span /= *radix++)
+            stage_of<false>(*radix, line, span);
     }
 
     // Not divided by the length.

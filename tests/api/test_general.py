@@ -6,9 +6,9 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import cupyrecon as cr
+from cupyrecon.backend.terms import Differences
 from cupyrecon.bench.data import ser_db
 from cupyrecon.mri.phantoms import perfusion_phantom
-from cupyrecon.backend.terms import Differences
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.general import Convolution
 from cupyrecon.operators.transforms import Gradient, Identity

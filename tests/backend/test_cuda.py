@@ -73,7 +73,7 @@ def test_kspace_goes_up_once_the_image_comes_down_once_and_nothing_stays(machine
 
 
 def test_device_arrays_stay_on_their_own_device():
-    truth, scan = small_scan(size=64, frames=24)
+    scan = small_scan(size=64, frames=24)[1]
     with emulated_gpus(1 << 32, 1 << 30) as machine:
         cupy = sys.modules["cupy"]
         with cupy.cuda.Device(1):

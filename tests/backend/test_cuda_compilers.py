@@ -64,7 +64,7 @@ def test_nvrtc_compiles_every_kernel_without_warnings_or_spills(
 ):
     log, ptx = compile_with_nvrtc(cuda_source(), real, architecture)
     assert "warning" not in log.lower()
-    pattern = r"entry function '(\w+)'.*?(\d+) bytes spill stores, (\d+) bytes spill loads.*?Used (\d+) registers"
+    pattern = r"entry function '(\w+)'.*?(\d+) bytes spill st.*?(\d+) bytes spill lo.*?Used (\d+)"
     usage = {name: tuple(map(int, counts)) for name, *counts in re.findall(pattern, log, re.S)}
     record_property("spill stores, spill loads and registers", usage)
     print(

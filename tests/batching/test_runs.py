@@ -250,7 +250,8 @@ def test_each_worker_gets_its_own_gpu(monkeypatch):
     sys.modules["cupy"].cuda.runtime.getDeviceProperties = named"""
     in_workers(monkeypatch, action)
     two_gpus = (
-        "import sys, pytest; from tests.emulated.nvml import gpu, install_nvml; from cupyrecon.cli import main;"
+        "import sys, pytest; from tests.emulated.nvml import gpu, install_nvml; from"
+        " cupyrecon.cli import main;"
         "install_nvml(pytest.MonkeyPatch(), [gpu(0, 1), gpu(1, 1)]); sys.exit(main())"
     )
     subprocess.run(

@@ -17,10 +17,10 @@ import scipy.fft
 from tests.emulated.arrays import ndarray, require_in_cupy
 from tests.emulated.kernels import RawModule
 
-_FUNCTIONS = """abs angle arange argmin argsort ascontiguousarray broadcast_to clip concatenate empty
-empty_like exp flip isfinite matmul maximum median minimum moveaxis ones roll searchsorted sin sort
-sqrt stack take tensordot vdot where zeros zeros_like fft.fftn fft.ifftn fft.fftshift fft.ifftshift
-linalg.eigh linalg.eigvalsh""".split()  # noqa: SIM905
+_FUNCTIONS = """abs angle arange argmin argsort ascontiguousarray broadcast_to clip concatenate
+empty empty_like exp flip isfinite matmul maximum median minimum moveaxis ones roll searchsorted
+sin sort sqrt stack take tensordot vdot where zeros zeros_like fft.fftn fft.ifftn
+fft.fftshift fft.ifftshift linalg.eigh linalg.eigvalsh""".split()  # noqa: SIM905
 
 
 class OutOfMemoryError(MemoryError):

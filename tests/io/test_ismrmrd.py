@@ -238,7 +238,10 @@ def test_a_stack_of_stars_is_split_into_slices(load):
     assert load(xml, readouts, keep_3d=True)[0].grid == (32, 32, 3)
 
 
-BOMB = '<?xml version="1.0"?><!DOCTYPE h [<!ENTITY e SYSTEM "other.txt">]><ismrmrdHeader>&e;</ismrmrdHeader>'
+BOMB = (
+    '<?xml version="1.0"?><!DOCTYPE h [<!ENTITY e SYSTEM "other.txt">]><ismrmrdHeader>&e;'
+    "</ismrmrdHeader>"
+)
 REFUSED = {
     "EPI": header((32, 32), trajectory="epi"),
     "multi-slice": header(

@@ -14,7 +14,10 @@ import cupyrecon as cr
 from tests.helpers import dft, error, noise, tool
 from tests.io.writers import header, lines_of, read_bart, write_ismrmrd
 
-PATIENT = "<subjectInformation><patientName>Zoë^Sample</patientName><patientID>X-4711</patientID><patientBirthdate>1970-01-02</patientBirthdate></subjectInformation>"
+PATIENT = (
+    "<subjectInformation><patientName>Zoë^Sample</patientName><patientID>X-4711</patientID>"
+    "<patientBirthdate>1970-01-02</patientBirthdate></subjectInformation>"
+)
 TURNS = {
     "axial": [0, 0, 0],
     "oblique": [20, 150, 100],
@@ -24,7 +27,7 @@ TURNS = {
 
 
 def marked_scan(folder, turn):
-    """Two slices and three frames, with a bright voxel in the second. Also returns where that is."""
+    """Two slices and three frames, with a bright voxel in the second; and where that is."""
     read, phase, normal = Rotation.from_euler("xyz", TURNS[turn], degrees=True).as_matrix().T
     readouts = []
     for number in range(2):

@@ -6,7 +6,10 @@ import numpy as np
 _INDEX = (
     "kspace_encode_step_1 kspace_encode_step_2 average slice contrast phase repetition set segment"
 )
-_COUNTS = "number_of_samples active_channels discard_pre discard_post center_sample encoding_space_ref trajectory_dimensions"
+_COUNTS = (
+    "number_of_samples active_channels discard_pre discard_post center_sample encoding_space_ref"
+    " trajectory_dimensions"
+)
 HEAD = np.dtype(
     [("flags", "<u8"), ("acquisition_time_stamp", "<u4"), ("physiology_time_stamp", "<u4", 3)]
     + [(name, "<u2") for name in _COUNTS.split()]
@@ -50,13 +53,22 @@ def header(
             "".join(f"<{a}>{v}</{a}>" for a, v in zip("xyz", values, strict=True))
             for values in (sizes, lengths)
         ]
-        return f"<{name}><matrixSize>{triples[0]}</matrixSize><fieldOfView_mm>{triples[1]}</fieldOfView_mm></{name}>"
+        return (
+            f"<{name}><matrixSize>{triples[0]}</matrixSize><fieldOfView_mm>{triples[1]}"
+            f"</fieldOfView_mm></{name}>"
+        )
 
-    limits = f"<kspace_encoding_step_1><center>{encoded[1] // 2 if centre is None else centre}</center></kspace_encoding_step_1>"
+    limits = (
+        f"<kspace_encoding_step_1><center>{encoded[1] // 2 if centre is None else centre}</center>"
+        "</kspace_encoding_step_1>"
+    )
     return (
-        f'<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">{extra}<encoding>'
-        f"{space('encodedSpace', encoded, encoded_fov)}{space('reconSpace', recon or encoded, recon_fov)}"
-        f"<encodingLimits>{limits}</encodingLimits><trajectory>{trajectory}</trajectory></encoding></ismrmrdHeader>"
+        f'<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">{extra}'
+        "<encoding>"
+        f"{space('encodedSpace', encoded, encoded_fov)}"
+        f"{space('reconSpace', recon or encoded, recon_fov)}"
+        f"<encodingLimits>{limits}</encodingLimits><trajectory>{trajectory}</trajectory>"
+        "</encoding></ismrmrdHeader>"
     )
 
 

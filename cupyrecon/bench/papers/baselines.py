@@ -16,7 +16,7 @@ from cupyrecon.solvers.splitting import BetaSchedule, MajorizeMinimize
 
 @dataclass(frozen=True, kw_only=True)
 class SoftThresholding(KtSLR):
-    """Iterative singular-value thresholding, their equation 6: the nuclear norm, with no momentum."""
+    """Iterative singular-value thresholding for the nuclear norm: their equation 6."""
 
     def assemble(self, problem: LeastSquares) -> Solver:
         part = Part("x", [LowRank(Identity(problem.backend), known(self.rank_weight), 1)])

@@ -1,6 +1,7 @@
 """Dong, Shi, Li, Ma and Huang (2014): Tables I and II on four of their images."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -63,7 +64,11 @@ def from_lines(truth: HostArray, lines: int, backend: Backend, method: NLRCS = M
 
 
 def _table(
-    title: str, printed: dict[str, tuple[float, ...]], settings: Any, recover: Any, backend: Backend
+    title: str,
+    printed: Mapping[str, tuple[float, ...]],
+    settings: Any,
+    recover: Any,
+    backend: Backend,
 ) -> Findings:
     ours = {
         name: [recover(load_image(name), value, backend) for value in settings] for name in printed
@@ -72,7 +77,8 @@ def _table(
     rows = [
         Row(
             name,
-            *(" ".join(f"{v:.2f}" for v in table[name]) for table in (ours, printed)),
+            " ".join(f"{value:.2f}" for value in ours[name]),
+            " ".join(f"{value:.2f}" for value in printed[name]),
             bool(gaps[name].min() >= -0.5),
         )
         for name in printed

@@ -1,5 +1,6 @@
 """Hu, Lingala and Jacob (2012). Their logo and scan are not to be had, so both have stand-ins."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,7 @@ def samples_needed(p_rank: float | None, p_tv: float | None, backend: Backend) -
         methods = (KtSLR(**settings, solver=solver) for solver in ("admm", "mm"))
         runs = (recovery(method, SAMPLE_COUNTS[middle], backend, EXACT_DB) for method in methods)
         low, high = (low, middle) if any(run[-1] >= EXACT_DB for run in runs) else (middle, high)
-    return (*SAMPLE_COUNTS, np.inf)[high]
+    return SAMPLE_COUNTS[high] if high < len(SAMPLE_COUNTS) else math.inf
 
 
 def samples(backend: Backend) -> Findings:
@@ -147,7 +148,7 @@ def baselines(backend: Backend) -> Findings:
     rows, traces, most = [], {}, 1200
     for count, p in ((1500, 0.5), (1500, 0.3), (1000, 0.5), (1000, 0.3)):
         settings = exact_settings(p, None) | {"solver": "mm", "iterations": most}
-        methods = {
+        methods: dict[str, list[KtSLR]] = {
             "MM": [KtSLR(**settings)],
             "splitting": [VariableSplitting(**settings | {"beta": b}) for b in (1, 5)],
         }

@@ -30,7 +30,7 @@ def random_projection(count: int, size: int, seed: int) -> Any:
 
 
 def scrambled_fourier(rate: float, size: int, seed: int) -> Any:
-    """Shuffle the pixels, take the FFT, and keep the mean and rate × size of one half's coefficients."""
+    """Shuffle the pixels, take the FFT, and keep the mean and rate × size terms of one half."""
     from scipy import fft
     from scipy.sparse.linalg import LinearOperator
 

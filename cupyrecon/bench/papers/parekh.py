@@ -23,7 +23,7 @@ def relative_error(estimate: HostArray, truth: HostArray) -> float:
 def sparse_low_rank(
     rank: int, zeros: float, seed: int = 0, side: int = SIDE
 ) -> tuple[HostArray, HostArray]:
-    """A product of sparse Gaussian factors with about this share of zeros; and the same with noise."""
+    """A product of sparse Gaussian factors with about this share of zeros; and a noisy copy."""
     rng, density = np.random.default_rng(seed), np.sqrt(1 - zeros ** (1 / rank))
     left, right = rng.standard_normal((2, side, rank)) * (rng.random((2, side, rank)) < density)
     return left @ right.T, left @ right.T + SIGMA * rng.standard_normal((side, side))
@@ -36,8 +36,12 @@ def tuned_errors(
 
     def least(concavity: dict[str, Any]) -> float:
         def score(rank: float, sparse: float) -> float:
-            weights = {"rank_weight": rank, "sparse_weight": sparse, "tolerance": 1e-4}
-            return -np.log(
+            weights: dict[str, Any] = {
+                "rank_weight": rank,
+                "sparse_weight": sparse,
+                "tolerance": 1e-4,
+            }
+            return -math.log(
                 error(denoise_matrix(noisy, sigma, backend=backend, **weights, **concavity))
             )
 

@@ -1,0 +1,1 @@
+"""Comparisons and measurements. Run each from the checkout: python -m benchmarks.NAME --help"""

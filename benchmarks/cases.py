@@ -1,0 +1,92 @@
+"""Cases to compare on: folders of BART files, ksp, sens, truth and perhaps traj."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.io.cfl import read_cfl, write_cfl
+from cupyrecon.io.images import write_acquisition
+from cupyrecon.mri.phantoms import perfusion_phantom
+from cupyrecon.mri.simulation import simulate
+
+CUPYRECON = [sys.executable, "-m", "cupyrecon"]
+
+
+def timed(*command: object) -> float:
+    """The seconds that a whole process takes."""
+    began = time.perf_counter()
+    run = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    if run.returncode:
+        sys.exit(f"{command[0]} failed: {run.stderr[-1000:]}")
+    return time.perf_counter() - began
+
+
+def read_images(stem: Path) -> HostArray:
+    """(frames, rows, columns)."""
+    return np.moveaxis(np.array(read_cfl(stem)).squeeze(), -1, 0)
+
+
+def best_scaled(image: HostArray, truth: HostArray) -> HostArray:
+    """Peers write images in scales of their own, so each is given the one that suits it best."""
+    image = image.astype(complex)
+    return image * np.vdot(image, truth) / np.vdot(image, image)
+
+
+@dataclass(frozen=True)
+class Case:
+    folder: Path
+    scratch: Path
+
+    @property
+    def truth(self) -> HostArray:
+        return read_images(self.folder / "truth")
+
+    @property
+    def traj(self) -> Path | None:
+        return self.folder / "traj" if (self.folder / "traj.cfl").exists() else None
+
+    def ours(self, *flags: object, with_maps: bool = True) -> tuple[HostArray, float]:
+        flags += ("--sens", self.folder / "sens") * with_maps + ("--traj", self.traj) * bool(
+            self.traj
+        )
+        seconds = timed(
+            *CUPYRECON,
+            "recon",
+            self.folder / "ksp.cfl",
+            self.scratch / "ours.cfl",
+            "--overwrite",
+            *flags,
+        )
+        return read_images(self.scratch / "ours"), seconds
+
+
+def _write_phantoms(root: Path) -> None:
+    truth = perfusion_phantom(96, 24)
+    for pattern in ("lines", "golden"):
+        (folder := root / f"phantom-{pattern}").mkdir()
+        write_acquisition(folder / "ksp.cfl", simulate(truth, pattern, 16, 4))
+        write_cfl(folder / "truth.cfl", truth, (10, 0, 1))
+        for file in folder.glob("ksp_*"):
+            file.rename(folder / file.name.removeprefix("ksp_"))
+
+
+def add_case_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "cases", nargs="*", type=Path, help="case folders; by default, built-in phantoms"
+    )
+
+
+def open_cases(folders: list[Path]) -> Iterator[Case]:
+    with tempfile.TemporaryDirectory() as scratch:
+        if not folders:
+            _write_phantoms(Path(scratch))
+        for folder in folders or sorted(Path(scratch).iterdir()):
+            yield Case(folder, Path(scratch))

@@ -1,0 +1,64 @@
+"""Time for an iteration, and peak memory, as frames, pixels, coils and threads grow."""
+
+import argparse
+import resource
+import statistics
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import psutil
+
+import cupyrecon as cr
+from cupyrecon.backend import CpuBackend
+from cupyrecon.bench.tables import markdown_table
+from cupyrecon.mri.phantoms import perfusion_phantom
+from cupyrecon.mri.simulation import simulate
+from cupyrecon.resources import PeakMemory, format_bytes, usable_threads
+
+Setting = tuple[int, int, int, int]  # frames, side, coils, threads
+
+
+def measure(setting: Setting) -> tuple[float, int, float]:
+    """Seconds an iteration; bytes, k-space included; and the whole process's peak over k-space."""
+    frames, side, coils, threads = setting
+    at_start = psutil.Process().memory_info().rss
+    scan = simulate(perfusion_phantom(side, frames), "lines", side // 8, coils)
+    with PeakMemory() as memory:
+        runs = [
+            cr.reconstruct(scan, backend=CpuBackend(threads))
+            for _ in range(3 if scan.kspace.size < 5e7 else 1)
+        ]
+    seconds = statistics.median(np.diff(run.history.seconds).mean() for run in runs)
+    return (
+        seconds,
+        memory.peak - at_start,
+        1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / scan.kspace.nbytes,
+    )
+
+
+def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    cores = usable_threads()
+    pairs: dict[str, tuple[Setting, Setting]] = {
+        "10 to 100 frames": ((10, 128, 8, cores), (100, 128, 8, cores)),
+        "20 to 200 frames": ((20, 128, 8, cores), (200, 128, 8, cores)),
+        "100² to 320² pixels": ((20, 100, 8, cores), (20, 320, 8, cores)),
+        "2 to 20 coils": ((20, 128, 2, cores), (20, 128, 20, cores)),
+        f"{cores} threads to 1": ((40, 128, 8, cores), (40, 128, 8, 1)),
+    }
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
+        rows = []
+        for name, settings in pairs.items():
+            before, after = fresh.map(measure, settings)
+            rows.append((name, f"{after[0] / before[0]:.2f}×", f"{after[1] / before[1]:.1f}×"))
+        print(markdown_table(("", "time for an iteration", "memory"), rows))
+        _, used, ratio = fresh.submit(measure, (100, 256, 16, cores)).result()
+    print(
+        f"256×256×100 frames, 16 coils: {format_bytes(used)}; the process peaks at {ratio:.2f}×"
+        " its k-space"
+    )
+
+
+if __name__ == "__main__":
+    main()
