@@ -150,6 +150,7 @@ def _pose(operator: GeneralOperator, data: Array, *, real: bool) -> LeastSquares
         scale=peak * rms / reach,
         coverage=coverage,
         noise=noise / (rms * math.sqrt(norm)),
+        coherent=spectrum is not None,
         real=real,
     )
 

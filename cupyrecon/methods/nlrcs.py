@@ -14,7 +14,14 @@ from cupyrecon.solvers.base import Continuation, Solver
 from cupyrecon.solvers.splitting import Admm
 
 _RELAXATION = 1.5
-_FIRST_THRESHOLD, _LEAST_THRESHOLD = 0.18, 0.006
+_FIRST_THRESHOLD = 0.4
+
+
+def _threshold(problem: LeastSquares, noise: float) -> float:
+    """It follows the error that will remain: more with fewer samples, and with coherent ones."""
+    coverage = problem.coverage
+    exact = 0.0046 / coverage if problem.coherent else 0.0036 / coverage**0.5
+    return max(min(exact, 0.02), 0.7 * noise)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,8 +41,8 @@ class NLRCS(Method):
     patch: int = parameter(6, whole(2), "the side of a patch")
     group: int = parameter(45, whole(2), "patches in a group")
     stride: int = parameter(5, whole(1), "pixels between reference patches")
-    reach: int = parameter(20, whole(1), "how far, in pixels, to look for similar patches")
-    regroup_every: int = parameter(5, whole(1), "iterations between searches")
+    reach: int = parameter(35, whole(1), "how far, in pixels, to look for similar patches")
+    regroup_every: int = parameter(6, whole(1), "iterations between searches")
     warm_start: int | None = parameter(None, whole(0), "first iterations, with the nuclear norm")
     cg_steps: int = parameter(8, whole(1), "conjugate-gradient steps for each linear solve")
 
@@ -50,8 +57,8 @@ class NLRCS(Method):
         method = self.filled(
             noise=trusted_noise(problem), real=problem.real, iterations=120, tolerance=1e-5
         )
-        threshold = max(_LEAST_THRESHOLD, 0.7 * known(method.noise))
-        method = method.filled(threshold=threshold, warm_start=known(method.iterations) // 10)
+        threshold = _threshold(problem, known(method.noise))
+        method = method.filled(threshold=threshold, warm_start=known(method.iterations) // 4)
         return method.filled(
             continuation=max(1, _FIRST_THRESHOLD / known(method.threshold))
             if problem.start is None

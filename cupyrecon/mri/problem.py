@@ -168,5 +168,6 @@ def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLi
         noise=noise,
         detail=detail,
         coils=kspace.shape[1],
+        coherent=True,
     )
     return Posed(problem, encoding, shading, acquisition.placement.crop, empty, gain / rms)

@@ -1,7 +1,7 @@
 """The two algorithms that Hu, Lingala and Jacob compare theirs with, for low rank alone."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from cupyrecon.backend.terms import Array
 from cupyrecon.methods import KtSLR
@@ -24,18 +24,24 @@ class SoftThresholding(KtSLR):
         return Momentum(problem, [part], schedule, averaged=False, most_momentum=0)
 
 
+@dataclass(frozen=True)
 class EhlerLowRank(LowRank):
-    """Ehler's approximation to the proximal map, their equation 48."""
+    """Ehler's approximate proximal map for `exponent`, their equation 48.
+
+    Its threshold goes as 1/β, so the solver is to treat it as p = 1.
+    """
+
+    exponent: float = 0.5
 
     def shrink(self, field: Array, threshold: float, iteration: int) -> Array:
-        xp, p, casorati = self.backend.xp, self.p, field.reshape(1, field.shape[1], -1)
-        size = sum(map(math.sqrt, casorati.shape[1:]))  # as in `LowRank`
-        cut = 2 ** (p - 1) * (2 - p) ** (2 - p) / (1 - p) ** (1 - p) * threshold ** (2 - p) * size
+        xp, p, casorati = self.backend.xp, self.exponent, field.reshape(1, field.shape[1], -1)
+        threshold *= sum(map(math.sqrt, casorati.shape[1:]))  # as in `LowRank`
+        cut = 2 ** (p - 1) * (2 - p) ** (2 - p) / (1 - p) ** (1 - p) * threshold
 
         def rule(squares: Array) -> tuple[Array, Array]:
             values = xp.sqrt(xp.maximum(squares, cut**2))
             gains = (squares > cut**2) * (1 - p * cut / values)
-            return gains, (threshold * size) ** (2 - p) * ((gains * values) ** p).sum() / p
+            return gains, threshold * ((gains * values) ** p).sum()
 
         return self.backend.scale_singular_values(casorati, rule)
 
@@ -45,6 +51,7 @@ class VariableSplitting(KtSLR):
     """The same alternation and continuation as theirs, with Ehler's rule for the shrinkage."""
 
     def assemble(self, problem: LeastSquares) -> Solver:
-        penalty = EhlerLowRank(Identity(problem.backend), known(self.rank_weight), self.p_rank)
-        schedule = replace(BetaSchedule(), first=self.beta)
+        weight = known(self.rank_weight) ** (2 - self.p_rank)
+        penalty = EhlerLowRank(Identity(problem.backend), weight, 1, exponent=self.p_rank)
+        schedule = BetaSchedule(self.beta, float(self.beta_growth))
         return MajorizeMinimize(problem, [penalty], schedule, self.cg_steps)

@@ -1,5 +1,6 @@
 """Parekh and Selesnick (2017): ISLR against the convex SLR, both with their weights tuned."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 

@@ -1,0 +1,63 @@
+"""The manual's examples run, and its links lead somewhere.
+
+Blocks marked `python` or `sh` are run, in order. Those marked `py` or `bash` need a cluster, a GPU
+or the network, and are not.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from cupyrecon.batching.manifest import read_manifest
+from cupyrecon.io.records import read_params
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
+
+
+@pytest.mark.parametrize(
+    ("page", "language"),
+    [
+        pytest.param(p, kind, id=p.name)
+        for p in PAGES
+        for kind in ("python", "sh")
+        if blocks(p, kind)
+    ],
+)
+def test_examples_run(page, language, tmp_path):
+    code = blocks(page, language)
+    if "ismrmrd_generate" in code and not shutil.which("ismrmrd_generate_cartesian_shepp_logan"):
+        pytest.skip("ismrmrd-tools is not installed")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command = [sys.executable, "-c", code] if language == "python" else ["sh", "-ec", code]
+    run = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+
+
+def test_example_files_are_read(tmp_path):
+    (tmp_path / "p.json").write_text(blocks(ROOT / "docs/formats.md", "json"))
+    (tmp_path / "m.csv").write_text(blocks(ROOT / "docs/batch.md", "csv"))
+    assert read_params(tmp_path / "p.json")["rank_weight"] == 0.003
+    rows, problems = read_manifest(tmp_path / "m.csv")
+    assert ([row.name for row in rows], problems) == (["liver-fine", "liver-coarse"], [])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
