@@ -90,3 +90,48 @@ KERNEL add_patches(Real* image, Real* coverage, const Real* stack, const Real* m
         coverage[pixel] += total;
     });
 }
+
+// Follows each reference patch of frame `first` through the series, forwards and then backwards,
+// by the shift of at most `reach` pixels that looks most like the frames just before it. Patches
+// are compared at unit length, so that contrast is not taken for motion. `guide` is (frames,
+// height, width), origins[g, t] counts from its start, and `looks` is (groups, side^2) of scratch.
+KERNEL track_patches(const Real* guide, const Index* references, Index* origins, Real* looks,
+                     Index groups, Index frames, Index first, Index height, Index width, Index side,
+                     Index reach, Real faint, Real inertia, Real uptake) {
+    for_each(groups, [=](Index g) {
+        Real* look = looks + g * side * side;
+        const Index top = references[g] / width, left = references[g] % width;
+        const auto each_pixel = [=](Index origin, auto body) {
+            for (Index y = 0; y < side; ++y)
+                for (Index x = 0; x < side; ++x) body(guide[origin + y * width + x], look[y * side + x]);
+        };
+        for (Index step = 1; step >= -1; step -= 2) {
+            Real look2 = 0;
+            for (Index i = 0; i < side * side; ++i) look[i] = 0;
+            for (Index t = first; t >= 0 && t < frames; t += step) {
+                const Index span = t == first ? 0 : reach;
+                Real least = 0, best_gain = 0;
+                Index best = -1;
+                for (Index y = top - span; y <= top + span; ++y)
+                    for (Index x = left - span; x <= left + span; ++x) {
+                        if (y < 0 || x < 0 || y + side > height || x + side > width) continue;
+                        const Index origin = (t * height + y) * width + x;
+                        Real own2 = 0, overlap = 0;
+                        each_pixel(origin, [&](Real v, Real seen) { own2 += v * v, overlap += v * seen; });
+                        const Real gain = 1 / (sqrt(own2) + faint);
+                        const Real shift = sqrt(Real((y - top) * (y - top) + (x - left) * (x - left)));
+                        const Real distance = gain * (gain * own2 - 2 * overlap) + look2;
+                        const Real cost = (distance + Real(1e-4)) * (1 + inertia * shift);
+                        if (best < 0 || cost < least) least = cost, best = origin, best_gain = gain;
+                    }
+                origins[g * frames + t] = best;
+                const Real share = t == first ? Real(1) : uptake;
+                look2 = 0;
+                each_pixel(best, [&](Real v, Real& seen) {
+                    seen += share * (best_gain * v - seen);
+                    look2 += seen * seen;
+                });
+            }
+        }
+    });
+}

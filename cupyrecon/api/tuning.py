@@ -87,7 +87,7 @@ def _search(given: KtSLR, holdout: Holdout) -> KtSLR:
                 best, least, improved = move(best), value, True
             if improved:
                 break
-    chosen = ("rank_weight", "tv_weight", "p_rank", "p_tv", "block", "subbands")
+    chosen = ("rank_weight", "tv_weight", "p_rank", "p_tv", "block")
     return replace(given, **{name: getattr(best, name) for name in chosen})
 
 

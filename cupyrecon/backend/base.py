@@ -16,6 +16,7 @@ from cupyrecon.backend.terms import (
     LinearMap,
     PatchGroups,
     PatchSearch,
+    PatchTracking,
     Shape,
     Tiling,
     real_dtype,
@@ -139,6 +140,10 @@ class Backend(ABC):
     @abstractmethod
     def match_patches(self, image: Array, search: PatchSearch) -> Array:
         """The origins (groups, members) of each reference patch and its nearest neighbours."""
+
+    @abstractmethod
+    def track_patches(self, guide: Array, tracking: PatchTracking) -> Array:
+        """The origins (groups, frames) of each patch as it moves, counted from the series' start."""
 
     @abstractmethod
     def gather_patches(self, image: Array, groups: PatchGroups) -> tuple[Array, Array]:

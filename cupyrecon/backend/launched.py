@@ -15,6 +15,7 @@ from cupyrecon.backend.terms import (
     LinearMap,
     PatchGroups,
     PatchSearch,
+    PatchTracking,
     Shape,
     Tiling,
     as_3d,
@@ -143,6 +144,20 @@ class KernelBackend(Backend):
             self.launch("patch_distances", size, distances, planes, *places, *layout)
             layout = (*distances.shape, width, search.members)
             self.launch("nearest_patches", size, distances, *places, origins[chunk], *layout)
+        return origins
+
+    def track_patches(self, guide: Array, tracking: PatchTracking) -> Array:
+        groups, side = len(tracking.references), tracking.side
+        origins = self.xp.empty((groups, len(guide)), np.int64)
+        arrays = (
+            guide,
+            tracking.references,
+            origins,
+            self.xp.empty((groups, side**2), guide.dtype),
+        )
+        layout = (groups, len(guide), tracking.first, *guide.shape[1:], side, tracking.reach)
+        rule = (tracking.faint, tracking.inertia, tracking.uptake)
+        self.launch("track_patches", 16 * guide.size, *arrays, *layout, *rule)
         return origins
 
     def gather_patches(self, image: Array, groups: PatchGroups) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from cupyrecon.backend.terms import (
     LinearMap,
     PatchGroups,
     PatchSearch,
+    PatchTracking,
     Shape,
     Tiling,
     squared,
@@ -141,6 +142,28 @@ class NumpyBackend(HostBackend):
         distances[candidates == search.references[:, None]] = -1
         nearest = np.argsort(distances, axis=1, kind="stable")[:, : search.members]
         return np.take_along_axis(candidates, nearest, axis=1)
+
+    def track_patches(self, guide: Array, tracking: PatchTracking) -> Array:
+        (frames, height, width), side, first = guide.shape, tracking.side, tracking.first
+        shifts = np.indices((2 * tracking.reach + 1,) * 2).reshape(2, 1, -1) - tracking.reach
+        rows, columns = np.array(np.divmod(tracking.references[:, None], width)) + shifts
+        inside = (rows >= 0) & (columns >= 0) & (rows + side <= height) & (columns + side <= width)
+        candidates, groups = np.where(inside, rows * width + columns, 0), np.arange(len(rows))
+        tolls = np.where(inside, 1 + tracking.inertia * np.hypot(*shifts), np.inf)
+
+        def patches(frame: int, origins: HostArray) -> Array:
+            values = guide[frame].ravel()[_patch_pixels(origins, side, width)]
+            return values / (np.linalg.norm(values, axis=-1, keepdims=True) + tracking.faint)
+
+        found = np.repeat(tracking.references[:, None], frames, axis=1)
+        for order in (range(first + 1, frames), range(first - 1, -1, -1)):
+            looks = patches(first, tracking.references)
+            for frame in order:
+                seen = patches(frame, candidates)
+                best = ((squared(seen - looks[:, None]).sum(axis=2) + 1e-4) * tolls).argmin(axis=1)
+                found[:, frame] = candidates[groups, best]
+                looks += tracking.uptake * (seen[groups, best] - looks)
+        return found + np.arange(frames) * height * width
 
     def gather_patches(self, image: Array, groups: PatchGroups) -> tuple[Array, Array]:
         stack = image.ravel()[_patch_pixels(groups.origins, groups.side, image.shape[1])]

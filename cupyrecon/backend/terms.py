@@ -63,6 +63,19 @@ class PatchSearch:
 
 
 @dataclass(frozen=True)
+class PatchTracking:
+    """How to follow patches through time. Frames are real, with an RMS of about 1."""
+
+    references: Array  # (groups,) origins within frame `first`
+    first: int
+    side: int
+    reach: int  # the farthest shift, in pixels
+    faint: float = 0.3  # added to a patch's length before it is divided by it
+    inertia: float = 0.05  # each pixel of shift adds this share to a distance
+    uptake: float = 0.3  # the newest frame's share in what is looked for
+
+
+@dataclass(frozen=True)
 class PatchGroups:
     """Groups of patches, with the index that lets each pixel find the patches over it."""
 

@@ -14,6 +14,7 @@ from cupyrecon.backend.terms import (
     HostArray,
     PatchGroups,
     PatchSearch,
+    PatchTracking,
     Shape,
     Tiling,
     real_dtype,
@@ -55,6 +56,7 @@ class Steps:
         "shrink_vectors",
         "concave_gains",
         "match_patches",
+        "track_patches",
         "shrink_patches",
     )
 
@@ -172,6 +174,14 @@ class Steps:
     def match_patches(self) -> Prepared:
         image, search = self._search()
         return Prepared(lambda: self.backend.match_patches(image, search), [])
+
+    def track_patches(self) -> Prepared:
+        picture, (rows, columns) = self.rng.random(self.grid), self.grid
+        frames = [np.roll(picture, (t % 3, -(t % 2)), (0, 1)) for t in range(self.shape[0])]
+        guide = self.backend.to_device(np.array(frames), real_dtype(self.dtype))
+        origins = np.add.outer(np.arange(0, rows - 8, 6) * columns, np.arange(1, columns - 5, 6))
+        tracking = PatchTracking(self.backend.to_device(origins.ravel(), np.int64), 0, 6, 3)
+        return Prepared(lambda: self.backend.track_patches(guide, tracking), [])
 
     def shrink_patches(self) -> Prepared:
         backend, (image, search) = self.backend, self._search()

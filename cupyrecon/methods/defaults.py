@@ -11,9 +11,9 @@ from cupyrecon.operators.base import LeastSquares
 from cupyrecon.solvers.base import Continuation
 
 QUALITIES = {
-    "fast": (40, 1e-3),
+    "fast": (55, 1e-3),
     "default": (110, 3e-4),
-    "best": (300, 5e-5),
+    "best": (200, 1e-4),
 }  # iterations, tolerance
 FIRST_THRESHOLD = 0.15
 GLOBAL_SHARES = (0.7, 1.5)  # of the two weights, when low rank is global
@@ -53,4 +53,4 @@ def continuation(factor: float, iterations: int, *, shifting: bool) -> Continuat
     """Most of the run; what remains is for settling, or for averaging over block shifts."""
     if factor == 1 and not shifting:
         return Continuation()
-    return Continuation(factor, math.ceil(0.85 * iterations), haste=2)
+    return Continuation(factor, math.ceil(0.85 * iterations), haste=min(2, max(1, iterations / 55)))

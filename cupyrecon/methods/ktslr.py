@@ -56,6 +56,8 @@ class KtSLR(Method):
         "the side of the low-rank blocks, several to take in turn, or none for global",
     )
     subbands: bool | None = parameter(None, SWITCH, "also take blocks from the image's Haar bands")
+    motion: bool | None = parameter(None, SWITCH, "also take blocks that follow motion, in 2-D")
+    passes: int | None = parameter(None, whole(1), "low-rank shrinkages in each iteration")
     time_weight: float = parameter(
         0.5, number(0), "the weight of time in the gradient, against space"
     )
@@ -83,6 +85,10 @@ class KtSLR(Method):
         splits = method.block is not None and len(grid) > 1 and min(grid[-2:]) >= 2
         if method.subbands and not splits:
             raise InputError("subbands needs blocks, and a grid of two or three axes")
+        follows = splits and len(grid) == 2 and problem.shape[0] > 1
+        if method.motion and not follows:
+            raise InputError("motion needs blocks, and several frames of a 2-D grid")
+        best = self.quality == "best" and method.block is not None
         rank_weight, tv_weight = defaults.weights(
             problem, known(method.noise), with_rank=method.rank_weight != 0
         )
@@ -90,7 +96,9 @@ class KtSLR(Method):
             rank_weight *= defaults.GLOBAL_SHARES[0]
             tv_weight *= defaults.GLOBAL_SHARES[1]
         method = method.filled(
-            subbands=splits and self.block == "auto" and min(grid[-2:]) >= 16,
+            subbands=splits and min(grid[-2:]) >= 16,
+            motion=best and follows and min(grid) >= 16,
+            passes=2 if best else 1,
             rank_weight=defaults.for_exponent(
                 rank_weight, 0.5, method.p_rank, defaults.TYPICAL_RANK
             ),
@@ -138,7 +146,15 @@ class KtSLR(Method):
         if self.rank_weight:
             blocks, identity = known(self.block or ()), Identity(problem.backend)
             penalties.append(
-                LowRank(identity, self.rank_weight, self.p_rank, blocks, bool(self.subbands))
+                LowRank(
+                    identity,
+                    self.rank_weight,
+                    self.p_rank,
+                    blocks,
+                    bool(self.subbands),
+                    bool(self.motion),
+                    known(self.passes),
+                )
             )
         if self.tv_weight:
             penalties.append(Sparsity(self._sparsifier(problem), self.tv_weight, self.p_tv))

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cupyrecon.backend.terms import Array, Shape, Tiling
+from cupyrecon.backend.terms import Array, PatchGroups, PatchTracking, Shape, Tiling, real_dtype
 from cupyrecon.penalties.base import Penalty
 
 _STRIDES = (0.6180339887, 0.4142135624, 0.7320508076)  # irrational, so shifts spread evenly
 _SINGLE_PRECISION_REACH = 3e-5  # of a typical matrix's norm; see `shrink_singular_values`
+_MOVING_SIDE, _REACH = 6, 3  # pixels
 _LOW_BAND_SHARE = 1.5  # the low band holds most of the aliasing, so its threshold is higher
 
 
@@ -29,18 +30,58 @@ class LowRank(Penalty):
     `blocks` are sides that iterations take in turn, each time with a new shift, so that no block
     edge shows. With none, the matrix is the whole series.
 
-    With `subbands`, every other iteration takes its blocks from four Haar bands instead. There,
-    fine detail cannot hide behind the large singular values of the smooth part.
+    Two more kinds of block can take turns with those. With `subbands` they come from four Haar
+    bands, where fine detail cannot hide behind the large singular values of the smooth part. With
+    `motion` they follow the anatomy from frame to frame, which keeps their rank low under
+    breathing. An iteration takes `passes` turns, which share its step.
     """
 
     blocks: Shape = ()
     subbands: bool = False
+    motion: bool = False
+    passes: int = 1
 
     def shrink(self, field: Array, threshold: float, iteration: int) -> Array:
-        series, backend = field[0], self.backend
-        count, in_bands = divmod(iteration, 2) if self.subbands else (iteration, 0)
-        if not in_bands:
-            return self._shrink(series, self.blocks, threshold, count)
+        kinds = [self._plain, *[self._in_bands] * self.subbands, *[self._moving] * self.motion]
+        threshold, penalty = threshold / self.passes ** (1 / (2 - self.p)), 0
+        for turn in range(iteration * self.passes, (iteration + 1) * self.passes):
+            count, kind = divmod(turn, len(kinds))
+            penalty = penalty + kinds[kind](field[0], threshold, count)
+        return penalty
+
+    def _plain(self, series: Array, threshold: float, count: int) -> Array:
+        return self._shrink(series, self.blocks, threshold, count)
+
+    def _moving(self, series: Array, threshold: float, count: int) -> Array:
+        backend, xp, (frames, height, width) = self.backend, self.backend.xp, series.shape
+        side = min(_MOVING_SIDE, height // 2, width // 2)
+        rows, columns = (
+            xp.arange(start, size - side + 1, side, dtype=np.int64)
+            for start, size in zip(
+                _shifted_tiling((height, width), (side,), count).shift, (height, width), strict=True
+            )
+        )
+        references, first = (
+            (rows[:, None] * width + columns).ravel(),
+            int(count * _STRIDES[2] % 1 * frames),
+        )
+        origins = backend.track_patches(
+            xp.abs(series), PatchTracking(references, first, side, _REACH)
+        )
+        groups = PatchGroups.indexed(origins, side, series.size, xp)
+        strip = series.reshape(frames * height, width)
+        stack, means = backend.gather_patches(strip, groups)
+        penalty = backend.shrink_singular_values(
+            stack, threshold * (math.sqrt(frames) + side), self.p
+        )
+        total, coverage = xp.zeros_like(strip), xp.zeros(strip.shape, real_dtype(strip.dtype))
+        backend.add_patches(total, coverage, stack, means, groups)
+        strip *= coverage == 0  # what no block covers stays as it is
+        strip += total * (1 / xp.maximum(coverage, 1))
+        return penalty
+
+    def _in_bands(self, series: Array, threshold: float, count: int) -> Array:
+        backend = self.backend
         *outer, height, width = series.shape
         bands = backend.xp.empty((4, *outer, height // 2, width // 2), series.dtype)
         shift, sides = (count % 2, count // 2 % 2), tuple(max(3, b // 2) for b in self.blocks)

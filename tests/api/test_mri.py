@@ -15,6 +15,7 @@ QUICK = cr.KtSLR(iterations=20)
 METHODS = {
     "ktslr": QUICK,
     "global": cr.KtSLR(block=None, p_rank=0.1, p_tv=0.5, iterations=20),
+    "best": cr.KtSLR(quality="best", iterations=6),
     "admm": cr.KtSLR(solver="admm", iterations=10, periodic_time=True, cg_steps=3),
     "mm": cr.KtSLR(solver="mm", iterations=10, cg_steps=3),
     "lpluss": cr.LPlusS(iterations=20),

@@ -22,6 +22,7 @@ from tests.helpers import error, small_scan, tool
 QUICK = cr.KtSLR(iterations=10)
 RUNS = {
     "momentum": (cr.KtSLR(), "lines", 4),
+    "motion": (cr.KtSLR(quality="best"), "lines", 1),
     "toeplitz": (cr.KtSLR(), "golden", 2),
     "admm, closed form": (cr.KtSLR(solver="admm", periodic_time=True), "lines", 1),
     "admm, cg": (cr.KtSLR(solver="admm", cg_steps=2), "lines", 4),

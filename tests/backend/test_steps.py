@@ -6,7 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cupyrecon.backend import CpuBackend, NumpyBackend
-from cupyrecon.backend.terms import CONCAVE_PENALTIES, Differences, PatchGroups, PatchSearch, Tiling
+from cupyrecon.backend.terms import (
+    CONCAVE_PENALTIES,
+    Differences,
+    PatchGroups,
+    PatchSearch,
+    PatchTracking,
+    Tiling,
+)
 from cupyrecon.bench.steps import Steps, allowed_disagreement, disagreement
 from tests.helpers import (
     DTYPES,
@@ -197,6 +204,14 @@ def test_patches_are_matched_gathered_and_put_back(backend, real):
     total, coverage = backend.xp.zeros(image.shape, image.dtype), backend.xp.zeros(image.shape)
     backend.add_patches(total, coverage, stack, means, groups)
     assert error(backend.to_host(total / coverage), image) < 1e-14
+
+
+def test_patches_are_tracked_through_shifts_and_changes_of_contrast(backend):
+    picture, shifts = np.abs(noise(20, 18)), [(2, -1), (1, 0), (0, 0), (-1, 2), (-3, 2)]
+    guide = np.array([(1 + t) * np.roll(picture, shift, (0, 1)) for t, shift in enumerate(shifts)])
+    tracking = PatchTracking(backend.to_device(np.array([7 * 18 + 5])), 2, 6, 3)
+    origins = backend.to_host(backend.track_patches(backend.to_device(guide), tracking))
+    assert origins[0].tolist() == [(t * 20 + 7 + y) * 18 + 5 + x for t, (y, x) in enumerate(shifts)]
 
 
 def test_haar_bands_are_orthogonal(backend):

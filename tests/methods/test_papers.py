@@ -25,7 +25,7 @@ def test_hu_continuation_passes_100_db_where_a_fixed_beta_does_not():
 
 def test_hu_nonconvex_penalties_need_fewer_samples():
     def quality(p_rank, p_tv):
-        method = cr.KtSLR(**hu.exact_settings(p_rank, p_tv), solver="mm", iterations=250)
+        method = cr.KtSLR(**hu.exact_settings(p_rank, p_tv), solver="mm", iterations=400)
         return hu.recovery(method, 400, CPU, 60)[-1]
 
     assert np.linalg.matrix_rank(hu.logo()) == 5
