@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.bart import Bart
-from benchmarks.cases import add_case_argument, best_scaled, open_cases
+from benchmarks.cases import add_case_argument, best_scaled, open_cases, read_images
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.tables import markdown_table
 
@@ -40,7 +40,9 @@ def main() -> None:
     add_case_argument(parser)
     rows = []
     for case in open_cases(parser.parse_args().cases):
-        images = (case.ours()[0], best_scaled(Bart.tuned(case).run()[0], case.truth))
+        kept = case.folder / "bart.cfl"  # BART's image, if the case comes with one
+        theirs = read_images(kept) if kept.exists() else Bart.tuned(case).run()[0]
+        images = (case.ours()[0], best_scaled(theirs, case.truth))
         pairs = zip(*(errors(image, case.truth) for image in images), strict=True)
         rows.append((case.folder.name, *(f"{ours:.2%} / {theirs:.2%}" for ours, theirs in pairs)))
     print(

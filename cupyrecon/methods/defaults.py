@@ -20,9 +20,13 @@ GLOBAL_SHARES = (0.7, 1.5)  # of the two weights, when low rank is global
 TYPICAL_RANK, TYPICAL_GRADIENT = 0.02, 0.05  # the sizes at which shrinkage decides most
 
 
-def block_sides(grid: Shape) -> Shape:
-    """Small, middling and large blocks, of about 16, 64 and 256 voxels."""
-    return tuple(round(voxels ** (1 / len(grid))) for voxels in (16, 64, 256))
+def block_sides(frames: int, grid: Shape) -> Shape:
+    """Small, middling and large blocks, of 16 to 256 voxels.
+
+    In a long series the large ones shrink to 64, which keeps the eigenproblems small.
+    """
+    most = min(256, max(64, 12800 / frames))
+    return tuple(round(voxels ** (1 / len(grid))) for voxels in (16, 4 * most**0.5, most))
 
 
 def weights(problem: LeastSquares, noise: float, *, with_rank: bool) -> tuple[float, float]:
@@ -33,7 +37,8 @@ def weights(problem: LeastSquares, noise: float, *, with_rank: bool) -> tuple[fl
     """
     noise, coverage = noise / 0.01, problem.coverage / 0.16  # each over a typical value
     plainness = 0.2 / max(problem.detail, 0.03, 0.005 * noise)
-    rank = math.hypot(6e-4, 1.4e-3 * noise**1.1 * coverage**0.25 * problem.coils**0.1)
+    amplified = problem.coils ** (0.24 * problem.sample_weight)  # unfolding coils magnifies noise
+    rank = math.hypot(6e-4, 1.4e-3 * noise**1.1 * coverage**0.25 * amplified)
     variation = math.hypot(5e-5, 7e-5 * noise**1.4 * coverage**0.4) * plainness**1.3
     variation *= 22 / (problem.shape[0] + 3)
     return rank * plainness**0.3, variation if with_rank else math.hypot(1.5e-3, 1.5 * variation)
@@ -53,4 +58,4 @@ def continuation(factor: float, iterations: int, *, shifting: bool) -> Continuat
     """Most of the run; what remains is for settling, or for averaging over block shifts."""
     if factor == 1 and not shifting:
         return Continuation()
-    return Continuation(factor, math.ceil(0.85 * iterations), haste=min(2, max(1, iterations / 55)))
+    return Continuation(factor, math.ceil(0.8 * iterations), haste=min(2, max(1, iterations / 55)))

@@ -81,7 +81,9 @@ class KtSLR(Method):
             raise InputError("a transform of your own needs solver='admm' or solver='mm'")
         if method.block == "auto":  # blocks that shift would break what the other solvers promise
             local = method.solver == "momentum" and len(grid) > 1
-            method = replace(method, block=defaults.block_sides(grid) if local else None)
+            method = replace(
+                method, block=defaults.block_sides(problem.shape[0], grid) if local else None
+            )
         splits = method.block is not None and len(grid) > 1 and min(grid[-2:]) >= 2
         if method.subbands and not splits:
             raise InputError("subbands needs blocks, and a grid of two or three axes")

@@ -133,7 +133,7 @@ def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLi
     maps, shading, map_peak = _normalised_maps(acquisition.sens, backend, dtype)
     encoding: CartesianEncoding | NonCartesianEncoding
     if traj is None:
-        compact = collapse_constant_axes(mask)
+        compact, sample_weight = collapse_constant_axes(mask), 1.0
         encoding = CartesianEncoding(shape, compact, maps, backend, dtype)
         energy, frame_energy = _cartesian_powers(kspace, mask, gain, backend)
         coverage, readout = float(compact.mean()), 1 + int(np.argmin(compact.shape[1:]))
@@ -149,6 +149,7 @@ def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLi
         energy = float((powers * encoding.weights).sum(dtype=float))
         frame_energy = energy / np.count_nonzero(~empty)
         coverage = float(encoding.weights.sum(axis=1).mean()) / math.prod(grid)
+        sample_weight = float(squared(encoding.weights).sum() / encoding.weights.sum())
         radius, readout = squared(traj / grid).sum(axis=-1), readout_axis(traj)
     if not energy:
         raise InputError("k-space is zero wherever the mask selects it")
@@ -168,6 +169,7 @@ def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLi
         noise=noise,
         detail=detail,
         coils=kspace.shape[1],
+        sample_weight=sample_weight,
         coherent=True,
     )
     return Posed(problem, encoding, shading, acquisition.placement.crop, empty, gain / rms)

@@ -85,6 +85,7 @@ class LeastSquares:
     noise: float = 0.0  # its deviation in one sample
     detail: float = 0.1  # the deviation of the signal at middling frequencies
     coils: int = 1
+    sample_weight: float = 1.0  # Σw² / Σw, if the samples are weighted
     coherent: bool = False  # what is missed lies together, as high frequencies do
     real: bool = False
     start: Array | None = None  # an image to start from, already scaled

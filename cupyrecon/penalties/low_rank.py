@@ -11,7 +11,7 @@ from cupyrecon.penalties.base import Penalty
 _STRIDES = (0.6180339887, 0.4142135624, 0.7320508076)  # irrational, so shifts spread evenly
 _SINGLE_PRECISION_REACH = 3e-5  # of a typical matrix's norm; see `shrink_singular_values`
 _MOVING_SIDE, _REACH = 6, 3  # pixels
-_LOW_BAND_SHARE = 1.5  # the low band holds most of the aliasing, so its threshold is higher
+_LOW_BAND_SHARE = 1.3  # the low band holds most of the aliasing, so its threshold is higher
 
 
 def _shifted_tiling(grid: Shape, sides: Shape, count: int) -> Tiling:
