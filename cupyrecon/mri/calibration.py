@@ -1,4 +1,4 @@
-"""The centre of k-space, averaged over time: what coil maps are estimated from."""
+"""The centre of k-space, combined over time: what coil maps are estimated from."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from cupyrecon.operators.noncartesian import NonCartesianEncoding
 from cupyrecon.solvers.quadratic import conjugate_gradients
 
 _SIDES = {2: 24, 3: 20}
+_RIDGE = 3e-3
 _MARGIN = 8  # samples are gridded onto this many more points, and the rim is then dropped
 
 
@@ -34,6 +35,29 @@ def _gridded(acquisition: Acquisition, region: Shape, gain: float, backend: Back
     return spectra[(slice(None), *centre_slices(small, region))]
 
 
+def _principal_frame(kspace: HostArray, mask: HostArray) -> HostArray:
+    """One mix of the frames, the same at every frequency though each has frames of its own.
+
+    A plain average would join lines of different contrast, which no coil maps explain. So each
+    frequency predicts the series' first principal component, through the covariance in time of the
+    frequencies that every frame has. With none of those, it is the plain average.
+    """
+    taken = mask.reshape(len(mask), -1)
+    samples = kspace.reshape(*kspace.shape[:2], -1)[taken.any(axis=1)]
+    taken, out = taken[taken.any(axis=1)], np.zeros(samples.shape[1:], complex)
+    shared = samples[:, :, taken.all(axis=0)].reshape(len(taken), -1 if len(taken) else 0)
+    covariance = shared @ shared.conj().T if shared.any() else np.ones((len(taken),) * 2)
+    if len(taken):
+        covariance /= covariance.diagonal().real.mean()
+        principal = np.linalg.eigh(covariance)[1][:, -1].conj() @ covariance
+        patterns, owner = np.unique(taken.T, axis=0, return_inverse=True)
+        for index, frames in enumerate(patterns):
+            seen = covariance[np.ix_(frames, frames)] + _RIDGE * np.eye(frames.sum())
+            mix, own = np.linalg.solve(seen.T, principal[frames]), owner.ravel() == index
+            out[:, own] = np.tensordot(mix, samples[:, :, own][frames], 1)
+    return out.reshape(kspace.shape[1:])
+
+
 def calibration_region(acquisition: Acquisition, gain: float, backend: Backend) -> HostArray:
     """(coils, *region), times `gain`, and zero where nothing was sampled."""
     grid = acquisition.grid
@@ -47,5 +71,4 @@ def calibration_region(acquisition: Acquisition, gain: float, backend: Backend) 
         return _gridded(acquisition, region, gain, backend)
     kspace = on_host(acquisition.kspace[centre]).astype(complex) * gain
     mask = np.broadcast_to(np.asarray(acquisition.mask), (len(kspace), *grid))[centre[1:]]
-    average: HostArray = (kspace * mask[:, None]).sum(axis=0) / np.maximum(mask.sum(axis=0), 1)
-    return average.astype(np.complex64)
+    return _principal_frame(kspace, mask).astype(np.complex64)
