@@ -46,6 +46,7 @@ def number(
 def whole(low: int = 1) -> Rule:
     def read(value: Any) -> int:
         _require(number(low).read(value).is_integer())
+        _require(not re.fullmatch(r"\d{1,3}\.000", str(value)))  # a thousand, in much of Europe
         return int(float(value))
 
     return Rule(f"a whole number, at least {low}", read)

@@ -13,6 +13,7 @@ from cupyrecon import resources
         (cr.KtSLR, "block", 1),
         (cr.KtSLR, "iterations", 2.5),
         (cr.KtSLR, "iterations", True),
+        (cr.KtSLR, "iterations", "1.000"),
         (cr.KtSLR, "quality", "good"),
         (cr.KtSLR, "periodic_time", "perhaps"),
         (cr.KtSLR, "beta_growth", 0.5),

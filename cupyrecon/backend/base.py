@@ -143,7 +143,7 @@ class Backend(ABC):
 
     @abstractmethod
     def track_patches(self, guide: Array, tracking: PatchTracking) -> Array:
-        """The origins (groups, frames) of each patch as it moves, counted from the series' start."""
+        """The origins (groups, frames) of each patch as it moves, from the series' start."""
 
     @abstractmethod
     def gather_patches(self, image: Array, groups: PatchGroups) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import sys
@@ -42,6 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     log, handler = logging.getLogger("cupyrecon"), logging.StreamHandler()
     level = log.level
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a plain locale must not fail a finished run
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = _parser(arguments[0] if arguments else None).parse_args(arguments)
         log.addHandler(handler)
