@@ -97,6 +97,8 @@ class KtSLR(Method):
         if method.block is None:
             rank_weight *= defaults.GLOBAL_SHARES[0]
             tv_weight *= defaults.GLOBAL_SHARES[1]
+        if len(grid) == 1 and method.rank_weight != 0:
+            tv_weight = 0.0  # nothing says that a plain matrix is smooth
         method = method.filled(
             subbands=splits and min(grid[-2:]) >= 16,
             motion=best and follows and min(grid) >= 16,
