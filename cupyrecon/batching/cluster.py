@@ -10,7 +10,6 @@ from cupyrecon.backend.nvml import visible_gpus
 from cupyrecon.errors import InputError
 from cupyrecon.resources import usable_threads
 
-RETRIES = 2  # after its worker has died
 _LOOPBACK = "127.0.0.1"
 _THREAD_SETTINGS = (
     "CUPYRECON_THREADS",
@@ -19,7 +18,7 @@ _THREAD_SETTINGS = (
     "MKL_NUM_THREADS",
 )
 _LOCAL_CONFIG = {
-    "distributed.scheduler.allowed-failures": RETRIES,
+    "distributed.scheduler.allowed-failures": 0,  # the dispatcher retries, one step at a time
     "distributed.scheduler.http.routes": [],  # without a dashboard, Dask would still serve these
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,

@@ -14,16 +14,23 @@ Finished = Callable[
     [Entry, dict[str, Any] | None, str | None], None
 ]  # its record, or why it failed
 
+RETRIES = 2
+
 
 @dataclass
 class _Step:
     entry: Entry
     call: tuple[Any, ...]
     needs: int = 0  # bytes
+    deaths: int = 0  # of workers that held it
+
+
+def _died(error: BaseException) -> bool:
+    return type(error).__name__ == "KilledWorker"
 
 
 def _cause(error: BaseException) -> str:
-    if type(error).__name__ == "KilledWorker":
+    if _died(error):
         return "its worker died each time it was tried, perhaps for lack of memory"
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
         return "the disk is full"
@@ -31,7 +38,9 @@ def _cause(error: BaseException) -> str:
 
 
 class Dispatcher:
-    """Dask places, retries and runs the steps. This only holds back what would not fit in memory.
+    """Dask places and runs the steps. This holds back what would not fit in memory.
+
+    A dying worker takes all that it holds with it, so those steps are tried again one at a time.
 
     `memory` is what local workers share; it is None on a cluster whose workers have their own.
     """
@@ -55,10 +64,10 @@ class Dispatcher:
         self.running: dict[Any, _Step] = {}
         self.surveys: dict[Entry, tasks.Survey] = {}
 
-    def _submit(self, step: _Step) -> None:
+    def _submit(self, step: _Step, *more: Any) -> None:
         # Later steps go first, so that a scan is finished before more are opened.
         future = self.client.submit(
-            *step.call, pure=False, priority=step.call[0] is not tasks.survey
+            *step.call, *more, pure=False, priority=step.call[0] is not tasks.survey
         )
         self.running[future] = step
         self.completed.add(future)
@@ -77,12 +86,15 @@ class Dispatcher:
                 and held + self.ready[0].needs > self.memory
             ):
                 return
+            if self.running and any(s.deaths for s in (self.ready[0], *self.running.values())):
+                return
             step = self.ready.popleft()
             if step.call[0] in (tasks.solve_part, tasks.solve_whole):
                 # The last job of all has the machine to itself.
                 alone = not (self.running or self.ready or self.unopened)
-                step.call = (*step.call, self.cores if alone else None)
-            self._submit(step)
+                self._submit(step, self.cores if alone else None)
+            else:
+                self._submit(step)
 
     def _advance(self, step: _Step, value: Any) -> None:
         entry = step.entry
@@ -121,8 +133,10 @@ class Dispatcher:
             try:
                 value = future.result()
             except Exception as error:
-                # The scan's other parts still run, so that the next try has less to do.
-                if step.entry not in failed:
+                step.deaths += _died(error)
+                if _died(error) and step.deaths <= RETRIES:
+                    self.ready.appendleft(step)
+                elif step.entry not in failed:  # its other parts still run, for the next try
                     failed.add(step.entry)
                     self.finished(step.entry, None, _cause(error))
             else:

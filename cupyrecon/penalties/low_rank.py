@@ -56,7 +56,7 @@ class LowRank(Penalty):
         backend, xp, (frames, height, width) = self.backend, self.backend.xp, series.shape
         side = min(_MOVING_SIDE, height // 2, width // 2)
         rows, columns = (
-            xp.arange(start, size - side + 1, side, dtype=np.int64)
+            xp.clip(start + side * xp.arange(size // side, dtype=np.int64), 0, size - side)
             for start, size in zip(
                 _shifted_tiling((height, width), (side,), count).shift, (height, width), strict=True
             )

@@ -63,7 +63,8 @@ def test_nvrtc_compiles_every_kernel_without_warnings_or_spills(
     architecture, real, record_property
 ):
     log, ptx = compile_with_nvrtc(cuda_source(), real, architecture)
-    assert "warning" not in log.lower()
+    notice = "nvrtc: warning: architectures prior to"  # said of old GPUs, whatever the source
+    assert "warning" not in log.lower().replace(notice, "")
     pattern = r"entry function '(\w+)'.*?(\d+) bytes spill st.*?(\d+) bytes spill lo.*?Used (\d+)"
     usage = {name: tuple(map(int, counts)) for name, *counts in re.findall(pattern, log, re.S)}
     record_property("spill stores, spill loads and registers", usage)

@@ -130,14 +130,22 @@ def test_a_full_disk_keeps_the_old_output(command, monkeypatch):
 
 def test_a_terminal_gets_a_bar_and_ctrl_c_leaves_nothing():
     before, (ours, theirs) = listing(), pty.openpty()
-    with subprocess.Popen(
-        [*CUPYRECON, "recon", "k.npz", "out.npy", "--iterations", "9999999"], stderr=theirs
-    ) as run:
+    run = subprocess.Popen(
+        [*CUPYRECON, "recon", "k.npz", "out.npy", "--iterations", "9999999"],
+        stderr=theirs,
+        # A test run that was started in the background would pass on its deafness to Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    os.close(theirs)
+    try:
         shown = b""
         while b"] iteration" not in shown:
             shown += os.read(ours, 1000)
         run.send_signal(signal.SIGINT)
         assert run.wait(60) == 130
+    finally:
+        run.kill()
+        run.wait()
     assert b"Traceback" not in os.read(ours, 10000)
     assert listing() == before
 
