@@ -40,7 +40,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
         compare(root, 200, 48, 10, 4)
-        compare(root, 8, 192, 50, 8)
+        compare(root, 4, 192, 40, 8)
         (root / "many").mkdir()
         for number in range(10_000):
             (root / "many" / f"{number}.h5").touch()
