@@ -46,7 +46,7 @@ def curves_for(case: Case, peers: list[str]) -> dict[str, Curve]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_case_argument(parser)
-    parser.add_argument("--peers", nargs="+", choices=("bart", "sigpy"), default=["bart", "sigpy"])
+    parser.add_argument("--peers", nargs="+", choices=("bart", "sigpy"), default=["bart"])
     parser.add_argument("--plot", type=Path, help="a PNG file for the curves")
     arguments, rows, results = parser.parse_args(), [], {}
     for case in open_cases(arguments.cases):

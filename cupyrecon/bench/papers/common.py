@@ -41,6 +41,6 @@ def climb(
     while True:
         moves = np.concatenate([np.eye(len(start), dtype=int), -np.eye(len(start), dtype=int)])
         nearby = max((tuple(map(int, best + move)) for move in moves), key=scored)
-        if scored(nearby) <= scored(best) + least_gain:
+        if not scored(nearby) > scored(best) + least_gain:  # NaN stops it too
             return scored(best), values(best)
         best = nearby
