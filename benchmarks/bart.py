@@ -1,15 +1,13 @@
 """BART's locally low-rank reconstruction, run at its best."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import Case, best_scaled, read_images, timed
+from benchmarks.cases import Case, read_images, timed
 from cupyrecon.backend.terms import HostArray
-from cupyrecon.bench.data import ser_db
-from cupyrecon.bench.papers.common import climb
 from cupyrecon.io.cfl import read_cfl, write_cfl
 
 BART = os.environ.get("BART", "bart")
@@ -26,17 +24,12 @@ class Bart:
     @classmethod
     def tuned(cls, case: Case) -> "Bart":
         """From the case's bart.txt, "WEIGHT BLOCK"; or else by a search against the truth."""
-        if (known := case.folder / "bart.txt").exists():
-            weight, block = known.read_text().split()
-            return cls(case, float(weight), int(block))
 
-        def score(weight: float, block: float) -> float:
-            return ser_db(
-                best_scaled(cls(case, weight, round(block)).run()[0], case.truth), case.truth
-            )
+        def run(weight: float, block: float) -> HostArray:
+            return cls(case, weight, round(block)).run()[0]
 
-        weight, block = climb(score, [cls.weight, cls.block], [2, 2], 0.05)[1]
-        return replace(cls(case), weight=weight, block=round(block))
+        weight, block = case.tuned("bart", run, [cls.weight, cls.block], [2, 2])
+        return cls(case, weight, round(block))
 
     def _density_weights(self, traj: Path) -> Path:
         rows, columns = self.case.truth.shape[1:]

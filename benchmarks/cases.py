@@ -5,13 +5,15 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
+from cupyrecon.bench.data import ser_db
+from cupyrecon.bench.papers.common import climb
 from cupyrecon.io.cfl import read_cfl, write_cfl
 from cupyrecon.io.images import write_acquisition
 from cupyrecon.mri.phantoms import perfusion_phantom
@@ -52,6 +54,25 @@ class Case:
     @property
     def traj(self) -> Path | None:
         return self.folder / "traj" if (self.folder / "traj.cfl").exists() else None
+
+    def peer_quality(self, image: HostArray) -> float:
+        truth = self.truth
+        return ser_db(best_scaled(image, truth), truth)
+
+    def tuned(
+        self,
+        peer: str,
+        run: Callable[..., HostArray],
+        start: Sequence[float],
+        factors: Sequence[float],
+    ) -> list[float]:
+        """The values in the case's PEER.txt; or else those with which `run` scores best."""
+        if (known := self.folder / f"{peer}.txt").exists():
+            return [float(word) for word in known.read_text(encoding="utf-8-sig").split()]
+        values = climb(lambda *tried: self.peer_quality(run(*tried)), start, factors, 0.05)[1]
+        words = " ".join(f"{value:.3g}" for value in values)
+        print(f"to skip this search, write {words} in {known}", file=sys.stderr)
+        return values
 
     def ours(self, *flags: object, with_maps: bool = True) -> tuple[HostArray, float]:
         flags += ("--sens", self.folder / "sens") * with_maps + ("--traj", self.traj) * bool(
