@@ -34,23 +34,24 @@ KERNEL haar_bands(Complex* series, Complex* bands, Index planes, Index height, I
                   Index shift_y, Index shift_x, Index back) {
     const Index rows = height / 2, columns = width / 2, count = planes * rows * columns;
     const TiledAxis down{height, 2, shift_y}, across{width, 2, shift_x};
-    for_each(count, [=](Index i) {
-        const Index row = i / columns, x = i - row * columns;
+    const auto butterfly = [](Complex a, Complex b, Complex c, Complex d, Complex& w, Complex& x,
+                              Complex& y, Complex& z) {
+        w = Real(0.5) * ((a + b) + (c + d)), x = Real(0.5) * ((a - b) + (c - d));
+        y = Real(0.5) * ((a + b) - (c + d)), z = Real(0.5) * ((a - b) - (c - d));
+    };
+    for_each_in_rows(planes * rows, columns, [=](Index row) {
         const Index plane = row / rows, y = row - plane * rows;
         Complex* upper = series + (plane * height + down.coordinate(y, 0)) * width;
         Complex* lower = series + (plane * height + down.coordinate(y, 1)) * width;
-        const Index left = across.coordinate(x, 0), right = across.coordinate(x, 1);
-        const auto butterfly = [](Complex a, Complex b, Complex c, Complex d, Complex& w, Complex& x,
-                                  Complex& y, Complex& z) {
-            w = Real(0.5) * ((a + b) + (c + d)), x = Real(0.5) * ((a - b) + (c - d));
-            y = Real(0.5) * ((a + b) - (c + d)), z = Real(0.5) * ((a - b) - (c - d));
+        return [=](Index x) {
+            const Index left = across.coordinate(x, 0), right = across.coordinate(x, 1);
+            Complex* band = bands + row * columns + x;
+            if (back)
+                butterfly(band[0], band[count], band[2 * count], band[3 * count], upper[left],
+                          upper[right], lower[left], lower[right]);
+            else
+                butterfly(upper[left], upper[right], lower[left], lower[right], band[0], band[count],
+                          band[2 * count], band[3 * count]);
         };
-        Complex* band = bands + i;
-        if (back)
-            butterfly(band[0], band[count], band[2 * count], band[3 * count], upper[left],
-                      upper[right], lower[left], lower[right]);
-        else
-            butterfly(upper[left], upper[right], lower[left], lower[right], band[0], band[count],
-                      band[2 * count], band[3 * count]);
     });
 }

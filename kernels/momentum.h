@@ -10,13 +10,13 @@ KERNEL gradient_shares(Sums* sums, const Complex* x, Real* share, Index frames, 
     const Grid grid{frames, depth, height, width, periodic_time != 0};
     const Real time2 = time_weight * time_weight, space2 = space_weight * space_weight;
     with_shrinkage(threshold, p, [=](auto rule) {
-        sum_over_voxels(grid, sums, [=](Index i, Neighbours near) {
+        sum_over_voxels(grid, sums, [=](auto i, Neighbours near) {
             const auto change2 = [=](Steps s) { return abs2(load(x, i + s.ahead) - load(x, i)); };
-            const Real magnitude2 = time2 * change2(near.t) +
+            const auto magnitude2 = time2 * change2(near.t) +
                                     space2 * (change2(near.z) + change2(near.y) + change2(near.x));
-            const Real removed = rule.removed(magnitude2);
-            share[i] = removed;
-            return Sums{rule.huber(magnitude2, removed), 0};
+            const auto removed = rule.removed(magnitude2);
+            store(share, i, removed);
+            return rule.huber(magnitude2, removed);
         });
     });
 }
@@ -29,16 +29,16 @@ KERNEL descend(Sums* sums, const Complex* x, Complex* normal, const Complex* tar
                Real step) {
     const Grid grid{frames, depth, height, width, periodic_time != 0};
     const Real time2 = time_weight * time_weight, space2 = space_weight * space_weight;
-    sum_over_voxels(grid, sums, [=](Index i, Neighbours near) {
-        const Complex here = load(x, i), seen = load(normal, i), wanted = load(target, i);
+    sum_over_voxels(grid, sums, [=](auto i, Neighbours near) {
+        const auto here = load(x, i), seen = load(normal, i), wanted = load(target, i);
         const auto outflow = [=](Steps s) {
-            return share[i] * (here - load(x, i + s.ahead)) +
-                   share[i + s.back] * (here - load(x, i + s.back));
+            return load(share, i) * (here - load(x, i + s.ahead)) +
+                   load(share, i + s.back) * (here - load(x, i + s.back));
         };
-        const Complex roughness = time2 * outflow(near.t) +
-                                  space2 * (outflow(near.z) + outflow(near.y) + outflow(near.x));
+        const auto roughness = time2 * outflow(near.t) +
+                               space2 * (outflow(near.z) + outflow(near.y) + outflow(near.x));
         store(normal, i, here - step * (seen - wanted + stiffness * roughness));
-        return Sums{dot(here, Real(0.5) * seen - wanted), 0};
+        return dot(here, Real(0.5) * seen - wanted);
     });
 }
 

@@ -57,6 +57,10 @@ struct Sums {
     Real first, second;
 };
 
+// A kernel's body reads and writes through these, so that a CPU can give it a pack of indices.
+INLINE Real load(const Real* array, Index i) { return array[i]; }
+INLINE void store(Real* array, Index i, Real value) { array[i] = value; }
+
 // Member by member: the CPU vectoriser gives up on a loop that copies a whole struct.
 INLINE Complex load(const Complex* array, Index i) { return {array[i].re, array[i].im}; }
 

@@ -11,8 +11,9 @@ struct Shrinkage {
     Real threshold2, p;
 
     // The share of x that shrinkage removes: min(1, (threshold / |x|)^(2 - p)).
-    INLINE Real removed(Real magnitude2) const {
-        const Real ratio2 = magnitude2 > threshold2 ? threshold2 / magnitude2 : Real(1);
+    template <class T>
+    INLINE T removed(T magnitude2) const {
+        const T ratio2 = magnitude2 > threshold2 ? threshold2 / magnitude2 : T{} + Real(1);
         if constexpr (kind == Exponent::one) return sqrt(ratio2);
         else if constexpr (kind == Exponent::half) return sqrt(ratio2 * sqrt(ratio2));
         else if constexpr (kind == Exponent::zero) return ratio2;
@@ -21,10 +22,11 @@ struct Shrinkage {
     }
 
     // The Huber function whose slope is x * share (Hu's equation 30, over beta).
-    INLINE Real huber(Real magnitude2, Real share) const {
-        Real excess;
-        if constexpr (kind == Exponent::zero) excess = share > 0 ? -threshold2 * log(share) / 2 : 0;
-        else excess = (share * magnitude2 - threshold2) / p;
+    template <class T>
+    INLINE T huber(T magnitude2, T share) const {
+        T excess;
+        if constexpr (kind == Exponent::zero) excess = share > 0 ? -threshold2 * log(share) / 2 : T{};
+        else excess = (share * magnitude2 - threshold2) * (Real(1) / p);
         return magnitude2 > threshold2 ? excess + threshold2 / Real(2) : magnitude2 / Real(2);
     }
 

@@ -7,9 +7,9 @@
 KERNEL difference(Sums* sums, const Complex* x, Complex* out, Index frames, Index depth,
                   Index height, Index width, Index periodic_time, Index axis, Real weight) {
     const Grid grid{frames, depth, height, width, periodic_time != 0};
-    sum_over_voxels(grid, sums, [=](Index i, Neighbours near) {
+    sum_over_voxels(grid, sums, [=](auto i, Neighbours near) {
         store(out, i, weight * (load(x, i + near.along(axis).ahead) - load(x, i)));
-        return Sums{0, 0};
+        return decltype(abs2(load(out, i))){};
     });
 }
 
@@ -18,11 +18,11 @@ KERNEL add_difference_adjoint(Sums* sums, const Complex* field, Complex* out, In
                               Index depth, Index height, Index width, Index periodic_time,
                               Index axis, Real weight) {
     const Grid grid{frames, depth, height, width, periodic_time != 0};
-    sum_over_voxels(grid, sums, [=](Index i, Neighbours near) {
+    sum_over_voxels(grid, sums, [=](auto i, Neighbours near) {
         const Steps s = near.along(axis);
         const Real entering = s.back ? weight : Real(0), leaving = s.ahead ? weight : Real(0);
         store(out, i, load(out, i) + entering * load(field, i + s.back) - leaving * load(field, i));
-        return Sums{0, 0};
+        return decltype(abs2(load(out, i))){};
     });
 }
 
@@ -51,12 +51,15 @@ KERNEL shrink_vectors(Sums* sums, Complex* field, Index components, Index count,
 // Solves, for each column of the (frames, count) array x, the symmetric tridiagonal system with
 // -coupling beside the diagonal. `inverse_pivots` are those of its LDL factors.
 KERNEL sweep_time(Complex* x, const Real* inverse_pivots, Index frames, Index count, Real coupling) {
-    for_each(count, [=](Index column) {
-        const Index last = (frames - 1) * count + column;
-        Complex carried{0, 0};
-        for (Index i = column; i <= last; i += count)
-            x[i] = carried = inverse_pivots[i] * (x[i] + coupling * carried);
-        for (Index i = last - count; i >= 0; i -= count)
-            x[i] = carried = x[i] + (coupling * inverse_pivots[i]) * carried;
+    for_each_packed(count, [=](auto column) {
+        decltype(load(x, column)) carried{};
+        for (Index frame = 0; frame < frames; ++frame) {
+            const auto i = column + frame * count;
+            store(x, i, carried = load(inverse_pivots, i) * (load(x, i) + coupling * carried));
+        }
+        for (Index frame = frames - 2; frame >= 0; --frame) {
+            const auto i = column + frame * count;
+            store(x, i, carried = load(x, i) + (coupling * load(inverse_pivots, i)) * carried);
+        }
     });
 }

@@ -1,38 +1,25 @@
 // The MRI normal operator, out = sum over coils of conj(S) crop(IFFT(K FFT(pad(S x)))), one plane at
 // a time, so that a coil image never leaves the cache. cupyrecon/backend/cpu_convolution.py packs
 // the maps S and the spectrum K in the order that these loops read them.
-#include <utility>
-
 #include "cpu/fft.h"
 
 namespace {
 
-constexpr int WIDTH = LANES<Real>;
-using Lanes = Vector<Real>;
-
-template <int... index>
-INLINE Lanes pick(Lanes a, Lanes b) {
-#ifdef __clang__
-    return __builtin_shufflevector(a, b, index...);
-#else
-    return __builtin_shuffle(a, b, decltype(a < b){index...});
-#endif
-}
-
-// Swap the off-diagonal squares of side `side` between two rows of a lanes-by-lanes tile.
-template <int side, int... lane>
-INLINE void swap_squares(Lanes& upper, Lanes& lower, std::integer_sequence<int, lane...>) {
-    const Lanes a = upper, b = lower;
-    upper = pick<(lane & side ? WIDTH + lane - side : lane)...>(a, b);
-    lower = pick<(lane & side ? WIDTH + lane : lane + side)...>(a, b);
+// Two rows of a lanes-by-lanes tile, once their off-diagonal squares of this side are swapped.
+template <int side, bool lower>
+constexpr int swapped(int lane) {
+    return (lane & side ? WIDTH + lane - side : lane) + lower * side;
 }
 
 template <int side = WIDTH / 2>
 INLINE void transpose(Lanes* tile) {
 #pragma GCC unroll 8
-    for (int row = 0; row < WIDTH; ++row)
-        if (!(row & side))
-            swap_squares<side>(tile[row], tile[row + side], std::make_integer_sequence<int, WIDTH>());
+    for (int row = 0; row < WIDTH; ++row) {
+        if (row & side) continue;
+        const Lanes upper = tile[row], lower = tile[row + side];
+        tile[row] = pick<swapped<side, false>>(upper, lower);
+        tile[row + side] = pick<swapped<side, true>>(upper, lower);
+    }
     if constexpr (side > 1) transpose<side / 2>(tile);
 }
 
@@ -65,29 +52,55 @@ struct Plane {
         band.resize(std::max(across.length, strips * WIDTH));
     }
 
-    template <class Body>
-    void for_each_pixel(Body body) const {
-        for (Index strip = 0; strip < strips; ++strip) {
-            const int lanes = std::min<Index>(WIDTH, columns - strip * WIDTH);
-            for (Index row = 0; row < rows; ++row)
-                for (int lane = 0; lane < lanes; ++lane)
-                    body(strip * rows + row, lane,
-                         row * row_stride + (strip * WIDTH + lane) * column_stride);
+    // Calls whole(at, pixel) for each full WIDTH-by-WIDTH tile that lies in runs in memory, and
+    // single(at, lane, pixel) for every other pixel. Tiles come in the order of memory.
+    template <class Whole, class Single>
+    INLINE void for_each_tile(Whole whole, Single single) const {
+        const bool by_rows = column_stride == 1, in_runs = by_rows || row_stride == 1;
+        const Index tiles_down = groups_of(rows), inner = by_rows ? strips : tiles_down;
+        for (Index tile = 0; tile < strips * tiles_down; ++tile) {
+            const Index strip = by_rows ? tile % inner : tile / inner, left = strip * WIDTH;
+            const Index top = (by_rows ? tile / inner : tile % inner) * WIDTH;
+            const Index height = std::min<Index>(WIDTH, rows - top);
+            const Index width = std::min<Index>(WIDTH, columns - left);
+            const Index at = strip * rows + top, pixel = top * row_stride + left * column_stride;
+            if (in_runs && height == WIDTH && width == WIDTH) whole(at, pixel);
+            else
+                for (Index row = 0; row < height; ++row)
+                    for (int lane = 0; lane < width; ++lane)
+                        single(at + row, lane, pixel + row * row_stride + lane * column_stride);
         }
     }
 
     void read(const Complex* x) {
-        std::fill(sum.begin(), sum.end(), Wide{});
-        for_each_pixel([&](Index at, int lane, Index pixel) {
-            image[at].re[lane] = x[pixel].re;
-            image[at].im[lane] = x[pixel].im;
-        });
+        const Index next_run = column_stride == 1 ? row_stride : column_stride;
+        for_each_tile(
+            [&](Index at, Index pixel) {
+                for (int run = 0; run < WIDTH; ++run)
+                    image[at + run] = in_order(load(x, Pack{pixel + run * next_run}));
+                if (column_stride != 1) transpose(&image[at], &image[at]);
+            },
+            [&](Index at, int lane, Index pixel) {
+                image[at].re[lane] = x[pixel].re;
+                image[at].im[lane] = x[pixel].im;
+            });
     }
 
-    void write(Complex* out) const {
-        for_each_pixel([&](Index at, int lane, Index pixel) {
-            out[pixel] = {sum[at].re[lane], sum[at].im[lane]};
-        });
+    void write(Complex* out) {
+        const Index next_run = column_stride == 1 ? row_stride : column_stride;
+        for_each_tile(
+            [&](Index at, Index pixel) {
+                if (column_stride != 1) transpose(&sum[at], &sum[at]);
+                for (int run = 0; run < WIDTH; ++run)
+                    store(out, Pack{pixel + run * next_run}, in_order(sum[at + run]));
+            },
+            [&](Index at, int lane, Index pixel) {
+                out[pixel] = {sum[at].re[lane], sum[at].im[lane]};
+            });
+    }
+
+    const Wide* map_of(const Wide* maps, Index coil) const {
+        return maps ? maps + coil * strips * rows : nullptr;
     }
 
     void encode(Index strip, const Wide* map, Wide* line) const {
@@ -104,13 +117,15 @@ struct Plane {
             else sum[at] = line[row];
     }
 
-    void add_coil_1d(const Wide* map, const Real* spectrum) {
+    // A strip needs no other, so it stays in the nearest cache while the coils take their turns.
+    void add_coils_1d(const Wide* maps, Index coils, const Real* spectrum) {
         Wide* line = spectra.data();
-        for (Index strip = 0; strip < strips; ++strip) {
-            encode(strip, map, line);
-            for (Index k = 0; k < down.length; ++k) line[k] = spectrum[k] * line[k];
-            decode(strip, map, line);
-        }
+        for (Index strip = 0; strip < strips; ++strip)
+            for (Index coil = 0; coil < coils; ++coil) {
+                encode(strip, map_of(maps, coil), line);
+                for (Index k = 0; k < down.length; ++k) line[k] = spectrum[k] * line[k];
+                decode(strip, map_of(maps, coil), line);
+            }
     }
 
     void add_coil_2d(const Wide* map, const Lanes* spectrum) {
@@ -118,6 +133,7 @@ struct Plane {
             encode(strip, map, &spectra[strip * strip_length]);
         Wide* line = band.data();
         for (Index top = 0; top < strip_length; top += WIDTH, spectrum += across.length) {
+            for (Index k = 0; k < across.length; k += 2) __builtin_prefetch(spectrum + k);
             for (Index strip = 0; strip < strips; ++strip)
                 transpose(&spectra[strip * strip_length + top], line + strip * WIDTH);
             std::fill(band.begin() + columns, band.end(), Wide{});
@@ -150,11 +166,13 @@ EXPORT void convolve_planes(const Complex* x, Complex* out, const Wide* maps, co
         const Index start = frame * planes * rows * columns + which * plane_stride;
         const Real* weights = spectrum + frame * spectrum_stride;
         plane.read(x + start);
-        for (Index coil = 0; coil < std::max<Index>(coils, 1); ++coil) {
-            const Wide* map = coils ? maps + (which * coils + coil) * plane.strips * rows : nullptr;
-            if (across_length) plane.add_coil_2d(map, reinterpret_cast<const Lanes*>(weights));
-            else plane.add_coil_1d(map, weights);
-        }
+        if (coils) std::fill(plane.sum.begin(), plane.sum.end(), Wide{});
+        const Wide* own = plane.map_of(coils ? maps : nullptr, which * coils);
+        const Index turns = std::max<Index>(coils, 1);
+        if (!across_length) plane.add_coils_1d(own, turns, weights);
+        else
+            for (Index coil = 0; coil < turns; ++coil)
+                plane.add_coil_2d(plane.map_of(own, coil), reinterpret_cast<const Lanes*>(weights));
         plane.write(out + start);
     });
 }

@@ -73,10 +73,10 @@ class LaneEigensolver {
             C* u = &at(k, 0);
             V length2{};
             for (Index j = k + 1; j < n; ++j) length2 += abs2(u[j]);
-            const V head2 = abs2(u[k + 1]), head = lane_sqrt(head2), length = lane_sqrt(length2);
+            const V head2 = abs2(u[k + 1]), head = sqrt(head2), length = sqrt(length2);
             const C direction = (head2 > TINY ? 1 / head : V{}) * u[k + 1] +
                                 (head2 > TINY ? V{} : V{} + 1) * one;
-            const V norm = length2 > TINY / EPSILON ? 1 / lane_sqrt(length2 + length * head) : V{};
+            const V norm = length2 > TINY / EPSILON ? 1 / sqrt(length2 + length * head) : V{};
             u[k + 1] = u[k + 1] + length * direction;
             for (Index j = k + 1; j < n; ++j) u[j] = norm * conj(u[j]);
             diagonal[k] = real_part(u[k]);
@@ -149,13 +149,13 @@ class LaneEigensolver {
     // One QL step. The shift is explicit, so it gets past a zero coupling in any one lane.
     void sweep(Index top) {
         V *d = diagonal.data(), *e = coupling.data();
-        const V gap = (d[top + 1] - d[top]) / 2, root = lane_sqrt(gap * gap + e[top] * e[top]);
+        const V gap = (d[top + 1] - d[top]) / 2, root = sqrt(gap * gap + e[top] * e[top]);
         const V far = gap < 0 ? gap - root : gap + root;
         const V shift = e[top] != 0 ? d[top] - e[top] * e[top] / far : V{};
         V pivot = d[n - 1] - shift, cosine = V{} + 1, sine{};
         for (Index i = n - 2; i >= top; --i) {
             const V beside = cosine * e[i], carried = cosine * pivot, shifted = d[i] - shift;
-            const V radius2 = pivot * pivot + e[i] * e[i], radius = lane_sqrt(radius2);
+            const V radius2 = pivot * pivot + e[i] * e[i], radius = sqrt(radius2);
             const V inverse = 1 / radius;
             e[i + 1] = sine * radius;
             sine = radius2 > TINY ? e[i] * inverse : V{};

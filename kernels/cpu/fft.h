@@ -2,9 +2,7 @@
 // The forward transform leaves its output in digit-reversed order and the inverse starts from it:
 // a convolution never needs the natural order, so nothing is ever permuted.
 #pragma once
-#include "cpu/lanes.h"
-
-using Wide = ComplexOf<Vector<Real>>;
+#include "cpu/packs.h"
 
 // Multiply by -i in a forward transform, and by +i in an inverse one.
 template <bool inverse>

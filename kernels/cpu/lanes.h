@@ -1,6 +1,6 @@
 // SIMD vectors with one independent problem in each lane.
 #pragma once
-#include "cpu/loops.h"
+#include "cpu/platform.h"
 
 #ifdef __AVX2__
 constexpr int VECTOR_BYTES = 32;
@@ -17,10 +17,17 @@ using Vector = typename VectorOf<T>::type;
 template <class T>
 constexpr int LANES = VECTOR_BYTES / sizeof(T);
 
-template <class V>
-INLINE V lane_sqrt(V v) {
-    for (unsigned lane = 0; lane < sizeof(V) / sizeof(v[0]); ++lane) v[lane] = sqrt(v[lane]);
+template <class V, class Function>
+INLINE V in_each_lane(V v, Function function) {
+    for (unsigned lane = 0; lane < sizeof(V) / sizeof(v[0]); ++lane) v[lane] = function(v[lane]);
     return v;
+}
+
+template <class V>
+INLINE auto lane_sum(V v) {
+    auto sum = v[0];
+    for (unsigned lane = 1; lane < sizeof(V) / sizeof(sum); ++lane) sum += v[lane];
+    return sum;
 }
 
 template <class V>
@@ -35,8 +42,11 @@ INLINE bool any_lane(Mask mask) {
     return any != 0;
 }
 
-// A real vector offers what a complex one does, so that an algorithm is written once for both.
+// A real vector offers what a number and a complex vector do, so that an algorithm is written once.
 #define FOR_REAL_LANES(V)                                                                      \
+    INLINE V sqrt(V a) { return in_each_lane(a, [](auto x) { return sqrt(x); }); }             \
+    INLINE V log(V a) { return in_each_lane(a, [](auto x) { return log(x); }); }               \
+    INLINE V pow(V a, Real b) { return in_each_lane(a, [=](auto x) { return pow(x, b); }); }   \
     INLINE V conj(V a) { return a; }                                                           \
     INLINE V dot(V a, V b) { return a * b; }                                                   \
     INLINE V abs2(V a) { return a * a; }                                                       \

@@ -15,6 +15,18 @@ INLINE void for_each(Index count, Body body) {
     for (Index i = own_thread(); i < count; i += Index(gridDim.x) * blockDim.x) body(i);
 }
 
+// For a body that a CPU may give a pack of indices.
+template <class Body>
+INLINE void for_each_packed(Index count, Body body) {
+    for_each(count, body);
+}
+
+// body(row) gives the function of that row's columns.
+template <class Body>
+INLINE void for_each_in_rows(Index rows, Index columns, Body body) {
+    for_each(rows * columns, [&](Index i) { body(i / columns)(i % columns); });
+}
+
 // `sums` has an entry for each thread. Adding those up afterwards is reproducible; atomics are not.
 template <class Body>
 INLINE void sum_over(Index count, Sums* sums, Body body) {
@@ -29,6 +41,6 @@ INLINE void sum_over(Index count, Sums* sums, Body body) {
 template <class Body>
 INLINE void sum_over_voxels(Grid grid, Sums* sums, Body body) {
     sum_over(grid.frames * grid.depth * grid.height * grid.width, sums, [&](Index i) {
-        return body(i, neighbours_at(grid, i / grid.width, i % grid.width));
+        return Sums{body(i, neighbours_at(grid, i / grid.width, i % grid.width)), 0};
     });
 }

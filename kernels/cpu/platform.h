@@ -1,0 +1,48 @@
+// What the shared sources ask of a CPU's compiler, and how threads share out a kernel's work.
+// Each of the caller's threads calls the same kernel, and they take tasks from one counter.
+#pragma once
+#include <algorithm>
+#include <cmath>
+#include <vector>
+
+#define INLINE inline __attribute__((always_inline))
+#define EXPORT extern "C" __attribute__((visibility("default")))
+#define KERNEL EXPORT __attribute__((flatten)) void
+#define ALIGNED_COMPLEX false  // NumPy aligns a complex number only as its parts
+
+using std::atan;
+using std::exp;
+using std::expm1;
+using std::log;
+using std::log1p;
+using std::pow;
+using std::sqrt;
+
+#include "numbers.h"
+
+#ifdef __SSE2__
+#include <xmmintrin.h>
+// Denormals are a hundred times slower, and the GPU flushes them too.
+struct FlushDenormals {
+    unsigned saved = _mm_getcsr();
+    FlushDenormals() { _mm_setcsr(saved | 0x8040); }
+    ~FlushDenormals() { _mm_setcsr(saved); }
+};
+#else
+struct FlushDenormals {
+    FlushDenormals() {}
+};
+#endif
+
+// The next unclaimed task. The caller cancels a launch by setting it very high.
+extern thread_local Index* task_counter;
+
+template <class Body>
+inline void for_each_task(Index tasks, Body body) {
+    const FlushDenormals guard;
+    for (Index task; (task = __atomic_fetch_add(task_counter, 1, __ATOMIC_RELAXED)) < tasks;)
+        body(task);
+}
+
+// Sums are split into the same parts for any number of threads, so results do not depend on it.
+constexpr Index PARTS = 256;
