@@ -12,6 +12,8 @@ from cupyrecon.io.cfl import read_cfl, write_cfl
 
 BART = os.environ.get("BART", "bart")
 ITERATIONS = 200
+# With no cropping, as a truth may have signal in its background too.
+MAP_COMMANDS = ("ecalib -m1 -c0", "ecalib -m1 -c0 -r 48", "caldir 48", "nlinv -i 12")
 _FLAT_BEYOND = 0.06  # cycles per pixel: weighting the centre down makes BART converge sooner
 
 
@@ -60,31 +62,25 @@ class Bart:
         seconds = timed(BART, "pics", *flags, folder / "ksp", maps or folder / "sens", out)
         return read_images(out), seconds
 
-    def estimate_maps(self) -> tuple[Path, float]:
-        """`ecalib` on the time average, or on a least-squares fit of all spokes."""
-        folder, scratch, traj = self.case.folder, self.case.scratch, self.case.traj
-        if traj is None:
-            seconds = timed(BART, "avg", "-w", 1024, folder / "ksp", scratch / "mean")
-        else:
-            for name in ("traj", "ksp"):  # frames become more spokes
-                array = np.moveaxis(read_cfl(folder / name), 10, 3)
-                write_cfl(
-                    scratch / f"all_{name}.cfl",
-                    array.reshape(*array.shape[:2], -1, array.shape[4]),
-                    (0, 1, 2, 3),
-                )
-            size = "{}:{}:1".format(*self.case.truth.shape[1:])
-            seconds = timed(
-                BART,
-                "nufft",
-                "-i",
-                "-d",
-                size,
-                scratch / "all_traj",
-                scratch / "all_ksp",
-                scratch / "coils",
-            )
-            seconds += timed(BART, "fft", "-u", 3, scratch / "coils", scratch / "mean")
-        # With no cropping: the truth has signal in its background too.
-        seconds += timed(BART, "ecalib", "-m1", "-c0", scratch / "mean", scratch / "maps")
+    def _combined_kspace(self) -> tuple[Path, float]:
+        """The time average; or, off the grid, a least-squares fit of all spokes."""
+        folder, scratch = self.case.folder, self.case.scratch
+        mean, coils = scratch / "mean", scratch / "coils"
+        if self.case.traj is None:
+            return mean, timed(BART, "avg", "-w", 1024, folder / "ksp", mean)
+        for name in ("traj", "ksp"):  # frames become more spokes
+            array = np.moveaxis(read_cfl(folder / name), 10, 3)
+            spokes = array.reshape(*array.shape[:2], -1, array.shape[4])
+            write_cfl(scratch / f"all_{name}.cfl", spokes, (0, 1, 2, 3))
+        size = "{}:{}:1".format(*self.case.truth.shape[1:])
+        inputs = (scratch / "all_traj", scratch / "all_ksp")
+        seconds = timed(BART, "nufft", "-i", "-d", size, *inputs, coils)
+        return mean, seconds + timed(BART, "fft", "-u", 3, coils, mean)
+
+    def estimate_maps(self, command: str) -> tuple[Path, float]:
+        """By one of MAP_COMMANDS, with a root sum of squares of 1."""
+        (kspace, seconds), scratch = self._combined_kspace(), self.case.scratch
+        image = [scratch / "image"] * command.startswith("nlinv")
+        seconds += timed(BART, *command.split(), kspace, *image, scratch / "raw_maps")
+        seconds += timed(BART, "normalize", 8, scratch / "raw_maps", scratch / "maps")
         return scratch / "maps", seconds

@@ -1,93 +1,93 @@
-"""Error against time beside BART and SigPy, if installed. Both are tuned on the truth."""
+"""Error against time beside BART and SigPy, where installed. Both are tuned on the truth."""
 
 import argparse
 import importlib.util
 import shutil
+import sys
 from pathlib import Path
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
 from benchmarks.bart import BART, Bart
-from benchmarks.cases import Case, add_case_argument, best_scaled, open_cases
-from benchmarks.sigpy_tv import run_sigpy
+from benchmarks.cases import Case, add_case_argument, open_cases
+from benchmarks.sigpy_tv import SigPy
+from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.data import ser_db
-from cupyrecon.bench.papers.common import climb
 from cupyrecon.bench.tables import markdown_table
 
-Curve = list[tuple[float, float]]  # seconds, dB
-PEER_ITERATIONS = [25, 50, 100, 200]
+OURS = "cupyrecon"
+OUR_ITERATIONS, PEER_ITERATIONS = (10, 15, 22, 32, 45, 60, 80), (25, 50, 100, 200)
+_AS_GOOD = 0.1  # dB: a peer is not charged for iterations that gain less than this
 
 
-def curves_for(case: Case, peers: list[str]) -> dict[str, Curve]:
-    truth = case.truth
+class Point(NamedTuple):
+    seconds: float
+    db: float
 
-    def scored(runs: list) -> Curve:
-        return [(seconds, ser_db(best_scaled(image, truth), truth)) for image, seconds in runs]
 
-    ours = [case.ours("--iterations", count) for count in (10, 15, 25, 40, 60)]
-    ours += [case.ours("--quality", quality) for quality in ("default", "best")]
-    curves = {"cupyrecon": [(seconds, ser_db(image, truth)) for image, seconds in ours]}
-    if "bart" in peers and shutil.which(BART):
-        bart = Bart.tuned(case)
-        curves["BART"] = scored([bart.run(count) for count in PEER_ITERATIONS])
-    if "sigpy" in peers and importlib.util.find_spec("sigpy"):
-        tried: list[Curve] = []
+def _our_point(case: Case, *flags: object) -> Point:
+    """The middle of three runs, since one takes only a second or two."""
+    runs = [case.ours(*flags) for _ in range(3)]
+    return Point(sorted(seconds for _, seconds in runs)[1], ser_db(runs[0][0], case.truth))
 
-        def score(weight: float) -> float:
-            tried.append(scored(run_sigpy(case, weight, PEER_ITERATIONS)))
-            return tried[-1][-1][1]
 
-        run_sigpy(case, 1, [1])  # its kernels compile on first use
-        climb(score, [2e-3], [3], 0.05)
-        curves["SigPy"] = max(tried, key=lambda curve: curve[-1][1])
-    return curves
+def _peer_runs(case: Case, peer: str) -> list[tuple[HostArray, float]]:
+    if peer == "SigPy":
+        return SigPy.tuned(case).run(PEER_ITERATIONS)
+    bart = Bart.tuned(case)
+    return [bart.run(count) for count in PEER_ITERATIONS]
+
+
+def _summary(default: Point, ours: list[Point], theirs: list[Point]) -> tuple[str, ...]:
+    best = max(point.db for point in theirs)
+    peer = min(point for point in theirs if point.db >= best - _AS_GOOD)
+    equal = [point.seconds for point in ours if point.db >= peer.db]
+    return (
+        f"{peer.db:.2f} dB",
+        f"{default.db - peer.db:+.2f} dB",
+        f"{peer.seconds / default.seconds:.1f}×",
+        f"{peer.seconds / min(equal):.1f}×" if equal else "not reached",
+    )
+
+
+def _plot(results: dict[str, dict[str, list[Point]]], path: Path) -> None:
+    figure = Figure(figsize=(3.2 * len(results), 3), layout="constrained")
+    panels = figure.subplots(1, len(results), squeeze=False)[0]
+    for axes, (name, curves) in zip(panels, results.items(), strict=True):
+        for label, curve in curves.items():
+            axes.semilogx(*zip(*curve, strict=True), ".-", label=label)
+        axes.set_title(name, parse_math=False)
+        axes.set_xlabel("seconds")
+    panels[0].set_ylabel("signal to error, dB")
+    panels[0].legend()
+    figure.savefig(path)
 
 
 def main() -> None:
+    installed = {"BART": shutil.which(BART), "SigPy": importlib.util.find_spec("sigpy")}
     parser = argparse.ArgumentParser(description=__doc__)
     add_case_argument(parser)
-    parser.add_argument("--peers", nargs="+", choices=("bart", "sigpy"), default=["bart"])
+    parser.add_argument("--only", choices=[name.lower() for name in installed], help="one peer")
     parser.add_argument("--plot", type=Path, help="a PNG file for the curves")
     arguments, rows, results = parser.parse_args(), [], {}
+    wanted = [name for name in installed if arguments.only in (None, name.lower())]
+    for name in wanted:
+        if not installed[name]:
+            print(f"{name} is not installed, and is left out", file=sys.stderr)
     for case in open_cases(arguments.cases):
-        curves = results[case.folder.name] = curves_for(case, arguments.peers)
-        default_seconds, default_db = curves["cupyrecon"][-2]
-        for peer in list(curves)[1:]:
-            seconds, quality = max(curves[peer], key=lambda point: point[1])
-            sooner = [seconds / ours for ours, db in curves["cupyrecon"] if db >= quality]
-            rows.append(
-                (
-                    case.folder.name,
-                    peer,
-                    f"{quality:.2f} dB",
-                    f"{default_db - quality:+.2f} dB",
-                    f"{seconds / default_seconds:.1f}×",
-                    f"{max(sooner):.1f}× sooner" if sooner else "not reached",
-                )
-            )
-    print(
-        markdown_table(
-            (
-                "case",
-                "peer",
-                "its best",
-                "our default leads by",
-                "and is faster by",
-                "to equal quality",
-            ),
-            rows,
-        )
-    )
+        default = _our_point(case)
+        ours = [_our_point(case, "--iterations", count) for count in OUR_ITERATIONS]
+        ours += [default, _our_point(case, "--quality", "best")]
+        curves = results[case.folder.name] = {OURS: ours}
+        for peer in filter(installed.get, wanted):
+            runs = _peer_runs(case, peer)
+            curves[peer] = [Point(seconds, case.peer_quality(image)) for image, seconds in runs]
+            rows.append((case.folder.name, peer, *_summary(default, ours, curves[peer])))
+    header = ("case", "peer", "its best", "our default's lead", "sooner", "sooner to equal quality")
+    print(markdown_table(header, rows))
     if arguments.plot:
-        figure = Figure(figsize=(4 * len(results), 3.5), layout="constrained")
-        for axes, (name, curves) in zip(
-            figure.subplots(1, len(results), squeeze=False)[0], results.items(), strict=True
-        ):
-            for label, curve in curves.items():
-                axes.semilogx(*zip(*curve, strict=True), "o-", label=label)
-            axes.set(title=name, xlabel="seconds", ylabel="signal to error, dB")
-            axes.legend()
-        figure.savefig(arguments.plot)
+        _plot(results, arguments.plot)
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ class SigPy:
 
     case: Case
     space_weight: float = 1e-3
-    time_weight: float = 3e-3
+    time_weight: float = 2e-3
     dual_step: float = 0.1
 
     @classmethod

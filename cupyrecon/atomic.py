@@ -27,17 +27,17 @@ def require_writable(path: Path, *, overwrite: bool) -> None:
         probe.mkdir()
         probe.rmdir()
     except OSError as error:
-        raise InputError(f"cannot write {path}: {_reason(error)}") from error
+        raise InputError(f"cannot write {path}: {reason_for(error)}") from error
 
 
 def make_folder(path: Path) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"cannot make the folder {path}: {_reason(error)}") from error
+        raise InputError(f"cannot make the folder {path}: {reason_for(error)}") from error
 
 
-def _reason(error: OSError) -> str:
+def reason_for(error: OSError) -> str:
     return (
         "the disk is full"
         if error.errno in (errno.ENOSPC, errno.EDQUOT)
@@ -70,7 +70,7 @@ def staged(path: Path) -> Iterator[Path]:
                 (path.parent / file.name).rename(stage / f"{PARTIAL_PREFIX}replaced")
             file.replace(path.parent / file.name)
     except OSError as error:
-        raise RunError(f"cannot write {path}: {_reason(error)}") from error
+        raise RunError(f"cannot write {path}: {reason_for(error)}") from error
     finally:
         shutil.rmtree(stage, ignore_errors=True)
 

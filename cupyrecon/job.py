@@ -10,30 +10,18 @@ from typing import Any
 from cupyrecon.api.mri import reconstruct
 from cupyrecon.api.run import PRECISION, Result
 from cupyrecon.api.tuning import tune
+from cupyrecon.backend import BACKEND
 from cupyrecon.backend.base import Backend
-from cupyrecon.errors import InputError
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.records import make_record, read_params
 from cupyrecon.io.saving import files_of, record_path, write_results
 from cupyrecon.methods import METHODS, LPlusS, Method, as_method
 from cupyrecon.mri.acquisition import Acquisition
-from cupyrecon.parameters import SWITCH, TEXT, Parameters, Rule, parameter, suggestion
+from cupyrecon.parameters import SWITCH, TEXT, Parameters, parameter, require_known
 
 METHOD_FIELDS = {
     field.name: field for kind in reversed(METHODS.values()) for field in kind.described_fields()
 }
-
-
-def _read_backend(value: Any) -> str:
-    name, _, device = str(value).strip().lower().partition(":")
-    if name not in ("auto", "cuda", "cpu", "numpy") or (
-        device and not (name == "cuda" and device.isdecimal())
-    ):
-        raise ValueError
-    return f"{name}:{device}" if device else name
-
-
-BACKEND = Rule("auto, cuda, cuda:N, cpu or numpy", _read_backend)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,8 +49,7 @@ class Settings:
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
         """From the options of `recon`. Parameters that are named win over those in a file."""
-        for unknown in sorted(options.keys() - set(OPTION_NAMES)):
-            raise InputError(f"there is no option {unknown!r}. {suggestion(unknown, OPTION_NAMES)}")
+        require_known(options, OPTION_NAMES, "there is no option")
         options = {
             name: os.fspath(v) if isinstance(v, os.PathLike) else v for name, v in options.items()
         }

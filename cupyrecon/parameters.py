@@ -126,6 +126,13 @@ class Parameters:
         return [field.name for field in dataclasses.fields(cls)]
 
 
+def require_known(names: Iterable[str], known: Iterable[str], lack: str) -> None:
+    """Refuse a name that is not `known`. `lack` opens the message: "there is no option"."""
+    known = set(known)
+    if unknown := sorted(set(names) - known):
+        raise InputError(f"{lack} {unknown[0]!r}. {suggestion(unknown[0], known)}")
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that names the nearest of `known`, or all of them."""
     known = sorted(known)

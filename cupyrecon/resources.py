@@ -1,13 +1,17 @@
 """The cores and memory that this process may use, under CPU affinity and cgroup limits."""
 
+import contextvars
 import math
 import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import TypeVar
 
 from cupyrecon.errors import InputError, TooLargeError
+
+T = TypeVar("T")
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
@@ -84,11 +88,13 @@ def require_memory(needed: int, purpose: str) -> None:
         )
 
 
-def in_threads(work: Callable[[int], object], count: int, threads: int) -> None:
-    """Call work(0) to work(count − 1) on `threads` threads. Ctrl-C drops those not yet begun."""
-    pool = ThreadPoolExecutor(threads)
+def in_threads(work: Callable[[int], T], count: int, threads: int) -> list[T]:
+    """[work(0), …, work(count − 1)], on `threads` threads. Ctrl-C drops those not yet begun."""
+    if min(count, threads) <= 1:
+        return [work(index) for index in range(count)]
+    pool, context = ThreadPoolExecutor(threads), contextvars.copy_context()  # NumPy's errstate
     try:
-        list(pool.map(work, range(count)))
+        return list(pool.map(lambda index: context.copy().run(work, index), range(count)))
     finally:
         pool.shutdown(cancel_futures=True)
 

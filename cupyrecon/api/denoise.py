@@ -12,7 +12,7 @@ from cupyrecon.backend.foreign import adopt, like
 from cupyrecon.backend.terms import Array, real_dtype
 from cupyrecon.errors import InputError
 from cupyrecon.methods.islr import ISLR, estimate_sigma
-from cupyrecon.parameters import checked, number, suggestion
+from cupyrecon.parameters import checked, number, require_known
 from cupyrecon.solvers.driver import iterate
 
 _WORKING_COPIES = 16
@@ -36,8 +36,7 @@ def denoise_matrix(
         `sparse_weight`, which are λ₀/σ and λ₁/σ; `rank_concavity` and `sparse_concavity`, which
         are a₀λ₀ and a₁λ₁ and must sum to less than 1; `mu`, `iterations` and `tolerance`.
     """
-    for unknown in sorted(parameters.keys() - ISLR.names()):
-        raise InputError(f"there is no parameter {unknown!r}. {suggestion(unknown, ISLR.names())}")
+    require_known(parameters, ISLR.names(), "there is no parameter")
     method, values, dtype = ISLR(**parameters), adopt(y, "y"), complex_dtype(precision)
     sigma = None if sigma is None else checked("sigma", sigma, number(0))
     if values.ndim < 2 or not values.size:

@@ -36,7 +36,7 @@ from cupyrecon.operators.general import (
 )
 from cupyrecon.parameters import checked, sizes
 
-_WORKING_IMAGES = 24
+_OPERATOR_SERIES = 8  # the data, and what applying an operator takes
 
 
 def _image_shape(operator: Any, data: Array, shape: Shape | None) -> Shape:
@@ -75,8 +75,7 @@ def _bind(
         )
     if not hasattr(operator, "matvec"):
         return DenseMatrix(shape, operator, backend, dtype), operator.dtype.kind != "c"
-    callers = CallersOperator(shape, operator, backend, dtype)
-    callers.real_vectors = data.dtype.kind != "c"
+    callers = CallersOperator(shape, operator, backend, dtype, real_data=data.dtype.kind != "c")
     return callers, callers.is_real
 
 
@@ -201,5 +200,5 @@ def solve(
 
         return run_method(problem, chosen, export, watch, began)
 
-    needed = _WORKING_IMAGES * math.prod(shape) * dtype.itemsize
+    needed = (chosen.working_series() + _OPERATOR_SERIES) * math.prod(shape) * dtype.itemsize
     return within_memory(select_backend(backend, values), needed, job)

@@ -1,5 +1,6 @@
 """MRI reconstruction: k-space in, an image series out."""
 
+import math
 import os
 import time
 from collections.abc import Mapping
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.api.maps import with_maps
 from cupyrecon.api.run import (
     Callback,
     Result,
@@ -23,10 +25,8 @@ from cupyrecon.backend.foreign import like
 from cupyrecon.backend.terms import Array, Shape
 from cupyrecon.errors import InputError
 from cupyrecon.methods import Method, as_method
-from cupyrecon.mri.acquisition import Acquisition, memory_needed
-from cupyrecon.mri.calibration import calibration_region
-from cupyrecon.mri.espirit import espirit_maps
-from cupyrecon.mri.problem import pose, surveyed
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.problem import pose
 from cupyrecon.mri.scan import Scan
 
 
@@ -42,19 +42,13 @@ def as_acquisition(kspace: Any, **given: Any) -> Acquisition:
     return replace(acquisition, **{name: v for name, v in given.items() if v is not None})
 
 
-def job_bytes(acquisition: Acquisition, dtype: np.dtype[Any]) -> int:
-    frames, coils = acquisition.kspace.shape[:2]
-    cartesian = acquisition.traj is None
-    return memory_needed(frames, coils, acquisition.grid, dtype.itemsize, cartesian=cartesian)
-
-
-def with_maps(acquisition: Acquisition, backend: Backend) -> tuple[Acquisition, float]:
-    """A checked acquisition, surveyed and with coil maps; and its largest value."""
-    acquisition, peak = surveyed(acquisition, backend)
-    if acquisition.sens is None and acquisition.kspace.shape[1] > 1:
-        region = calibration_region(acquisition, 1 / peak, backend)
-        acquisition = replace(acquisition, sens=espirit_maps(region, acquisition.grid, backend))
-    return acquisition, peak
+def job_bytes(acquisition: Acquisition, method: Method, dtype: np.dtype[Any]) -> int:
+    """The memory that a run needs beside k-space itself and the backend's work space."""
+    (frames, coils), grid = acquisition.kspace.shape[:2], acquisition.grid
+    images = method.working_series() * frames + 4 * coils
+    if acquisition.traj is not None:  # Toeplitz spectra in two layouts, and the NUFFT's grids
+        images += 2 ** len(grid) * (1.5 * frames + 4) + 2 * 4 ** len(grid)
+    return int(images * math.prod(grid) * dtype.itemsize)
 
 
 def reconstruct(
@@ -112,5 +106,5 @@ def reconstruct(
         return replace(run_method(problem, chosen, export, watch, began), placement=given.placement)
 
     return within_memory(
-        select_backend(backend, acquisition.kspace), job_bytes(acquisition, dtype), job
+        select_backend(backend, acquisition.kspace), job_bytes(acquisition, chosen, dtype), job
     )

@@ -4,19 +4,16 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from cupyrecon.api.mri import as_acquisition, job_bytes, with_maps
-from cupyrecon.api.run import complex_dtype, within_memory
+from cupyrecon.api.maps import with_maps
+from cupyrecon.api.mri import as_acquisition, job_bytes
+from cupyrecon.api.run import complex_dtype, quick_solve, within_memory
 from cupyrecon.backend import select_backend
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.terms import Array, Shape
+from cupyrecon.backend.terms import Shape
 from cupyrecon.errors import InputError
 from cupyrecon.methods import KtSLR, Method, as_method, defaults
 from cupyrecon.methods.base import known
 from cupyrecon.mri.holdout import Holdout
-from cupyrecon.operators.base import LeastSquares
-from cupyrecon.solvers.driver import iterate
 
 MOST_TRIALS = 15
 _TRIAL_ITERATIONS = 24
@@ -62,19 +59,13 @@ def _searches(given: KtSLR, first: KtSLR) -> Iterator[tuple[list[Move], bool]]:
         yield [_exponent("p_tv", "tv_weight", 0.5, defaults.TYPICAL_GRADIENT)], False
 
 
-def _solve(method: KtSLR, problem: LeastSquares) -> Array:
-    solver = method.assemble(problem)
-    iterate(solver, known(method.iterations), known(method.tolerance))
-    return solver.image()
-
-
 def _search(given: KtSLR, holdout: Holdout) -> KtSLR:
     best = given.resolved(holdout.problem)
-    warm = replace(holdout.problem, start=_solve(best, holdout.problem))
+    warm = replace(holdout.problem, start=quick_solve(best, holdout.problem))
 
     def error(method: KtSLR) -> float:
         trial = replace(method, iterations=_TRIAL_ITERATIONS, continuation=1.0, tolerance=0.0)
-        return holdout.error(_solve(trial, warm))
+        return holdout.error(quick_solve(trial, warm))
 
     least, trials = error(best), 1
     for moves, repeats in _searches(given, best):
@@ -118,5 +109,5 @@ def tune(
     def job(backend: Backend) -> KtSLR:
         return _search(given, Holdout(*with_maps(acquisition, backend), backend, dtype))
 
-    needed = job_bytes(acquisition, dtype) + int(np.prod(acquisition.kspace.shape)) * dtype.itemsize
+    needed = job_bytes(acquisition, given, dtype) + acquisition.kspace.size * dtype.itemsize
     return within_memory(select_backend(backend, acquisition.kspace), needed, job)

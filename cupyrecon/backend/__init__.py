@@ -2,6 +2,7 @@
 
 import logging
 import re
+from typing import Any
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.cpu import CpuBackend
@@ -11,10 +12,20 @@ from cupyrecon.backend.nvml import visible_gpus
 from cupyrecon.backend.reference import NumpyBackend
 from cupyrecon.backend.terms import Array
 from cupyrecon.errors import BackendError
+from cupyrecon.parameters import Rule
 
-__all__ = ["CpuBackend", "NumpyBackend", "home_of", "select_backend", "usable_backends"]
+__all__ = ["BACKEND", "CpuBackend", "NumpyBackend", "home_of", "select_backend", "usable_backends"]
 
 log = logging.getLogger("cupyrecon")
+
+
+def _read_name(value: Any) -> str:
+    if not re.fullmatch(r"auto|cpu|numpy|cuda(:[0-9]+)?", name := str(value).strip().lower()):
+        raise ValueError
+    return name
+
+
+BACKEND = Rule("auto, cuda, cuda:N, cpu or numpy", _read_name)
 
 
 def select_backend(choice: str | Backend = "auto", data: Array = None) -> Backend:
@@ -24,18 +35,21 @@ def select_backend(choice: str | Backend = "auto", data: Array = None) -> Backen
     """
     if isinstance(choice, Backend):
         return choice
+    try:
+        name = BACKEND.read(choice)
+    except ValueError:
+        raise BackendError(f"backend must be {BACKEND.expects}, not {choice!r}") from None
     own_device = device_of(data)
-    if choice == "numpy":
+    if name == "numpy":
         return NumpyBackend()
-    if choice == "cpu":
+    if name == "cpu":
         return CpuBackend()
-    if choice == "auto":
+    if name == "auto":
         backend = _fastest() if own_device is None else CudaBackend(own_device)
         log.info("backend: %s", backend.describe())
         return backend
-    if not (named := re.fullmatch(r"cuda(?::([0-9]+))?", str(choice))):
-        raise BackendError(f"backend must be auto, cuda, cuda:N, cpu or numpy, not {choice!r}")
-    device = own_device if named[1] is None else int(named[1])
+    number = name.partition(":")[2]
+    device = int(number) if number else own_device
     if own_device not in (None, device):
         raise BackendError(f"the data is on cuda:{own_device}, but the backend named is {choice}")
     return CudaBackend(device)

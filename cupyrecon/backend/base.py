@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -21,6 +21,8 @@ from cupyrecon.backend.terms import (
     Tiling,
     real_dtype,
 )
+
+T = TypeVar("T")
 
 
 class Backend(ABC):
@@ -68,6 +70,10 @@ class Backend(ABC):
         """Split `count` items into runs that fit in `work_bytes`."""
         length = max(1, self.work_bytes // max(1, item_bytes))
         return (slice(start, min(count, start + length)) for start in range(0, count, length))
+
+    def map_chunks(self, work: Callable[[slice], T], count: int, item_bytes: int) -> list[T]:
+        """work(chunk) for each of `chunks`. A backend may run several at once."""
+        return [work(chunk) for chunk in self.chunks(count, item_bytes)]
 
     @abstractmethod
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
@@ -226,10 +232,16 @@ class Backend(ABC):
         # The work copy, its conjugate, the product, and the eigensolver's own space.
         for chunk in self.chunks(len(stack), 6 * math.prod(stack.shape[1:]) * dtype.itemsize):
             wide = stack[chunk] if stack.shape[1] <= stack.shape[2] else stack[chunk].swapaxes(1, 2)
-            work = wide.astype(dtype, copy=False)
-            squares, vectors = xp.linalg.eigh(xp.matmul(work, work.conj().swapaxes(1, 2)))
+            squares, vectors = xp.linalg.eigh(self._gram(wide, dtype))
             gains, penalty = rule(self.to_device(squares, real_dtype(stack.dtype)))
             total = total + penalty
             blend = xp.matmul(vectors * gains[:, None], vectors.conj().swapaxes(1, 2))
-            wide[...] = xp.matmul(blend.astype(stack.dtype, copy=False), wide)
+            self._mix_rows(blend.astype(stack.dtype, copy=False), wide)
         return total
+
+    def _gram(self, wide: Array, dtype: np.dtype[Any]) -> Array:
+        work = wide.astype(dtype, copy=False)
+        return self.xp.matmul(work, work.conj().swapaxes(1, 2))
+
+    def _mix_rows(self, blend: Array, wide: Array) -> None:
+        wide[...] = self.xp.matmul(blend, wide)

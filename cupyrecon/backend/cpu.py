@@ -1,11 +1,13 @@
 """The compiled CPU backend: the sources in kernels/, threaded and vectorised."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from cupyrecon.backend.base import T
 from cupyrecon.backend.cpu_convolution import plan_convolution
 from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
 from cupyrecon.backend.host import HostBackend
@@ -19,11 +21,14 @@ from cupyrecon.backend.terms import (
     real_dtype,
     transformed_axes,
 )
+from cupyrecon.resources import in_threads
 
 _ITEMS_PER_THREAD = 1 << 17  # less work than this is done before another thread wakes
 _BRIEF_ITEMS = 1 << 27  # a few tenths of a second on one core
 _LANE_ENTRIES = 1 << 15  # larger matrices leave the cache, and BLAS is then faster
 _LANE_ORDER = 128
+_CHUNKS_AT_ONCE = 4  # each takes its own work space
+_PANELS_IN_WORK_SPACE = 32  # so that a panel of a wide matrix stays in the cache
 
 
 def _suits_lanes(matrices: int, rows: int, columns: int) -> bool:
@@ -47,6 +52,24 @@ class CpuBackend(HostBackend, KernelBackend):
 
     def partial_sums(self, items: int) -> int:
         return int(load_library(self.instructions, np.dtype(np.float32)).partial_sums())
+
+    def map_chunks(self, work: Callable[[slice], T], count: int, item_bytes: int) -> list[T]:
+        chunks = list(self.chunks(count, item_bytes))
+        return in_threads(
+            lambda index: work(chunks[index]), len(chunks), min(self.threads, _CHUNKS_AT_ONCE)
+        )
+
+    def _by_panels(self, wide: Array, work: Callable[[Array], T]) -> list[T]:
+        """Panels are at least square, so that their Gram matrices take no more room than they."""
+        rows, columns = wide.shape[1:]
+        column_bytes = min(_PANELS_IN_WORK_SPACE * wide[..., 0].nbytes, self.work_bytes // rows)
+        return self.map_chunks(lambda panel: work(wide[..., panel]), columns, column_bytes)
+
+    def _gram(self, wide: Array, dtype: np.dtype[Any]) -> Array:
+        return sum(self._by_panels(wide, partial(super()._gram, dtype=dtype)))
+
+    def _mix_rows(self, blend: Array, wide: Array) -> None:
+        self._by_panels(wide, partial(super()._mix_rows, blend))
 
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
         if not (axes := transformed_axes(spectrum)):

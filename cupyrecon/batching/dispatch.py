@@ -1,27 +1,27 @@
 """Handing a batch's steps to Dask: survey a scan, solve each part, assemble the output."""
 
-import errno
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from cupyrecon.atomic import reason_for
 from cupyrecon.batching import tasks
 from cupyrecon.batching.plan import Entry
 from cupyrecon.errors import CupyreconError
 
-Finished = Callable[
-    [Entry, dict[str, Any] | None, str | None], None
-]  # its record, or why it failed
+# Called with a scan's record, or else with why it failed.
+Finished = Callable[[Entry, dict[str, Any] | None, str | None], None]
 
 RETRIES = 2
 
 
 @dataclass
 class _Step:
+    task: Callable[..., Any]
     entry: Entry
-    call: tuple[Any, ...]
-    needs: int = 0  # bytes
+    arguments: tuple[Any, ...]  # those after the entry
+    needs: int  # bytes
     deaths: int = 0  # of workers that held it
 
 
@@ -32,8 +32,8 @@ def _died(error: BaseException) -> bool:
 def _cause(error: BaseException) -> str:
     if _died(error):
         return "its worker died each time it was tried, perhaps for lack of memory"
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return "the disk is full"
+    if isinstance(error, OSError):
+        return f"{error.filename}: {reason_for(error)}" if error.filename else reason_for(error)
     return str(error) if isinstance(error, CupyreconError) else f"{type(error).__name__}: {error}"
 
 
@@ -67,7 +67,12 @@ class Dispatcher:
     def _submit(self, step: _Step, *more: Any) -> None:
         # Later steps go first, so that a scan is finished before more are opened.
         future = self.client.submit(
-            *step.call, *more, pure=False, priority=step.call[0] is not tasks.survey
+            step.task,
+            step.entry,
+            *step.arguments,
+            *more,
+            pure=False,
+            priority=step.task is not tasks.survey,
         )
         self.running[future] = step
         self.completed.add(future)
@@ -76,9 +81,7 @@ class Dispatcher:
         while len(self.running) < room and (self.ready or self.unopened):
             if not self.ready:
                 entry = self.unopened.popleft()
-                self.ready.append(
-                    _Step(entry, (tasks.survey, entry, self.overwrite), 3 * _size(entry))
-                )
+                self.ready.append(_Step(tasks.survey, entry, (self.overwrite,), 3 * _size(entry)))
             held = sum(step.needs for step in self.running.values())
             if (
                 self.running
@@ -89,7 +92,7 @@ class Dispatcher:
             if self.running and any(s.deaths for s in (self.ready[0], *self.running.values())):
                 return
             step = self.ready.popleft()
-            if step.call[0] in (tasks.solve_part, tasks.solve_whole):
+            if step.task in (tasks.solve_part, tasks.solve_whole):
                 # The last job of all has the machine to itself.
                 alone = not (self.running or self.ready or self.unopened)
                 self._submit(step, self.cores if alone else None)
@@ -98,28 +101,26 @@ class Dispatcher:
 
     def _advance(self, step: _Step, value: Any) -> None:
         entry = step.entry
-        if step.call[0] in (tasks.solve_whole, tasks.assemble):
+        if step.task in (tasks.solve_whole, tasks.assemble):
             del self.surveys[entry]
             self.finished(entry, value, None)
             return
-        if step.call[0] is tasks.solve_part:
-            self.surveys[entry].waiting.remove(step.call[2])
+        if step.task is tasks.solve_part:
+            self.surveys[entry].waiting.remove(step.arguments[0])
         else:
             self.surveys[entry] = value
             if value.parts == 1:
                 self.ready.append(
-                    _Step(entry, (tasks.solve_whole, entry, value.method), value.bytes_each)
+                    _Step(tasks.solve_whole, entry, (value.method,), value.bytes_each)
                 )
                 return
             self.ready += (
-                _Step(entry, (tasks.solve_part, entry, n, value.method), value.bytes_each)
+                _Step(tasks.solve_part, entry, (n, value.method), value.bytes_each)
                 for n in value.waiting
             )
         if not (survey := self.surveys[entry]).waiting:
             self.ready.appendleft(
-                _Step(
-                    entry, (tasks.assemble, entry, survey.parts, survey.method), survey.bytes_each
-                )
+                _Step(tasks.assemble, entry, (survey.parts, survey.method), survey.bytes_each)
             )
 
     def run(self, entries: Sequence[Entry]) -> None:

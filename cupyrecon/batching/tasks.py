@@ -72,7 +72,10 @@ def survey(entry: Entry, overwrite: bool) -> Survey:
     scan, running = _scan(entry), entry.settings.running
     middle = scan[len(scan) // 2]
     waiting = [part for part in range(len(scan)) if not _part_path(entry, part).exists()]
-    needed = job_bytes(middle, complex_dtype(running.precision)) + 2 * middle.kspace.nbytes
+    needed = (
+        job_bytes(middle, entry.settings.method, complex_dtype(running.precision))
+        + 2 * middle.kspace.nbytes
+    )
     method = entry.settings.tuned(middle, _backend(running.backend, None))
     return Survey(waiting, len(scan), needed, method)
 

@@ -12,6 +12,7 @@ from cupyrecon.cli.flags import add_reading_flags, given_options
 from cupyrecon.io.labelled import PARTS
 from cupyrecon.io.loading import load
 from cupyrecon.io.options import LoadOptions
+from cupyrecon.methods import KtSLR
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.problem import surveyed
 from cupyrecon.mri.radial import as_readouts
@@ -42,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     (frames, coils, *_), placement = part.kspace.shape, part.placement
     counts = {axis: len({index.get(axis) for index in scan.indices}) for axis in PARTS}
     maps = "given" if part.sens is not None else "by ESPIRiT" if coils > 1 else "none needed"
-    memory = job_bytes(part, np.dtype(np.complex64)) + part.kspace.nbytes
+    memory = job_bytes(part, KtSLR(), np.dtype(np.complex64)) + part.kspace.nbytes
     rows = [
         ("format", scan.format),
         *(("read as", note) for note in scan.notes),

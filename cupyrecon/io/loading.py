@@ -21,7 +21,7 @@ from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.coils import compressed
 from cupyrecon.mri.scan import Scan
 from cupyrecon.mri.trajectory import recognise_units, spatial_components
-from cupyrecon.parameters import suggestion
+from cupyrecon.parameters import require_known
 
 
 def _open(path: Path, options: LoadOptions) -> Scan:
@@ -66,10 +66,7 @@ def _prepared(acquisition: Acquisition, options: LoadOptions) -> Acquisition:
 
 
 def load_options(values: dict[str, Any]) -> LoadOptions:
-    for unknown in sorted(values.keys() - LoadOptions.names()):
-        raise InputError(
-            f"there is no option {unknown!r}. {suggestion(unknown, LoadOptions.names())}"
-        )
+    require_known(values, LoadOptions.names(), "there is no option")
     return LoadOptions(**values)
 
 

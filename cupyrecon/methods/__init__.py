@@ -9,7 +9,7 @@ from cupyrecon.methods.ktslr import KtSLR
 from cupyrecon.methods.lpluss import LPlusS
 from cupyrecon.methods.nlrcs import NLRCS
 from cupyrecon.methods.nonconvex_cs import NonconvexCS
-from cupyrecon.parameters import suggestion
+from cupyrecon.parameters import require_known, suggestion
 
 __all__ = ["METHODS", "NLRCS", "KtSLR", "LPlusS", "Method", "NonconvexCS", "as_method"]
 
@@ -30,8 +30,5 @@ def as_method(method: Method | Mapping[str, Any] | None) -> Method:
         kind := spellings.get(name.lower().replace("-", "").replace("_", "").replace("+", "plus"))
     ):
         raise InputError(f"there is no method {name!r}. {suggestion(name, METHODS)}")
-    for unknown in sorted(values.keys() - kind.names()):
-        raise InputError(
-            f"{kind.name} has no parameter {unknown!r}. {suggestion(unknown, kind.names())}"
-        )
+    require_known(values, kind.names(), f"{kind.name} has no parameter")
     return kind(**values)

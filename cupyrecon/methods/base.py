@@ -38,6 +38,10 @@ class Method(Parameters, ABC):
     def assemble(self, problem: LeastSquares) -> Solver:
         """The solver for `problem`, from a resolved method."""
 
+    def working_series(self) -> int:
+        """How many arrays of the image's size a run holds at once, or a little more."""
+        return 22  # for ADMM with two splits and conjugate gradients
+
     def filled(self, **automatic: Any) -> Self:
         """With `automatic` values in the fields that are None."""
         return replace(self, **{k: v for k, v in automatic.items() if getattr(self, k) is None})

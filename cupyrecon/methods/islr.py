@@ -14,6 +14,7 @@ from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Identity
 from cupyrecon.parameters import Parameters, choice, number, parameter, whole
 from cupyrecon.penalties.concave import Concave
+from cupyrecon.penalties.low_rank import noise_norm
 from cupyrecon.solvers.base import Continuation, Solver
 from cupyrecon.solvers.splitting import Admm
 
@@ -49,7 +50,7 @@ class ISLR(Parameters):
         rank, sparse = self.rank_concavity, self.sparse_concavity
         if rank is None:
             rank = _CONVEXITY_USED * 0.6 if sparse is None else max(0, _CONVEXITY_USED - sparse)
-        size = math.sqrt(rows) + math.sqrt(columns)
+        size = noise_norm(rows, columns)
         return replace(
             self,
             rank_concavity=rank,

@@ -117,6 +117,11 @@ class KtSLR(Method):
             continuation=method._first_factor() if problem.start is None else 1.0,
         )
 
+    def working_series(self) -> int:
+        if self.transform or self.solver not in (None, "momentum"):
+            return super().working_series() + 4 * len(self.transform or ())
+        return 11 if self.motion or self.quality == "best" else 9
+
     def _first_factor(self) -> float:
         if self.solver == "admm":
             return defaults.FIRST_THRESHOLD * 2 / _ADMM_THRESHOLD

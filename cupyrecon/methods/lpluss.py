@@ -60,6 +60,9 @@ class LPlusS(Method):
         factor = max(1.0, defaults.FIRST_THRESHOLD / known(method.rank_weight))
         return method.filled(continuation=factor if problem.start is None else 1.0)
 
+    def working_series(self) -> int:
+        return 12
+
     def assemble(self, problem: LeastSquares) -> Solver:
         backend = problem.backend
         transform: Transform = TemporalFourier(backend)

@@ -65,6 +65,10 @@ class NLRCS(Method):
             else 1
         )
 
+    def working_series(self) -> int:
+        """Each patch of each group has four indices, and each pixel a few, between searches."""
+        return super().working_series() + 4 * self.group // self.stride**2 + 4
+
     def assemble(self, problem: LeastSquares) -> Solver:
         if self.real and not problem.real:
             problem = problem.for_real_images()

@@ -1,6 +1,5 @@
 """One slice of a scan, as arrays in the package's conventions."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -146,11 +145,3 @@ def centre_slices(shape: Shape, kept: Shape) -> tuple[slice, ...]:
     """The `kept` part of `shape` that leaves index n // 2 at the centre."""
     starts = (size // 2 - part // 2 for size, part in zip(shape, kept, strict=True))
     return tuple(slice(start, start + part) for start, part in zip(starts, kept, strict=True))
-
-
-def memory_needed(frames: int, coils: int, grid: Shape, itemsize: int, *, cartesian: bool) -> int:
-    """Bytes that the default method needs beside k-space itself; a little over what is measured."""
-    images = 9 * frames + 4 * coils
-    if not cartesian:  # Toeplitz spectra in two layouts, and the oversampled grids of the NUFFT
-        images += 2 ** len(grid) * (1.5 * frames + 4) + 2 * 4 ** len(grid)
-    return int(images * math.prod(grid) * itemsize)

@@ -1,29 +1,81 @@
 """The centre of k-space, combined over time: what coil maps are estimated from."""
 
+import itertools
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import on_host
-from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.backend.terms import Array, HostArray, Shape
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
 from cupyrecon.operators.cartesian import centred_fft
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
 from cupyrecon.solvers.quadratic import conjugate_gradients
 
-_SIDES = {2: 24, 3: 20}
+_SIDES = {2: 40, 3: 24}  # of the region, by the number of axes
+_MIDDLE_SIDES = {2: 64, 3: 32}  # of the k-space that it is interpolated from
+_FIELD = 1.25
+_FEWEST_TO_WIDEN = 12  # neighbouring samples along an axis, to interpolate between
 _RIDGE = 3e-3
 _MARGIN = 8  # samples are gridded onto this many more points, and the rim is then dropped
 
 
-def _gridded(acquisition: Acquisition, region: Shape, gain: float, backend: Backend) -> HostArray:
-    """The least-squares fit of every frame's central samples at once."""
-    kspace, small = acquisition.kspace, tuple(side + _MARGIN for side in region)
+@dataclass(frozen=True)
+class Calibration:
+    """Central k-space, (coils, *region), zero where it is unknown, of a field of view that is
+    `fields` times the image's along each axis.
+
+    Maps from k-space are periodic, and true ones are not. Where the body reaches an edge of the
+    image, they need a wider field, with empty space in which to turn from one side to the other.
+    """
+
+    region: HostArray
+    fields: tuple[float, ...]
+
+
+def _sampled_box(sampled: HostArray) -> list[slice]:
+    """A box around the centre that was sampled whole, grown face by face."""
+    bounds = np.array([(size // 2, size // 2 + 1) for size in sampled.shape])
+    for _, axis, end in itertools.product(range(max(sampled.shape)), range(sampled.ndim), (0, 1)):
+        grown = bounds.copy()
+        grown[axis, end] = np.clip(grown[axis, end] + 2 * end - 1, 0, sampled.shape[axis])
+        bounds = grown if sampled[tuple(itertools.starmap(slice, grown))].all() else bounds
+    return list(itertools.starmap(slice, bounds))
+
+
+def _widened(kspace: HostArray) -> Calibration:
+    """From centred k-space, (coils, *grid). Sinc interpolation pads the image with zeros."""
+    known, fields = np.asarray(kspace.any(axis=0)), []
+    for axis, box in enumerate(_sampled_box(known)):
+        size, widen = known.shape[axis], box.stop - box.start >= _FEWEST_TO_WIDEN
+        fields.append(_FIELD if widen else 1.0)
+        side = min(_SIDES[known.ndim], int(size * fields[-1]))
+        places = size // 2 + (np.arange(side) - side // 2) / fields[-1]
+        weights = np.sinc(places[:, None] - np.arange(size))
+        kspace = np.moveaxis(np.tensordot(weights, kspace, (1, 1 + axis)), 0, 1 + axis)
+        known = np.moveaxis(known, axis, -1)
+        if widen:
+            inside = (box.start <= places) & (places <= box.stop - 1)
+            known = known[..., box].all(axis=-1, keepdims=True) & inside
+        else:
+            known = known[..., places.astype(int)]
+        known = np.moveaxis(known, -1, axis)
+    return Calibration((kspace * known).astype(np.complex64), tuple(fields))
+
+
+def from_trajectory(acquisition: Acquisition, gain: float, backend: Backend) -> Calibration:
+    """The least-squares fit of every frame's central samples at once, times `gain`."""
+    kspace, grid = acquisition.kspace, acquisition.grid
+    region = tuple(min(int(size * _FIELD), _SIDES[len(grid)]) for size in grid)
+    small, fields = tuple(side + _MARGIN for side in region), (_FIELD,) * len(grid)
     samples = (len(kspace), *kspace.shape[2:])
-    traj = np.broadcast_to(np.asarray(acquisition.traj), (*samples, len(region)))
+    traj = np.broadcast_to(_FIELD * np.asarray(acquisition.traj), (*samples, len(grid)))
     central = (np.abs(traj) < np.array(small) / 2 - 0.5).all(axis=-1)
     central &= True if acquisition.mask is None else acquisition.mask
     if not central.any():
-        return np.zeros((kspace.shape[1], *region), np.complex64)
+        return Calibration(np.zeros((kspace.shape[1], *region), np.complex64), fields)
     data = np.moveaxis(kspace, 1, 0)[:, None, central]  # each coil stands as a frame
     encoding = NonCartesianEncoding(
         (len(data), *small), traj[central][None], None, None, backend, np.complex64
@@ -31,44 +83,67 @@ def _gridded(acquisition: Acquisition, region: Shape, gain: float, backend: Back
     target = encoding.adjoint(data, gain)
     images = target.copy()
     conjugate_gradients(encoding.plan_normal(), target, images, 8, backend)
-    spectra: HostArray = centred_fft(backend.to_host(images), tuple(range(1, len(small) + 1)))
-    return spectra[(slice(None), *centre_slices(small, region))]
+    spectra = centred_fft(backend.to_host(images), tuple(range(1, len(small) + 1)))
+    return Calibration(spectra[(..., *centre_slices(small, region))], fields)
 
 
-def _principal_frame(kspace: HostArray, mask: HostArray) -> HostArray:
+def _middle(array: Array, grid: Shape) -> HostArray:
+    small = tuple(min(size, _MIDDLE_SIDES[len(grid)]) for size in grid)
+    return on_host(array[(..., *centre_slices(grid, small))])
+
+
+def from_lines(acquisition: Acquisition) -> Calibration | None:
+    """From the scan's calibration lines, unless they are empty."""
+    lines = _middle(acquisition.calibration, acquisition.grid).astype(complex)
+    return _widened(lines / np.abs(lines).max()) if lines.any() else None
+
+
+def central_scan(acquisition: Acquisition, gain: float) -> Acquisition:
+    """The middle of a Cartesian scan's k-space times `gain`, without the frames that miss it."""
+    grid, frames = acquisition.grid, len(acquisition.kspace)
+    mask = _middle(np.broadcast_to(np.asarray(acquisition.mask), (frames, *grid)), grid)
+    kspace = _middle(acquisition.kspace, grid).astype(complex) * gain * mask[:, None]
+    present = mask.reshape(frames, -1).any(axis=1)
+    return Acquisition(kspace[present].astype(np.complex64), mask[present], shape=mask.shape[1:])
+
+
+def from_frames(centre: Acquisition) -> Calibration:
     """One mix of the frames, the same at every frequency though each has frames of its own.
 
     A plain average would join lines of different contrast, which no coil maps explain. So each
     frequency predicts the series' first principal component, through the covariance in time of the
     frequencies that every frame has. With none of those, it is the plain average.
     """
-    taken = mask.reshape(len(mask), -1)
-    samples = kspace.reshape(*kspace.shape[:2], -1)[taken.any(axis=1)]
-    taken, out = taken[taken.any(axis=1)], np.zeros(samples.shape[1:], complex)
-    shared = samples[:, :, taken.all(axis=0)].reshape(len(taken), -1 if len(taken) else 0)
-    covariance = shared @ shared.conj().T if shared.any() else np.ones((len(taken),) * 2)
-    if len(taken):
+    (frames, coils), size = centre.kspace.shape[:2], math.prod(centre.grid)
+    taken = np.asarray(centre.mask).reshape(frames, size)
+    samples, out = centre.kspace.reshape(frames, coils, size), np.zeros((coils, size), complex)
+    if frames:
+        shared = samples[:, :, taken.all(axis=0)].reshape(frames, -1).astype(complex)
+        covariance = shared @ shared.conj().T if shared.any() else np.ones((frames, frames))
         covariance /= covariance.diagonal().real.mean()
         principal = np.linalg.eigh(covariance)[1][:, -1].conj() @ covariance
         patterns, owner = np.unique(taken.T, axis=0, return_inverse=True)
-        for index, frames in enumerate(patterns):
-            seen = covariance[np.ix_(frames, frames)] + _RIDGE * np.eye(frames.sum())
-            mix, own = np.linalg.solve(seen.T, principal[frames]), owner.ravel() == index
-            out[:, own] = np.tensordot(mix, samples[:, :, own][frames], 1)
-    return out.reshape(kspace.shape[1:])
+        for index, own_frames in enumerate(patterns):
+            seen = covariance[np.ix_(own_frames, own_frames)] + _RIDGE * np.eye(own_frames.sum())
+            mix, own = np.linalg.solve(seen.T, principal[own_frames]), owner.ravel() == index
+            out[:, own] = np.tensordot(mix, samples[:, :, own][own_frames], 1)
+    return _widened(out.reshape(coils, *centre.grid))
 
 
-def calibration_region(acquisition: Acquisition, gain: float, backend: Backend) -> HostArray:
-    """(coils, *region), times `gain`, and zero where nothing was sampled."""
-    grid = acquisition.grid
-    region = tuple(min(size, _SIDES[len(grid)]) for size in grid)
-    centre = (slice(None), slice(None), *centre_slices(grid, region))
-    if acquisition.calibration is not None:
-        lines = on_host(acquisition.calibration[centre[1:]]).astype(complex)
-        if lines.any():
-            return np.asarray(lines / np.abs(lines).max(), np.complex64)
-    if acquisition.traj is not None:
-        return _gridded(acquisition, region, gain, backend)
-    kspace = on_host(acquisition.kspace[centre]).astype(complex) * gain
-    mask = np.broadcast_to(np.asarray(acquisition.mask), (len(kspace), *grid))[centre[1:]]
-    return _principal_frame(kspace, mask).astype(np.complex64)
+def needs_pilot(centre: Acquisition) -> bool:
+    """Whether the frames differ near the centre, yet share enough of it to guide a pilot."""
+    mask = np.asarray(centre.mask)
+    shared = np.asarray(mask.all(axis=0))
+    narrowest = min(run.stop - run.start for run in _sampled_box(shared))
+    return bool(shared.any() and (mask != shared).any() and narrowest < _FEWEST_TO_WIDEN)
+
+
+def from_pilot(centre: Acquisition, coil_images: HostArray) -> Calibration:
+    """The mean of a rough reconstruction, corrected by what it misses at each sampled frequency.
+
+    The reconstruction carries the changes in contrast, and fills in what no frame sampled.
+    """
+    mask = np.asarray(centre.mask)
+    model = centred_fft(coil_images, tuple(range(2, coil_images.ndim)))
+    missed = ((centre.kspace - model) * mask[:, None]).sum(axis=0)
+    return _widened(model.mean(axis=0) + missed / np.maximum(mask.sum(axis=0), 1))

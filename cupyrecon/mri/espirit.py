@@ -9,11 +9,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, Shape, squared
 from cupyrecon.errors import InputError
+from cupyrecon.mri.calibration import Calibration
 
 _KERNEL_SIDES = {2: (6, 5, 4, 3), 3: (5, 4, 3)}  # the largest that the region can calibrate
 _SIGNAL_SHARE = 0.02  # singular values below this share of the largest are noise
 _LEAST_EIGENVALUE = 0.6  # below it there is no object; folded or weak tissue stays above
-_POWER_STEPS = 24
+_SQUARINGS, _POWER_STEPS = 5, 6  # 192 plain steps: the top two eigenvalues can lie close
 
 
 def _windows(region: HostArray) -> tuple[HostArray, Shape]:
@@ -66,17 +67,28 @@ def _correlations(rows: HostArray, kernel: Shape, backend: Backend) -> Array:
     return lags / math.prod(kernel)
 
 
-def _to_image(spectrum: Array, grid: Shape, rows: slice, backend: Backend) -> Array:
-    """A small centred spectrum, in the last axes, evaluated on these rows of the grid."""
-    for axis, size in enumerate(grid):
-        count = spectrum.shape[-len(grid)]
-        positions = (np.arange(size) - size // 2)[rows if axis == 0 else slice(None)]
-        waves = np.exp(2j * np.pi * np.outer(np.arange(count) - count // 2, positions) / size)
+def _to_image(spectrum: Array, places: list[HostArray], backend: Backend) -> Array:
+    """A small centred spectrum, in the last axes, evaluated at `places` along each of them."""
+    for along in places:
+        axis = spectrum.ndim - len(places)
+        count = spectrum.shape[axis]
+        waves = np.exp(2j * np.pi * np.outer(np.arange(count) - count // 2, along))
         waves_on_device = backend.to_device(waves, spectrum.dtype)
-        spectrum = backend.xp.tensordot(
-            spectrum, waves_on_device, ((spectrum.ndim - len(grid),), (0,))
-        )
+        spectrum = backend.xp.tensordot(spectrum, waves_on_device, ((axis,), (0,)))
     return spectrum
+
+
+def _top_eigenvectors(matrices: Array, start: Array, backend: Backend) -> Array:
+    """Of (pixels, coils, coils), from (pixels, coils); zero where the eigenvalue is small."""
+    xp, vectors = backend.xp, start[..., None]
+    powers = matrices / _LEAST_EIGENVALUE  # so that no power that matters underflows
+    for _ in range(_SQUARINGS):
+        powers = xp.matmul(powers, powers)
+    for _ in range(_POWER_STEPS):
+        vectors = xp.matmul(powers, vectors)
+        vectors *= 1 / xp.maximum(xp.sqrt(squared(vectors).sum(axis=1, keepdims=True)), 1e-18)
+    eigenvalues = (vectors.conj() * xp.matmul(matrices, vectors)).real.sum(axis=1)
+    return vectors[..., 0] * (eigenvalues > _LEAST_EIGENVALUE)
 
 
 def _with_smooth_phase(maps: Array, strength: Array, backend: Backend) -> Array:
@@ -90,21 +102,26 @@ def _with_smooth_phase(maps: Array, strength: Array, backend: Backend) -> Array:
     return (flat * xp.exp(-1j * xp.angle(reference)).astype(maps.dtype)).reshape(maps.shape)
 
 
-def espirit_maps(region: HostArray, grid: Shape, backend: Backend) -> Array:
-    """Maps (coils, *grid) from a calibration region: unit norm on the object, and zero off it."""
-    xp, coils = backend.xp, len(region)
+def espirit_maps(calibration: Calibration, grid: Shape, backend: Backend) -> Array:
+    """Maps (coils, *grid): of unit norm on the object, and zero off it."""
+    xp, region, coils = backend.xp, calibration.region, len(calibration.region)
     region = region / max(float(np.abs(region).max()), 1e-30)
     lags = _correlations(*_windows(region), backend)
     taper = functools.reduce(np.multiply.outer, (np.hanning(n + 2)[1:-1] for n in region.shape[1:]))
     blurred = backend.to_device(region * taper, np.complex64)
+    down, *others = (
+        (np.arange(size) - size // 2) / (size * field)
+        for size, field in zip(grid, calibration.fields, strict=True)
+    )
     maps, strength = xp.empty((coils, *grid), np.complex64), xp.empty(grid, np.float32)
-    for rows in backend.chunks(grid[0], 24 * coils**2 * math.prod(grid[1:])):
+
+    def fill(rows: slice) -> None:
         # The map is the top eigenvector of each pixel's matrix. A blurred image starts close to it.
-        matrices, vectors = (_to_image(s, grid, rows, backend) for s in (lags, blurred))
-        strength[rows] = squared(vectors).sum(axis=0)
-        for _ in range(_POWER_STEPS):
-            vectors = (matrices * vectors).sum(axis=1)
-            eigenvalues = xp.sqrt(squared(vectors).sum(axis=0))
-            vectors *= 1 / xp.maximum(eigenvalues, 1e-18)
-        maps[:, rows] = vectors * (eigenvalues > _LEAST_EIGENVALUE)
+        matrices, start = (_to_image(s, [down[rows], *others], backend) for s in (lags, blurred))
+        strength[rows] = squared(start).sum(axis=0)
+        stack = backend.to_device(xp.moveaxis(matrices.reshape(coils, coils, -1), 2, 0))
+        vectors = _top_eigenvectors(stack, backend.to_device(start.reshape(coils, -1).T), backend)
+        maps[:, rows] = vectors.T.reshape(start.shape)
+
+    backend.map_chunks(fill, grid[0], 32 * coils**2 * math.prod(grid[1:]))
     return _with_smooth_phase(maps, strength / strength.max(), backend)

@@ -32,6 +32,12 @@ def _variances(kspace: Array, index: list[HostArray], chosen: HostArray, gain: f
     return np.linalg.eigvalsh(samples.conj().T @ samples / len(samples)).clip(0)
 
 
+def _least(values: HostArray, count: int) -> HostArray:
+    """The first `count` of a stable argsort, without sorting the rest."""
+    near = np.flatnonzero(values <= np.partition(values, count - 1)[count - 1])
+    return near[np.argsort(values[near], kind="stable")[:count]]
+
+
 def _shells(
     kspace: Array, mask: HostArray, radius: HostArray, axis: int, length: int, gain: float
 ) -> tuple[float, float, float]:
@@ -42,8 +48,8 @@ def _shells(
     count = min(len(radii), max(_FEWEST_WINDOWS, 6 * size, len(radii) // 8))
     if count < (4 * size if size > 1 else 1):
         return math.inf, 0.0, 0.0
-    outer = np.argsort(-radii, kind="stable")[:count]
-    inner = np.argsort(np.abs(radii - _INNER_SHELL * radii[outer].mean()), kind="stable")[:count]
+    outer = _least(-radii, count)
+    inner = _least(np.abs(radii - _INNER_SHELL * radii[outer].mean()), count)
     far, near = (_variances(kspace, index, shell, gain) for shell in (outer, inner))
     # By Marchenko and Pastur's law, weak sample variances lie this far below the truth.
     bias = (1 - 0.7 * math.sqrt((size - 1) / min(count, _MOST_WINDOWS))) ** 2

@@ -20,8 +20,7 @@ _FARTHEST = 1.5  # of the grid's edge: a circle through the corners reaches √2
 
 
 def _extent(traj: HostArray) -> HostArray:
-    extent: HostArray = np.abs(traj).reshape(-1, traj.shape[-1]).max(axis=0)
-    return extent
+    return np.array([np.abs(component).max() for component in np.moveaxis(traj, -1, 0)])
 
 
 def _to_fov(units: str, grid: Shape) -> HostArray:

@@ -55,7 +55,8 @@ class CartesianEncoding(Operator):
         backend, xp = self.backend, self.backend.xp
         out = xp.zeros(self.shape, self.dtype)
         image_bytes = 6 * math.prod(self.shape[1:]) * self.dtype.itemsize
-        for frames in backend.chunks(len(data), data.shape[1] * image_bytes):
+
+        def combine(frames: slice) -> None:
             for coils in backend.chunks(data.shape[1], image_bytes):
                 # Scaled before it is rounded: double-precision data may not fit in single.
                 samples = (backend.to_device(data[frames, coils]) * gain).astype(self.dtype)
@@ -63,6 +64,8 @@ class CartesianEncoding(Operator):
                 if self.maps is not None:
                     images *= self.maps[coils].conj()
                 out[frames] += images.sum(axis=1)
+
+        backend.map_chunks(combine, len(data), data.shape[1] * image_bytes)
         return out
 
     def _uncentred_mask(self) -> Array:

@@ -95,12 +95,14 @@ class DenseMatrix(GeneralOperator):
 class CallersOperator(GeneralOperator):
     """An object with `matvec` and `rmatvec`. SciPy's gets host vectors; others, the backend's."""
 
-    def __init__(self, shape: Shape, linear: Any, backend: Backend, dtype: DTypeLike) -> None:
+    def __init__(
+        self, shape: Shape, linear: Any, backend: Backend, dtype: DTypeLike, *, real_data: bool
+    ) -> None:
         super().__init__(shape, backend, dtype)
         self.linear = linear
         self.on_host = any(kind.__module__.startswith("scipy.") for kind in type(linear).__mro__)
         self.is_real = np.dtype(getattr(linear, "dtype", complex)).kind != "c"
-        self.real_vectors = False  # set when the data is real too
+        self.real_data = real_data
 
     def _apply(self, function: Any, vector: Array) -> Array:
         def call(values: Array) -> Array:
@@ -110,7 +112,7 @@ class CallersOperator(GeneralOperator):
         if not self.is_real:
             return call(vector).astype(self.dtype).ravel()
         out = call(vector.real).astype(self.dtype)  # a real operator may drop imaginary parts
-        if not self.real_vectors:
+        if not self.real_data:
             out += 1j * call(vector.imag)
         return out.ravel()
 

@@ -80,17 +80,28 @@ class NonCartesianEncoding(Operator):
         in_threads(lambda frame: out.__setitem__(frame, work(frame)), count, self.threads)
         return out
 
+    def _lag_plan(self, frame: int, lags: Shape, **options: Any) -> tuple[Any, HostArray]:
+        """A plan for half of a point-spread function, which is Hermitian; and each sample's phase.
+
+        Weights times those phases give lags 0 to n − 1 on the last axis, and centred `lags` on
+        the others.
+        """
+        plan = self._plan(frame, (*lags, self.grid[-1]), **options)
+        angles = self._angles[frame % len(self._angles), :, -1]
+        return plan, np.exp(1j * (self.grid[-1] // 2) * angles).astype(plan.dtype)
+
     @functools.cached_property
     def weights(self) -> HostArray:
         """(frames or 1, samples), flattened."""
-        lags = tuple(2 * size for size in self.grid)
         slopes = [1 - np.abs(np.arange(-size, size, dtype=np.float32)) / size for size in self.grid]
+        slopes[-1] = slopes[-1][self.grid[-1] :]
+        slopes[-1][1:] *= 2  # for the lags that are left out
         window = functools.reduce(np.multiply.outer, slopes) / np.float32(math.prod(self.grid))
 
         def weigh(frame: int) -> Array:
-            plan = self._plan(frame, lags, rough=True)
+            plan, phases = self._lag_plan(frame, window.shape[:-1], rough=True)
             valid = self._valid[frame % len(self._valid)].ravel()
-            crowding = plan.execute_adjoint(plan.execute(valid.astype(np.complex64)) * window)
+            crowding = plan.execute_adjoint(plan.execute(valid * phases) * window) * phases.conj()
             return valid / np.maximum(crowding.real, 1)
 
         return self._for_each(
@@ -130,12 +141,12 @@ class NonCartesianEncoding(Operator):
     @functools.cached_property
     def _toeplitz_spectrum(self) -> Array:
         padded, weights = toeplitz_shape(self.grid), self.weights
-        gain = math.prod(padded) / math.prod(self.grid)
+        gain, axes = math.prod(padded) / math.prod(self.grid), tuple(range(len(padded)))
 
         def transform(frame: int) -> Array:
-            taps = self._plan(frame, padded, modeord=1).execute(weights[frame].astype(self.dtype))
-            half = taps[..., : padded[-1] // 2 + 1].conj()  # the taps are Hermitian
-            return np.fft.irfftn(half, padded, range(len(padded))) * gain
+            plan, phases = self._lag_plan(frame, padded[:-1])
+            taps = np.fft.ifftshift(plan.execute(weights[frame] * phases), axes[:-1])
+            return np.fft.irfftn(taps.conj(), padded, axes) * gain
 
         spectrum = self._for_each(self._patterns, padded, real_dtype(self.dtype), transform)
         return self.backend.to_device(spectrum)

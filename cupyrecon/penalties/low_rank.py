@@ -1,10 +1,12 @@
 """The Schatten-p penalty on a series as a frames-by-voxels matrix, whole or block by block."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, PatchGroups, PatchTracking, Shape, Tiling, real_dtype
 from cupyrecon.penalties.base import Penalty
 
@@ -12,6 +14,33 @@ _STRIDES = (0.6180339887, 0.4142135624, 0.7320508076)  # irrational, so shifts s
 _SINGLE_PRECISION_REACH = 3e-5  # of a typical matrix's norm; see `shrink_singular_values`
 _MOVING_SIDE, _REACH = 6, 3  # pixels
 _LOW_BAND_SHARE = 1.3  # the low band holds most of the aliasing, so its threshold is higher
+
+Band = tuple[slice, PatchGroups]  # rows of an image, and groups whose origins count from there
+
+
+def noise_norm(rows: int, columns: int) -> float:
+    """The largest singular value of a matrix of white noise with unit variance."""
+    return math.sqrt(rows) + math.sqrt(columns)
+
+
+def shrink_groups(
+    backend: Backend, image: Array, bands: Iterable[Band], threshold: float, p: float
+) -> Array:
+    """Shrink each group of patches about its mean, with `threshold` times its `noise_norm`.
+
+    Each pixel of `image` becomes the average of the patches over it, if there are any.
+    """
+    xp, penalty = backend.xp, 0
+    total, coverage = xp.zeros_like(image), xp.zeros(image.shape, real_dtype(image.dtype))
+    for rows, groups in bands:
+        stack, means = backend.gather_patches(image[rows], groups)
+        own_threshold = threshold * noise_norm(*stack.shape[1:])
+        penalty = penalty + backend.shrink_singular_values(stack, own_threshold, p)
+        backend.add_patches(total[rows], coverage[rows], stack, means, groups)
+    image *= coverage == 0
+    total *= 1 / xp.maximum(coverage, 1)
+    image += total
+    return penalty
 
 
 def _shifted_tiling(grid: Shape, sides: Shape, count: int) -> Tiling:
@@ -26,7 +55,7 @@ def _shifted_tiling(grid: Shape, sides: Shape, count: int) -> Tiling:
 class LowRank(Penalty):
     """Hu, Lingala and Jacob (2012), equation 14.
 
-    A threshold is multiplied by √frames + √voxels, the largest singular value of unit white noise.
+    A threshold is multiplied by the `noise_norm` of a block, √frames + √voxels.
     `blocks` are sides that iterations take in turn, each time with a new shift, so that no block
     edge shows. With none, the matrix is the whole series.
 
@@ -61,24 +90,15 @@ class LowRank(Penalty):
                 _shifted_tiling((height, width), (side,), count).shift, (height, width), strict=True
             )
         )
-        references, first = (
-            (rows[:, None] * width + columns).ravel(),
-            int(count * _STRIDES[2] % 1 * frames),
-        )
+        references = (rows[:, None] * width + columns).ravel()
+        first = int(count * _STRIDES[2] % 1 * frames)
         origins = backend.track_patches(
             xp.abs(series), PatchTracking(references, first, side, _REACH)
         )
         groups = PatchGroups.indexed(origins, side, series.size, xp)
-        strip = series.reshape(frames * height, width)
-        stack, means = backend.gather_patches(strip, groups)
-        penalty = backend.shrink_singular_values(
-            stack, threshold * (math.sqrt(frames) + side), self.p
+        return shrink_groups(
+            backend, series.reshape(-1, width), [(slice(None), groups)], threshold, self.p
         )
-        total, coverage = xp.zeros_like(strip), xp.zeros(strip.shape, real_dtype(strip.dtype))
-        backend.add_patches(total, coverage, stack, means, groups)
-        strip *= coverage == 0  # what no block covers stays as it is
-        strip += total * (1 / xp.maximum(coverage, 1))
-        return penalty
 
     def _in_bands(self, series: Array, threshold: float, count: int) -> Array:
         backend = self.backend
@@ -96,7 +116,7 @@ class LowRank(Penalty):
         frames, grid = len(series), series.shape[1:]
         tiling = _shifted_tiling(grid, sides, count) if sides else None
         voxels = math.prod(tiling.block if tiling else grid)
-        threshold *= math.sqrt(frames) + math.sqrt(voxels)
+        threshold *= noise_norm(frames, voxels)
         precise = series.dtype == np.complex64 and (
             threshold < _SINGLE_PRECISION_REACH * math.sqrt(frames * voxels)
         )

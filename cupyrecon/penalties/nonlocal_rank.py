@@ -7,6 +7,7 @@ import numpy as np
 
 from cupyrecon.backend.terms import Array, PatchGroups, PatchSearch, Shape
 from cupyrecon.penalties.base import Penalty
+from cupyrecon.penalties.low_rank import Band, shrink_groups
 
 
 @dataclass(frozen=True)
@@ -14,8 +15,7 @@ class NonlocalLowRank(Penalty):
     """Each frame becomes the average of its patches, after their groups' ranks are shrunk.
 
     The log-det penalty's weighted thresholding, σ − τ/σ, is p-shrinkage with p = 0. The first
-    `convex_iterations` use the nuclear norm instead. Thresholds are multiplied by
-    side + √members, as in `LowRank`.
+    `convex_iterations` use the nuclear norm instead.
     """
 
     side: int
@@ -25,7 +25,7 @@ class NonlocalLowRank(Penalty):
     regroup_every: int
     convex_iterations: int
     real: bool
-    _plans: dict[str, list[PatchGroups]] = field(default_factory=dict, kw_only=True, compare=False)
+    _plans: dict[str, list[Band]] = field(default_factory=dict, kw_only=True, compare=False)
 
     def _window(self, grid: Shape) -> Shape:
         return tuple(min(2 * self.reach + 1, size - self.side + 1) for size in grid)
@@ -46,7 +46,20 @@ class NonlocalLowRank(Penalty):
         )
         return PatchSearch(references, windows, window, self.side, self._members(grid))
 
-    def _groups(self, image: Array, frame: int, iteration: int) -> list[PatchGroups]:
+    def _band(self, origins: Array, chunk: slice, grid: Shape) -> Band:
+        """A chunk of groups, indexed over only the rows that its searches can have reached."""
+        (height, width), span = grid, self._window(grid)[0] - 1 + self.side
+        across = (width - self.side) // self.stride + 3  # references in a row, as in `_search`
+        top = (chunk.start // across - 1) * self.stride - self.reach
+        lowest = (chunk.stop - 1) // across * self.stride - self.reach
+        top, lowest = (min(max(row, 0), height - span) for row in (top, lowest))
+        pixels = (lowest + span - top) * width
+        groups = PatchGroups.indexed(
+            origins[chunk] - top * width, self.side, pixels, self.backend.xp
+        )
+        return slice(top, lowest + span), groups
+
+    def _groups(self, image: Array, frame: int, iteration: int) -> list[Band]:
         """The frame's groups, in chunks that fit the backend's work space."""
         backend, name = self.backend, f"origins{frame}"
         if iteration % self.regroup_every == 0:
@@ -57,23 +70,16 @@ class NonlocalLowRank(Penalty):
         if name not in self._plans:
             origins = self.memory[name]
             chunks = backend.chunks(len(origins), origins.shape[1] * self.side**2 * image.itemsize)
-            self._plans[name] = [
-                PatchGroups.indexed(origins[chunk], self.side, image.size, backend.xp)
-                for chunk in chunks
-            ]
+            self._plans[name] = [self._band(origins, chunk, image.shape) for chunk in chunks]
         return self._plans[name]
 
     def shrink(self, field: Array, threshold: float, iteration: int) -> Array:
-        backend, xp, penalty = self.backend, self.backend.xp, 0
-        p = 1.0 if iteration < self.convex_iterations else self.p
-        members = self._members(field.shape[2:])
-        threshold *= self.side + math.sqrt(members)
+        p, penalty = 1.0 if iteration < self.convex_iterations else self.p, 0
         for frame in range(field.shape[1]):
-            image = backend.to_device(field[0, frame].real if self.real else field[0, frame])
-            total, coverage = xp.zeros_like(image), xp.zeros(image.shape, image.real.dtype)
-            for groups in self._groups(image, frame, iteration):
-                stack, means = backend.gather_patches(image, groups)
-                penalty = penalty + backend.shrink_singular_values(stack, threshold, p)
-                backend.add_patches(total, coverage, stack, means, groups)
-            field[0, frame] = total / coverage
+            values = field[0, frame]
+            image = self.backend.to_device(values.real if self.real else values)
+            groups = self._groups(image, frame, iteration)
+            penalty = penalty + shrink_groups(self.backend, image, groups, threshold, p)
+            field[0, frame] = image
+        members = self._members(field.shape[2:])
         return penalty * (self.stride**2 / (members * self.side**2))  # once for each pixel

@@ -76,14 +76,10 @@ class Momentum(Solver):
             self.state |= {part.name: first, f"{part.name} ahead": first.copy()}
 
     def _advance(
-        self, part: Part, x: Array, smoothing: _Smoothing, step: float, iteration: int
+        self, part: Part, x: Array, smoothing: _Smoothing, step: float, level: float, iteration: int
     ) -> Array:
         """Turn `x` from AᴴA at the point ahead into the part's next iterate. Returns its cost."""
-        backend, ahead, level = (
-            self.backend,
-            self.state[f"{part.name} ahead"],
-            self.continuation(iteration),
-        )
+        backend, ahead = self.backend, self.state[f"{part.name} ahead"]
         differences, stiffness, cost = smoothing.differences, smoothing.stiffness, 0
         if stiffness:
             huber = backend.gradient_shares(
@@ -108,14 +104,14 @@ class Momentum(Solver):
         self.problem.normal(sum(aheads[1:], aheads[0]), seen)
         momentum = min(self.most_momentum, iteration / (iteration + 3))
         in_mean = iteration - self.continuation.length + 1 if self.averaged else 0
-        cost, sums = self.problem.energy, 0
-        smoothings = [_Smoothing.of(part, self.continuation(iteration)) for part in self._parts]
+        cost, sums, level = self.problem.energy, 0, self.continuation(iteration)
+        smoothings = [_Smoothing.of(part, level) for part in self._parts]
         roughness = max(s.stiffness * s.differences.bound(seen.shape) for s in smoothings)
         step = STEP_TIMES_NORM / (len(aheads) * self.problem.norm + roughness)
         for part, smoothing in zip(self._parts, smoothings, strict=True):
             name, ahead, mean = part.name, f"{part.name} ahead", f"{part.name} mean"
             x = seen if part is self._parts[-1] else seen.copy()
-            cost = cost + self._advance(part, x, smoothing, step, iteration)
+            cost = cost + self._advance(part, x, smoothing, step, level, iteration)
             change = self.backend.extrapolate(x, state[name], momentum)
             self._spare, state[ahead], state[name] = state[ahead], state[name], x
             if in_mean == 1:

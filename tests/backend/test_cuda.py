@@ -114,7 +114,7 @@ def test_other_tensors_come_and_go_through_dlpack(machine):
 @pytest.mark.parametrize("pattern", ["lines", "golden"])
 def test_work_is_chunked_to_fit_the_estimate(pattern):
     scan = small_scan(pattern, 8, 96, 20)[1]
-    needed = job_bytes(scan, np.dtype(np.complex64))
+    needed = job_bytes(scan, QUICK, np.dtype(np.complex64))
     with emulated_gpus(int(1.3 * needed) + (2 << 20)):
         image = cr.reconstruct(scan, method=QUICK, backend="cuda").image
     assert error(image, cr.reconstruct(scan, method=QUICK, backend="cpu").image) < 1e-3
@@ -124,7 +124,7 @@ def test_work_is_chunked_to_fit_the_estimate(pattern):
 
 def test_running_out_of_memory_retries_in_smaller_chunks_and_then_gives_the_size(caplog):
     scan = small_scan("lines", 8, 96, 20)[1]
-    needed = job_bytes(scan, np.dtype(np.complex64))
+    needed = job_bytes(scan, QUICK, np.dtype(np.complex64))
     with emulated_gpus(1 << 30) as machine, caplog.at_level("INFO"):
         machine.taken_by_others = (1 << 30) - int(1.3 * needed)
         image = cr.reconstruct(scan, method=QUICK, backend="cuda").image

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cupyrecon.api.mri import with_maps
+import cupyrecon as cr
+from cupyrecon.api.maps import with_maps
 from cupyrecon.backend import NumpyBackend
-from cupyrecon.mri import coils, radial
+from cupyrecon.mri import calibration, coils, radial
 from cupyrecon.mri.problem import pose
 from cupyrecon.mri.simulation import ring_of_coils, simulate
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
@@ -39,6 +40,31 @@ def test_espirit_finds_the_maps_with_smooth_phase(backend, pattern):
     truth, scan = small_scan(pattern, 6, 48, 12, 14)
     maps = backend.to_host(with_maps(replace(scan, sens=None).checked(), backend)[0].sens)
     assert_same_maps(maps, scan.sens, truth.min(axis=0) > 0.02)
+
+
+@pytest.mark.parametrize("pattern", ["lines", "golden", "grid-radial"])
+def test_maps_hold_where_the_body_reaches_the_edges(pattern):
+    truth = np.ascontiguousarray(small_scan(size=96, frames=16)[0][:, 24:72, 22:74])
+    assert min(truth[0, [0, -1]].mean(), truth[0, :, [0, -1]].mean()) > truth[0].mean() / 4
+    scan = simulate(truth, pattern, 12, 6)
+    given, estimated = (
+        error(np.abs(cr.reconstruct(s, backend="cpu").image), truth)
+        for s in (scan, replace(scan, sens=None))
+    )
+    assert estimated < 3 * given  # maps that are periodic in the image give 6 to 8
+
+
+def test_a_pilot_mends_maps_from_frames_that_share_few_lines(monkeypatch):
+    truth, scan = small_scan("lines", 6, 64, 12, 9)
+
+    def map_error():
+        maps = with_maps(replace(scan, sens=None).checked(), NumpyBackend())[0].sens
+        overlap = np.abs((maps * scan.sens.conj()).sum(axis=0))
+        return np.average(1 - overlap**2, weights=(truth**2).mean(axis=0))
+
+    with_pilot = map_error()
+    monkeypatch.setattr(calibration, "needs_pilot", lambda centre: False)
+    assert with_pilot < map_error() / 2
 
 
 def test_espirit_in_three_dimensions():

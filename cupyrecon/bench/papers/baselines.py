@@ -1,6 +1,5 @@
 """The two algorithms that Hu, Lingala and Jacob compare theirs with, for low rank alone."""
 
-import math
 from dataclasses import dataclass
 
 from cupyrecon.backend.terms import Array
@@ -8,7 +7,7 @@ from cupyrecon.methods import KtSLR
 from cupyrecon.methods.base import known
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Identity
-from cupyrecon.penalties.low_rank import LowRank
+from cupyrecon.penalties.low_rank import LowRank, noise_norm
 from cupyrecon.solvers.base import Continuation, Solver
 from cupyrecon.solvers.momentum import Momentum, Part
 from cupyrecon.solvers.splitting import BetaSchedule, MajorizeMinimize
@@ -35,7 +34,7 @@ class EhlerLowRank(LowRank):
 
     def shrink(self, field: Array, threshold: float, iteration: int) -> Array:
         xp, p, casorati = self.backend.xp, self.exponent, field.reshape(1, field.shape[1], -1)
-        threshold *= sum(map(math.sqrt, casorati.shape[1:]))  # as in `LowRank`
+        threshold *= noise_norm(*casorati.shape[1:])
         cut = 2 ** (p - 1) * (2 - p) ** (2 - p) / (1 - p) ** (1 - p) * threshold
 
         def rule(squares: Array) -> tuple[Array, Array]:
