@@ -43,14 +43,13 @@ SIZES = {
 def _step_row(name: str, size: Size, backends: dict[str, Backend], repeats: int) -> dict[str, Any]:
     outputs: dict[str, list[HostArray]] = {}
     seconds: dict[str, list[float]] = {label: [] for label in backends}
-    for turn in range(repeats + 1):  # in turns, so that a drift in the machine falls on all alike
+    for _ in range(repeats):  # in turns, so that a drift in the machine falls on all alike
         for label, backend in backends.items():
             with backend.active():
                 prepared = Steps(backend, size.shape, size.coils, np.complex64).prepare(name)
-                if turn:
-                    seconds[label].append(seconds_for(prepared.call, backend))
-                else:  # the warm-up gives the values that are compared
-                    outputs[label] = prepared.outputs(backend)
+                # This call gives the values that are compared, and warms the caches as a run would.
+                outputs[label] = prepared.outputs(backend)
+                seconds[label].append(seconds_for(prepared.call, backend))
     errors = {label: disagreement(outputs[label], outputs["numpy"]) for label in backends}
     results = {
         label: dataclasses.asdict(Timing.of(seconds[label])) | {"error": errors[label]}
