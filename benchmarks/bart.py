@@ -48,16 +48,8 @@ class Bart:
         self, iterations: int = ITERATIONS, maps: Path | None = None
     ) -> tuple[HostArray, float]:
         folder, traj, out = self.case.folder, self.case.traj, self.case.scratch / "bart"
-        flags: list[object] = [
-            "-S",
-            "-e",
-            "-i",
-            iterations,
-            "-b",
-            self.block,
-            "-R",
-            f"L:3:3:{self.weight}",
-        ]
+        model = f"-b {self.block} -R L:3:3:{self.weight}"
+        flags: list[object] = [*f"-S -e -i {iterations} {model}".split()]
         flags += ["-t", traj, "-p", self._density_weights(traj)] if traj else []
         seconds = timed(BART, "pics", *flags, folder / "ksp", maps or folder / "sens", out)
         return read_images(out), seconds

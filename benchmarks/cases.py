@@ -75,17 +75,12 @@ class Case:
         return values
 
     def ours(self, *flags: object, with_maps: bool = True) -> tuple[HostArray, float]:
-        flags += ("--sens", self.folder / "sens") * with_maps + ("--traj", self.traj) * bool(
-            self.traj
-        )
-        seconds = timed(
-            *CUPYRECON,
-            "recon",
-            self.folder / "ksp.cfl",
-            self.scratch / "ours.cfl",
-            "--overwrite",
-            *flags,
-        )
+        if with_maps:
+            flags += ("--sens", self.folder / "sens")
+        if self.traj:
+            flags += ("--traj", self.traj)
+        files = (self.folder / "ksp.cfl", self.scratch / "ours.cfl")
+        seconds = timed(*CUPYRECON, "recon", *files, "--overwrite", *flags)
         return read_images(self.scratch / "ours"), seconds
 
 

@@ -31,7 +31,7 @@ class RunOptions(Parameters):
     tune: bool = parameter(
         False, SWITCH, "choose weights, exponents and blocks from the scan itself"
     )
-    backend: str = parameter("auto", BACKEND, "where to compute")
+    backend: str = parameter("auto", BACKEND, f"where to compute: {BACKEND.expects}")
     precision: str = parameter("single", PRECISION, "complex64 or complex128")
     keep_phase: bool = parameter(False, SWITCH, "write complex values to NIfTI, not magnitudes")
     patient_details: bool = parameter(False, SWITCH, "copy the patient's details into DICOM output")
@@ -60,10 +60,8 @@ class Settings:
         running = RunOptions(**among(RunOptions.names()))
         params = read_params(Path(running.params)) if running.params else {}
         if isinstance(given := options.get("method"), Method):
-            params, running = (
-                params | given.as_params(),
-                dataclasses.replace(running, method=given.name),
-            )
+            params = params | given.as_params()
+            running = dataclasses.replace(running, method=given.name)
         if "precision" in params and "precision" not in options:
             running = dataclasses.replace(running, precision=params["precision"])
         params |= {"method": running.method} if running.method else {}

@@ -181,12 +181,9 @@ def solve(
     began, watch = time.perf_counter(), Watch(callback, checkpoint, checkpoint_seconds)
     chosen, dtype, values = as_method(method), complex_dtype(precision), adopt(data, "the data")
     shape = _image_shape(operator, values, shape)
-    blurred_whole = isinstance(operator, Blur) and adopt(operator.kernel, "the kernel").ndim == len(
-        shape
-    )
-    series = (
-        (1, *shape) if blurred_whole or (chosen.for_still_images and len(shape) == 2) else shape
-    )
+    blurred_axes = adopt(operator.kernel, "the kernel").ndim if isinstance(operator, Blur) else 0
+    one_frame = blurred_axes == len(shape) or (chosen.for_still_images and len(shape) == 2)
+    series = (1, *shape) if one_frame else shape
 
     def job(backend: Backend) -> Result:
         bound, real = _bind(operator, values, series, backend, dtype)

@@ -131,10 +131,8 @@ def _publish(
     with staged(preview_path(entry.output)) as partial:
         write_png(partial, series_of(results), most_tiles=4)
     extra = {"fingerprint": entry.fingerprint, "usage": [usage for _, usage in solved]}
-    settings, seconds = (
-        dataclasses.replace(entry.settings, method=method),
-        sum(r.seconds for r in results),
-    )
+    settings = dataclasses.replace(entry.settings, method=method)
+    seconds = sum(r.seconds for r in results)
     marker = unfinished_marker(entry.output)
     marker.touch()
     settings.write(entry.source, entry.output, results, seconds, **extra)

@@ -62,10 +62,8 @@ def host_limits(backend: CpuBackend, shape: Shape, coils: int) -> dict[str, tupl
     """For each step of `Steps` in the default method: what bounds it, and that time in seconds."""
     frames, grid, voxels = shape[0], shape[1:], math.prod(shape)
     with backend.active():
-        per_byte, per_product = (
-            _seconds_per_byte(backend, 8 * voxels),
-            _seconds_per_product(backend),
-        )
+        per_byte = _seconds_per_byte(backend, 8 * voxels)
+        per_product = _seconds_per_product(backend)
     bytes_per_voxel = {"gradient_shares": 12, "descend": 36, "extrapolate": 24, "haar_bands": 32}
     return {
         "normal_lines": ("bare FFTs", _bare_ffts(backend, frames, (coils, *grid), (2,))),

@@ -35,7 +35,7 @@ class Prepared:
     def outputs(self, backend: Backend) -> list[HostArray]:
         returned = self.call()
         extra = [] if returned is None else returned if isinstance(returned, tuple) else [returned]
-        return [backend.to_host(array) for array in (*self.changed, *extra)]
+        return [backend.to_host(array).copy() for array in (*self.changed, *extra)]
 
 
 class Steps:
@@ -110,10 +110,8 @@ class Steps:
         return Prepared(lambda: self.backend.shrink_singular_values(stack, 5.0, 0.5), [stack])
 
     def haar_bands(self) -> Prepared:
-        x, bands = (
-            self._noise(*self.shape),
-            self._noise(4, self.shape[0], *(n // 2 for n in self.grid)),
-        )
+        x = self._noise(*self.shape)
+        bands = self._noise(4, self.shape[0], *(n // 2 for n in self.grid))
 
         def there_and_back() -> None:
             self.backend.haar_bands(x, bands, (1, 0))
@@ -128,11 +126,9 @@ class Steps:
         )
 
     def descend(self) -> Prepared:
-        x, target, share = (
-            self._noise(*self.shape),
-            self._noise(*self.shape),
-            self._uniform(*self.shape),
-        )
+        x = self._noise(*self.shape)
+        target = self._noise(*self.shape)
+        share = self._uniform(*self.shape)
         seen = 2 * x
         return Prepared(
             lambda: self.backend.descend(x, seen, target, share, _DIFFERENCES, 0.1, 0.9), [seen]

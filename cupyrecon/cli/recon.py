@@ -50,11 +50,9 @@ def _starts(reference: str | None, parts: int) -> list[Any]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    began, settings, output = (
-        time.perf_counter(),
-        Settings.of(given_options(arguments)),
-        arguments.output,
-    )
+    began = time.perf_counter()
+    settings = Settings.of(given_options(arguments))
+    output = arguments.output
     inputs = input_files(arguments.kspace, settings.reading)
     if output.suffix in ("", ".hdr") and inputs[0].suffix.lower() == ".cfl" and output.name:
         output = output.with_suffix(".cfl")  # as BART's own commands name their files
@@ -62,10 +60,8 @@ def run(arguments: argparse.Namespace) -> None:
     params_path = output.with_name(f"{output.name}.params.json")
     outputs = settings.outputs(output) + [params_path] * settings.running.tune
     require_outputs(outputs, inputs, overwrite=arguments.overwrite)
-    scan, backend = (
-        open_scan(arguments.kspace, settings.reading),
-        select_backend(settings.running.backend),
-    )
+    scan = open_scan(arguments.kspace, settings.reading)
+    backend = select_backend(settings.running.backend)
     for note in scan.notes:
         log.info("%s", note)
     starts, checkpoints = _starts(arguments.initial, len(scan)), [arguments.checkpoint] * len(scan)

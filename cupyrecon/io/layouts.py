@@ -110,10 +110,8 @@ def kspace_axes(
 
 def companion_axes(role: str, array: Any, kspace: Labelled, file_format: str) -> tuple[str, ...]:
     """The axes of maps, a mask or a trajectory: those of k-space that fit it, in order."""
-    shape, sizes = (
-        tuple(array.shape),
-        {a: n for a, n in kspace.sizes.items() if a not in ("complex", "average")},
-    )
+    shape = tuple(array.shape)
+    sizes = {a: n for a, n in kspace.sizes.items() if a not in ("complex", "average")}
     off_grid, matlab = "sample" in sizes, file_format == "mat"
     tail: tuple[str, ...] = ()
     if role == "traj" and array.dtype.kind != "c":

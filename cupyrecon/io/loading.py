@@ -37,11 +37,9 @@ def _open(path: Path, options: LoadOptions) -> Scan:
 def _completed(acquisition: Acquisition, options: LoadOptions) -> Acquisition:
     """Checked, with what the options add. A trajectory's units are recognised if none are named."""
     if acquisition.traj_units is None:
-        shape, units, traj = (
-            options.shape or acquisition.shape,
-            options.traj_units,
-            acquisition.traj,
-        )
+        shape = options.shape or acquisition.shape
+        units = options.traj_units
+        traj = acquisition.traj
         grid = shape or (None if acquisition.sens is None else acquisition.sens.shape[1:])
         if traj is not None and grid and not units and traj.size and np.isfinite(traj).all():
             traj = spatial_components(traj, tuple(grid))

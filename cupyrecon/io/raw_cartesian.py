@@ -134,10 +134,8 @@ class CartesianGrid:
         )
         slots = (frame_of * across[0] + offsets[0]) * across[1] + offsets[1]
         rows, slots = rows[inside], slots[inside]  # only calibration lines can lie outside
-        kspace, counts = (
-            np.zeros((count, coils, length), np.complex64),
-            np.zeros((count, length), np.float32),
-        )
+        kspace = np.zeros((count, coils, length), np.complex64)
+        counts = np.zeros((count, length), np.float32)
         for places, data, _, centre in batches(raw, rows) if len(rows) else ():
             lines, measured = self._lines(data, centre)
             lines *= measured

@@ -41,9 +41,8 @@ def _image_rows(raw: RawFile, options: LoadOptions) -> tuple[HostArray, Space]:
     rows = rows[table["space"][rows] == chosen]
     if len(counts := np.unique(table["coils"][rows])) > 1:
         raise InputError(f"its readouts have different numbers of coils: {counts.tolist()}")
-    return rows, raw.header.spaces[chosen] if chosen < len(raw.header.spaces) else Space(
-        trajectory=""
-    )
+    described = chosen < len(raw.header.spaces)
+    return rows, raw.header.spaces[chosen] if described else Space(trajectory="")
 
 
 def _counted(table: HostArray, options: LoadOptions) -> tuple[HostArray, HostArray, str]:
@@ -158,9 +157,8 @@ def _readouts_by_frame(
     if not np.isfinite(traj).all():
         raise InputError("the trajectory holds NaN or infinity")
     traj = spatial_components(traj, None)
-    if (
-        np.ptp(table["partition"]) and traj.shape[-1] == 2
-    ):  # a stack: its third column is in whole steps
+    if np.ptp(table["partition"]) and traj.shape[-1] == 2:
+        # A stack: its third column is in whole steps.
         grid, heights = CartesianGrid.around(space, table), np.zeros((*shape, 1))
         heights[frame, slot] = (table["partition"] - grid.centres[2])[:, None, None]
         return Acquisition(
@@ -276,9 +274,9 @@ def open_raw_scan(raw: RawFile, options: LoadOptions) -> Scan:
     notes = [
         f"{len(rows)} image readouts of {len(raw.table)}; {frames} frames, counted by {source}"
     ]
-    notes += [f"readout oversampling of {space.oversampling(0):g}× is removed"] * (
-        not off_grid and grid.grid != grid.full
-    )
-    notes += [f"coils are whitened with {len(noise_rows)} noise readouts"] * whitens
+    if not off_grid and grid.grid != grid.full:
+        notes.append(f"readout oversampling of {space.oversampling(0):g}× is removed")
+    if whitens:
+        notes.append("coils are whitened with the noise scan")
     is_3d = off_grid and (grid.full[2] > 1 or space.recon[2] > 1)
     return Scan(raw.format, indices, read, notes, may_be_stack=is_3d)

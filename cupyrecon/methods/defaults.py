@@ -10,11 +10,11 @@ from cupyrecon.backend.terms import Shape
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.solvers.base import Continuation
 
-QUALITIES = {
+QUALITIES = {  # iterations, tolerance
     "fast": (55, 1e-3),
     "default": (110, 3e-4),
     "best": (200, 1e-4),
-}  # iterations, tolerance
+}
 FIRST_THRESHOLD = 0.15
 GLOBAL_SHARES = (0.7, 1.5)  # of the two weights, when low rank is global
 TYPICAL_RANK, TYPICAL_GRADIENT = 0.02, 0.05  # the sizes at which shrinkage decides most

@@ -62,10 +62,8 @@ class Holdout:
         self.problem, maps = posed.problem, posed.encoding.maps
         self._encoding: CartesianEncoding | NonCartesianEncoding
         if traj is None:
-            self._encoding, self._home = (
-                CartesianEncoding(series, held, maps, backend, dtype),
-                backend,
-            )
+            self._encoding = CartesianEncoding(series, held, maps, backend, dtype)
+            self._home = backend
         else:
             self._encoding = NonCartesianEncoding(series, traj, held, maps, backend, dtype)
             self._home = home_of(kspace, backend)

@@ -33,11 +33,9 @@ def conjugate_gradients(
 def _closed_form(problem: LeastSquares, terms: Sequence[tuple[Transform, float]]) -> LinearMap:
     """Equations 35 and 36 of Hu, Lingala and Jacob, for masks that change in time too."""
     backend, xp, grid = problem.backend, problem.backend.xp, problem.shape[1:]
-    diagonal, coupling, periodic_time = (
-        problem.spectrum + xp.zeros((1, *grid), problem.real_dtype),
-        0.0,
-        False,
-    )
+    diagonal = problem.spectrum + xp.zeros((1, *grid), problem.real_dtype)
+    coupling = 0.0
+    periodic_time = False
     for transform, stiffness in terms:
         if not isinstance(transform, Gradient):
             diagonal += stiffness

@@ -137,11 +137,9 @@ def test_running_out_of_memory_retries_in_smaller_chunks_and_then_gives_the_size
 
 def test_a_wrong_argument_would_be_seen(machine):
     backend = select_backend("cuda")
-    x, sums, single = (
-        backend.xp.zeros(8, np.complex64),
-        backend.xp.zeros((256, 2), np.float32),
-        np.dtype(np.float32),
-    )
+    x = backend.xp.zeros(8, np.complex64)
+    sums = backend.xp.zeros((256, 2), np.float32)
+    single = np.dtype(np.float32)
     good = [sums, x, x, np.int64(8), np.float32(0.5)]
     backend.run("extrapolate", single, 8, good)
     for place, wrong in [

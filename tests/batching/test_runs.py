@@ -215,10 +215,8 @@ def test_a_scheduler_and_workers_started_separately_over_tls(monkeypatch):
     monkeypatch.setenv("CUPYRECON_THREADS", "1")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"tls://127.0.0.1:{probe.getsockname()[1]}"
-    dask, private = (
-        [sys.executable, "-m", "dask"],
-        ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-    )
+    dask = [sys.executable, "-m", "dask"]
+    private = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with ExitStack() as stack:
         stack.enter_context(started([*dask, "scheduler", "--host", address, *private]))
         for _ in range(2):

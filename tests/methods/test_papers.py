@@ -142,11 +142,9 @@ def test_parekh_refuses_what_is_not_convex_or_not_known(settings, message):
 def test_low_rank_plus_sparse_puts_the_background_in_one_part_and_small_changes_in_the_other(
     sparse_in, p
 ):
-    background, changes, times = (
-        np.ones((24, 1, 1)) * shepp_logan(32),
-        np.zeros((24, 32, 32), complex),
-        np.arange(24),
-    )
+    background = np.ones((24, 1, 1)) * shepp_logan(32)
+    changes = np.zeros((24, 32, 32), complex)
+    times = np.arange(24)
     for n in range(1, 11):
         changes[:, 6 + 2 * n, 5 + 2 * n] = (
             np.exp(2j * np.pi * n * times / 24) if sparse_in == "frequency" else times > 2 * n
