@@ -33,7 +33,7 @@ def _calibrate(acquisition: Acquisition, gain: float, backend: Backend) -> calib
     found = calibration.from_frames(centre)
     if not calibration.needs_pilot(centre):
         return found
-    maps = backend.to_host(espirit_maps(found, centre.grid, backend))
+    maps = backend.to_host(espirit_maps(found, centre.grid, backend, rough=True))
     return calibration.from_pilot(centre, _coil_images(centre, maps, backend))
 
 

@@ -11,16 +11,16 @@ from cupyrecon.backend.terms import Array, HostArray, Shape, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.calibration import Calibration
 
-_KERNEL_SIDES = {2: (6, 5, 4, 3), 3: (5, 4, 3)}  # the largest that the region can calibrate
+_LARGEST_SIDES, _SMALLEST_SIDE = {2: 6, 3: 5}, 3  # of the kernel, by the number of axes
 _SIGNAL_SHARE = 0.02  # singular values below this share of the largest are noise
 _LEAST_EIGENVALUE = 0.6  # below it there is no object; folded or weak tissue stays above
 _SQUARINGS, _POWER_STEPS = 5, 6  # 192 plain steps: the top two eigenvalues can lie close
 
 
-def _windows(region: HostArray) -> tuple[HostArray, Shape]:
+def _windows(region: HostArray, largest_side: int) -> tuple[HostArray, Shape]:
     """A row (coils × kernel) for each kernel-sized window that was sampled whole."""
     axes, sampled = tuple(range(1, region.ndim)), region.any(axis=0)
-    for side in _KERNEL_SIDES[len(axes)]:
+    for side in range(largest_side, _SMALLEST_SIDE - 1, -1):
         kernel = tuple(min(side, (size + 1) // 2) for size in sampled.shape)
         whole: Array = sliding_window_view(sampled, kernel).all(axis=tuple(range(-len(axes), 0)))
         spans = [
@@ -102,11 +102,16 @@ def _with_smooth_phase(maps: Array, strength: Array, backend: Backend) -> Array:
     return (flat * xp.exp(-1j * xp.angle(reference)).astype(maps.dtype)).reshape(maps.shape)
 
 
-def espirit_maps(calibration: Calibration, grid: Shape, backend: Backend) -> Array:
-    """Maps (coils, *grid): of unit norm on the object, and zero off it."""
+def espirit_maps(
+    calibration: Calibration, grid: Shape, backend: Backend, *, rough: bool = False
+) -> Array:
+    """Maps (coils, *grid): of unit norm on the object, and zero off it.
+
+    `rough` ones come from a smaller kernel, several times sooner.
+    """
     xp, region, coils = backend.xp, calibration.region, len(calibration.region)
     region = region / max(float(np.abs(region).max()), 1e-30)
-    lags = _correlations(*_windows(region), backend)
+    lags = _correlations(*_windows(region, _LARGEST_SIDES[len(grid)] - rough), backend)
     taper = functools.reduce(np.multiply.outer, (np.hanning(n + 2)[1:-1] for n in region.shape[1:]))
     blurred = backend.to_device(region * taper, np.complex64)
     down, *others = (
