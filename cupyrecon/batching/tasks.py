@@ -95,7 +95,8 @@ def _solved(
 def solve_part(entry: Entry, part: int, method: Method, threads: int | None) -> None:
     """Reconstruct one part of several, and keep it until the others are done."""
     result, usage = _solved(entry, part, method, threads)
-    placement = dataclasses.asdict(result.placement) | {"patient": {}}  # never stored
+    placement = dataclasses.asdict(result.placement)
+    placement["patient"] = {}  # never stored
     facts = {
         name: getattr(result, name) for name in ("params", "residual", "stopped_by", "seconds")
     }

@@ -25,7 +25,8 @@ def _extent(traj: HostArray) -> HostArray:
 
 def _to_fov(units: str, grid: Shape) -> HostArray:
     sizes = np.array(grid, float)
-    return {"fov": np.ones_like(sizes), "pixel": sizes, "radians": sizes / (2 * np.pi)}[units]
+    factors = {"fov": np.ones_like(sizes), "pixel": sizes, "radians": sizes / (2 * np.pi)}
+    return np.asarray(factors[units])
 
 
 def _reach(traj: HostArray, units: str, grid: Shape) -> float:

@@ -45,7 +45,7 @@ def logo() -> HostArray:
     return shades.repeat([5, 9, 9, 9, 9, 5], 0).repeat([6, 8, 7, 8, 7, 7, 8, 7, 7, 9, 7], 1)
 
 
-def exact_settings(p_rank: float | None, p_tv: float | None) -> dict[str, Any]:
+def exact_settings(p_rank: float | None, p_tv: float | None, **others: Any) -> dict[str, Any]:
     """For data with no noise: λ = 1e-8 on each penalty that is used."""
     weights = [0 if p is None else 1e-8 ** (1 / (2 - p)) for p in (p_rank, p_tv)]
     settings = dict(zip(("rank_weight", "tv_weight"), weights, strict=True))
@@ -54,6 +54,7 @@ def exact_settings(p_rank: float | None, p_tv: float | None) -> dict[str, Any]:
         "p_tv": p_tv or 1,
         "time_weight": 1,
         "tolerance": 1e-9,
+        **others,
     }
 
 
@@ -82,7 +83,7 @@ def recovery(
 
 def samples_needed(p_rank: float | None, p_tv: float | None, backend: Backend) -> float:
     """With either splitting solver. Found by bisection, as quality jumps at a threshold."""
-    settings = exact_settings(p_rank, p_tv) | {"iterations": 1000}
+    settings = exact_settings(p_rank, p_tv, iterations=1000)
     low, high = -1, len(SAMPLE_COUNTS)
     while high - low > 1:
         middle = (low + high) // 2
@@ -147,13 +148,13 @@ def continuation(backend: Backend) -> Findings:
 def baselines(backend: Backend) -> Findings:
     rows, traces, most = [], {}, 1200
     for count, p in ((1500, 0.5), (1500, 0.3), (1000, 0.5), (1000, 0.3)):
-        settings = exact_settings(p, None) | {"solver": "mm", "iterations": most}
+        settings = exact_settings(p, None, solver="mm", iterations=most)
         methods: dict[str, list[KtSLR]] = {
             "MM": [KtSLR(**settings)],
-            "splitting": [VariableSplitting(**settings | {"beta": b}) for b in (1, 5)],
+            "splitting": [VariableSplitting(**settings, beta=b) for b in (1, 5)],
         }
         # Soft thresholding gets continuation too, and the best of three lengths for it.
-        convex = exact_settings(1, None) | {"rank_weight": 1e-6}
+        convex = exact_settings(1, None, rank_weight=1e-6)
         methods["soft thresholding"] = [
             SoftThresholding(**convex, iterations=n) for n in (most // 4, most // 2, most)
         ]
