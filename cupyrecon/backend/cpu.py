@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend.base import T
-from cupyrecon.backend.cpu_convolution import plan_convolution
+from cupyrecon.backend.cpu_convolution import plan_planes, plan_volumes
 from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
 from cupyrecon.backend.host import HostBackend
 from cupyrecon.backend.launched import KernelBackend, tiling_arguments
@@ -74,27 +74,9 @@ class CpuBackend(HostBackend, KernelBackend):
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
         if not (axes := transformed_axes(spectrum)):
             return super().convolution(spectrum, maps, grid)
-        if len(axes) == 3:
-            return self._convolve_volumes(spectrum, maps, grid)
+        plan = plan_volumes if len(axes) == 3 else plan_planes
         lanes = load_library(self.instructions, spectrum.dtype).simd_lanes()
-        return plan_convolution(spectrum, maps, grid, lanes, self.launch)
-
-    def _convolve_volumes(self, spectra: Array, maps: Array | None, grid: Shape) -> LinearMap:
-        """After an FFT along the first axis, each plane is a 2-D convolution of its own."""
-        depth = spectra.shape[1]
-        planes = [self.convolution(spectrum / depth, None, grid[1:]) for spectrum in spectra]
-
-        def apply(x: Array, out: Array) -> None:
-            out.fill(0)
-            for frame, volume in enumerate(x):
-                for coil in [np.ones(1, x.dtype)] if maps is None else maps:
-                    work = np.zeros((depth, *grid[1:]), x.dtype)
-                    np.multiply(coil, volume, out=work[: grid[0]])
-                    work = self.fft(work, (0,))
-                    planes[frame % len(planes)](work, work)  # a plane is read before it is written
-                    out[frame] += coil.conj() * self.fft(work, (0,), inverse=True)[: grid[0]]
-
-        return apply
+        return plan(spectrum, maps, grid, lanes, self.launch)
 
     def _shrink_in_lanes(self, kernel: str, data: Array, matrices: int, *arguments: Any) -> Array:
         penalties = np.zeros(matrices, real_dtype(data.dtype))

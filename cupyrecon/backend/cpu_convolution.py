@@ -1,5 +1,6 @@
-"""The plan for kernels/cpu/convolution.cpp, which transforms one or two axes of the grid."""
+"""Plans for the FFT convolutions in kernels/cpu/convolution.cpp and volumes.cpp."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -69,14 +70,14 @@ def _fill_lanes(packed: HostArray, values: HostArray) -> None:
         packed[..., group, :, : columns.shape[-1]] = columns
 
 
-def plan_convolution(
+def plan_planes(
     spectrum: HostArray,
     maps: HostArray | None,
     grid: Shape,
     lanes: int,
     launch: Callable[..., None],
 ) -> LinearMap:
-    """See `Backend.convolution`."""
+    """`Backend.convolution`, with one or two axes transformed."""
     grid = as_3d(grid, 1)
     spectrum = spectrum.reshape(len(spectrum), *as_3d(spectrum.shape[1:], 1))
     for axis, size in enumerate(grid):
@@ -116,5 +117,33 @@ def plan_convolution(
     def apply(x: Array, out: Array) -> None:
         items = 8 * x.size * max(1, coils)
         launch("convolve_planes", items, x, out, packed_maps, weights, stride, len(x), *layout)
+
+    return apply
+
+
+def plan_volumes(
+    spectrum: HostArray,
+    maps: HostArray | None,
+    grid: Shape,
+    lanes: int,
+    launch: Callable[..., None],
+) -> LinearMap:
+    """`Backend.convolution`, with three axes transformed: the first, and then each plane's two."""
+    spectrum = _with_small_factors(spectrum, 1, grid[0])
+    depth, dtype = spectrum.shape[1], np.promote_types(spectrum.dtype, np.complex64)
+    fft, order = _fft_plan(depth, dtype)
+    planes = [
+        plan_planes(frame[order] / depth, None, grid[1:], lanes, launch) for frame in spectrum
+    ]
+    coils = np.ones((1, *grid), dtype) if maps is None else np.ascontiguousarray(maps, dtype)
+    layout = (grid[0], math.prod(grid[1:]), *fft)
+
+    def apply(x: Array, out: Array) -> None:
+        work = np.empty((depth, *grid[1:]), dtype)
+        out.fill(0)
+        for frame, coil in itertools.product(range(len(x)), coils):
+            launch("encode_volume", 4 * work.size, x[frame], coil, work, *layout)
+            planes[frame % len(planes)](work, work)  # a plane is read before it is written
+            launch("decode_volume", 4 * work.size, out[frame], coil, work, *layout)
 
     return apply

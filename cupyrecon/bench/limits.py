@@ -18,13 +18,13 @@ def _best(call: Callable[[], object], backend: CpuBackend) -> float:
     return min(seconds_for(call, backend) for _ in range(5))
 
 
-def _bare_ffts(backend: CpuBackend, frames: int, coil_images: Shape, axes: Shape) -> float:
-    """SciPy's forward and inverse FFTs of each frame's coil images, which stay in the cache."""
+def _bare_ffts(backend: CpuBackend, count: int, shape: Shape, axes: Shape) -> float:
+    """SciPy's forward and inverse FFTs of `count` arrays. Each thread reuses one, in its cache."""
     from scipy import fft
 
     def transform(thread: int) -> None:
-        images = np.zeros(coil_images, np.complex64)
-        for _ in range(thread, frames, backend.threads):
+        images = np.zeros(shape, np.complex64)
+        for _ in range(thread, count, backend.threads):
             images = fft.ifftn(
                 fft.fftn(images, axes=axes, overwrite_x=True),
                 axes=axes,
@@ -71,6 +71,7 @@ def host_limits(backend: CpuBackend, shape: Shape, coils: int) -> dict[str, tupl
             "bare FFTs",
             _bare_ffts(backend, frames, (coils, *toeplitz_shape(grid)), (1, 2)),
         ),
+        "normal_volume": ("bare FFTs", _bare_ffts(backend, coils, shape, (0, 1, 2))),
         # Half a Gram matrix, and one product to rebuild the block.
         "shrink_blocks": ("GEMM rate", 1.5 * min(frames, 64) * voxels * per_product),
         **{name: ("copy rate", size * voxels * per_byte) for name, size in bytes_per_voxel.items()},

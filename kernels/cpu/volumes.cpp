@@ -1,0 +1,69 @@
+// The normal operator's FFT along the first of three axes. Between these two kernels, each plane of
+// `work` is a 2-D convolution of its own. The planes are in the FFT's digit-reversed order.
+#include "cpu/fft.h"
+
+namespace {
+
+constexpr Index PACKS = 16;  // to a task, so that it takes a long run of memory from each plane
+
+// A pack of which only the first `count` elements lie in the array.
+INLINE Wide load_some(const Complex* from, Index count) {
+    if (count == WIDTH) return load(from, Pack{0});
+    Complex padded[WIDTH] = {};
+    std::copy_n(from, count, padded);
+    return load(padded, Pack{0});
+}
+
+INLINE void store_some(Complex* to, Index count, Wide values) {
+    if (count == WIDTH) return store(to, Pack{0}, values);
+    Complex padded[WIDTH] = {};
+    store(padded, Pack{0}, values);
+    std::copy_n(padded, count, to);
+}
+
+// Transforms the line through each pixel. read(voxel, count) gives its first `planes_in` points, the
+// rest are zero, and write(voxel, count, values) takes the first `planes_out` of the result.
+template <bool inverse, class Read, class Write>
+INLINE void transform_lines(Fft fft, Index pixels, Index planes_in, Index planes_out, Read read,
+                            Write write) {
+    std::vector<Wide> lines(PACKS * fft.length);
+    for_each_task((pixels - 1) / (PACKS * WIDTH) + 1, [&](Index task) {
+        const Index first = task * PACKS * WIDTH, end = std::min(pixels, first + PACKS * WIDTH);
+        const auto for_each_pack = [&](Index planes, auto visit) {
+            for (Index plane = 0; plane < planes; ++plane)
+                for (Index pixel = first, at = plane; pixel < end; pixel += WIDTH, at += fft.length)
+                    visit(plane * pixels + pixel, std::min<Index>(WIDTH, end - pixel), lines[at]);
+        };
+        for_each_pack(planes_in, [&](Index voxel, Index count, Wide& to) { to = read(voxel, count); });
+        for (Index pack = 0; first + pack * WIDTH < end; ++pack) {
+            Wide* line = &lines[pack * fft.length];
+            std::fill(line + planes_in, line + fft.length, Wide{});
+            inverse ? fft.inverse(line) : fft.forward(line);
+        }
+        for_each_pack(planes_out, write);
+    });
+}
+
+}  // namespace
+
+// work = FFT(pad(S x)), for one coil and one frame
+KERNEL encode_volume(const Complex* x, const Complex* map, Complex* work, Index planes, Index pixels,
+                     Index length, const Index* radices, const Complex* twiddles) {
+    transform_lines<false>(
+        {length, radices, twiddles}, pixels, planes, length,
+        [=](Index at, Index count) { return load_some(map + at, count) * load_some(x + at, count); },
+        [=](Index at, Index count, Wide values) { store_some(work + at, count, values); });
+}
+
+// out += conj(S) crop(IFFT(work)), not divided by the length
+KERNEL decode_volume(Complex* out, const Complex* map, const Complex* work, Index planes,
+                     Index pixels, Index length, const Index* radices, const Complex* twiddles) {
+    transform_lines<true>(
+        {length, radices, twiddles}, pixels, length, planes,
+        [=](Index at, Index count) { return load_some(work + at, count); },
+        [=](Index at, Index count, Wide values) {
+            Wide sum = load_some(out + at, count);
+            add_conj_product(sum, load_some(map + at, count), values);
+            store_some(out + at, count, sum);
+        });
+}
