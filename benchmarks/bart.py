@@ -12,7 +12,7 @@ from cupyrecon.io.cfl import read_cfl, write_cfl
 
 BART = os.environ.get("BART", "bart")
 ITERATIONS = 200
-# With no cropping, as a truth may have signal in its background too.
+# With no cropping, as a truth may have signal in its background too. For grids above 48.
 MAP_COMMANDS = ("ecalib -m1 -c0", "ecalib -m1 -c0 -r 48", "caldir 48", "nlinv -i 12")
 _FLAT_BEYOND = 0.06  # cycles per pixel: weighting the centre down makes BART converge sooner
 

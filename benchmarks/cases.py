@@ -84,14 +84,14 @@ class Case:
         return read_images(self.scratch / "ours"), seconds
 
 
-def _write_phantoms(root: Path) -> None:
-    truth = perfusion_phantom(96, 24)
-    for pattern in ("lines", "golden"):
-        (folder := root / f"phantom-{pattern}").mkdir()
-        write_acquisition(folder / "ksp.cfl", simulate(truth, pattern, 16, 4))
-        write_cfl(folder / "truth.cfl", truth, (10, 0, 1))
-        for file in folder.glob("ksp_*"):
-            file.rename(folder / file.name.removeprefix("ksp_"))
+def write_phantom(root: Path, pattern: str, size: int = 96, frames: int = 24) -> Path:
+    truth, folder = perfusion_phantom(size, frames), root / f"phantom-{pattern}"
+    folder.mkdir()
+    write_acquisition(folder / "ksp.cfl", simulate(truth, pattern, 16, 4))
+    write_cfl(folder / "truth.cfl", truth, (10, 0, 1))
+    for file in list(folder.glob("ksp_*")):
+        file.rename(folder / file.name.removeprefix("ksp_"))
+    return folder
 
 
 def add_case_argument(parser: argparse.ArgumentParser) -> None:
@@ -102,7 +102,6 @@ def add_case_argument(parser: argparse.ArgumentParser) -> None:
 
 def open_cases(folders: list[Path]) -> Iterator[Case]:
     with tempfile.TemporaryDirectory() as scratch:
-        if not folders:
-            _write_phantoms(Path(scratch))
-        for folder in folders or sorted(Path(scratch).iterdir()):
-            yield Case(folder, Path(scratch))
+        root = Path(scratch)
+        for folder in folders or [write_phantom(root, pattern) for pattern in ("lines", "golden")]:
+            yield Case(folder, root)
