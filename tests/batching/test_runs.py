@@ -91,10 +91,10 @@ def statuses():
     }
 
 
-def assert_undisturbed(allowed=0):
+def assert_undisturbed(allowed=0, iterations=ITERATIONS):
     for number in range(3):
         expected = [
-            cr.reconstruct(part, method=cr.KtSLR(iterations=ITERATIONS)).image
+            cr.reconstruct(part, method=cr.KtSLR(iterations=iterations)).image
             for part in cr.load(f"in/scan{number}.h5")
         ]
         assert error(np.load(f"out/scan{number}.npy"), expected) <= allowed
@@ -253,7 +253,7 @@ def test_each_worker_gets_its_own_gpu(monkeypatch):
         "install_nvml(pytest.MonkeyPatch(), [gpu(0, 1), gpu(1, 1)]); sys.exit(main())"
     )
     subprocess.run(
-        [sys.executable, "-c", two_gpus, *BATCH[3:], "--backend", "cuda"],
+        [sys.executable, "-c", two_gpus, *BATCH[3:], "--backend", "cuda", "--iterations", "40"],
         check=True,
         env=os.environ | {"PYTHONPATH": str(ROOT)},
     )
@@ -262,4 +262,4 @@ def test_each_worker_gets_its_own_gpu(monkeypatch):
         "cuda:0 (GPU-0)",
         "cuda:0 (GPU-1)",
     }
-    assert_undisturbed(0.01)
+    assert_undisturbed(0.01, iterations=40)
