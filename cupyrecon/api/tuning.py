@@ -17,7 +17,8 @@ from cupyrecon.mri.holdout import Holdout
 
 MOST_TRIALS = 15
 _TRIAL_ITERATIONS = 24
-_LEAST_GAIN = 0.003  # a smaller fall in the held-out error is chance
+# Where data are few, a warm trial hardly moves, though the same weights do harm in a cold run.
+_LEAST_GAIN = 0.02  # the share by which the held-out error must fall
 
 Move = Callable[[KtSLR], KtSLR]
 

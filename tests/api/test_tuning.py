@@ -1,6 +1,7 @@
 import pytest
 
 import cupyrecon as cr
+from benchmarks.sweep_cases import draw_case
 from cupyrecon.bench.data import ser_db
 from tests.helpers import small_scan
 
@@ -29,3 +30,13 @@ def test_what_is_set_by_hand_is_kept(accelerated):
 def test_other_methods_are_refused():
     with pytest.raises(cr.InputError, match="ktslr"):
         cr.tune(small_scan()[1], method=cr.LPlusS())
+
+
+def test_tuning_does_no_harm_to_a_short_series_of_few_lines(public_data):
+    public_data("pincat.mat")
+    case = draw_case(3012)
+    before, after = (
+        ser_db(cr.reconstruct(case.acquisition, method=m).image, case.truth)
+        for m in (cr.KtSLR(), cr.tune(case.acquisition))
+    )
+    assert after > before - 0.2  # accepting every small gain loses 1.2 dB
