@@ -2,7 +2,6 @@
 
 import argparse
 import resource
-import statistics
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -17,6 +16,7 @@ from cupyrecon.mri.simulation import simulate
 from cupyrecon.resources import PeakMemory, format_bytes, usable_threads
 
 Setting = tuple[int, int, int, int]  # frames, side, coils, threads
+_MOST_RUNS = 7
 
 
 def measure(setting: Setting) -> tuple[float, int, float]:
@@ -25,11 +25,12 @@ def measure(setting: Setting) -> tuple[float, int, float]:
     at_start = psutil.Process().memory_info().rss
     scan = simulate(perfusion_phantom(side, frames), "lines", side // 8, coils)
     with PeakMemory() as memory:
-        runs = [
-            cr.reconstruct(scan, backend=CpuBackend(threads))
-            for _ in range(3 if scan.kspace.size < 5e7 else 1)
+        steps = [
+            np.diff(cr.reconstruct(scan, backend=CpuBackend(threads)).history.seconds)
+            for _ in range(int(np.clip(8e7 // scan.kspace.size, 1, _MOST_RUNS)))
         ]
-    seconds = statistics.median(np.diff(run.history.seconds).mean() for run in runs)
+    # Runs are identical, and other work on the machine only adds time: so each iteration's least.
+    seconds = np.min(steps, axis=0).mean()
     return (
         seconds,
         memory.peak - at_start,
