@@ -60,7 +60,7 @@ def _plot(results: dict[str, dict[str, list[Point]]], path: Path) -> None:
         axes.set_title(name, parse_math=False)
         axes.set_xlabel("seconds")
     panels[0].set_ylabel("signal to error, dB")
-    panels[0].legend()
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
     figure.savefig(path)
 
 
