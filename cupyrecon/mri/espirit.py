@@ -18,7 +18,10 @@ _SQUARINGS, _POWER_STEPS = 5, 6  # 192 plain steps: the top two eigenvalues can 
 
 
 def _windows(region: HostArray, largest_side: int) -> tuple[HostArray, Shape]:
-    """A row (coils × kernel) for each kernel-sized window that was sampled whole."""
+    """A row (coils × kernel) for each kernel-sized window that was sampled whole.
+
+    The kernel is the largest that the region can calibrate.
+    """
     axes, sampled = tuple(range(1, region.ndim)), region.any(axis=0)
     for side in range(largest_side, _SMALLEST_SIDE - 1, -1):
         kernel = tuple(min(side, (size + 1) // 2) for size in sampled.shape)
@@ -107,7 +110,7 @@ def espirit_maps(
 ) -> Array:
     """Maps (coils, *grid): of unit norm on the object, and zero off it.
 
-    `rough` ones come from a smaller kernel, several times sooner.
+    `rough` ones come from a smaller kernel, whose eigenproblem is cheaper.
     """
     xp, region, coils = backend.xp, calibration.region, len(calibration.region)
     region = region / max(float(np.abs(region).max()), 1e-30)
