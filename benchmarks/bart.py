@@ -8,7 +8,8 @@ import numpy as np
 
 from benchmarks.cases import Case, read_images, timed
 from cupyrecon.backend.terms import HostArray
-from cupyrecon.io.cfl import read_cfl, write_cfl
+from cupyrecon.io.readers.cfl import read_cfl
+from cupyrecon.io.writers.cfl import write_cfl
 
 BART = os.environ.get("BART", "bart")
 ITERATIONS = 200

@@ -14,8 +14,9 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.data import ser_db
 from cupyrecon.bench.papers.common import climb
-from cupyrecon.io.cfl import read_cfl, write_cfl
 from cupyrecon.io.images import write_acquisition
+from cupyrecon.io.readers.cfl import read_cfl
+from cupyrecon.io.writers.cfl import write_cfl
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 

@@ -12,9 +12,9 @@ from typing import Any
 
 from cupyrecon.batching.manifest import MANIFEST_SUFFIXES, Row, read_manifest
 from cupyrecon.errors import InputError
-from cupyrecon.io.containers import SCAN_SUFFIXES
 from cupyrecon.io.loading import input_files
 from cupyrecon.io.options import FILE_OPTIONS
+from cupyrecon.io.readers.containers import SCAN_SUFFIXES
 from cupyrecon.io.saving import record_path
 from cupyrecon.job import Settings
 

@@ -20,8 +20,8 @@ from cupyrecon.backend.cuda import CudaBackend
 from cupyrecon.batching.plan import WORK_FOLDER, Entry, read_record, unfinished_marker
 from cupyrecon.errors import RunError
 from cupyrecon.io.loading import open_scan
-from cupyrecon.io.preview import write_png
 from cupyrecon.io.saving import require_outputs, series_of
+from cupyrecon.io.writers.preview import write_png
 from cupyrecon.methods import Method
 from cupyrecon.mri.acquisition import Placement
 from cupyrecon.mri.scan import Scan

@@ -11,8 +11,8 @@ from cupyrecon.backend import NumpyBackend, select_backend
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.data import ser_db
 from cupyrecon.cli.progress import ProgressDisplay
-from cupyrecon.io.preview import to_grey, write_animation
 from cupyrecon.io.saving import require_outputs
+from cupyrecon.io.writers.preview import to_grey, write_animation
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate

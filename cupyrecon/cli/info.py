@@ -9,7 +9,7 @@ import numpy as np
 from cupyrecon.api.mri import job_bytes
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.cli.flags import add_reading_flags, given_options
-from cupyrecon.io.labelled import PARTS
+from cupyrecon.io.assembly.labelled import PARTS
 from cupyrecon.io.loading import load
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.methods import KtSLR

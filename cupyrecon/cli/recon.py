@@ -13,8 +13,8 @@ from cupyrecon.backend import select_backend
 from cupyrecon.cli.flags import add_recon_flags, given_options
 from cupyrecon.cli.progress import ProgressDisplay
 from cupyrecon.errors import InputError
-from cupyrecon.io.containers import read_array
 from cupyrecon.io.loading import input_files, open_scan
+from cupyrecon.io.readers.containers import read_array
 from cupyrecon.io.records import parameter_file
 from cupyrecon.io.saving import output_format, require_outputs
 from cupyrecon.job import Settings

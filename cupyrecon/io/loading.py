@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.errors import InputError
-from cupyrecon.io import hdf5
-from cupyrecon.io.array_scan import open_array_scan
-from cupyrecon.io.cfl import pair_of
-from cupyrecon.io.containers import format_of, open_container, reading, split_reference
-from cupyrecon.io.ismrmrd import group_of, open_ismrmrd
+from cupyrecon.io.assembly.array_scan import open_array_scan
+from cupyrecon.io.assembly.raw_scan import open_raw_scan
 from cupyrecon.io.options import FILE_OPTIONS, LoadOptions
-from cupyrecon.io.raw_scan import open_raw_scan
-from cupyrecon.io.twix import open_twix
+from cupyrecon.io.readers import hdf5
+from cupyrecon.io.readers.cfl import pair_of
+from cupyrecon.io.readers.containers import format_of, open_container, reading, split_reference
+from cupyrecon.io.readers.ismrmrd import group_of, open_ismrmrd
+from cupyrecon.io.readers.twix import open_twix
 from cupyrecon.mri import radial
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.coils import compressed

@@ -5,23 +5,20 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cupyrecon.api.run import Result
 from cupyrecon.atomic import dump_json, require_writable, staged
 from cupyrecon.backend.foreign import adopt, on_host
-from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
-from cupyrecon.io.cfl import DIMENSION_OF, write_cfl
-from cupyrecon.io.dicom import write_dicom
-from cupyrecon.io.labelled import PARTS
-from cupyrecon.io.nifti import write_nifti
-from cupyrecon.io.preview import write_gif, write_png
-from cupyrecon.io.series import Series
+from cupyrecon.io.writers.cfl import write_bart
+from cupyrecon.io.writers.dicom import write_dicom
+from cupyrecon.io.writers.matlab import write_mat
+from cupyrecon.io.writers.nifti import write_nifti
+from cupyrecon.io.writers.npy import write_npy, write_npz
+from cupyrecon.io.writers.preview import write_gif, write_png
+from cupyrecon.io.writers.series import Series
 from cupyrecon.mri.acquisition import Placement
 
 OUTPUT_FORMATS = ("nii.gz", "nii", "dcm", "mat", "npy", "npz", "cfl", "gif", "png")
-_LARGEST_MAT_BYTES = 2**31 - 1024
 
 
 def output_format(path: Path) -> str:
@@ -62,37 +59,11 @@ def require_outputs(paths: Iterable[Path], inputs: Sequence[Path] = (), *, overw
             raise InputError(f"{path} is a folder that holds other things. Choose another name")
 
 
-def _without_single_parts(series: Series) -> HostArray:
-    return series.images.squeeze(tuple(axis for axis in range(3) if series.images.shape[axis] == 1))
-
-
-def _write_mat(path: Path, series: Series) -> None:
-    from scipy.io import savemat
-
-    if series.images.nbytes > _LARGEST_MAT_BYTES:
-        raise InputError("a .mat file holds at most 2 GiB. Write .npy, .cfl or NIfTI instead")
-    images = _without_single_parts(series)
-    outer = images.ndim - len(series.grid)
-    content = {"image": images.transpose(*range(outer, images.ndim), *reversed(range(outer)))}
-    facts = {"voxel_size": series.first.voxel_size, "frame_seconds": series.first.frame_seconds}
-    with path.open("wb") as stream:
-        savemat(stream, content | {name: value for name, value in facts.items() if value})
-
-
-def _write_cfl(path: Path, series: Series) -> None:
-    own = series.first.bart_dims or (DIMENSION_OF["frame"], *range(len(series.grid)))
-    # The slices of a stack of stars go back along the axis that they were split from.
-    slices = own[-1] if len(own) > len(series.grid) + 1 else DIMENSION_OF["slice"]
-    write_cfl(
-        path,
-        series.images,
-        (*(DIMENSION_OF[a] for a in PARTS[:2]), slices, *own[: len(series.grid) + 1]),
-    )
-
-
 _PLAIN_WRITERS: dict[str, Callable[[Path, Series], None]] = {
-    "mat": _write_mat,
-    "cfl": _write_cfl,
+    "mat": write_mat,
+    "npy": write_npy,
+    "npz": write_npz,
+    "cfl": write_bart,
     "gif": write_gif,
     "png": write_png,
 }
@@ -104,10 +75,6 @@ def _write(path: Path, series: Series, *, keep_phase: bool, patient_details: boo
         write_nifti(path, series, keep_phase=keep_phase)
     elif kind == "dcm":
         write_dicom(path, series, patient_details=patient_details)
-    elif kind in ("npy", "npz"):
-        with path.open("wb") as stream:
-            images = _without_single_parts(series)
-            np.save(stream, images) if kind == "npy" else np.savez(stream, image=images)
     else:
         _PLAIN_WRITERS[kind](path, series)
 

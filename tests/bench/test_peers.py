@@ -10,7 +10,7 @@ from benchmarks.bart import BART, MAP_COMMANDS, Bart
 from benchmarks.cases import Case, write_phantom
 from benchmarks.peers import Point
 from cupyrecon.bench.data import ser_db
-from cupyrecon.io.cfl import read_cfl
+from cupyrecon.io.readers.cfl import read_cfl
 
 needs_bart = pytest.mark.skipif(not shutil.which(BART), reason="BART is not installed")
 

@@ -32,7 +32,7 @@ def assert_reads(part, kspace, mask=True, allowed=1e-6):
 
 @pytest.mark.parametrize("held", [True, False], ids=["read once", "read in pieces"])
 def test_unequal_and_empty_frames(load, monkeypatch, held):
-    monkeypatch.setattr("cupyrecon.io.ismrmrd._KEPT_BYTES", held << 30)
+    monkeypatch.setattr("cupyrecon.io.readers.ismrmrd._KEPT_BYTES", held << 30)
     mask = np.random.default_rng(0).random((4, 1, 32)) < np.array([0.5, 0.2, 0, 0.9])[:, None, None]
     assert_reads(load(XML, lines_of(FULL, mask)[::-1])[0], FULL, mask)
 

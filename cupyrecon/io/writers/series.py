@@ -8,7 +8,7 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.errors import InputError
-from cupyrecon.io.labelled import PARTS
+from cupyrecon.io.assembly.labelled import PARTS
 from cupyrecon.mri.acquisition import Placement
 
 log = logging.getLogger("cupyrecon")
@@ -64,6 +64,10 @@ class Series:
     @property
     def grid(self) -> Shape:
         return self.images.shape[4:]
+
+    def without_single_parts(self) -> HostArray:
+        """The images, less the axes for set, echo and slice that have length 1."""
+        return self.images.squeeze(tuple(a for a in range(3) if self.images.shape[a] == 1))
 
     def affine(self, key: Shape) -> HostArray:
         """From a part's voxel indices, three of them, to mm in DICOM's patient axes."""

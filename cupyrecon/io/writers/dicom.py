@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import cupyrecon
-from cupyrecon.io.series import Plane, Series
+from cupyrecon.io.writers.series import Plane, Series
 
 _BRIGHTEST = 4095
 # The standard wants these present, though they may be empty.

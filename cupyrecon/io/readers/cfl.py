@@ -73,14 +73,3 @@ def read_cfl(path: Path) -> HostArray:
             f"{data} holds {size} bytes, but {header.name} describes {claimed}. {cause}"
         )
     return np.asarray(np.memmap(data, "<c8", "r", shape=shape, order="F"))
-
-
-def write_cfl(path: Path, array: HostArray, dimensions: tuple[int, ...]) -> None:
-    """Write the axes of `array` as these BART `dimensions`."""
-    shape = [1] * DIMENSIONS
-    for dimension, size in zip(dimensions, array.shape, strict=True):
-        shape[dimension] = size
-    path.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, shape))}\n")
-    slowest_first = array.transpose(np.argsort(dimensions)[::-1])
-    with path.open("wb") as stream:
-        stream.write(np.ascontiguousarray(slowest_first, "<c8").data)

@@ -8,11 +8,11 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
-from cupyrecon.io.array_scan import label_companions, open_companions, read_companions
-from cupyrecon.io.labelled import PARTS, SPACE, Labelled
+from cupyrecon.io.assembly.array_scan import label_companions, open_companions, read_companions
+from cupyrecon.io.assembly.labelled import PARTS, SPACE, Labelled
+from cupyrecon.io.assembly.raw_cartesian import CartesianGrid, batches
 from cupyrecon.io.options import LoadOptions
-from cupyrecon.io.raw_cartesian import CartesianGrid, batches
-from cupyrecon.io.readouts import CALIBRATION, IMAGE, NOISE, TICK_SECONDS, RawFile, Space
+from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, NOISE, TICK_SECONDS, RawFile, Space
 from cupyrecon.mri.acquisition import Acquisition, Placement
 from cupyrecon.mri.coils import mixed, whitener
 from cupyrecon.mri.scan import Scan

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
-from cupyrecon.io.series import Series
+from cupyrecon.io.writers.series import Series
 
 _MOST_TILES = 16
 _LEAST_SIDE = 256  # small images are enlarged by a whole factor

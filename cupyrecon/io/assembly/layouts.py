@@ -4,9 +4,9 @@ import itertools
 from typing import Any
 
 from cupyrecon.errors import InputError
-from cupyrecon.io.cfl import DIMENSION_OF
-from cupyrecon.io.containers import Container
-from cupyrecon.io.labelled import PARTS, SAMPLES, SPACE, Labelled
+from cupyrecon.io.assembly.labelled import PARTS, SAMPLES, SPACE, Labelled
+from cupyrecon.io.readers.cfl import DIMENSION_OF
+from cupyrecon.io.readers.containers import Container
 
 KSPACE_NAMES = ("kspace", "ksp", "kdata", "kus", r"kspace_(single_)?(full|sub\d+)")
 COMPANION_NAMES = {

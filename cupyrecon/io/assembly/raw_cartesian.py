@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray, Shape
-from cupyrecon.io.readouts import RawFile, Space
+from cupyrecon.io.readers.readouts import RawFile, Space
 from cupyrecon.mri.acquisition import centre_slices
 from cupyrecon.operators.cartesian import centred_fft
 from cupyrecon.resources import require_memory

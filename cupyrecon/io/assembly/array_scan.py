@@ -9,11 +9,12 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
-from cupyrecon.io import hdf5, layouts
-from cupyrecon.io.cfl import DIMENSION_OF
-from cupyrecon.io.containers import Container, open_container, reading, split_reference
-from cupyrecon.io.labelled import PARTS, SAMPLES, SPACE, Labelled, parse_axes
+from cupyrecon.io.assembly import layouts
+from cupyrecon.io.assembly.labelled import PARTS, SAMPLES, SPACE, Labelled, parse_axes
 from cupyrecon.io.options import FILE_OPTIONS, LoadOptions
+from cupyrecon.io.readers import hdf5
+from cupyrecon.io.readers.cfl import DIMENSION_OF
+from cupyrecon.io.readers.containers import Container, open_container, reading, split_reference
 from cupyrecon.mri.acquisition import Acquisition, Placement
 from cupyrecon.mri.scan import Scan
 
@@ -86,7 +87,7 @@ def _reflected(array: HostArray) -> HostArray:
 
 
 def _fastmri_placement(container: Container, grid: tuple[int, ...]) -> Placement:
-    from cupyrecon.io.ismrmrd_header import read_header
+    from cupyrecon.io.readers.ismrmrd_header import read_header
 
     with hdf5.open_hdf5(container.path) as file:
         dataset = hdf5.member(file, "ismrmrd_header")

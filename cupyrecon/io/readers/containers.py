@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.errors import CupyreconError, InputError, TooLargeError
-from cupyrecon.io import hdf5
-from cupyrecon.io.cfl import pair_of, read_cfl
+from cupyrecon.io.readers import hdf5
+from cupyrecon.io.readers.cfl import pair_of, read_cfl
 from cupyrecon.parameters import suggestion
 from cupyrecon.resources import require_memory
 

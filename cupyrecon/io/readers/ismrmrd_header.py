@@ -4,7 +4,7 @@ import math
 from xml.etree.ElementTree import Element, ParseError
 
 from cupyrecon.errors import InputError
-from cupyrecon.io.readouts import Header, Space
+from cupyrecon.io.readers.readouts import Header, Space
 
 _PROTOCOL = {
     "Manufacturer": "acquisitionSystemInformation/systemVendor",

@@ -7,9 +7,9 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
-from cupyrecon.io import hdf5
-from cupyrecon.io.ismrmrd_header import read_header
-from cupyrecon.io.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Header, RawFile
+from cupyrecon.io.readers import hdf5
+from cupyrecon.io.readers.ismrmrd_header import read_header
+from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Header, RawFile
 from cupyrecon.resources import require_memory
 
 _NOT_IMAGE_FLAGS = (19, 23, 24, 26, 27, 28, 29, 30, 31)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
-from cupyrecon.io.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Header, RawFile, Space
+from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Header, RawFile, Space
 
 _READOUT_OVERSAMPLING = 2
 _SCAN_HEADER_BYTES = 128  # the shorter of the two versions'

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cupyrecon.io.series import Series
+from cupyrecon.io.writers.series import Series
 
 _DICOM_TO_NIFTI = np.diag([-1.0, -1.0, 1.0, 1.0])  # left, back, up to right, front, up
 

@@ -1,0 +1,1 @@
+"""From readouts or plain arrays to acquisitions: counters, centres, axes and units."""

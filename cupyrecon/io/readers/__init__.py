@@ -1,0 +1,1 @@
+"""One file for each format. A reader reports what the file says, and nothing more."""

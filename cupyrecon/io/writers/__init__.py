@@ -1,0 +1,1 @@
+"""One file for each output format. A writer takes a `Series`."""
