@@ -24,7 +24,7 @@ from cupyrecon.backend.foreign import adopt, like, on_host
 from cupyrecon.backend.terms import Array, Shape, squared
 from cupyrecon.errors import InputError
 from cupyrecon.methods import Method, as_method
-from cupyrecon.operators.base import LeastSquares
+from cupyrecon.operators.base import LeastSquares, Statistics
 from cupyrecon.operators.general import (
     Blur,
     CallersOperator,
@@ -147,9 +147,11 @@ def _pose(operator: GeneralOperator, data: Array, *, real: bool) -> LeastSquares
         norm=1.0,
         spectrum=None if spectrum is None else spectrum / norm,
         scale=peak * rms / reach,
-        coverage=coverage,
-        noise=noise / (rms * math.sqrt(norm)),
-        coherent=spectrum is not None,
+        statistics=Statistics(
+            coverage=coverage,
+            noise=noise / (rms * math.sqrt(norm)),
+            coherent=spectrum is not None,
+        ),
         real=real,
     )
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.maps import with_maps
 from cupyrecon.api.run import (
     Callback,
     Result,
@@ -23,6 +22,7 @@ from cupyrecon.backend import select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import like
 from cupyrecon.backend.terms import Array, Shape
+from cupyrecon.calibration import with_maps
 from cupyrecon.errors import InputError
 from cupyrecon.methods import Method, as_method
 from cupyrecon.mri.acquisition import Acquisition

@@ -114,13 +114,6 @@ def within_memory(backend: Backend, needed: int, job: Callable[[Backend], T]) ->
     raise RunError(f"out of memory, even in small chunks: {shortage}")
 
 
-def quick_solve(method: Method, problem: LeastSquares) -> Array:
-    """The problem's unknown by a resolved method, with nothing watched or recorded."""
-    solver = method.assemble(problem)
-    iterate(solver, known(method.iterations), known(method.tolerance))
-    return solver.image()
-
-
 def _fingerprint(problem: LeastSquares) -> list[float]:
     xp, target = problem.backend.xp, problem.target.ravel()
     ramp = xp.arange(target.size, dtype=problem.real_dtype) / target.size

@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from cupyrecon.api.maps import with_maps
 from cupyrecon.api.mri import as_acquisition, job_bytes
-from cupyrecon.api.run import complex_dtype, quick_solve, within_memory
+from cupyrecon.api.run import complex_dtype, within_memory
 from cupyrecon.backend import select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Shape
+from cupyrecon.calibration import with_maps
 from cupyrecon.errors import InputError
 from cupyrecon.methods import KtSLR, Method, as_method, defaults
-from cupyrecon.methods.base import known
+from cupyrecon.methods.base import known, quick_solve
 from cupyrecon.mri.holdout import Holdout
 
 MOST_TRIALS = 15

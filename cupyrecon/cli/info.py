@@ -14,8 +14,8 @@ from cupyrecon.io.loading import load
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.methods import KtSLR
 from cupyrecon.mri.acquisition import Acquisition
-from cupyrecon.mri.problem import surveyed
-from cupyrecon.mri.radial import as_readouts
+from cupyrecon.mri.readouts import as_readouts
+from cupyrecon.prepare.samples import surveyed
 from cupyrecon.resources import format_bytes
 
 

@@ -7,21 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.array_scan import open_array_scan
 from cupyrecon.io.assembly.raw_scan import open_raw_scan
+from cupyrecon.io.assembly.stacks import with_stacks_split
 from cupyrecon.io.options import FILE_OPTIONS, LoadOptions
 from cupyrecon.io.readers import hdf5
 from cupyrecon.io.readers.cfl import pair_of
 from cupyrecon.io.readers.containers import format_of, open_container, reading, split_reference
 from cupyrecon.io.readers.ismrmrd import group_of, open_ismrmrd
 from cupyrecon.io.readers.twix import open_twix
-from cupyrecon.mri import radial
 from cupyrecon.mri.acquisition import Acquisition
-from cupyrecon.mri.coils import compressed
 from cupyrecon.mri.scan import Scan
 from cupyrecon.mri.trajectory import recognise_units, spatial_components
 from cupyrecon.parameters import require_known
+from cupyrecon.prepare import prepare
 
 
 def _open(path: Path, options: LoadOptions) -> Scan:
@@ -49,18 +48,11 @@ def _completed(acquisition: Acquisition, options: LoadOptions) -> Acquisition:
 
 
 def _prepared(acquisition: Acquisition, options: LoadOptions) -> Acquisition:
-    if acquisition.traj is None and (options.spokes_per_frame or options.correct_delays):
-        raise InputError("--spokes-per-frame and --correct-delays are for scans with a trajectory")
-    if options.spokes_per_frame:
-        acquisition = radial.in_frames(acquisition, options.spokes_per_frame)
-    if options.correct_delays:
-        acquisition = radial.with_delays_corrected(acquisition)
+    acquisition = prepare(acquisition, options)
     given = {
         name: value for name in ("voxel_size", "frame_seconds") if (value := getattr(options, name))
     }
-    return compressed(
-        replace(acquisition, placement=replace(acquisition.placement, **given)), options.coils
-    )
+    return replace(acquisition, placement=replace(acquisition.placement, **given))
 
 
 def load_options(values: dict[str, Any]) -> LoadOptions:
@@ -86,7 +78,7 @@ def open_scan(path: Path, options: LoadOptions) -> Scan:
     with reading(path):
         scan = _open(path, options).mapped(lambda part: _completed(part, options))
         if scan.may_be_stack and not options.keep_3d:
-            scan = radial.with_stacks_split(scan)
+            scan = with_stacks_split(scan)
     prepared = scan.mapped(lambda part: _prepared(part, options))
 
     def read(part: int) -> Acquisition:

@@ -4,11 +4,11 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from cupyrecon.mri.options import Preparation
 from cupyrecon.mri.trajectory import UNITS
 from cupyrecon.parameters import (
     SWITCH,
     TEXT,
-    Parameters,
     Rule,
     choice,
     number,
@@ -35,7 +35,7 @@ FILE_OPTIONS = ("sens", "traj", "mask")
 
 
 @dataclass(frozen=True, kw_only=True)
-class LoadOptions(Parameters):
+class LoadOptions(Preparation):
     sens: str | None = parameter(None, TEXT, "coil maps, as FILE or FILE:VARIABLE; else by ESPIRiT")
     traj: str | None = parameter(None, TEXT, "the trajectory, as FILE or FILE:VARIABLE")
     mask: str | None = parameter(None, TEXT, "the sampling mask, as FILE or FILE:VARIABLE")
@@ -46,13 +46,7 @@ class LoadOptions(Parameters):
     mask_axes: str | None = parameter(None, _AXES, "the axes of the mask")
     shape: tuple[int, ...] | None = parameter(None, sizes(), "the image size, for a trajectory")
     traj_units: str | None = parameter(None, choice(*UNITS), "±n/2, ±0.5 or ±π")
-    spokes_per_frame: int | None = parameter(None, whole(), "cut continuous spokes into frames")
-    correct_delays: bool = parameter(False, SWITCH, "measure and correct radial gradient delays")
     keep_3d: bool = parameter(False, SWITCH, "do not split a stack of stars into slices")
-    coils: int | None = parameter(
-        None, whole(0), "compress to this many virtual coils; 0 keeps all"
-    )
-    whiten: bool = parameter(True, SWITCH, "whiten the coils with the file's noise scans")
     frames_from: str | None = parameter(
         None, choice("phase", "repetition", "both"), "the counter of frames, if a raw file has two"
     )

@@ -4,9 +4,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
+from cupyrecon.backend.terms import Array
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.parameters import Parameters, number, parameter, whole
 from cupyrecon.solvers.base import Solver
+from cupyrecon.solvers.driver import iterate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +58,13 @@ def known(value: Any) -> Any:
     return value
 
 
+def quick_solve(method: Method, problem: LeastSquares) -> Array:
+    """The problem's unknown by a resolved method, with nothing watched or recorded."""
+    solver = method.assemble(problem)
+    iterate(solver, known(method.iterations), known(method.tolerance))
+    return solver.image()
+
+
 def trusted_noise(problem: LeastSquares) -> float:
     """The measured noise if there are several coils; with one, fine detail passes for noise."""
-    return problem.noise if problem.coils > 1 else 0.0
+    return problem.statistics.noise if problem.statistics.coils > 1 else 0.0

@@ -35,9 +35,11 @@ def weights(problem: LeastSquares, noise: float, *, with_rank: bool) -> tuple[fl
     Both rise with the noise, from a floor that exact data still needs. Both fall as the image has
     more fine detail to lose. With more frames, low rank does more of total variation's work.
     """
-    noise, coverage = noise / 0.01, problem.coverage / 0.16  # each over a typical value
-    plainness = 0.2 / max(problem.detail, 0.03, 0.005 * noise)
-    amplified = problem.coils ** (0.24 * problem.sample_weight)  # unfolding coils magnifies noise
+    noise, coverage = noise / 0.01, problem.statistics.coverage / 0.16  # each over a typical value
+    plainness = 0.2 / max(problem.statistics.detail, 0.03, 0.005 * noise)
+    amplified = problem.statistics.coils ** (
+        0.24 * problem.statistics.sample_weight
+    )  # unfolding coils magnifies noise
     rank = math.hypot(6e-4, 1.4e-3 * noise**1.1 * coverage**0.25 * amplified)
     variation = math.hypot(5e-5, 7e-5 * noise**1.4 * coverage**0.4) * plainness**1.3
     variation *= 22 / (problem.shape[0] + 3)

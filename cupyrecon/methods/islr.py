@@ -77,7 +77,7 @@ class ISLR(Parameters):
             x[...] = rhs / (1 + self.mu)
             sparse.shrink(x, sparse.weight / (1 + self.mu), 0)
 
-        problem = LeastSquares(backend, copy, stack, 0, norm=1, spectrum=None, scale=1, coverage=1)
+        problem = LeastSquares(backend, copy, stack, 0, norm=1, spectrum=None, scale=1)
         return Admm(problem, [(low_rank, self.mu)], Continuation(), update=update)
 
 

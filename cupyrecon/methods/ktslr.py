@@ -76,7 +76,9 @@ class KtSLR(Method):
 
     def resolved(self, problem: LeastSquares) -> Self:
         grid = problem.shape[1:]
-        method = self.filled(noise=problem.noise, solver="admm" if self.transform else "momentum")
+        method = self.filled(
+            noise=problem.statistics.noise, solver="admm" if self.transform else "momentum"
+        )
         if method.transform and method.solver == "momentum":
             raise InputError("a transform of your own needs solver='admm' or solver='mm'")
         if method.block == "auto":  # blocks that shift would break what the other solvers promise

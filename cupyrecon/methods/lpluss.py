@@ -48,7 +48,7 @@ class LPlusS(Method):
             )
         iterations, tolerance = defaults.QUALITIES[self.quality]
         method = self.filled(
-            noise=problem.noise, iterations=2 * iterations, tolerance=tolerance / 3
+            noise=problem.statistics.noise, iterations=2 * iterations, tolerance=tolerance / 3
         )
         rank, sparse = defaults.low_rank_plus_sparse_weights(known(method.noise))
         method = method.filled(

@@ -19,8 +19,8 @@ _FIRST_THRESHOLD = 0.4
 
 def _threshold(problem: LeastSquares, noise: float) -> float:
     """It follows the error that will remain: more with fewer samples, and with coherent ones."""
-    coverage = problem.coverage
-    exact = 0.0046 / coverage if problem.coherent else 0.0036 / coverage**0.5
+    coverage = problem.statistics.coverage
+    exact = 0.0046 / coverage if problem.statistics.coherent else 0.0036 / coverage**0.5
     return max(min(exact, 0.02), 0.7 * noise)
 
 

@@ -41,6 +41,7 @@ class Acquisition:
     traj_units: str | None = None
     calibration: Array | None = field(default=None, repr=False)  # (coils, *grid), for coil maps
     placement: Placement = field(default_factory=Placement)
+    noise: HostArray | None = field(default=None, repr=False)  # (coils, samples), of a noise scan
 
     @property
     def grid(self) -> Shape:

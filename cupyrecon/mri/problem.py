@@ -2,59 +2,25 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import on_host
 from cupyrecon.backend.terms import Array, HostArray, Shape, real_dtype, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
 from cupyrecon.mri.noise import noise_and_detail
 from cupyrecon.mri.trajectory import readout_axis
-from cupyrecon.operators.base import LeastSquares
+from cupyrecon.operators.base import LeastSquares, Statistics
 from cupyrecon.operators.cartesian import CartesianEncoding, collapse_constant_axes
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
 
 log = logging.getLogger("cupyrecon")
 
 _WEAKEST_MAP = 0.02  # of the strongest; dividing by less would only magnify noise
-
-
-def surveyed(acquisition: Acquisition, backend: Backend) -> tuple[Acquisition, float]:
-    """A checked acquisition with its mask found and dead coils dropped, and its largest value."""
-    kspace, mask = acquisition.kspace, acquisition.mask
-    if acquisition.traj is not None or backend.name != "cuda":  # the NUFFT runs on the host
-        kspace = on_host(kspace)
-    home = home_of(kspace, backend)
-    xp, peaks, found = home.xp, [], []
-    for frames in home.chunks(len(kspace), 4 * kspace[0].size * kspace.itemsize):
-        sizes = xp.abs(kspace[frames])
-        peaks.append(sizes.max(axis=(0, *range(2, kspace.ndim))))
-        if mask is None and acquisition.traj is None:
-            found.append(sizes.max(axis=1) > 0)
-    coil_peaks = home.to_host(xp.stack(peaks)).astype(float).max(axis=0)
-    if not np.isfinite(coil_peaks).all():
-        coil = np.flatnonzero(~np.isfinite(coil_peaks))[0]
-        raise InputError(f"k-space holds NaN or infinity, first in coil {coil}")
-    if not coil_peaks.any():
-        raise InputError("k-space is all zeros")
-    mask = home.to_host(xp.concatenate(found)) if found else mask
-    acquisition = replace(acquisition, kspace=kspace, mask=mask)
-    if not coil_peaks.all():
-        log.warning("coils %s hold only zeros, and are left out", np.flatnonzero(coil_peaks == 0))
-        live = np.flatnonzero(coil_peaks)
-        sens, calibration = (
-            None if maps is None else on_host(maps)[live]
-            for maps in (acquisition.sens, acquisition.calibration)
-        )
-        acquisition = replace(
-            acquisition, kspace=kspace[:, live], sens=sens, calibration=calibration
-        )
-    return acquisition, float(coil_peaks.max())
 
 
 @dataclass(frozen=True)
@@ -165,11 +131,13 @@ def pose(acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLi
         norm=encoding.norm(normal),
         spectrum=encoding.spectrum(),
         scale=peak * rms / map_peak,
-        coverage=coverage,
-        noise=noise,
-        detail=detail,
-        coils=kspace.shape[1],
-        sample_weight=sample_weight,
-        coherent=True,
+        statistics=Statistics(
+            coverage=coverage,
+            noise=noise,
+            detail=detail,
+            coils=kspace.shape[1],
+            sample_weight=sample_weight,
+            coherent=True,
+        ),
     )
     return Posed(problem, encoding, shading, acquisition.placement.crop, empty, gain / rms)

@@ -71,6 +71,18 @@ class Operator(ABC):
 
 
 @dataclass(frozen=True)
+class Statistics:
+    """What is measured from the data for the default rules. No solver reads it."""
+
+    coverage: float = 1.0  # the mean eigenvalue of AᴴA: for MRI, the share of k-space sampled
+    noise: float = 0.0  # its deviation in one sample
+    detail: float = 0.1  # the deviation of the signal at middling frequencies
+    coils: int = 1
+    sample_weight: float = 1.0  # Σw² / Σw, if the samples are weighted
+    coherent: bool = False  # what is missed lies together, as high frequencies do
+
+
+@dataclass(frozen=True)
 class LeastSquares:
     """½‖A x − y‖², scaled so that x has an RMS of about 1 and ‖AᴴA‖ is about 1."""
 
@@ -81,12 +93,7 @@ class LeastSquares:
     norm: float  # ‖AᴴA‖, or a little more
     spectrum: Array | None  # see `Operator.spectrum`
     scale: float  # x · scale is the image in the data's own units
-    coverage: float  # the mean eigenvalue of AᴴA: for MRI, the share of k-space that is sampled
-    noise: float = 0.0  # its deviation in one sample
-    detail: float = 0.1  # the deviation of the signal at middling frequencies
-    coils: int = 1
-    sample_weight: float = 1.0  # Σw² / Σw, if the samples are weighted
-    coherent: bool = False  # what is missed lies together, as high frequencies do
+    statistics: Statistics = Statistics()
     real: bool = False
     start: Array | None = None  # an image to start from, already scaled
 

@@ -61,7 +61,7 @@ def test_video_deblurring(accelerated, solver):
 def test_the_closed_form_solve_for_blur_is_what_cg_converges_to(backend):
     blur = Convolution((3, 6, 5), np.array([[1.0, 2], [0, 3]]), backend, complex)
     rhs = backend.to_device(noise(*blur.shape))
-    problem = LeastSquares(backend, blur.plan_normal(), rhs, 0, 1, blur.spectrum(), 1, 1)
+    problem = LeastSquares(backend, blur.plan_normal(), rhs, 0, 1, blur.spectrum(), 1)
     terms = [(Gradient(backend, Differences(0.7)), 0.4), (Identity(backend), 0.1)]
     exact, by_cg = 0 * rhs, 0 * rhs
     plan_quadratic(problem, terms, 0)(rhs, exact)

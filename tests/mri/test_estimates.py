@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.api.maps import with_maps
 from cupyrecon.backend import NumpyBackend
-from cupyrecon.mri import calibration, coils, radial
+from cupyrecon.calibration import region, with_maps
 from cupyrecon.mri.problem import pose
 from cupyrecon.mri.simulation import ring_of_coils, simulate
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
+from cupyrecon.prepare import compress, whiten
+from cupyrecon.prepare import delays as gradient_delays
 from tests.helpers import error, noise, small_scan
 
 
@@ -20,7 +21,7 @@ from tests.helpers import error, noise, small_scan
 def test_noise_level(pattern, count, level):
     truth, scan = small_scan(pattern, count, 64, 20, 16, level)
     problem = pose(*with_maps(scan.checked(), NumpyBackend()), NumpyBackend(), np.complex64).problem
-    assert problem.noise * problem.scale == pytest.approx(
+    assert problem.statistics.noise * problem.scale == pytest.approx(
         level * np.sqrt(np.mean(truth**2)), rel=0.25
     )
 
@@ -63,7 +64,7 @@ def test_a_pilot_mends_maps_from_frames_that_share_few_lines(monkeypatch):
         return np.average(1 - overlap**2, weights=(truth**2).mean(axis=0))
 
     with_pilot = map_error()
-    monkeypatch.setattr(calibration, "needs_pilot", lambda centre: False)
+    monkeypatch.setattr(region, "needs_pilot", lambda centre: False)
     assert with_pilot < map_error() / 2
 
 
@@ -79,21 +80,21 @@ def test_espirit_in_three_dimensions():
 
 def test_whitening_survives_a_dead_coil():
     samples = np.insert(noise(3, 3) @ noise(3, 4000, seed=1), 0, 0, axis=0)
-    white = coils.whitener(samples) @ samples
+    white = whiten.whitener(samples) @ samples
     covariance = white @ white.conj().T
     assert error(covariance / covariance[1, 1], np.diag([0, 1, 1, 1])) < 1e-10
 
 
 def test_compression_keeps_data_and_maps_consistent():
     truth, scan = small_scan("lines", 16, level=0)
-    fewer = coils.compressed(scan, 6)
+    fewer = compress.compressed(scan, 6)
     expected = np.fft.fftshift(
         np.fft.fft2(np.fft.ifftshift(truth[:, None] * fewer.sens, (2, 3)), norm="ortho"), (2, 3)
     )
     assert error(fewer.kspace, expected * scan.mask[:, None]) < 1e-5
     assert np.linalg.norm(fewer.kspace) > 0.99 * np.linalg.norm(scan.kspace)
     assert [
-        coils.compressed(s, None).kspace.shape[1] for s in (scan, replace(scan, sens=None))
+        compress.compressed(s, None).kspace.shape[1] for s in (scan, replace(scan, sens=None))
     ] == [16, 8]
 
 
@@ -107,7 +108,7 @@ def test_gradient_delays(pattern, delays):
     kspace = NonCartesianEncoding(
         truth.shape, true_traj, None, scan.sens, NumpyBackend(), np.complex64
     ).forward(truth)
-    found = radial.with_delays_corrected(
+    found = gradient_delays.with_delays_corrected(
         replace(scan, kspace=kspace + 0.003 * noise(*kspace.shape))
     )
     assert np.abs(found.traj - true_traj).max() < 0.02

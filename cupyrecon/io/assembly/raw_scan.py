@@ -14,7 +14,6 @@ from cupyrecon.io.assembly.raw_cartesian import CartesianGrid, batches
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, NOISE, TICK_SECONDS, RawFile, Space
 from cupyrecon.mri.acquisition import Acquisition, Placement
-from cupyrecon.mri.coils import mixed, whitener
 from cupyrecon.mri.scan import Scan
 from cupyrecon.mri.trajectory import (
     implied_grid,
@@ -247,9 +246,9 @@ def open_raw_scan(raw: RawFile, options: LoadOptions) -> Scan:
     whitens = options.whiten and coils > 1 and len(noise_rows) > 0
 
     @functools.cache
-    def whitening() -> HostArray | None:
+    def noise_scan() -> HostArray | None:
         noise = [np.concatenate(data, axis=1) for _, data, _, _ in batches(raw, noise_rows)]
-        return whitener(np.concatenate(noise, axis=1)) if noise else None
+        return np.concatenate(noise, axis=1) if noise else None
 
     def read(part: int) -> Acquisition:
         own = codes == keys[part]
@@ -265,11 +264,7 @@ def open_raw_scan(raw: RawFile, options: LoadOptions) -> Scan:
             acquisition = _on_grid(raw, rows[own], frame[own], frames, grid, placement)
         if options.sens or options.mask:
             acquisition = _with_given_arrays(acquisition, indices[part], counts, options).checked()
-        return (
-            mixed(acquisition, matrix)
-            if whitens and (matrix := whitening()) is not None
-            else acquisition
-        )
+        return replace(acquisition, noise=noise_scan() if whitens else None)
 
     notes = [
         f"{len(rows)} image readouts of {len(raw.table)}; {frames} frames, counted by {source}"

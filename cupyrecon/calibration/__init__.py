@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from cupyrecon.api.run import quick_solve
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import HostArray
+from cupyrecon.calibration import region
+from cupyrecon.calibration.espirit import espirit_maps
 from cupyrecon.methods import KtSLR
-from cupyrecon.mri import calibration
+from cupyrecon.methods.base import quick_solve
 from cupyrecon.mri.acquisition import Acquisition
-from cupyrecon.mri.espirit import espirit_maps
-from cupyrecon.mri.problem import pose, surveyed
+from cupyrecon.mri.problem import pose
+from cupyrecon.prepare.samples import surveyed
 
 # So heavily regularised that the image cannot take up the maps' errors.
 _PILOT = KtSLR(rank_weight=0.06, tv_weight=0.003, iterations=15, subbands=False)
@@ -24,17 +25,17 @@ def _coil_images(scan: Acquisition, maps: HostArray, backend: Backend) -> HostAr
     return backend.to_host(series)[:, None] * maps
 
 
-def _calibrate(acquisition: Acquisition, gain: float, backend: Backend) -> calibration.Calibration:
-    if acquisition.calibration is not None and (lines := calibration.from_lines(acquisition)):
+def _calibrate(acquisition: Acquisition, gain: float, backend: Backend) -> region.Calibration:
+    if acquisition.calibration is not None and (lines := region.from_lines(acquisition)):
         return lines
     if acquisition.traj is not None:
-        return calibration.from_trajectory(acquisition, gain, backend)
-    centre = calibration.central_scan(acquisition, gain)
-    found = calibration.from_frames(centre)
-    if not calibration.needs_pilot(centre):
+        return region.from_trajectory(acquisition, gain, backend)
+    centre = region.central_scan(acquisition, gain)
+    found = region.from_frames(centre)
+    if not region.needs_pilot(centre):
         return found
     maps = backend.to_host(espirit_maps(found, centre.grid, backend, rough=True))
-    return calibration.from_pilot(centre, _coil_images(centre, maps, backend))
+    return region.from_pilot(centre, _coil_images(centre, maps, backend))
 
 
 def with_maps(acquisition: Acquisition, backend: Backend) -> tuple[Acquisition, float]:

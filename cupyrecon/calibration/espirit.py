@@ -8,8 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, Shape, squared
+from cupyrecon.calibration.region import Calibration
 from cupyrecon.errors import InputError
-from cupyrecon.mri.calibration import Calibration
 
 _LARGEST_SIDES, _SMALLEST_SIDE = {2: 6, 3: 5}, 3  # of the kernel, by the number of axes
 _SIGNAL_SHARE = 0.02  # singular values below this share of the largest are noise
