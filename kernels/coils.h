@@ -1,6 +1,7 @@
 // The passes around a library FFT in the normal operator, conj(S) crop(IFFT(K FFT(pad(S x)))).
 // The work array is (frames, coils, padded0, padded1, padded2). Its three axes are the image's,
 // reordered to put the transformed ones last, where an FFT plan needs no copy.
+// Images are (frames, sets, voxels), and maps (coils, sets, voxels): a coil sees the sum of the sets.
 #pragma once
 #include "numbers.h"
 
@@ -9,7 +10,7 @@
         Index padded0, Index padded1, Index padded2
 
 KERNEL encode_coils(const Complex* x, const Complex* maps, Complex* work, Index frames, Index coils,
-                    PADDING_PARAMETERS) {
+                    Index sets, PADDING_PARAMETERS) {
     const Index voxels = size0 * size1 * size2, padded = padded0 * padded1 * padded2;
     for_each(frames * coils * padded, [=](Index i) {
         const Index image = i / padded, row = i % padded / padded2;
@@ -17,7 +18,10 @@ KERNEL encode_coils(const Complex* x, const Complex* maps, Complex* work, Index 
         Complex value{0, 0};
         if (at0 < size0 && at1 < size1 && at2 < size2) {
             const Index voxel = at0 * stride0 + at1 * stride1 + at2 * stride2;
-            value = maps[image % coils * voxels + voxel] * x[image / coils * voxels + voxel];
+            const Complex* map = maps + image % coils * sets * voxels + voxel;
+            const Complex* seen = x + image / coils * sets * voxels + voxel;
+            for (Index set = 0; set < sets; ++set)
+                value = value + map[set * voxels] * seen[set * voxels];
         }
         work[i] = value;
     });
@@ -33,16 +37,17 @@ KERNEL weight_spectra(Complex* work, const Real* spectrum, Index spectrum_stride
 
 // out += sum over coils of conj(S) crop(work)
 KERNEL combine_coils(const Complex* work, const Complex* maps, Complex* out, Index frames,
-                     Index coils, PADDING_PARAMETERS) {
+                     Index coils, Index sets, PADDING_PARAMETERS) {
     const Index voxels = size0 * size1 * size2, padded = padded0 * padded1 * padded2;
-    for_each(frames * voxels, [=](Index i) {
-        const Index frame = i / voxels, row = i % voxels / size2;
+    for_each(frames * sets * voxels, [=](Index i) {
+        const Index image = i / voxels, frame = image / sets, set = image % sets;
+        const Index row = i % voxels / size2;
         const Index at0 = row / size1, at1 = row % size1, at2 = i % size2;
         const Index voxel = at0 * stride0 + at1 * stride1 + at2 * stride2;
         const Complex* seen = work + frame * coils * padded + (at0 * padded1 + at1) * padded2 + at2;
-        Complex sum = out[frame * voxels + voxel];
+        Complex sum = out[image * voxels + voxel];
         for (Index coil = 0; coil < coils; ++coil)
-            sum = sum + conj(maps[coil * voxels + voxel]) * seen[coil * padded];
-        out[frame * voxels + voxel] = sum;
+            sum = sum + conj(maps[(coil * sets + set) * voxels + voxel]) * seen[coil * padded];
+        out[image * voxels + voxel] = sum;
     });
 }

@@ -81,6 +81,9 @@ class Backend(ABC):
 
         `spectrum` K is real, (frames or 1, *padded), with its origin at index 0. An axis of
         length 1 in it is not transformed. `maps` S is (coils, *grid), or None for S = 1.
+
+        With maps (sets, coils, *grid), a frame holds one image for each set, one after another in
+        memory, and S x is the sum over the sets.
         """
 
     def fourier_solve(

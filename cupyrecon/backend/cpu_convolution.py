@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_3d
+from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_3d, as_sets
 
 RADICES = (13, 11, 7, 5, 3, 8, 4, 2)  # those in kernels/cpu/fft.h, in the order they are used
 _STAGE_COST = {2: 8, 3: 9, 4: 10, 5: 12, 7: 17, 8: 15, 11: 26, 13: 32}  # time for each point
@@ -78,6 +78,7 @@ def plan_planes(
     launch: Callable[..., None],
 ) -> LinearMap:
     """`Backend.convolution`, with one or two axes transformed."""
+    sets, coils = (1, 0) if maps is None else as_sets(maps, grid).shape[:2]
     grid = as_3d(grid, 1)
     spectrum = spectrum.reshape(len(spectrum), *as_3d(spectrum.shape[1:], 1))
     for axis, size in enumerate(grid):
@@ -104,15 +105,16 @@ def plan_planes(
         across = (0, *across[1:])
     weights /= spectrum[0].size
 
-    coils = 0 if maps is None else len(maps)
-    packed_maps = _aligned_zeros((planes, coils, -(-columns // lanes), rows, 2, lanes), real)
+    packed_maps = _aligned_zeros((planes, coils, sets, -(-columns // lanes), rows, 2, lanes), real)
     if maps is not None:
-        by_plane = maps.reshape(coils, *grid).transpose(1 + order[0], 0, 1 + order[1], 1 + order[2])
+        by_plane = maps.reshape(sets, coils, *grid).transpose(
+            2 + order[0], 1, 0, 2 + order[1], 2 + order[2]
+        )
         _fill_lanes(packed_maps[..., 0, :], by_plane.real)
         _fill_lanes(packed_maps[..., 1, :], by_plane.imag)
 
     stride = weights[0].size if len(weights) > 1 else 0
-    layout = (coils, planes, rows, columns, *strides, *down, *across)
+    layout = (coils, sets, planes, rows, columns, *strides, *down, *across)
 
     def apply(x: Array, out: Array) -> None:
         items = 8 * x.size * max(1, coils)
@@ -135,8 +137,9 @@ def plan_volumes(
     planes = [
         plan_planes(frame[order] / depth, None, grid[1:], lanes, launch) for frame in spectrum
     ]
-    coils = np.ones((1, *grid), dtype) if maps is None else np.ascontiguousarray(maps, dtype)
-    layout = (grid[0], math.prod(grid[1:]), *fft)
+    sets = np.ones((1, 1, *grid), dtype) if maps is None else as_sets(maps, grid)
+    coils = np.ascontiguousarray(sets.swapaxes(0, 1), dtype)
+    layout = (len(sets), grid[0], math.prod(grid[1:]), *fft)
 
     def apply(x: Array, out: Array) -> None:
         work = np.empty((depth, *grid[1:]), dtype)

@@ -19,6 +19,7 @@ from cupyrecon.backend.terms import (
     Shape,
     Tiling,
     as_3d,
+    as_sets,
     parts_of,
     real_dtype,
     transformed_axes,
@@ -77,6 +78,7 @@ class KernelBackend(Backend):
         return sums.sum(axis=0)
 
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
+        maps = None if maps is None else self.to_device(as_sets(maps, grid).swapaxes(0, 1))
         grid = as_3d(grid, 1)
         spectrum = spectrum.reshape(len(spectrum), *as_3d(spectrum.shape[1:], 1))
         order = sorted(range(3), key=lambda axis: spectrum.shape[1 + axis] > 1)
@@ -87,12 +89,12 @@ class KernelBackend(Backend):
         padded = [max(pair) for pair in zip(sizes, spectrum.shape[1:], strict=True)]
         padding = (*sizes, *(math.prod(grid[axis + 1 :]) for axis in order), *padded)
         dtype = np.promote_types(spectrum.dtype, np.complex64)
-        all_maps = self.xp.ones((1, *grid), dtype) if maps is None else maps
+        all_maps = self.xp.ones((1, 1, *grid), dtype) if maps is None else maps
         image_bytes = 2 * math.prod(padded) * dtype.itemsize  # the FFT takes as much again
 
         def add_coils(x: Array, out: Array, maps: Array, weights: Array) -> None:
-            counts = (len(x), len(maps))
-            work = self.xp.empty((*counts, *padded), dtype)
+            counts = (len(x), *maps.shape[:2])  # frames, coils and sets
+            work = self.xp.empty((*counts[:2], *padded), dtype)
             self.launch("encode_coils", work.size, x, maps, work, *counts, *padding)
             work = self.fft(work, axes) if axes else work
             stride = length if len(weights) > 1 else 0

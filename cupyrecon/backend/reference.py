@@ -16,6 +16,7 @@ from cupyrecon.backend.terms import (
     PatchTracking,
     Shape,
     Tiling,
+    as_sets,
     squared,
     transformed_axes,
 )
@@ -82,18 +83,18 @@ class NumpyBackend(HostBackend):
         axes = transformed_axes(spectrum)
         padded = np.maximum(spectrum.shape[1:], grid)
         inside = (slice(None), *map(slice, grid))
-        coils = np.ones((1, *grid), spectrum.dtype) if maps is None else maps
-        conjugates = coils.conj()
+        sets = np.ones((1, 1, *grid), spectrum.dtype) if maps is None else as_sets(maps, grid)
+        conjugates = sets.conj()
         weights = spectrum / math.prod(spectrum.shape[1:])
 
         def apply(x: Array, out: Array) -> None:
-            for frame, image in enumerate(x):
-                work = np.zeros((len(coils), *padded), x.dtype)
-                np.multiply(coils, image, out=work[inside])
+            for frame, images in enumerate(x.reshape(len(x), len(sets), 1, *grid)):
+                work = np.zeros((sets.shape[1], *padded), x.dtype)
+                np.sum(sets * images, axis=0, out=work[inside])
                 work = self.fft(work, axes)
                 work *= weights[frame % len(weights)]
                 work = self.fft(work, axes, inverse=True)
-                np.sum(conjugates * work[inside], axis=0, out=out[frame])
+                np.sum(conjugates * work[inside], axis=1, out=out[frame].reshape(-1, *grid))
 
         return apply
 

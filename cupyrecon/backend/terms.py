@@ -111,6 +111,11 @@ def as_3d(values: Sequence[int], fill: int) -> Shape:
     return (fill,) * (3 - len(values)) + tuple(values)
 
 
+def as_sets(maps: Array, grid: Shape) -> Array:
+    """Coil maps, with or without their axis of sets, as (sets, coils, *grid)."""
+    return maps if maps.ndim == len(grid) + 2 else maps[None]
+
+
 def transformed_axes(spectrum: Array) -> Shape:
     """The grid axes, as negative indices, along which a (frames, *padded) spectrum varies."""
     return tuple(axis for axis in range(1 - spectrum.ndim, 0) if spectrum.shape[axis] > 1)

@@ -45,6 +45,7 @@ class Steps:
         "normal_lines",
         "normal_toeplitz",
         "normal_volume",
+        "normal_two_sets",
         "fourier_solve",
         "shrink_blocks",
         "shrink_global",
@@ -92,6 +93,14 @@ class Steps:
 
     def normal_toeplitz(self) -> Prepared:
         return self._normal(self.shape, toeplitz_shape(self.grid))
+
+    def normal_two_sets(self) -> Prepared:
+        x, out = (self._noise(self.shape[0], 2, *self.grid) for _ in range(2))
+        spectrum = self._uniform(self.shape[0], 1, self.grid[1])
+        apply = self.backend.convolution(
+            spectrum, self._noise(2, self.coils, *self.grid), self.grid
+        )
+        return Prepared(lambda: apply(x, out), [out])
 
     def normal_volume(self) -> Prepared:
         return self._normal((1, *self.shape), self.shape)

@@ -1,6 +1,7 @@
 // The MRI normal operator, out = sum over coils of conj(S) crop(IFFT(K FFT(pad(S x)))), one plane at
 // a time, so that a coil image never leaves the cache. cupyrecon/backend/cpu_convolution.py packs
-// the maps S and the spectrum K in the order that these loops read them.
+// the maps S and the spectrum K in the order that these loops read them. With several sets of maps, a
+// frame holds one image for each set, and a coil sees their sum.
 #include "cpu/fft.h"
 
 namespace {
@@ -39,15 +40,15 @@ Index groups_of(Index count) { return (count + WIDTH - 1) / WIDTH; }
 
 // A plane is held as strips: WIDTH columns side by side in the lanes, one Wide for each row.
 struct Plane {
-    Index rows, columns, row_stride, column_stride;
+    Index sets, rows, columns, row_stride, column_stride;
     Fft down, across;  // across.length is 0 if only the first axis is transformed
     Index strips = groups_of(columns), bands = groups_of(down.length);
-    Index strip_length = bands * WIDTH;
+    Index strip_length = bands * WIDTH, size = strips * rows;
     std::vector<Wide> image, sum, spectra, band;
 
     void allocate() {
-        image.resize(strips * rows);
-        sum.resize(strips * rows);
+        image.resize(sets * size);
+        sum.resize(sets * size);
         spectra.resize((across.length ? strips : 1) * strip_length);
         band.resize(std::max(across.length, strips * WIDTH));
     }
@@ -55,7 +56,7 @@ struct Plane {
     // Calls whole(at, pixel) for each full WIDTH-by-WIDTH tile that lies in runs in memory, and
     // single(at, lane, pixel) for every other pixel. Tiles come in the order of memory.
     template <class Whole, class Single>
-    INLINE void for_each_tile(Whole whole, Single single) const {
+    INLINE void for_each_tile(Index set, Whole whole, Single single) const {
         const bool by_rows = column_stride == 1, in_runs = by_rows || row_stride == 1;
         const Index tiles_down = groups_of(rows), inner = by_rows ? strips : tiles_down;
         for (Index tile = 0; tile < strips * tiles_down; ++tile) {
@@ -63,7 +64,8 @@ struct Plane {
             const Index top = (by_rows ? tile / inner : tile % inner) * WIDTH;
             const Index height = std::min<Index>(WIDTH, rows - top);
             const Index width = std::min<Index>(WIDTH, columns - left);
-            const Index at = strip * rows + top, pixel = top * row_stride + left * column_stride;
+            const Index at = set * size + strip * rows + top;
+            const Index pixel = top * row_stride + left * column_stride;
             if (in_runs && height == WIDTH && width == WIDTH) whole(at, pixel);
             else
                 for (Index row = 0; row < height; ++row)
@@ -72,9 +74,10 @@ struct Plane {
         }
     }
 
-    void read(const Complex* x) {
+    void read(Index set, const Complex* x) {
         const Index next_run = column_stride == 1 ? row_stride : column_stride;
         for_each_tile(
+            set,
             [&](Index at, Index pixel) {
                 for (int run = 0; run < WIDTH; ++run)
                     image[at + run] = in_order(load(x, Pack{pixel + run * next_run}));
@@ -86,9 +89,10 @@ struct Plane {
             });
     }
 
-    void write(Complex* out) {
+    void write(Index set, Complex* out) {
         const Index next_run = column_stride == 1 ? row_stride : column_stride;
         for_each_tile(
+            set,
             [&](Index at, Index pixel) {
                 if (column_stride != 1) transpose(&sum[at], &sum[at]);
                 for (int run = 0; run < WIDTH; ++run)
@@ -100,21 +104,25 @@ struct Plane {
     }
 
     const Wide* map_of(const Wide* maps, Index coil) const {
-        return maps ? maps + coil * strips * rows : nullptr;
+        return maps ? maps + coil * sets * size : nullptr;
     }
 
     void encode(Index strip, const Wide* map, Wide* line) const {
         for (Index row = 0, at = strip * rows; row < rows; ++row, ++at)
             line[row] = map ? map[at] * image[at] : image[at];
+        for (Index set = 1; set < sets; ++set)
+            for (Index row = 0, at = set * size + strip * rows; row < rows; ++row, ++at)
+                line[row] = line[row] + map[at] * image[at];
         std::fill(line + rows, line + strip_length, Wide{});
         down.forward(line);
     }
 
     void decode(Index strip, const Wide* map, Wide* line) {
         down.inverse(line);
-        for (Index row = 0, at = strip * rows; row < rows; ++row, ++at)
-            if (map) add_conj_product(sum[at], map[at], line[row]);
-            else sum[at] = line[row];
+        for (Index set = 0; set < sets; ++set)
+            for (Index row = 0, at = set * size + strip * rows; row < rows; ++row, ++at)
+                if (map) add_conj_product(sum[at], map[at], line[row]);
+                else sum[at] = line[row];
     }
 
     // A strip needs no other, so it stays in the nearest cache while the coils take their turns.
@@ -152,20 +160,22 @@ struct Plane {
 
 // `coils` is 0 for one coil with no map; `spectrum_stride` is 0 if all frames share a spectrum.
 EXPORT void convolve_planes(const Complex* x, Complex* out, const Wide* maps, const Real* spectrum,
-                            Index spectrum_stride, Index frames, Index coils, Index planes,
-                            Index rows, Index columns, Index plane_stride, Index row_stride,
-                            Index column_stride, Index down_length, const Index* down_radices,
-                            const Complex* down_twiddles, Index across_length,
-                            const Index* across_radices, const Complex* across_twiddles) {
-    Plane plane{rows, columns, row_stride, column_stride,
+                            Index spectrum_stride, Index frames, Index coils, Index sets,
+                            Index planes, Index rows, Index columns, Index plane_stride,
+                            Index row_stride, Index column_stride, Index down_length,
+                            const Index* down_radices, const Complex* down_twiddles,
+                            Index across_length, const Index* across_radices,
+                            const Complex* across_twiddles) {
+    Plane plane{sets, rows, columns, row_stride, column_stride,
                 {down_length, down_radices, down_twiddles},
                 {across_length, across_radices, across_twiddles}};
     plane.allocate();
     for_each_task(frames * planes, [&](Index task) {
         const Index frame = task / planes, which = task % planes;
-        const Index start = frame * planes * rows * columns + which * plane_stride;
+        const Index voxels = planes * rows * columns;
+        const Index start = frame * sets * voxels + which * plane_stride;
         const Real* weights = spectrum + frame * spectrum_stride;
-        plane.read(x + start);
+        for (Index set = 0; set < sets; ++set) plane.read(set, x + start + set * voxels);
         if (coils) std::fill(plane.sum.begin(), plane.sum.end(), Wide{});
         const Wide* own = plane.map_of(coils ? maps : nullptr, which * coils);
         const Index turns = std::max<Index>(coils, 1);
@@ -173,6 +183,6 @@ EXPORT void convolve_planes(const Complex* x, Complex* out, const Wide* maps, co
         else
             for (Index coil = 0; coil < turns; ++coil)
                 plane.add_coil_2d(plane.map_of(own, coil), reinterpret_cast<const Lanes*>(weights));
-        plane.write(out + start);
+        for (Index set = 0; set < sets; ++set) plane.write(set, out + start + set * voxels);
     });
 }

@@ -46,24 +46,34 @@ INLINE void transform_lines(Fft fft, Index pixels, Index planes_in, Index planes
 
 }  // namespace
 
-// work = FFT(pad(S x)), for one coil and one frame
-KERNEL encode_volume(const Complex* x, const Complex* map, Complex* work, Index planes, Index pixels,
-                     Index length, const Index* radices, const Complex* twiddles) {
+// work = FFT(pad(sum over sets of S x)), for one coil and one frame
+KERNEL encode_volume(const Complex* x, const Complex* maps, Complex* work, Index sets, Index planes,
+                     Index pixels, Index length, const Index* radices, const Complex* twiddles) {
+    const Index voxels = planes * pixels;
     transform_lines<false>(
         {length, radices, twiddles}, pixels, planes, length,
-        [=](Index at, Index count) { return load_some(map + at, count) * load_some(x + at, count); },
+        [=](Index first, Index count) {
+            Wide seen = load_some(maps + first, count) * load_some(x + first, count);
+            for (Index at = first + voxels; at < sets * voxels; at += voxels)
+                seen = seen + load_some(maps + at, count) * load_some(x + at, count);
+            return seen;
+        },
         [=](Index at, Index count, Wide values) { store_some(work + at, count, values); });
 }
 
-// out += conj(S) crop(IFFT(work)), not divided by the length
-KERNEL decode_volume(Complex* out, const Complex* map, const Complex* work, Index planes,
-                     Index pixels, Index length, const Index* radices, const Complex* twiddles) {
+// out += conj(S) crop(IFFT(work)) for each set, not divided by the length
+KERNEL decode_volume(Complex* out, const Complex* maps, const Complex* work, Index sets,
+                     Index planes, Index pixels, Index length, const Index* radices,
+                     const Complex* twiddles) {
+    const Index voxels = planes * pixels;
     transform_lines<true>(
         {length, radices, twiddles}, pixels, length, planes,
         [=](Index at, Index count) { return load_some(work + at, count); },
-        [=](Index at, Index count, Wide values) {
-            Wide sum = load_some(out + at, count);
-            add_conj_product(sum, load_some(map + at, count), values);
-            store_some(out + at, count, sum);
+        [=](Index first, Index count, Wide values) {
+            for (Index at = first; at < sets * voxels; at += voxels) {
+                Wide sum = load_some(out + at, count);
+                add_conj_product(sum, load_some(maps + at, count), values);
+                store_some(out + at, count, sum);
+            }
         });
 }

@@ -63,6 +63,24 @@ def test_convolution_on_any_size(backend, grid, data):
     assert error(backend.to_host(out), expected) < 1e-11
 
 
+@pytest.mark.parametrize(
+    "padded", [(1, 1), (1, 19), (17, 1), (35, 40), (1, 6, 5), (9, 12, 5)], ids=str
+)
+def test_convolution_with_several_sets_of_maps(backend, padded):
+    grid = (17, 19) if len(padded) == 2 else (9, 6, 5)
+    x, maps, spectrum = noise(2, 3, *grid), noise(3, 4, *grid, seed=1), noise(2, *padded).real
+    axes = tuple(a - len(grid) for a, n in enumerate(padded) if n > 1)
+    seen = np.einsum("ts...,sc...->tc...", x, maps)
+    wide = np.fft.fftn(seen, [padded[a] for a in axes], axes) * spectrum[:, None]
+    blurred = np.fft.ifftn(wide, axes=axes)[(..., *map(slice, grid))]
+    out = backend.xp.empty(x.shape, complex)
+    apply = backend.convolution(backend.to_device(spectrum), backend.to_device(maps), grid)
+    apply(backend.to_device(x), out)
+    assert (
+        error(backend.to_host(out), np.einsum("tc...,sc...->ts...", blurred, maps.conj())) < 1e-11
+    )
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("p", EXPONENTS)
 def test_vector_shrinkage(backend, p, dtype):
