@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from cupyrecon.api.editions import edition_of
 from cupyrecon.api.mri import reconstruct
-from cupyrecon.api.run import PRECISION, Result
+from cupyrecon.api.run import PRECISION, SET_PREFIX, Result
 from cupyrecon.api.tuning import tune
 from cupyrecon.backend import BACKEND
 from cupyrecon.backend.base import Backend
@@ -66,7 +67,7 @@ class Settings:
             running = dataclasses.replace(running, precision=params["precision"])
         params |= {"method": running.method} if running.method else {}
         return cls(
-            LoadOptions(**among(LoadOptions.names())),
+            LoadOptions(**edition_of(params) | among(LoadOptions.names())),
             running,
             as_method(params | among(METHOD_FIELDS)),
         )
@@ -88,11 +89,20 @@ class Settings:
         return tune(part, method=self.method, backend=backend, precision=self.running.precision)
 
     def reconstruct(
-        self, part: Acquisition, method: Method, backend: Backend, **watch: Any
+        self,
+        part: Acquisition,
+        method: Method,
+        backend: Backend,
+        *,
+        keep_maps: bool = False,
+        **watch: Any,
     ) -> Result:
-        return reconstruct(
+        """Results wait until all of a scan's parts are done, so what is not written is dropped."""
+        result = reconstruct(
             part, method=method, backend=backend, precision=self.running.precision, **watch
         )
+        parts = {name: x for name, x in result.parts.items() if not name.startswith(SET_PREFIX)}
+        return dataclasses.replace(result, parts=parts, sens=result.sens if keep_maps else None)
 
     def write(
         self, source: Path, output: Path, results: list[Result], seconds: float, **extra: Any

@@ -43,13 +43,15 @@ def number(
     return Rule(f"a number, {' and '.join(bounds)}" if bounds else "a number", read)
 
 
-def whole(low: int = 1) -> Rule:
+def whole(low: int = 1, high: float = math.inf) -> Rule:
     def read(value: Any) -> int:
-        _require(number(low).read(value).is_integer())
+        _require(number(low, high).read(value).is_integer())
         _require(not re.fullmatch(r"\d{1,3}\.000", str(value)))  # a thousand, in much of Europe
         return int(float(value))
 
-    return Rule(f"a whole number, at least {low}", read)
+    return Rule(
+        f"a whole number, at least {low}" + f" and at most {high}" * (high < math.inf), read
+    )
 
 
 def _read_switch(value: Any) -> bool:

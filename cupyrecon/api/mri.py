@@ -1,15 +1,15 @@
 """MRI reconstruction: k-space in, an image series out."""
 
-import math
+import logging
 import os
 import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
+from cupyrecon.api.editions import as_in, earlier_run, edition_of
 from cupyrecon.api.run import (
+    SET_PREFIX,
     Callback,
     Result,
     Watch,
@@ -18,37 +18,39 @@ from cupyrecon.api.run import (
     run_method,
     within_memory,
 )
+from cupyrecon.api.scans import as_acquisition, calibrated, job_bytes, maps_for
 from cupyrecon.backend import select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import like
 from cupyrecon.backend.terms import Array, Shape
-from cupyrecon.calibration import with_maps
-from cupyrecon.errors import InputError
+from cupyrecon.calibration.error import with_total_error
+from cupyrecon.checks import check
+from cupyrecon.checks.evidence import Evidence
 from cupyrecon.methods import Method, as_method
 from cupyrecon.mri.acquisition import Acquisition
-from cupyrecon.mri.problem import pose
-from cupyrecon.mri.scan import Scan
+from cupyrecon.mri.problem import Posed, pose
+
+log = logging.getLogger("cupyrecon")
 
 
-def as_acquisition(kspace: Any, **given: Any) -> Acquisition:
-    """An acquisition, from arrays or from what `load` gives, with the `given` values on top."""
-    if isinstance(kspace, Scan):
-        if len(kspace) > 1:
-            raise InputError(
-                f"this scan has {len(kspace)} parts. Reconstruct each: for part in scan"
-            )
-        kspace = kspace[0]
-    acquisition = kspace if isinstance(kspace, Acquisition) else Acquisition(kspace)
-    return replace(acquisition, **{name: v for name, v in given.items() if v is not None})
+def _solve(
+    posed: Posed, method: Method, initial: Any, watch: Watch, began: float, original: Array
+) -> Result:
+    """Images come back as the kind of array that `original` is."""
+    problem = posed.problem
+    if initial is not None:
+        image = checked_initial(initial, (problem.shape[0], *posed.crop), problem.backend)
+        problem = replace(problem, start=posed.from_image(image))
 
+    def export(x: Array) -> Array:
+        return like(posed.to_image(x), original)
 
-def job_bytes(acquisition: Acquisition, method: Method, dtype: np.dtype[Any]) -> int:
-    """The memory that a run needs beside k-space itself and the backend's work space."""
-    (frames, coils), grid = acquisition.kspace.shape[:2], acquisition.grid
-    images = method.working_series() * frames + 4 * coils
-    if acquisition.traj is not None:  # Toeplitz spectra in two layouts, and the NUFFT's grids
-        images += 2 ** len(grid) * (1.5 * frames + 4) + 2 * 4 ** len(grid)
-    return int(images * math.prod(grid) * dtype.itemsize)
+    def export_sets(x: Array) -> dict[str, Array]:
+        sets = posed.to_sets(x).swapaxes(0, 1) if posed.encoding.sets > 1 else ()
+        return {f"{SET_PREFIX}{n}": like(own.copy(), original) for n, own in enumerate(sets, 1)}
+
+    facts = {"edition": posed.edition}
+    return run_method(problem, method, export, watch, began, more_parts=export_sets, facts=facts)
 
 
 def reconstruct(
@@ -57,6 +59,7 @@ def reconstruct(
     mask: Any = None,
     traj: Any = None,
     sens: Any = None,
+    weights: Any = None,
     shape: Shape | None = None,
     traj_units: str | None = None,
     method: Method | Mapping[str, Any] | None = None,
@@ -66,15 +69,19 @@ def reconstruct(
     callback: Callback | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
+    **options: Any,
 ) -> Result:
     """Recover the series x, (frames, *grid), from y = F(S x), where F is the unitary centred DFT.
 
     kspace: (frames, coils, *grid) on a grid, or (frames, coils, *samples) with `traj`; or a part
         of what `load` returns. The image comes back as the same kind of array, on the same device.
     mask: the samples that were taken; it broadcasts to (frames, *grid) or (frames, *samples).
-        On a grid the default is the non-zero ones.
+        The default is the non-zero ones. If its non-zero values differ, they are weights too.
     traj: (frames or 1, *samples, ndim), with components in the grid's axis order.
-    sens: coil maps S, (coils, *grid). Without them, ESPIRiT estimates them.
+    sens: coil maps S, (coils, *grid), or several sets of them, (sets, coils, *grid). Without them,
+        they are estimated from the scan.
+    weights: how far each sample is trusted, shaped as the mask. Its misfit is multiplied by this
+        before it is squared. Only their ratios matter.
     shape: the grid, for a trajectory. The default is that of `sens`, or the trajectory's extent.
     traj_units: "fov" (±n/2, the default), "pixel" (±0.5) or "radians" (±π).
     method: `KtSLR()` by default; or the `params` of an earlier result.
@@ -83,28 +90,30 @@ def reconstruct(
     initial: an image to start from, which also turns continuation off unless it is set.
     callback: called with a `Progress` after each iteration; returning True stops the run.
     checkpoint: a file, written every `checkpoint_seconds`. A run that finds it resumes from it.
+    options: those of `cupyrecon recon` for preparing a scan, with underscores: `map_sets=2`,
+        `correct_delays=False`, `coils=8`.
     """
     began, watch = time.perf_counter(), Watch(callback, checkpoint, checkpoint_seconds)
-    chosen, dtype = as_method(method), complex_dtype(precision)
-    given = as_acquisition(
-        kspace, mask=mask, traj=traj, sens=sens, shape=shape, traj_units=traj_units
-    )
-    acquisition = given.checked()
+    earlier = earlier_run(checkpoint)
+    chosen, dtype = as_in(earlier, as_method(method)), complex_dtype(precision)
+    arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights}
+    arrays |= {"shape": shape, "traj_units": traj_units}
+    given = as_acquisition(kspace, arrays, edition_of(earlier or method) | options)
+    original = kspace.kspace if isinstance(kspace, Acquisition) else kspace
+    selected = select_backend(backend, given.kspace)
 
-    def job(backend: Backend) -> Result:
-        posed = pose(*with_maps(acquisition, backend), backend, dtype)
-        problem = posed.problem
-        if initial is not None:
-            image_shape = (problem.shape[0], *(posed.crop or acquisition.grid))
-            problem = replace(
-                problem, start=posed.from_image(checked_initial(initial, image_shape, backend))
-            )
+    scan = calibrated(given, chosen, selected, dtype)
 
-        def export(x: Array) -> Array:
-            return like(posed.to_image(x), given.kspace)
+    def job(active: Backend) -> Result:
+        posed = pose(scan, active, dtype)
+        if chosen.noise is None:
+            posed = with_total_error(posed)
+        result = _solve(posed, chosen, initial, watch, began, original)
+        evidence = Evidence(scan, posed, result.residual, maps_were_given=given.sens is not None)
+        return replace(result, warnings=check(evidence), sens=like(maps_for(given, scan), original))
 
-        return replace(run_method(problem, chosen, export, watch, began), placement=given.placement)
-
-    return within_memory(
-        select_backend(backend, acquisition.kspace), job_bytes(acquisition, chosen, dtype), job
-    )
+    result = within_memory(selected, job_bytes(scan, chosen, dtype), job)
+    for line in result.warnings:
+        log.warning("%s", line)
+    placement = replace(scan.placement, crop=given.placement.crop)
+    return replace(result, placement=placement, seconds=time.perf_counter() - began)

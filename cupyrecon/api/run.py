@@ -28,6 +28,7 @@ log = logging.getLogger("cupyrecon")
 T = TypeVar("T")
 
 PRECISION = choice("single", "double")
+SET_PREFIX = "set_"  # of the parts that hold the image of each set of maps
 _MEMORY_TRIES = 4
 
 
@@ -38,11 +39,13 @@ class Result:
     image: Array = field(repr=False)  # (frames, *grid), in the data's own scale and array type
     params: Mapping[str, Any]
     history: History = field(repr=False)
-    parts: Mapping[str, Array] = field(repr=False)  # the terms that `image` is the sum of, if any
+    parts: Mapping[str, Array] = field(repr=False)  # the images that `image` is made of, if any
     residual: float  # ‖A x − y‖ / ‖y‖
     stopped_by: str  # "tolerance", "iterations" or "callback"
     seconds: float
     placement: Placement = field(default_factory=Placement, repr=False)
+    sens: Array | None = field(default=None, repr=False)  # the coil maps, for the input's coils
+    warnings: tuple[str, ...] = ()  # what looks wrong with the scan
 
 
 @dataclass(frozen=True)
@@ -127,11 +130,15 @@ def run_method(
     export: Callable[[Array], Array],
     watch: Watch,
     began: float,
+    *,
+    more_parts: Callable[[Array], Mapping[str, Array]] = lambda x: {},
+    facts: Mapping[str, Any] | None = None,
 ) -> Result:
-    """`export` turns the problem's unknown into an image for the caller."""
+    """`export` turns the problem's unknown into an image for the caller, and `more_parts` into
+    further parts. `facts` join the params, and so identify a checkpoint's job too."""
     backend, method = problem.backend, method.resolved(problem)
     solver, iterations = method.assemble(problem), known(method.iterations)
-    params = method.as_params()
+    params = method.as_params() | dict(facts or {})
     params["precision"] = "single" if problem.target.dtype == np.complex64 else "double"
     checkpoint = None
     if watch.checkpoint is not None:
@@ -148,7 +155,8 @@ def run_method(
         image=export(solver.image()),
         params=params | {"backend": backend.describe(), "scale": problem.scale},
         history=history,
-        parts={name: export(part) for name, part in solver.parts().items()},
+        parts={name: export(part) for name, part in solver.parts().items()}
+        | dict(more_parts(solver.image())),
         residual=max(0, misfit / problem.energy) ** 0.5,
         stopped_by=reason,
         seconds=time.perf_counter() - began,

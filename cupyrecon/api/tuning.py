@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from cupyrecon.api.mri import as_acquisition, job_bytes
+from cupyrecon.api.editions import edition_of
 from cupyrecon.api.run import complex_dtype, within_memory
+from cupyrecon.api.scans import as_acquisition, calibrated, job_bytes
 from cupyrecon.backend import select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Shape
-from cupyrecon.calibration import with_maps
+from cupyrecon.calibration.error import with_total_error
 from cupyrecon.errors import InputError
 from cupyrecon.methods import KtSLR, Method, as_method, defaults
 from cupyrecon.methods.base import known, quick_solve
@@ -61,8 +62,9 @@ def _searches(given: KtSLR, first: KtSLR) -> Iterator[tuple[list[Move], bool]]:
 
 
 def _search(given: KtSLR, holdout: Holdout) -> KtSLR:
-    best = given.resolved(holdout.problem)
-    warm = replace(holdout.problem, start=quick_solve(best, holdout.problem))
+    problem = with_total_error(holdout.posed).problem
+    best = given.resolved(problem)
+    warm = replace(problem, start=quick_solve(best, problem))
 
     def error(method: KtSLR) -> float:
         trial = replace(method, iterations=_TRIAL_ITERATIONS, continuation=1.0, tolerance=0.0)
@@ -79,7 +81,14 @@ def _search(given: KtSLR, holdout: Holdout) -> KtSLR:
                 best, least, improved = move(best), value, True
             if improved:
                 break
-    chosen = ("rank_weight", "tv_weight", "p_rank", "p_tv", "block")
+    chosen = (
+        "rank_weight",
+        "tv_weight",
+        "p_rank",
+        "p_tv",
+        "block",
+        *["patches"] * bool(best.patches),
+    )
     return replace(given, **{name: getattr(best, name) for name in chosen})
 
 
@@ -89,11 +98,13 @@ def tune(
     mask: Any = None,
     traj: Any = None,
     sens: Any = None,
+    weights: Any = None,
     shape: Shape | None = None,
     traj_units: str | None = None,
     method: Method | Mapping[str, Any] | None = None,
     backend: str | Backend = "auto",
     precision: str = "single",
+    **options: Any,
 ) -> KtSLR:
     """The `KtSLR` whose weights, exponents and blocks best predict samples that it has not seen.
 
@@ -104,11 +115,12 @@ def tune(
     given, dtype = as_method(method), complex_dtype(precision)
     if not isinstance(given, KtSLR) or given.solver not in (None, "momentum") or given.transform:
         raise InputError("tuning is for the ktslr method with its default solver")
-    arrays = {"mask": mask, "traj": traj, "sens": sens, "shape": shape, "traj_units": traj_units}
-    acquisition = as_acquisition(kspace, **arrays).checked()
-
-    def job(backend: Backend) -> KtSLR:
-        return _search(given, Holdout(*with_maps(acquisition, backend), backend, dtype))
-
-    needed = job_bytes(acquisition, given, dtype) + acquisition.kspace.size * dtype.itemsize
-    return within_memory(select_backend(backend, acquisition.kspace), needed, job)
+    arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights}
+    arrays |= {"shape": shape, "traj_units": traj_units}
+    scan = as_acquisition(kspace, arrays, edition_of(method) | options)
+    selected = select_backend(backend, scan.kspace)
+    scan = calibrated(scan, given, selected, dtype)
+    needed = job_bytes(scan, given, dtype) + scan.kspace.size * dtype.itemsize
+    return within_memory(
+        selected, needed, lambda active: _search(given, Holdout(scan, active, dtype))
+    )

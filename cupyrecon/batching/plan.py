@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from cupyrecon.batching.earlier import earlier_settings, was_misread
 from cupyrecon.batching.manifest import MANIFEST_SUFFIXES, Row, read_manifest
 from cupyrecon.errors import InputError
 from cupyrecon.io.loading import input_files
@@ -30,6 +31,7 @@ class Entry:
     output: Path
     settings: Settings
     fingerprint: str
+    earlier_fingerprint: str | None = None  # what release 0.1.0 made of the same
 
     @property
     def work(self) -> Path:
@@ -144,7 +146,7 @@ def plan_batch(
     """Everything is checked first, and all that is wrong is reported at once."""
     problems: list[str] = []
     options, rows, entries = _absolute(options), list(_rows(inputs, folder, problems)), []
-    settings_of: dict[str, tuple[Settings, str]] = {}
+    settings_of: dict[str, tuple[Settings, list[str]]] = {}
     companions = set(input_files(folder, Settings.of(options).reading)[1:])
     rows = [row for row in rows if row.source not in companions]
     for row, output in zip(rows, _outputs(rows, folder, suffix), strict=True):
@@ -159,13 +161,13 @@ def plan_batch(
                 neutral = replace(
                     settings, running=replace(settings.running, backend="auto", params=None)
                 )
-                settings_of[key] = (settings, _digest(neutral.as_dict()))
-            settings, digest = settings_of[key]
+                listings = [neutral.as_dict(), earlier_settings(neutral.as_dict())]
+                settings_of[key] = (settings, [_digest(own) for own in listings if own])
+            settings, digests = settings_of[key]
             files = {str(file): file.stat() for file in input_files(row.source, settings.reading)}
             stamps = [(name, status.st_size, status.st_mtime_ns) for name, status in files.items()]
-            entries.append(
-                Entry(row.source, output, settings, _digest([stamps, digest, output.name]))
-            )
+            fingerprints = (_digest([stamps, digest, output.name]) for digest in digests)
+            entries.append(Entry(row.source, output, settings, *fingerprints))
         except InputError as error:
             problems.append(f"{row.where}: {error}")
         except OSError as error:
@@ -197,6 +199,10 @@ def unfinished_marker(output: Path) -> Path:
 def finished_record(entry: Entry) -> dict[str, Any] | None:
     """The record of the entry's output, if that is whole and up to date."""
     record = read_record(entry.output)
-    if record.get("fingerprint") != entry.fingerprint or unfinished_marker(entry.output).exists():
+    current = record.get("fingerprint") == entry.fingerprint or (
+        record.get("fingerprint", "") == entry.earlier_fingerprint
+        and not was_misread(entry.source, entry.settings.reading)
+    )
+    if not current or unfinished_marker(entry.output).exists():
         return None
     return record if all(path.exists() for path in entry.settings.outputs(entry.output)) else None

@@ -31,6 +31,7 @@ th, td {{ padding: .5em .8em; text-align: left; border-bottom: 1px solid #8886 }
 td.text {{ overflow-wrap: anywhere; min-width: 12em }}
 td.figure {{ white-space: nowrap; font-variant-numeric: tabular-nums }}
 tr.failed {{ background: #f003 }}
+tr.warned {{ background: #fa03 }}
 small {{ opacity: .7 }}
 img {{ height: 96px; max-width: 420px; object-fit: contain; display: block }}
 </style></head><body>
@@ -53,6 +54,7 @@ class ScanOutcome:
     device: str | None = None
     peak_bytes: int | None = None  # of a worker process
     gpu_bytes: int | None = None
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -73,6 +75,7 @@ class ScanOutcome:
             device="; ".join(sorted(devices)),
             peak_bytes=max(own["peak_bytes"] for own in usage),
             gpu_bytes=max(own.get("gpu_bytes", 0) for own in usage) or None,
+            warnings=tuple(record.get("warnings", ())),
         )
 
 
@@ -87,14 +90,15 @@ class BatchReport:
 
     def summary(self) -> str:
         counts = Counter(scan.status for scan in self.scans)
-        return (
-            f"{', '.join(f'{n} {status}' for status, n in sorted(counts.items()))}, in"
-            f" {self.seconds:.1f} s"
-        )
+        facts = [f"{n} {status}" for status, n in sorted(counts.items())]
+        if warned := sum(bool(scan.warnings) for scan in self.scans):
+            facts.append(f"{warned} with warnings")
+        return f"{', '.join(facts)}, in {self.seconds:.1f} s"
 
 
 def _row(scan: ScanOutcome) -> str:
     name = f"{html.escape(Path(scan.output).name)}<br><small>{html.escape(scan.input)}</small>"
+    name += "".join(f"<p>{html.escape(line)}</p>" for line in scan.warnings)
     start = f'<td class="text">{name}<td class="figure">{scan.status}'
     if scan.residual is None:
         kind = "failed" if scan.error else "waiting"
@@ -102,6 +106,7 @@ def _row(scan: ScanOutcome) -> str:
             f'<tr class="{kind}">{start}<td class="text"'
             f' colspan="5">{html.escape(scan.error or "")}'
         )
+    kind = "warned" if scan.warnings else "done"
     preview = preview_path(Path(scan.output))
     picture = base64.b64encode(preview.read_bytes()).decode() if preview.exists() else ""
     image = f'<img alt="preview" src="data:image/png;base64,{picture}">' * bool(picture)
@@ -109,7 +114,7 @@ def _row(scan: ScanOutcome) -> str:
         f"<br>GPU {format_bytes(scan.gpu_bytes)}" if scan.gpu_bytes else ""
     )
     return (
-        f'<tr>{start}<td>{image}<td class="figure">{scan.residual:.1%}<td'
+        f'<tr class="{kind}">{start}<td>{image}<td class="figure">{scan.residual:.1%}<td'
         f' class="figure">{scan.seconds:.1f} s'
         f'<td class="text">{html.escape(scan.device or "")}<td class="figure">{memory}'
     )
@@ -126,7 +131,9 @@ def write_report(report: BatchReport, folder: Path) -> None:
         "versions": software_versions(),
         "scans": list(map(dataclasses.asdict, report.scans)),
     }
-    rows = map(_row, sorted(report.scans, key=lambda scan: scan.status != "failed"))
+    rows = map(
+        _row, sorted(report.scans, key=lambda scan: (scan.status != "failed", not scan.warnings))
+    )
     with staged(folder / f"{REPORT_NAME}.html") as page:
         page.write_text(
             _PAGE.format(summary=report.summary(), rows="\n".join(rows)), "utf-8", "replace"

@@ -89,7 +89,8 @@ def batch(
     options: those of `cupyrecon recon`, with underscores. `method` may be such as `KtSLR()`.
 
     Only what is missing, failed or changed is run. A bad scan raises nothing: see the report's
-    `failures`. Its `scans` have an input, output, status, error, residual, seconds and device.
+    `failures`. Its `scans` have an input, output, status, error, warnings, residual, seconds
+    and device.
     """
     began, folder = time.perf_counter(), Path(os.path.abspath(output))  # noqa: PTH100
     suffix = checked("format", str(format).lstrip("."), choice(*OUTPUT_FORMATS))

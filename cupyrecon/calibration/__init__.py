@@ -1,47 +1,73 @@
-"""Coil maps for a scan that comes without them."""
+"""Coil maps, once for each slice."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.terms import HostArray
-from cupyrecon.calibration import region
-from cupyrecon.calibration.espirit import espirit_maps
-from cupyrecon.methods import KtSLR
-from cupyrecon.methods.base import quick_solve
-from cupyrecon.mri.acquisition import Acquisition
-from cupyrecon.mri.problem import pose
-from cupyrecon.prepare.samples import surveyed
-
-# So heavily regularised that the image cannot take up the maps' errors.
-_PILOT = KtSLR(rank_weight=0.06, tv_weight=0.003, iterations=15, subbands=False)
+from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.terms import HostArray, as_sets
+from cupyrecon.calibration.espirit import espirit
+from cupyrecon.calibration.map_sets import estimate_map_sets
+from cupyrecon.errors import InputError
+from cupyrecon.mri.acquisition import Acquisition, centre_slices, without_empty_sets
+from cupyrecon.mri.slices import once_for_slice
+from cupyrecon.prepare import prepare
+from cupyrecon.prepare.widen import widen
 
 
-def _coil_images(scan: Acquisition, maps: HostArray, backend: Backend) -> HostArray:
-    """(frames, coils, *grid), by a rough reconstruction."""
-    posed = pose(replace(scan, sens=maps), 1.0, backend, np.complex64)
-    series = posed.to_image(quick_solve(_PILOT.resolved(posed.problem), posed.problem))
-    return backend.to_host(series)[:, None] * maps
+def _parts_of_slice(scan: Acquisition, backend: Backend) -> Iterator[Acquisition]:
+    """Each is read and prepared in turn, so that only one is ever held whole."""
+    if scan.slice_parts is None:
+        yield scan
+        return
+    for part in scan.slice_parts:
+        yield (
+            scan if part.placement.index == scan.placement.index else widen(prepare(part, backend))
+        )
 
 
-def _calibrate(acquisition: Acquisition, gain: float, backend: Backend) -> region.Calibration:
-    if acquisition.calibration is not None and (lines := region.from_lines(acquisition)):
-        return lines
-    if acquisition.traj is not None:
-        return region.from_trajectory(acquisition, gain, backend)
-    centre = region.central_scan(acquisition, gain)
-    found = region.from_frames(centre)
-    if not region.needs_pilot(centre):
-        return found
-    maps = backend.to_host(espirit_maps(found, centre.grid, backend, rough=True))
-    return region.from_pilot(centre, _coil_images(centre, maps, backend))
+def estimated_maps(scan: Acquisition, backend: Backend) -> HostArray:
+    """(sets, coils, *grid), from the data of every echo and set of the scan's slice."""
+    return once_for_slice(
+        scan, "maps", lambda: estimate_map_sets(scan, _parts_of_slice(scan, backend), backend)
+    )
 
 
-def with_maps(acquisition: Acquisition, backend: Backend) -> tuple[Acquisition, float]:
-    """A checked acquisition, surveyed and with coil maps; and its largest value."""
-    acquisition, peak = surveyed(acquisition, backend)
-    if acquisition.sens is None and acquisition.kspace.shape[1] > 1:
-        found = _calibrate(acquisition, 1 / peak, backend)
-        acquisition = replace(acquisition, sens=espirit_maps(found, acquisition.grid, backend))
-    return acquisition, peak
+def _extended(scan: Acquisition, given: HostArray, backend: Backend) -> HostArray:
+    """`given` maps, carried on to a widened grid by estimated ones.
+
+    Those take the strength and phase that the given ones have at the edge, so that no seam shows.
+    """
+    kept = centre_slices(scan.grid, given.shape[2:])
+    inside: tuple[Any, ...] = (..., *kept)
+    maps = np.zeros((*given.shape[:2], *scan.grid), np.promote_types(given.dtype, np.complex64))
+    own = estimated_maps(scan, backend)[0] if given.shape[1] > 1 else np.ones(maps.shape[1:])
+    factor = (own[inside].conj() * given[0]).sum(axis=0) / (np.abs(own[inside]) ** 2).sum(axis=0)
+    factor = np.where(factor == 0, np.abs(factor).max(), factor)
+    margins = [(part.start, n - part.stop) for part, n in zip(kept, scan.grid, strict=True)]
+    maps[0] = own * np.pad(factor, margins, "edge")
+    maps[inside] = given
+    return maps
+
+
+def _given_maps(scan: Acquisition, backend: Backend) -> HostArray:
+    sets, wanted = as_sets(scan.sens, scan.grid), scan.options.map_sets
+    sets = without_empty_sets(sets[: wanted or (1 if scan.options.edition == 1 else None)])
+    return sets if sets.shape[2:] == scan.grid else _extended(scan, on_host(sets), backend)
+
+
+def calibrate(scan: Acquisition, backend: Backend) -> Acquisition:
+    """A prepared scan with maps, (sets, coils, *grid). A single coil needs none."""
+    coils, sets = scan.kspace.shape[1], scan.options.map_sets or 1
+    if scan.sens is not None:
+        return replace(scan, sens=_given_maps(scan, backend))
+    if sets > coils:
+        raise InputError(f"{sets} sets of maps need at least as many coils, and there are {coils}")
+    if coils == 1:
+        return scan
+    if scan.options.edition == 1:
+        return replace(scan, sens=espirit(scan, backend)[None])
+    return replace(scan, sens=estimated_maps(scan, backend))

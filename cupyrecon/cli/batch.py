@@ -46,14 +46,16 @@ def run(arguments: argparse.Namespace) -> int:
         def show(scan: ScanOutcome, done: int, total: int) -> None:
             display.show(done, total, _printable(f": {Path(scan.output).name} {scan.status}"))
             if scan.error:
-                failures.append(_printable(f"failed: {scan.input}: {scan.error}"))
+                problems.append(_printable(f"failed: {scan.input}: {scan.error}"))
+            for line in scan.warnings:
+                problems.append(_printable(line.replace(":", f": {scan.input}:", 1)))
 
-        failures: list[str] = []
+        problems: list[str] = []
         options = given_options(arguments) | given_options(arguments, _OWN)
         try:
             report = batch(arguments.inputs, arguments.output, progress=show, **options)
         finally:  # even if the report cannot be written
-            print(*failures, sep="\n", end="\n" * bool(failures), file=sys.stderr)
+            print(*problems, sep="\n", end="\n" * bool(problems), file=sys.stderr)
     if arguments.dry_run:
         for scan in report.scans:
             print(_printable(f"{scan.status}: {scan.input} -> {scan.output}"))

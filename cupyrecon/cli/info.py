@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cupyrecon.api.mri import job_bytes
+from cupyrecon.api.scans import most_job_bytes
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.cli.flags import add_reading_flags, given_options
 from cupyrecon.io.assembly.labelled import PARTS
@@ -15,7 +15,7 @@ from cupyrecon.io.options import LoadOptions
 from cupyrecon.methods import KtSLR
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.readouts import as_readouts
-from cupyrecon.prepare.samples import surveyed
+from cupyrecon.prepare import prepare
 from cupyrecon.resources import format_bytes
 
 
@@ -26,9 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _sampling(part: Acquisition) -> str:
     if part.traj is None:
-        share = float(np.asarray(part.mask).mean())
+        share = float(part.taken.mean())
         return f"Cartesian, {share:.1%} of k-space: acceleration {1 / share:.1f}"
-    mask = as_readouts(part)[2]
+    mask = as_readouts(part).taken
     readouts = mask.any(axis=-1).sum() / len(mask)
     nyquist = math.pi / 2 * max(part.grid) ** (len(part.grid) - 1)
     return (
@@ -39,11 +39,11 @@ def _sampling(part: Acquisition) -> str:
 
 def run(arguments: argparse.Namespace) -> None:
     scan = load(arguments.kspace, **given_options(arguments, LoadOptions.names()))
-    part = surveyed(scan[0], NumpyBackend())[0]
+    part = prepare(scan[0], NumpyBackend())
     (frames, coils, *_), placement = part.kspace.shape, part.placement
     counts = {axis: len({index.get(axis) for index in scan.indices}) for axis in PARTS}
-    maps = "given" if part.sens is not None else "by ESPIRiT" if coils > 1 else "none needed"
-    memory = job_bytes(part, KtSLR(), np.dtype(np.complex64)) + part.kspace.nbytes
+    maps = "given" if part.sens is not None else "to be estimated" if coils > 1 else "none needed"
+    memory = most_job_bytes(part, KtSLR(), np.dtype(np.complex64)) + part.kspace.nbytes
     rows = [
         ("format", scan.format),
         *(("read as", note) for note in scan.notes),
@@ -65,6 +65,6 @@ def run(arguments: argparse.Namespace) -> None:
             "frame time",
             f"{placement.frame_seconds:.4g} s" if placement.frame_seconds else "not given",
         ),
-        ("memory", f"about {format_bytes(memory)} for one part"),
+        ("memory", f"up to about {format_bytes(memory)} for one part"),
     ]
     print("\n".join(f"{name:11}{text}" for name, text in rows))

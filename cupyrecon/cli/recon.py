@@ -1,12 +1,14 @@
 """cupyrecon recon"""
 
 import argparse
+import glob
 import logging
 import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from cupyrecon.api.editions import earlier_run, edition_of
 from cupyrecon.api.run import Result
 from cupyrecon.atomic import write_json
 from cupyrecon.backend import select_backend
@@ -17,6 +19,7 @@ from cupyrecon.io.loading import input_files, open_scan
 from cupyrecon.io.readers.containers import read_array
 from cupyrecon.io.records import parameter_file
 from cupyrecon.io.saving import output_format, require_outputs
+from cupyrecon.io.writers.maps import map_files, write_maps
 from cupyrecon.job import Settings
 
 log = logging.getLogger("cupyrecon")
@@ -37,6 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--checkpoint-seconds", default=60, metavar="X", help="time between saves [60]"
     )
+    parser.add_argument(
+        "--save-sens",
+        type=Path,
+        metavar="FILE",
+        help="write the coil maps: .npy, .npz, .cfl or .mat",
+    )
     add_recon_flags(parser)
 
 
@@ -49,16 +58,34 @@ def _starts(reference: str | None, parts: int) -> list[Any]:
     return list(images) if parts > 1 else [images]
 
 
+def _resumed_edition(checkpoint: Path | None) -> dict[str, int]:
+    """That of an earlier release's checkpoint, or of one for any of the scan's parts."""
+    if checkpoint is None:
+        return {}
+    files = [checkpoint, *checkpoint.parent.glob(f"{glob.escape(checkpoint.name)}.[0-9]*")]
+    return next(filter(None, (edition_of(earlier_run(file)) for file in files)), {})
+
+
+def _as_bart_names(path: Path, inputs: list[Path]) -> Path:
+    """BART's own commands name their files without an ending."""
+    bare = path.suffix in ("", ".hdr") and inputs[0].suffix.lower() == ".cfl" and path.name
+    return path.with_suffix(".cfl") if bare else path
+
+
 def run(arguments: argparse.Namespace) -> None:
     began = time.perf_counter()
-    settings = Settings.of(given_options(arguments))
-    output = arguments.output
+    settings = Settings.of(_resumed_edition(arguments.checkpoint) | given_options(arguments))
     inputs = input_files(arguments.kspace, settings.reading)
-    if output.suffix in ("", ".hdr") and inputs[0].suffix.lower() == ".cfl" and output.name:
-        output = output.with_suffix(".cfl")  # as BART's own commands name their files
+    output = _as_bart_names(arguments.output, inputs)
+    maps_path = arguments.save_sens and _as_bart_names(arguments.save_sens, inputs)
     output_format(output)
     params_path = output.with_name(f"{output.name}.params.json")
     outputs = settings.outputs(output) + [params_path] * settings.running.tune
+    outputs += map_files(maps_path) if maps_path else []
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise InputError(
+            f"--save-sens names {maps_path}, which the image needs. Choose another name"
+        )
     require_outputs(outputs, inputs, overwrite=arguments.overwrite)
     scan = open_scan(arguments.kspace, settings.reading)
     backend = select_backend(settings.running.backend)
@@ -78,6 +105,7 @@ def run(arguments: argparse.Namespace) -> None:
                 scan[number],
                 method,
                 backend,
+                keep_maps=bool(maps_path),
                 initial=starts[number],
                 callback=lambda at, label=label: display.show(at.iteration, at.iterations, label),
                 checkpoint=checkpoints[number],
@@ -87,6 +115,8 @@ def run(arguments: argparse.Namespace) -> None:
     replace(settings, method=method).write(
         arguments.kspace, output, results, time.perf_counter() - began
     )
+    if maps_path:
+        write_maps(maps_path, results)
     if settings.running.tune:
         write_json(params_path, parameter_file(method))
         log.info("tuned parameters: %s", params_path)

@@ -1,4 +1,4 @@
-"""Opening a scan in any format, and preparing its parts."""
+"""Opening a scan in any format."""
 
 import os
 from dataclasses import replace
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.backend import NumpyBackend
 from cupyrecon.io.assembly.array_scan import open_array_scan
 from cupyrecon.io.assembly.raw_scan import open_raw_scan
 from cupyrecon.io.assembly.stacks import with_stacks_split
@@ -16,11 +17,11 @@ from cupyrecon.io.readers.cfl import pair_of
 from cupyrecon.io.readers.containers import format_of, open_container, reading, split_reference
 from cupyrecon.io.readers.ismrmrd import group_of, open_ismrmrd
 from cupyrecon.io.readers.twix import open_twix
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.acquisition import Acquisition, grid_of_maps
 from cupyrecon.mri.scan import Scan
 from cupyrecon.mri.trajectory import recognise_units, spatial_components
 from cupyrecon.parameters import require_known
-from cupyrecon.prepare import prepare
+from cupyrecon.prepare import prepare_for_load
 
 
 def _open(path: Path, options: LoadOptions) -> Scan:
@@ -39,7 +40,9 @@ def _completed(acquisition: Acquisition, options: LoadOptions) -> Acquisition:
         shape = options.shape or acquisition.shape
         units = options.traj_units
         traj = acquisition.traj
-        grid = shape or (None if acquisition.sens is None else acquisition.sens.shape[1:])
+        grid = shape
+        if grid is None and traj is not None and acquisition.sens is not None:
+            grid = grid_of_maps(acquisition.sens.shape, acquisition.kspace.shape[1], traj)
         if traj is not None and grid and not units and traj.size and np.isfinite(traj).all():
             traj = spatial_components(traj, tuple(grid))
             units = recognise_units(traj, tuple(grid)) if traj.shape[-1] == len(grid) else None
@@ -47,12 +50,20 @@ def _completed(acquisition: Acquisition, options: LoadOptions) -> Acquisition:
     return acquisition.checked()
 
 
-def _prepared(acquisition: Acquisition, options: LoadOptions) -> Acquisition:
-    acquisition = prepare(acquisition, options)
-    given = {
-        name: value for name in ("voxel_size", "frame_seconds") if (value := getattr(options, name))
-    }
-    return replace(acquisition, placement=replace(acquisition.placement, **given))
+def _with_options(part: Acquisition, options: LoadOptions) -> Acquisition:
+    voxel_size = options.voxel_size or part.placement.voxel_size
+    return replace(part, options=options, placement=replace(part.placement, voxel_size=voxel_size))
+
+
+def _naming(path: Path, scan: Scan) -> Scan:
+    """`scan`, with the file's name in any error that reading a part raises."""
+
+    def read(part: int) -> Acquisition:
+        with reading(path):
+            acquisition = scan[part]
+        return replace(acquisition, as_loaded=acquisition.kspace)
+
+    return Scan(scan.format, scan.indices, read, scan.notes)
 
 
 def load_options(values: dict[str, Any]) -> LoadOptions:
@@ -74,18 +85,18 @@ def input_files(path: Path, options: LoadOptions) -> list[Path]:
     ]
 
 
-def open_scan(path: Path, options: LoadOptions) -> Scan:
+def _assembled(path: Path, options: LoadOptions) -> Scan:
     with reading(path):
         scan = _open(path, options).mapped(lambda part: _completed(part, options))
         if scan.may_be_stack and not options.keep_3d:
             scan = with_stacks_split(scan)
-    prepared = scan.mapped(lambda part: _prepared(part, options))
+    scan = scan.mapped(lambda part: _with_options(part, options))
+    return scan.with_slices_joined() if options.edition > 1 else scan
 
-    def read(part: int) -> Acquisition:
-        with reading(path):
-            return prepared[part]
 
-    return Scan(scan.format, scan.indices, read, scan.notes)
+def open_scan(path: Path, options: LoadOptions) -> Scan:
+    """The scan's parts, read and assembled, but not yet prepared."""
+    return _naming(path, _assembled(path, options))
 
 
 def load(path: str | os.PathLike[str], **options: Any) -> Scan:
@@ -97,4 +108,5 @@ def load(path: str | os.PathLike[str], **options: Any) -> Scan:
     `options` are those of `cupyrecon recon` for reading, with underscores: `sens="maps.cfl"`,
     `axes="x,y,coil,frame"`, `spokes_per_frame=21`.
     """
-    return open_scan(Path(path), load_options(options))
+    scan = _assembled(Path(path), load_options(options))
+    return _naming(Path(path), scan.mapped(lambda part: prepare_for_load(part, NumpyBackend())))

@@ -36,9 +36,11 @@ FILE_OPTIONS = ("sens", "traj", "mask")
 
 @dataclass(frozen=True, kw_only=True)
 class LoadOptions(Preparation):
-    sens: str | None = parameter(None, TEXT, "coil maps, as FILE or FILE:VARIABLE; else by ESPIRiT")
+    sens: str | None = parameter(None, TEXT, "coil maps, as FILE or FILE:VARIABLE; else estimated")
     traj: str | None = parameter(None, TEXT, "the trajectory, as FILE or FILE:VARIABLE")
-    mask: str | None = parameter(None, TEXT, "the sampling mask, as FILE or FILE:VARIABLE")
+    mask: str | None = parameter(
+        None, TEXT, "the sampling mask, or weights, as FILE or FILE:VARIABLE"
+    )
     variable: str | None = parameter(None, TEXT, "the name of k-space in a .mat, .npz or .h5 file")
     axes: str | None = parameter(None, _AXES, "the axes of k-space, such as x,y,coil,frame")
     sens_axes: str | None = parameter(None, _AXES, "the axes of the coil maps")
@@ -56,4 +58,3 @@ class LoadOptions(Preparation):
     voxel_size: tuple[float, ...] | None = parameter(
         None, Rule("three lengths in mm", _read_lengths), "in mm, such as 1.5,1.5,8"
     )
-    frame_seconds: float | None = parameter(None, number(0, above=True), "the time between frames")

@@ -42,6 +42,7 @@ def make_record(
             "iterations": len(result.history),
             "stopped_by": result.stopped_by,
             "residual": result.residual,
+            "warnings": list(result.warnings),
             "seconds": round(result.seconds, 3),
         }
         for result in results
@@ -51,6 +52,7 @@ def make_record(
         "version": VERSIONS[RECORD],
         "input": str(source),
         "settings": dict(settings),
+        "warnings": [line for result in results for line in result.warnings],
         "parts": parts,
         "versions": software_versions(),
         "finished": now(),

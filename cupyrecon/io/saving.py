@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.api.run import Result
+from cupyrecon.api.run import SET_PREFIX, Result
 from cupyrecon.atomic import dump_json, require_writable, staged
 from cupyrecon.backend.foreign import adopt, on_host
 from cupyrecon.errors import InputError
@@ -79,6 +79,11 @@ def _write(path: Path, series: Series, *, keep_phase: bool, patient_details: boo
         _PLAIN_WRITERS[kind](path, series)
 
 
+def _written_parts(result: Result) -> list[str]:
+    """Which files are written must not hang on how many sets of maps a scan turns out to need."""
+    return [name for name in result.parts if not name.startswith(SET_PREFIX)]
+
+
 def write_results(
     path: Path,
     results: Sequence[Result],
@@ -89,7 +94,7 @@ def write_results(
 ) -> None:
     """The image, each of its parts, and the record; all of them, or none."""
     with staged(path) as partial:
-        for part in (None, *results[0].parts):
+        for part in (None, *_written_parts(results[0])):
             series = series_of(results, part)
             target = partial if part is None else part_path(partial, part)
             _write(target, series, keep_phase=keep_phase, patient_details=patient_details)
@@ -128,7 +133,7 @@ def save(
         and results
         and all(isinstance(r, Result) for r in results)
     ):
-        require_outputs(files_of(target, results[0].parts), overwrite=overwrite)
+        require_outputs(files_of(target, _written_parts(results[0])), overwrite=overwrite)
         write_results(target, results, None, **options)
         return
     require_outputs(files_of(target), overwrite=overwrite)

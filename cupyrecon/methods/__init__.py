@@ -14,7 +14,7 @@ from cupyrecon.parameters import require_known, suggestion
 __all__ = ["METHODS", "NLRCS", "KtSLR", "LPlusS", "Method", "NonconvexCS", "as_method"]
 
 METHODS: dict[str, type[Method]] = {m.name: m for m in (KtSLR, LPlusS, NonconvexCS, NLRCS)}
-RUN_FACTS = ("backend", "precision", "scale")  # in a result's params, but no method's
+RUN_FACTS = ("backend", "edition", "precision", "scale")  # in a result's params, but no method's
 
 
 def as_method(method: Method | Mapping[str, Any] | None) -> Method:

@@ -5,9 +5,10 @@ levels; benchmarks/sweep.py checks them on others.
 """
 
 import math
+from dataclasses import dataclass, replace
 
 from cupyrecon.backend.terms import Shape
-from cupyrecon.operators.base import LeastSquares
+from cupyrecon.operators.base import LeastSquares, Statistics
 from cupyrecon.solvers.base import Continuation
 
 QUALITIES = {  # iterations, tolerance
@@ -15,6 +16,7 @@ QUALITIES = {  # iterations, tolerance
     "default": (110, 3e-4),
     "best": (200, 1e-4),
 }
+PATCH_BLOCKS = (12, 16, 24)  # pixels: 3 to 6 patches a side
 FIRST_THRESHOLD = 0.15
 GLOBAL_SHARES = (0.7, 1.5)  # of the two weights, when low rank is global
 TYPICAL_RANK, TYPICAL_GRADIENT = 0.02, 0.05  # the sizes at which shrinkage decides most
@@ -29,21 +31,48 @@ def block_sides(frames: int, grid: Shape) -> Shape:
     return tuple(round(voxels ** (1 / len(grid))) for voxels in (16, 4 * most**0.5, most))
 
 
-def weights(problem: LeastSquares, noise: float, *, with_rank: bool) -> tuple[float, float]:
-    """The weights of low rank (p = ½) and of total variation (p = 1).
+@dataclass(frozen=True)
+class PowerLaw:
+    """weight = hypot(floor, factor · noise^a · coverage^b · …) · detail^c · frames^d.
 
-    Both rise with the noise, from a floor that exact data still needs. Both fall as the image has
-    more fine detail to lose. With more frames, low rank does more of total variation's work.
+    Each quantity is taken over a typical value. The floor is what exact data still needs.
     """
-    noise, coverage = noise / 0.01, problem.statistics.coverage / 0.16  # each over a typical value
-    plainness = 0.2 / max(problem.statistics.detail, 0.03, 0.005 * noise)
-    amplified = problem.statistics.coils ** (
-        0.24 * problem.statistics.sample_weight
-    )  # unfolding coils magnifies noise
-    rank = math.hypot(6e-4, 1.4e-3 * noise**1.1 * coverage**0.25 * amplified)
-    variation = math.hypot(5e-5, 7e-5 * noise**1.4 * coverage**0.4) * plainness**1.3
-    variation *= 22 / (problem.shape[0] + 3)
-    return rank * plainness**0.3, variation if with_rank else math.hypot(1.5e-3, 1.5 * variation)
+
+    floor: float
+    factor: float
+    noise: float
+    coverage: float
+    coils: float  # unfolding coils magnifies noise
+    sample_weight: float  # oversampled readouts average it out
+    detail: float  # an image with more of it has more to lose
+    frames: float  # with more of them, low rank does more of the work
+    still: float  # a further factor for a single frame
+
+    def __call__(self, statistics: Statistics, frames: int) -> float:
+        noise = statistics.noise / 0.01
+        detail = max(statistics.detail, 0.03, 0.005 * noise) / 0.2
+        for_noise = (
+            self.factor
+            * noise**self.noise
+            * (statistics.coverage / 0.16) ** self.coverage
+            * statistics.coils ** (self.coils * statistics.sample_weight)
+            * statistics.sample_weight**self.sample_weight
+        )
+        weight = math.hypot(self.floor, for_noise) * detail**self.detail
+        return float(
+            weight * ((frames + 3) / 22) ** self.frames * (self.still if frames == 1 else 1)
+        )
+
+
+RANK_RULE = PowerLaw(6e-4, 1.4e-3, 1.1, 0.25, 0.24, 0, -0.3, 0, 0.8)
+TV_RULE = PowerLaw(5e-5, 7e-5, 1.4, 0.4, 0, 0, -1.3, -1, 1.3)
+
+
+def weights(problem: LeastSquares, noise: float, *, with_rank: bool) -> tuple[float, float]:
+    """The weights of low rank (p = ½) and of total variation (p = 1), for this `noise`."""
+    statistics, frames = replace(problem.statistics, noise=noise), problem.shape[0]
+    rank, variation = RANK_RULE(statistics, frames), TV_RULE(statistics, frames)
+    return rank, variation if with_rank else math.hypot(1.5e-3, 1.5 * variation)
 
 
 def low_rank_plus_sparse_weights(noise: float) -> tuple[float, float]:

@@ -57,6 +57,9 @@ class KtSLR(Method):
     )
     subbands: bool | None = parameter(None, SWITCH, "also take blocks from the image's Haar bands")
     motion: bool | None = parameter(None, SWITCH, "also take blocks that follow motion, in 2-D")
+    patches: bool | None = parameter(
+        None, SWITCH, "in a still image, take the patches of each block as its frames"
+    )
     passes: int | None = parameter(None, whole(1), "low-rank shrinkages in each iteration")
     time_weight: float = parameter(
         0.5, number(0), "the weight of time in the gradient, against space"
@@ -81,17 +84,24 @@ class KtSLR(Method):
         )
         if method.transform and method.solver == "momentum":
             raise InputError("a transform of your own needs solver='admm' or solver='mm'")
+        still = problem.shape[0] == 1 and len(grid) > 1 and min(grid[-2:]) >= 16
         if method.block == "auto":  # blocks that shift would break what the other solvers promise
             local = method.solver == "momentum" and len(grid) > 1
-            method = replace(
-                method, block=defaults.block_sides(problem.shape[0], grid) if local else None
+            method = method.filled(patches=local and still)
+            sides = (
+                defaults.PATCH_BLOCKS
+                if method.patches
+                else defaults.block_sides(problem.shape[0], grid)
             )
+            method = replace(method, block=sides if local else None)
         splits = method.block is not None and len(grid) > 1 and min(grid[-2:]) >= 2
         if method.subbands and not splits:
             raise InputError("subbands needs blocks, and a grid of two or three axes")
         follows = splits and len(grid) == 2 and problem.shape[0] > 1
         if method.motion and not follows:
             raise InputError("motion needs blocks, and several frames of a 2-D grid")
+        if method.patches and not (splits and still):
+            raise InputError("patches needs blocks, and one frame of at least 16 by 16 pixels")
         best = self.quality == "best" and method.block is not None
         rank_weight, tv_weight = defaults.weights(
             problem, known(method.noise), with_rank=method.rank_weight != 0
@@ -102,7 +112,8 @@ class KtSLR(Method):
         if len(grid) == 1 and method.rank_weight != 0:
             tv_weight = 0.0  # nothing says that a plain matrix is smooth
         method = method.filled(
-            subbands=splits and min(grid[-2:]) >= 16,
+            patches=False,
+            subbands=splits and min(grid[-2:]) >= 16 and not method.patches,
             motion=best and follows and min(grid) >= 16,
             passes=2 if best else 1,
             rank_weight=defaults.for_exponent(
@@ -152,7 +163,7 @@ class KtSLR(Method):
             )
         return Sandwich(backend, [(rows, columns) for rows, columns in pairs], problem.shape)
 
-    def assemble(self, problem: LeastSquares) -> Solver:
+    def _penalties(self, problem: LeastSquares) -> list[Penalty]:
         penalties: list[Penalty] = []
         if self.rank_weight:
             blocks, identity = known(self.block or ()), Identity(problem.backend)
@@ -165,10 +176,19 @@ class KtSLR(Method):
                     bool(self.subbands),
                     bool(self.motion),
                     known(self.passes),
+                    bool(self.patches),
                 )
             )
         if self.tv_weight:
             penalties.append(Sparsity(self._sparsifier(problem), self.tv_weight, self.p_tv))
+        return penalties
+
+    def parts(self, problem: LeastSquares) -> list[Part]:
+        """The model as the momentum solver takes it, from a resolved method."""
+        return [Part("x", self._penalties(problem))]
+
+    def assemble(self, problem: LeastSquares) -> Solver:
+        penalties = self._penalties(problem)
         if self.solver == "mm":
             growth = None if isinstance(self.beta_growth, str) else self.beta_growth
             return MajorizeMinimize(
@@ -181,4 +201,4 @@ class KtSLR(Method):
             return Admm(problem, splits, continuation, cg_steps=self.cg_steps)
         shifting = bool(self.rank_weight and self.block)
         continuation = defaults.continuation(factor, iterations, shifting=shifting)
-        return Momentum(problem, [Part("x", penalties)], continuation, averaged=shifting)
+        return Momentum(problem, self.parts(problem), continuation, averaged=shifting)

@@ -2,14 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cupyrecon.backend.foreign import adopt, on_host
 from cupyrecon.backend.terms import Array, HostArray, Shape
 from cupyrecon.errors import InputError
+from cupyrecon.mri.options import Preparation
 from cupyrecon.mri.trajectory import implied_grid, in_cycles_per_fov, spatial_components
+
+if TYPE_CHECKING:
+    from cupyrecon.mri.slices import SliceParts
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Placement:
     bart_dims: Shape | None = None  # the BART dimension of each axis of (frames, *grid)
     protocol: Mapping[str, str] = field(default_factory=dict)  # by DICOM keyword
     patient: Mapping[str, str] = field(default_factory=dict, repr=False)  # likewise
+    stack: Shape | None = None  # for a slice of a stack of stars: the stack's axis and length
 
 
 @dataclass(frozen=True)
@@ -41,17 +46,44 @@ class Acquisition:
     traj_units: str | None = None
     calibration: Array | None = field(default=None, repr=False)  # (coils, *grid), for coil maps
     placement: Placement = field(default_factory=Placement)
+    weights: Array | None = field(default=None, repr=False)
     noise: HostArray | None = field(default=None, repr=False)  # (coils, samples), of a noise scan
+    options: Preparation = field(default_factory=Preparation, repr=False)
+    slice_parts: "SliceParts | None" = field(default=None, repr=False)  # if it is one of several
+    as_loaded: Array | None = field(default=None, repr=False)  # `kspace`, unless that was replaced
+
+    # What preparation adds.
+    prepared: bool = field(default=False, repr=False)
+    gain: float = field(default=1.0, repr=False)  # k-space times this can be squared safely
+    unmixing: HostArray | None = field(default=None, repr=False)  # (original coils, coils)
+    warnings: tuple[str, ...] = ()
 
     @property
     def grid(self) -> Shape:
         return tuple(self.shape or self.kspace.shape[2:])
 
+    @property
+    def taken(self) -> HostArray:
+        """The mask of a checked scan at its full shape, (frames, *samples)."""
+        samples = (len(self.kspace), *self.kspace.shape[2:])
+        return np.broadcast_to(True if self.mask is None else self.mask, samples)
+
+    @property
+    def trust(self) -> HostArray:
+        """What each sample's squared misfit is multiplied by: 1 for a typical one, 0 if masked."""
+        if self.weights is None:
+            return self.taken
+        squares = (self.weights / self.weights.max()) ** 2 * self.taken
+        return np.asarray(squares * (squares.sum() / (squares**2).sum()), np.float32)
+
+    def warned(self, finding: str) -> "Acquisition":
+        return replace(self, warnings=(*self.warnings, finding))
+
     def checked(self) -> "Acquisition":
-        """With every shape verified and made full, and `mask` and `traj` on the host."""
+        """With every shape verified and made full, and `mask`, `weights` and `traj` on the host."""
         kspace = adopt(self.kspace, "k-space")
         sens = None if self.sens is None else adopt(self.sens, "sens")
-        mask = None if self.mask is None else _finite_on_host(self.mask, "the mask") != 0
+        mask = None if self.mask is None else _finite_on_host(self.mask, "the mask")
         if kspace.size == 0:
             raise InputError(f"k-space is empty: its shape is {kspace.shape}")
         if self.traj is None:
@@ -63,15 +95,16 @@ class Acquisition:
                 )
         else:
             traj, grid = self._checked_trajectory(kspace, sens)
-        if sens is not None:
-            sens = sens[None] if sens.shape == grid else sens
-            if sens.shape != (expected := (kspace.shape[1], *grid)):
-                raise InputError(f"sens has shape {sens.shape}, but (coils, *grid) is {expected}")
-        if mask is not None:
-            mask = _full_mask(mask, (len(kspace), *kspace.shape[2:]))
-        units = None if traj is None else "fov"
+        mask, weights = _mask_and_weights(mask, self.weights, (len(kspace), *kspace.shape[2:]))
         return replace(
-            self, kspace=kspace, mask=mask, traj=traj, sens=sens, shape=grid, traj_units=units
+            self,
+            kspace=kspace,
+            mask=mask,
+            weights=weights,
+            traj=traj,
+            sens=None if sens is None else _full_maps(sens, kspace.shape[1], grid),
+            shape=grid,
+            traj_units=None if traj is None else "fov",
         )
 
     def _checked_trajectory(self, kspace: Array, sens: Array | None) -> tuple[HostArray, Shape]:
@@ -88,7 +121,9 @@ class Acquisition:
                 f"k-space {kspace.shape} and the trajectory {traj.shape} disagree. They must be"
                 " (frames, coils, *samples) and (frames or 1, *samples, ndim)"
             )
-        grid = self.shape if self.shape is not None or sens is None else sens.shape[1:]
+        grid = self.shape
+        if grid is None and sens is not None:
+            grid = grid_of_maps(sens.shape, kspace.shape[1], traj)
         grid = None if grid is None else _as_grid(grid)
         traj = spatial_components(traj.astype(float), grid)
         grid = grid or _as_grid(implied_grid(traj, self.traj_units))
@@ -129,17 +164,62 @@ def _full_cartesian(kspace: Array, mask: HostArray | None, sens: Array | None) -
     return kspace
 
 
-def _full_mask(mask: HostArray, series: Shape) -> HostArray:
-    if mask.ndim == len(series) + 1 and mask.shape[1] == 1:  # made to broadcast over coils
-        mask = mask[:, 0]
-    padded = (1,) * (len(series) - mask.ndim) + mask.shape
+def without_empty_sets(sets: Array) -> Array:
+    """Maps (sets, coils, *grid), less the last sets if those hold only zeros."""
+    while len(sets) > 1 and not sets[-1].any():
+        sets = sets[:-1]
+    return sets
+
+
+def grid_of_maps(maps: Shape, coils: int, traj: HostArray) -> Shape:
+    """The grid of maps that are (coils, *grid) or (sets, coils, *grid)."""
+    planar = spatial_components(traj, None).shape[-1] == 2
+    has_sets = len(maps) == 5 or (len(maps) == 4 and planar and maps[1] == coils)
+    return maps[1 + has_sets :]
+
+
+def _full_maps(sens: Array, coils: int, grid: Shape) -> Array:
+    sens = sens[None] if sens.shape == grid else sens
+    if (expected := (coils, *grid)) not in (sens.shape, sens.shape[1:]):
+        raise InputError(
+            f"sens has shape {sens.shape}, but (coils, *grid) is {expected}. Several sets of maps"
+            " go along an axis before those"
+        )
+    return sens
+
+
+def _for_each_sample(values: HostArray, series: Shape, name: str) -> HostArray:
+    """`values` with as many axes as `series`, (frames, *samples), to which they must broadcast."""
+    if values.ndim == len(series) + 1 and values.shape[1] == 1:  # made to broadcast over coils
+        values = values[:, 0]
+    padded = (1,) * (len(series) - values.ndim) + values.shape
     if len(padded) > len(series) or any(
         m not in (1, n) for m, n in zip(padded, series, strict=True)
     ):
-        raise InputError(f"the mask has shape {mask.shape}, which does not broadcast to {series}")
+        raise InputError(f"{name} has shape {values.shape}, which does not broadcast to {series}")
+    return values.reshape(padded)
+
+
+def _mask_and_weights(
+    mask: HostArray | None, weights: Array | None, series: Shape
+) -> tuple[HostArray | None, HostArray | None]:
+    """Which samples count; and their weights, from both arrays, unless all are the same."""
+    if weights is not None:
+        weights = _for_each_sample(_finite_on_host(weights, "weights"), series, "weights")
+        if (weights.imag != 0).any() or (weights.real < 0).any() or not weights.any():
+            raise InputError("weights must be real and not negative, and some must be above 0")
+        weights = weights.real.astype(float)
+    if mask is None:
+        return None, weights
+    values = _for_each_sample(mask, series, "the mask")
+    mask = values != 0 if weights is None else (values != 0) & (weights != 0)
     if not mask.any():
         raise InputError("the mask selects no sample")
-    return mask.reshape(padded)
+    if values.dtype != bool:
+        sizes = np.abs(values).astype(float)
+        if sizes[values != 0].min() < (1 - 1e-5) * sizes.max():
+            weights = sizes if weights is None else sizes * weights
+    return mask, weights
 
 
 def centre_slices(shape: Shape, kept: Shape) -> tuple[slice, ...]:

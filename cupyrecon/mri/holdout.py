@@ -43,23 +43,20 @@ def _held_runs(mask: HostArray, axis: int, rng: np.random.Generator) -> HostArra
 
 
 class Holdout:
-    def __init__(
-        self, acquisition: Acquisition, peak: float, backend: Backend, dtype: DTypeLike
-    ) -> None:
+    def __init__(self, acquisition: Acquisition, backend: Backend, dtype: DTypeLike) -> None:
         kspace, traj, rng = acquisition.kspace, acquisition.traj, np.random.default_rng(0)
-        samples, series = (len(kspace), *kspace.shape[2:]), (len(kspace), *acquisition.grid)
-        mask = np.broadcast_to(True if acquisition.mask is None else acquisition.mask, samples)
+        mask, series = acquisition.taken, (len(kspace), *acquisition.grid)
         if traj is None:
             held, weights = _held_lines(mask, rng)
         else:
             held = _held_runs(mask, readout_axis(traj), rng)
             weights = NonCartesianEncoding(
                 series, traj, mask, None, backend, dtype
-            ).weights.reshape(samples)
+            ).weights.reshape(mask.shape)
         if not held.any():
             raise InputError("this scan has too few readouts to hold any out for tuning")
-        posed = pose(replace(acquisition, mask=mask & ~held), peak, backend, dtype)
-        self.problem, maps = posed.problem, posed.encoding.maps
+        posed = pose(replace(acquisition, mask=mask & ~held), backend, dtype)
+        self.posed, maps = posed, posed.encoding.maps
         self._encoding: CartesianEncoding | NonCartesianEncoding
         if traj is None:
             self._encoding = CartesianEncoding(series, held, maps, backend, dtype)
@@ -68,7 +65,7 @@ class Holdout:
             self._encoding = NonCartesianEncoding(series, traj, held, maps, backend, dtype)
             self._home = home_of(kspace, backend)
         self._kspace, self._gain = kspace, posed.gain
-        self._weights = self._home.to_device(held * weights, real_dtype(dtype))
+        self._weights = self._home.to_device(held * weights * acquisition.trust, real_dtype(dtype))
 
     def error(self, x: Array) -> float:
         """The weighted squared error with which `x` predicts the held-out samples."""

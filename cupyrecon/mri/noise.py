@@ -1,14 +1,19 @@
 """The noise level of k-space, and how much fine detail stands above it, from the scan itself."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from cupyrecon.backend.foreign import on_host
-from cupyrecon.backend.terms import Array, HostArray
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.readouts import along_readout, radii
 
 _MOST_WINDOWS, _FEWEST_WINDOWS, _MOST_CANDIDATES = 3000, 300, 400_000
 _INNER_SHELL = 0.6  # of the outer shell's radius
+_SAME_NOISE = 2.0  # signal alone would have about 6 times the power in the inner shell
+_WEAKEST_OF_NOISE = 0.42  # the tenth-percentile variance; noise alone gives 0.6 or more
 _SIGNAL_DECAY = 3.5  # an image's power falls with at most about this power of the radius
 
 
@@ -24,54 +29,99 @@ def _windows(mask: HostArray, axis: int, length: int) -> list[HostArray]:
     return list(np.broadcast_arrays(*index))
 
 
-def _variances(kspace: Array, index: list[HostArray], chosen: HostArray, gain: float) -> HostArray:
-    """The variances of the chosen windows along their principal directions, weakest first."""
-    frames, *others = (along[chosen[:: len(chosen) // _MOST_WINDOWS + 1]] for along in index)
-    samples = on_host(kspace[(frames, slice(None), *others)]).astype(complex) * gain
-    samples = samples.reshape(len(frames), -1)
-    return np.linalg.eigvalsh(samples.conj().T @ samples / len(samples)).clip(0)
-
-
 def _least(values: HostArray, count: int) -> HostArray:
     """The first `count` of a stable argsort, without sorting the rest."""
     near = np.flatnonzero(values <= np.partition(values, count - 1)[count - 1])
     return near[np.argsort(values[near], kind="stable")[:count]]
 
 
-def _shells(
-    kspace: Array, mask: HostArray, radius: HostArray, axis: int, length: int, gain: float
-) -> tuple[float, float, float]:
-    """By windows of `length` samples: the outer shell's weakest variance, the noise in it, and
-    the inner shell's mean power."""
-    index, size = _windows(mask, axis, length), length * kspace.shape[1]
-    radii = radius[tuple(along[:, length // 2] for along in index)]
-    count = min(len(radii), max(_FEWEST_WINDOWS, 6 * size, len(radii) // 8))
-    if count < (4 * size if size > 1 else 1):
+@dataclass(frozen=True)
+class _Shells:
+    """Covariances of windows, ordered (sample, coil), at two distances from the centre."""
+
+    outer: HostArray
+    inner: HostArray
+    windows: int  # that each is the mean of
+    radius_ratio: float
+
+    @classmethod
+    def of(
+        cls, scan: Acquisition, length: int, most_windows: int = _MOST_WINDOWS
+    ) -> "_Shells | None":
+        """None if the scan has too few windows of `length` samples."""
+        index = _windows(scan.taken, along_readout(scan), length)
+        size, radius = (
+            length * scan.kspace.shape[1],
+            radii(scan)[tuple(i[:, length // 2] for i in index)],
+        )
+        count = min(len(radius), max(_FEWEST_WINDOWS, 6 * size, len(radius) // 8))
+        if count < (4 * size if size > 1 else 1):
+            return None
+        outer = _least(-radius, count)
+        inner = _least(np.abs(radius - _INNER_SHELL * radius[outer].mean()), count)
+
+        def covariance(shell: HostArray) -> HostArray:
+            frames, *others = (along[shell[:: count // most_windows + 1]] for along in index)
+            samples = on_host(scan.kspace[(frames, slice(None), *others)]).astype(complex)
+            samples = samples.reshape(len(frames), -1) * scan.gain
+            return np.asarray(samples.conj().T @ samples / len(samples))
+
+        ratio = radius[outer].mean() / max(radius[inner].mean(), 1e-9)
+        return cls(covariance(outer), covariance(inner), min(count, most_windows), ratio)
+
+
+def _window_length(scan: Acquisition, values: int) -> int:
+    """The samples that make a window of about so many `values`, with all coils."""
+    readout = scan.taken.shape[along_readout(scan)]
+    return int(min(16, max(4, values // scan.kspace.shape[1]), readout))
+
+
+def _variances(scan: Acquisition, length: int) -> tuple[float, float, float]:
+    """The outer shell's weakest variance, the noise in it, and the inner shell's mean power."""
+    if (shells := _Shells.of(scan, length)) is None:
         return math.inf, 0.0, 0.0
-    outer = _least(-radii, count)
-    inner = _least(np.abs(radii - _INNER_SHELL * radii[outer].mean()), count)
-    far, near = (_variances(kspace, index, shell, gain) for shell in (outer, inner))
+    far, near = (np.linalg.eigvalsh(shell).clip(0) for shell in (shells.outer, shells.inner))
     # By Marchenko and Pastur's law, weak sample variances lie this far below the truth.
-    bias = (1 - 0.7 * math.sqrt((size - 1) / min(count, _MOST_WINDOWS))) ** 2
+    size = len(far)
+    bias = (1 - 0.7 * math.sqrt((size - 1) / shells.windows)) ** 2
     weak_far, weak_near = far[size // 10] / bias, near[size // 10] / bias
     # Noise is the same in both shells. What rises towards the centre is signal, so take it off.
-    rise = (radii[outer].mean() / max(radii[inner].mean(), 1e-9)) ** _SIGNAL_DECAY
+    rise = shells.radius_ratio**_SIGNAL_DECAY
     signal = max(0, weak_near - weak_far) / (rise - 1) if rise > 1.5 else 0
-    least_noise = weak_far * min(0.8, 0.04 * kspace.shape[1] ** 1.5)  # more coils leave less signal
-    return weak_far, max(weak_far - signal, least_noise), float(near.mean())
+    least_share = min(0.8, 0.04 * scan.kspace.shape[1] ** 1.5)  # more coils leave less signal
+    return weak_far, max(weak_far - signal, least_share * weak_far), float(near.mean())
 
 
-def noise_and_detail(
-    kspace: Array, mask: HostArray, radius: HostArray, readout_axis: int, gain: float
-) -> tuple[float, float]:
+def noise_and_detail(scan: Acquisition) -> tuple[float, float]:
     """The noise deviation in one sample of gain · kspace, and the signal's at middling frequencies.
 
-    `kspace` is (frames, coils, *samples); `mask` and `radius` are (frames, *samples). Signal is
-    weakest at the edge of k-space, and is correlated between coils and between neighbours on a
-    readout, while noise is not. Signal can only add to an estimate, so the smaller of two is used.
+    Signal is weakest at the edge of k-space, and is correlated between coils and between neighbours
+    on a readout, while noise is not. Signal can only add to an estimate, so the smaller of two is
+    used.
     """
-    coils = kspace.shape[1]
-    length = min(16, max(4, 64 // coils), mask.shape[readout_axis])
-    single, windowed = (_shells(kspace, mask, radius, readout_axis, n, gain) for n in (1, length))
+    single, windowed = (_variances(scan, length) for length in (1, _window_length(scan, 64)))
     variance, power = min(single, windowed)[1], single[2]
-    return math.sqrt(variance), math.sqrt(coils * max(0, power - variance))
+    return math.sqrt(variance), math.sqrt(scan.kspace.shape[1] * max(0, power - variance))
+
+
+def noise_by_coil(scan: Acquisition) -> HostArray | None:
+    """Each coil's noise deviation, up to one factor; None if signal hides it.
+
+    It is the part of a sample at the edge of k-space that no other coil or neighbour predicts:
+    1 / √diag(covariance⁻¹). If that is noise, it is about the same further in, and once it is
+    evened out no mix of coils and neighbours is much weaker.
+    """
+    if (shells := _Shells.of(scan, _window_length(scan, 32), _FEWEST_WINDOWS)) is None:
+        return None
+    if not (floor := 1e-9 * shells.outer.diagonal().real.mean()):
+        return None
+    ridge, coils = floor * np.eye(len(shells.outer)), scan.kspace.shape[1]
+    far, near = (
+        (1 / np.linalg.inv(shell + ridge).diagonal().real).reshape(-1, coils).mean(axis=0)
+        for shell in (shells.outer, shells.inner)
+    )
+    deviations = np.sqrt(far)
+    each = np.tile(deviations, len(ridge) // coils)
+    weak = np.linalg.eigvalsh(shells.outer / np.outer(each, each))[len(each) // 10]
+    is_noise = np.median(near / far) < _SAME_NOISE and weak > _WEAKEST_OF_NOISE
+    return deviations if is_noise else None

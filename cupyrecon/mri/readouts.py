@@ -1,21 +1,49 @@
-"""A non-Cartesian scan, seen as readouts of equal length."""
+"""Where a scan's samples lie: along which axis its readouts run, and how far from the centre."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from cupyrecon.backend.terms import HostArray
+from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.trajectory import readout_axis
+from cupyrecon.operators.cartesian import collapse_constant_axes
 
 
-def as_readouts(acquisition: Acquisition) -> tuple[HostArray, HostArray, HostArray]:
-    """k-space (frames, coils, readouts, samples), with the trajectory and mask to match."""
-    kspace, traj = acquisition.kspace, np.asarray(acquisition.traj)
-    frames, axis = len(kspace), readout_axis(traj)
-    samples = (frames, *kspace.shape[2:])
-    mask = np.broadcast_to(True if acquisition.mask is None else acquisition.mask, samples)
-    traj = np.broadcast_to(traj, (*samples, traj.shape[-1]))
-    return (
-        np.moveaxis(kspace, axis + 1, -1).reshape(*kspace.shape[:2], -1, samples[axis]),
-        np.moveaxis(traj, axis, -2).reshape(frames, -1, samples[axis], traj.shape[-1]),
-        np.moveaxis(mask, axis, -1).reshape(frames, -1, samples[axis]),
+def along_readout(scan: Acquisition) -> int:
+    """The axis of (frames, *samples) that readouts run along."""
+    if scan.traj is not None:
+        return readout_axis(scan.traj)
+    return 1 + int(np.argmin(collapse_constant_axes(scan.taken).shape[1:]))
+
+
+def frequencies(scan: Acquisition) -> list[HostArray]:
+    """For each grid axis, the samples' cycles per field of view, to broadcast against the mask."""
+    if scan.traj is not None:
+        return list(np.moveaxis(scan.traj, -1, 0))
+    return [axis[None] for axis in np.ix_(*(np.arange(n) - n // 2 for n in scan.grid))]
+
+
+def radii(scan: Acquisition) -> HostArray:
+    """Each sample's distance from the centre in cycles per pixel: (frames, *samples)."""
+    squares = sum(squared(k / n) for k, n in zip(frequencies(scan), scan.grid, strict=True))
+    return np.broadcast_to(np.sqrt(squares), scan.taken.shape)
+
+
+def as_readouts(scan: Acquisition) -> Acquisition:
+    """A non-Cartesian scan as (frames, coils, readouts, samples), with its other arrays alike."""
+    traj, samples = np.asarray(scan.traj), scan.taken.shape
+    axis, ndim = readout_axis(traj), traj.shape[-1]
+    layout = (samples[0], -1, samples[axis])
+
+    def by_readout(values: HostArray) -> HostArray:
+        return np.moveaxis(np.broadcast_to(values, samples), axis, -1).reshape(layout)
+
+    kspace = np.moveaxis(scan.kspace, axis + 1, -1)
+    return replace(
+        scan,
+        kspace=kspace.reshape(*kspace.shape[:2], *layout[1:]),
+        traj=np.moveaxis(np.broadcast_to(traj, (*samples, ndim)), axis, -2).reshape(*layout, ndim),
+        mask=by_readout(scan.taken),
+        weights=None if scan.weights is None else by_readout(scan.weights),
     )

@@ -1,9 +1,12 @@
 """A file's worth of acquisitions."""
 
+import functools
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.slices import SliceParts
 
 
 @dataclass(frozen=True)
@@ -30,3 +33,13 @@ class Scan:
 
     def mapped(self, change: Callable[[Acquisition], Acquisition]) -> "Scan":
         return replace(self, _read=lambda part: change(self[part]))
+
+    def with_slices_joined(self) -> "Scan":
+        """With each part knowing the other echoes and sets of its slice."""
+        readers = defaultdict(list)
+        for part, index in enumerate(self.indices):
+            readers[index.get("slice")].append(functools.partial(self.__getitem__, part))
+        slices = {number: SliceParts(own) for number, own in readers.items() if len(own) > 1}
+        return self.mapped(
+            lambda part: replace(part, slice_parts=slices.get(part.placement.index.get("slice")))
+        )

@@ -15,8 +15,8 @@ from numpy.typing import DTypeLike
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.cpu_convolution import fast_length
 from cupyrecon.backend.foreign import on_host
-from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, real_dtype
-from cupyrecon.operators.base import Operator
+from cupyrecon.backend.terms import Array, HostArray, Shape, real_dtype
+from cupyrecon.operators.coils import CoilEncoding
 from cupyrecon.resources import in_threads, usable_threads
 
 
@@ -24,13 +24,13 @@ def toeplitz_shape(grid: Shape) -> Shape:
     return tuple(fast_length(2 * size - 1) for size in grid)
 
 
-class NonCartesianEncoding(Operator):
+class NonCartesianEncoding(CoilEncoding):
     """A x = F(S x) at the points of `traj`, from (frames, *grid) to (frames, coils, *samples).
 
     `traj` is a host array (frames or 1, *samples, ndim) in cycles per field of view, and `mask`,
-    (frames or 1, *samples), marks the samples that count. `maps` is as in `CartesianEncoding`.
+    (frames or 1, *samples), says how much each sample counts: m, which is usually 0 or 1.
 
-    Sample i has the weight 1 / Σⱼ|⟨aᵢ, aⱼ⟩|² (Ong, Uecker and Lustig, 2020), which brings the
+    Sample i has the weight mᵢ / Σⱼ mⱼ|⟨aᵢ, aⱼ⟩|² (Ong, Uecker and Lustig, 2020), which brings the
     eigenvalues of Aᴴ W A near 1 however densely the centre is sampled.
     """
 
@@ -43,8 +43,8 @@ class NonCartesianEncoding(Operator):
         backend: Backend,
         dtype: DTypeLike,
     ) -> None:
-        super().__init__(shape, backend, dtype)
-        self.maps, self.grid, self.samples = maps, self.shape[1:], traj.shape[1:-1]
+        super().__init__(shape, maps, backend, dtype)
+        self.samples = traj.shape[1:-1]
         self.threads: int = getattr(backend, "threads", 0) or usable_threads()
         self._angles = traj.reshape(len(traj), -1, len(self.grid)) * (
             2 * np.pi / np.array(self.grid)
@@ -101,8 +101,8 @@ class NonCartesianEncoding(Operator):
         def weigh(frame: int) -> Array:
             plan, phases = self._lag_plan(frame, window.shape[:-1], rough=True)
             valid = self._valid[frame % len(self._valid)].ravel()
-            crowding = plan.execute_adjoint(plan.execute(valid * phases) * window) * phases.conj()
-            return valid / np.maximum(crowding.real, 1)
+            density = plan.execute_adjoint(plan.execute(valid * phases) * window) * phases.conj()
+            return valid / np.maximum(density.real, 1)
 
         return self._for_each(
             self._patterns, self._angles.shape[1:2], real_dtype(self.dtype), weigh
@@ -111,32 +111,46 @@ class NonCartesianEncoding(Operator):
     @functools.cached_property
     def _host_maps(self) -> HostArray:
         """With the DFT's scale folded in."""
-        maps = np.ones((1, *self.grid), self.dtype) if self.maps is None else on_host(self.maps)
+        maps = np.ones((1, 1, *self.grid), self.dtype) if self.maps is None else on_host(self.maps)
         return maps / math.sqrt(math.prod(self.grid))
 
     def forward(self, x: Array) -> Array:
         """The result is a host array."""
-        x, maps = on_host(x), self._host_maps
+        images, maps = self.by_set(on_host(x)), self._host_maps
 
         def sample(frame: int) -> Array:
-            plan = self._plan(frame, self.grid, n_trans=len(maps))
-            samples = plan.execute_adjoint(np.ascontiguousarray(maps * x[frame]))
-            return samples.reshape(len(maps), *self.samples) * self._valid[frame % len(self._valid)]
+            plan = self._plan(frame, self.grid, n_trans=self.coils)
+            seen = (maps * images[frame, :, None]).sum(axis=0)
+            samples = plan.execute_adjoint(np.ascontiguousarray(seen))
+            taken = self._valid[frame % len(self._valid)] != 0
+            return samples.reshape(self.coils, *self.samples) * taken
 
-        return self._for_each(len(x), (len(maps), *self.samples), self.dtype, sample)
+        return self._for_each(len(x), (self.coils, *self.samples), self.dtype, sample)
+
+    def _gridded(self, data: HostArray, frame: int, gain: float) -> HostArray:
+        """One frame's Fᴴ W (gain · data) for each coil, not yet divided by √voxels."""
+        coils, weights = data.shape[1], self.weights
+        samples = (data[frame] * gain).reshape(coils, -1) * weights[frame % len(weights)]
+        plan = self._plan(frame, self.grid, n_trans=coils)
+        images: HostArray = plan.execute(np.ascontiguousarray(samples, self.dtype))
+        return images.reshape(coils, *self.grid)
+
+    def coil_images(self, data: Array, gain: float = 1.0) -> HostArray:
+        """Fᴴ W (gain · data) for each coil: (frames, coils, *grid)."""
+        data, gain = on_host(data), gain / math.sqrt(math.prod(self.grid))
+        _ = self.weights  # made once, before the threads start
+        shape = (data.shape[1], *self.grid)
+        return self._for_each(len(data), shape, self.dtype, lambda t: self._gridded(data, t, gain))
 
     def adjoint(self, data: Array, gain: float = 1.0) -> Array:
-        data, conjugates, weights = on_host(data), self._host_maps.conj(), self.weights
+        data, conjugates, _ = on_host(data), self._host_maps.conj(), self.weights
 
-        def spread(frame: int) -> Array:
-            samples = (data[frame] * gain).reshape(len(conjugates), -1) * weights[
-                frame % len(weights)
-            ]
-            plan = self._plan(frame, self.grid, n_trans=len(conjugates))
-            images = plan.execute(np.ascontiguousarray(samples, self.dtype))
-            return (images * conjugates).sum(axis=0)
+        def combine(frame: int) -> Array:
+            images = self._gridded(data, frame, gain) * conjugates
+            return images.sum(axis=1).reshape(self.shape[1:])
 
-        return self.backend.to_device(self._for_each(len(data), self.grid, self.dtype, spread))
+        combined = self._for_each(len(data), self.shape[1:], self.dtype, combine)
+        return self.backend.to_device(combined)
 
     @functools.cached_property
     def _toeplitz_spectrum(self) -> Array:
@@ -151,5 +165,5 @@ class NonCartesianEncoding(Operator):
         spectrum = self._for_each(self._patterns, padded, real_dtype(self.dtype), transform)
         return self.backend.to_device(spectrum)
 
-    def plan_normal(self) -> LinearMap:
-        return self.backend.convolution(self._toeplitz_spectrum, self.maps, self.grid)
+    def transfer(self) -> Array:
+        return self._toeplitz_spectrum

@@ -13,6 +13,7 @@ from cupyrecon.penalties.base import Penalty
 _STRIDES = (0.6180339887, 0.4142135624, 0.7320508076)  # irrational, so shifts spread evenly
 _SINGLE_PRECISION_REACH = 3e-5  # of a typical matrix's norm; see `shrink_singular_values`
 _MOVING_SIDE, _REACH = 6, 3  # pixels
+_PATCH_SIDES = (3, 4)  # pixels
 _LOW_BAND_SHARE = 1.3  # the low band holds most of the aliasing, so its threshold is higher
 
 Band = tuple[slice, PatchGroups]  # rows of an image, and groups whose origins count from there
@@ -63,15 +64,20 @@ class LowRank(Penalty):
     bands, where fine detail cannot hide behind the large singular values of the smooth part. With
     `motion` they follow the anatomy from frame to frame, which keeps their rank low under
     breathing. An iteration takes `passes` turns, which share its step.
+
+    A still image has no frames to be alike. With `patches` it is cut into small ones, whose pixels
+    stand as the frames: the patches of one block then share a few edges and textures.
     """
 
     blocks: Shape = ()
     subbands: bool = False
     motion: bool = False
     passes: int = 1
+    patches: bool = False
 
     def shrink(self, field: Array, threshold: float, iteration: int) -> Array:
-        kinds = [self._plain, *[self._in_bands] * self.subbands, *[self._moving] * self.motion]
+        first = self._in_patches if self.patches else self._plain
+        kinds = [first, *[self._in_bands] * self.subbands, *[self._moving] * self.motion]
         threshold, penalty = threshold / self.passes ** (1 / (2 - self.p)), 0
         for turn in range(iteration * self.passes, (iteration + 1) * self.passes):
             count, kind = divmod(turn, len(kinds))
@@ -80,6 +86,19 @@ class LowRank(Penalty):
 
     def _plain(self, series: Array, threshold: float, count: int) -> Array:
         return self._shrink(series, self.blocks, threshold, count)
+
+    def _in_patches(self, series: Array, threshold: float, count: int) -> Array:
+        *outer, height, width = series.shape[1:]
+        tiling = _shifted_tiling((height, width), _PATCH_SIDES, count)
+        side, (top, left) = tiling.block[0], tiling.shift
+        rows, columns = (height - top) // side, (width - left) // side
+        covered = series[0, ..., top : top + rows * side, left : left + columns * side]
+        split = covered.reshape(-1, rows, side, columns, side).transpose(2, 4, 0, 1, 3)
+        stack = self.backend.to_device(split).reshape(side**2, *outer, rows, columns)
+        sides = tuple(max(2, block // max(_PATCH_SIDES)) for block in self.blocks)
+        penalty = self._shrink(stack, sides, threshold, count)
+        covered[...] = stack.reshape(split.shape).transpose(2, 3, 0, 4, 1).reshape(covered.shape)
+        return penalty
 
     def _moving(self, series: Array, threshold: float, count: int) -> Array:
         backend, xp, (frames, height, width) = self.backend, self.backend.xp, series.shape

@@ -1,21 +1,49 @@
-"""What is done to the samples before coil maps are estimated: one file for each step."""
+"""What is done to the samples before coil maps are estimated: one file for each step.
 
-from cupyrecon.errors import InputError
+Every step takes a checked acquisition to another, and finds its options in it.
+"""
+
+from dataclasses import replace
+
+from cupyrecon.backend.base import Backend
 from cupyrecon.mri.acquisition import Acquisition
-from cupyrecon.mri.options import Preparation
-from cupyrecon.prepare.compress import compressed
-from cupyrecon.prepare.delays import with_delays_corrected
-from cupyrecon.prepare.frames import in_frames
+from cupyrecon.prepare.broken_coils import drop_broken_coils
+from cupyrecon.prepare.compress import compress_coils, is_compressed
+from cupyrecon.prepare.delays import correct_delays
+from cupyrecon.prepare.frames import sort_into_frames
+from cupyrecon.prepare.samples import find_samples
+from cupyrecon.prepare.spikes import mask_spikes
 from cupyrecon.prepare.whiten import whiten
 
 
-def prepare(scan: Acquisition, options: Preparation) -> Acquisition:
-    if scan.traj is None and (options.spokes_per_frame or options.correct_delays):
-        raise InputError("--spokes-per-frame and --correct-delays are for scans with a trajectory")
-    if options.whiten:
-        scan = whiten(scan)
-    if options.spokes_per_frame:
-        scan = in_frames(scan, options.spokes_per_frame)
-    if options.correct_delays:
-        scan = with_delays_corrected(scan)
-    return compressed(scan, options.coils)
+def _steps(scan: Acquisition, backend: Backend) -> Acquisition:
+    scan = find_samples(scan, backend)
+    scan = sort_into_frames(scan)
+    scan = drop_broken_coils(scan, backend)
+    scan = mask_spikes(scan, backend)
+    scan = whiten(scan, backend)
+    scan = correct_delays(scan)
+    scan = compress_coils(scan, backend)
+    return replace(scan, prepared=True)
+
+
+def prepare(scan: Acquisition, backend: Backend) -> Acquisition:
+    """The scan after every step. The first part of a slice decides how all its coils are mixed."""
+    if scan.prepared:  # by `load`, but its caller may have put other arrays in
+        return find_samples(scan, backend)
+    if (parts := scan.slice_parts) is not None and not parts.decisions:
+        _steps(next(iter(parts)), backend)
+    return _steps(scan, backend)
+
+
+def prepare_for_load(scan: Acquisition, backend: Backend) -> Acquisition:
+    """The steps whose result `load` shows. `reconstruct` takes any that remain.
+
+    Unless the coils have to be mixed, they stay the file's own, so that maps for those still fit.
+    """
+    if scan.noise is not None or is_compressed(scan):
+        return prepare(scan, backend)
+    if scan.options.spokes_per_frame or scan.options.correct_delays:
+        scan = find_samples(scan, backend)
+    scan = sort_into_frames(scan)
+    return correct_delays(scan) if scan.options.correct_delays else scan

@@ -4,38 +4,47 @@ import logging
 
 import numpy as np
 
+from cupyrecon.backend import home_of
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import HostArray
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.coils import mixed
+from cupyrecon.mri.slices import once_for_slice
 
 log = logging.getLogger("cupyrecon")
 
 COMPRESS_ABOVE, FEWEST_KEPT, KEPT_ENERGY = 12, 8, 0.995
 
 
-def compressed(acquisition: Acquisition, count: int | None) -> Acquisition:
-    """With its `count` principal virtual coils; 0 keeps all.
+def is_compressed(scan: Acquisition) -> bool:
+    """By default a scan is, if it has many coils and no given maps."""
+    coils, count = scan.kspace.shape[1], scan.options.coils
+    return coils > COMPRESS_ABOVE and scan.sens is None if count is None else 0 < count < coils
 
-    By default a scan with many coils and no given maps keeps those that hold nearly all its energy.
-    """
-    coils = acquisition.kspace.shape[1]
-    wanted = (
-        coils > COMPRESS_ABOVE and acquisition.sens is None if count is None else 0 < count < coils
-    )
-    if not wanted:
-        return acquisition
-    covariance = np.zeros((coils, coils), complex)
-    for frame in acquisition.kspace[:: len(acquisition.kspace) // 16 + 1]:
-        samples = frame.reshape(coils, -1).astype(complex)
-        covariance += samples @ samples.conj().T
-    if not covariance.any() or not np.isfinite(covariance).all():
-        return acquisition  # the reconstruction says what is wrong with it
-    energies, vectors = np.linalg.eigh(covariance)
-    shares = np.cumsum(energies[::-1]) / energies.sum()
-    count = count or max(FEWEST_KEPT, int(np.searchsorted(shares, KEPT_ENERGY)) + 1)
+
+def _principal_coils(scan: Acquisition, backend: Backend) -> HostArray:
+    """(virtual coils, coils): as many as were asked for, or as hold nearly all the energy."""
+    home, coils, covariance = home_of(scan.kspace, backend), scan.kspace.shape[1], 0
+    for frame in range(0, len(scan.kspace), len(scan.kspace) // 16 + 1):
+        samples = scan.kspace[frame].reshape(coils, -1).astype(complex) * scan.gain
+        if scan.options.edition > 1:  # spikes would take virtual coils for themselves
+            samples = samples * home.to_device(scan.taken[frame].ravel())
+        covariance = covariance + samples @ samples.conj().T
+    energies, vectors = np.linalg.eigh(home.to_host(covariance))
+    shares = np.cumsum(energies[::-1]) / max(energies.sum(), 1e-300)
+    enough = min(coils, int(np.searchsorted(shares, KEPT_ENERGY)) + 1)
+    count = scan.options.coils or max(FEWEST_KEPT, enough)
     log.info(
         "%d coils compressed to %d, with %.2f%% of the energy",
         coils,
         count,
         100 * shares[count - 1],
     )
-    return mixed(acquisition, vectors[:, ::-1][:, :count].conj().T)
+    return np.asarray(vectors[:, ::-1][:, :count].conj().T)
+
+
+def compress_coils(scan: Acquisition, backend: Backend) -> Acquisition:
+    if not is_compressed(scan):
+        return scan
+    matrix = once_for_slice(scan, "compression", lambda: _principal_coils(scan, backend))
+    return mixed(scan, matrix, backend)

@@ -1,75 +1,173 @@
-"""Gradient delays of radial scans."""
+"""Gradient delays of radial scans, and the phase that eddy currents add with them.
+
+Two spokes must agree where they cross. The delays are those that make them do so: the idea of
+RING (Rosenzweig, Holme and Uecker, 2019).
+"""
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cupyrecon.backend.terms import HostArray
+from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.readouts import as_readouts
 
 log = logging.getLogger("cupyrecon")
 
-_MOST_PAIRS = 200
+_MOST_PAIRS, _FEWEST_PAIRS = 200, 3
 _LONGEST_DELAY = 4.0  # samples
+_CENTRAL_SAMPLES = 64  # on each side of a crossing, to interpolate between
+_FIT_STEPS = 12
+# Unasked, a correction is made only if it is too large to be chance, and matters.
+_FEWEST_PAIRS_UNASKED = 8
+_CLEAR_GAIN = 0.75  # the disagreement that is left, over what there was
+_LEAST_DISAGREEMENT = 0.01  # of the signal at the crossings
 
 
-def _delay_matrix(entries: HostArray) -> HostArray:
-    return np.array([[entries[0], entries[2]], [entries[2], entries[1]]])
+@dataclass(frozen=True)
+class _Correction:
+    """A spoke whose samples are one `step` apart moves by delays · step, and turns by the angle
+    phase · step / |step|."""
+
+    values: HostArray  # delays xx, yy and xy in samples, then the phase along x and y in radians
+
+    @property
+    def delays(self) -> HostArray:
+        return self.values[[[0, 2], [2, 1]]]
+
+    def turns(self, steps: HostArray) -> HostArray:
+        directions = steps / np.maximum(np.linalg.norm(steps, axis=-1, keepdims=True), 1e-30)
+        return np.asarray(np.exp(1j * directions @ self.values[3:]))
 
 
-def _fitted_delays(spokes: HostArray, starts: HostArray, steps: HostArray) -> HostArray:
-    """S, such that pairs of spokes agree where they cross once each is moved by S · its step.
+class _Crossings:
+    """Pairs of spokes, (pairs, 2, coils, samples). Sample i of one lies at start + i · step."""
 
-    This is the idea of RING (Rosenzweig, Holme and Uecker, 2019). `spokes` is (pairs, 2, coils,
-    samples); a spoke's sample i lies at start + i · step.
-    """
-    from scipy.optimize import least_squares
+    def __init__(self, spokes: HostArray, starts: HostArray, steps: HostArray) -> None:
+        self._profiles = np.fft.ifft(spokes / np.abs(spokes).max(), axis=-1)
+        self._starts, self._steps = starts, steps
+        self._solve = np.linalg.inv(np.stack([steps[:, 0], -steps[:, 1]], axis=-1))
 
-    profiles = np.fft.ifft(spokes / np.abs(spokes).max(), axis=-1)
-    frequencies = np.fft.fftfreq(spokes.shape[-1])
-    crossing = np.linalg.inv(np.stack([steps[:, 0], -steps[:, 1]], axis=-1))
-
-    def disagreement(entries: HostArray) -> HostArray:
-        moved = starts + steps @ _delay_matrix(entries)
-        places = np.einsum("pij,pj->pi", crossing, moved[:, 1] - moved[:, 0])
-        waves = np.exp(-2j * np.pi * places[..., None] * frequencies)
-        values = np.einsum("pscn,psn->psc", profiles, waves)
+    def disagreement(self, correction: _Correction) -> HostArray:
+        """The real and imaginary differences at all crossings, over the signal's norm there."""
+        moved = self._starts + self._steps @ correction.delays
+        places = np.einsum("pij,pj->pi", self._solve, moved[:, 1] - moved[:, 0])
+        waves = np.exp(-2j * np.pi * places[..., None] * np.fft.fftfreq(self._profiles.shape[-1]))
+        values = (self._profiles @ waves[..., None])[..., 0] * correction.turns(self._steps)[
+            ..., None
+        ]
         gaps = (values[:, 0] - values[:, 1]) / np.linalg.norm(values)
         return np.concatenate([gaps.real.ravel(), gaps.imag.ravel()])
 
-    guesses = [np.array([d, d, 0]) for d in np.arange(-_LONGEST_DELAY, _LONGEST_DELAY, 0.25)]
-    first = min(guesses, key=lambda guess: float(np.linalg.norm(disagreement(guess))))
-    return _delay_matrix(least_squares(disagreement, first + 0.01, loss="soft_l1", f_scale=1e-3).x)
+    def size(self, correction: _Correction) -> float:
+        """The mean difference over the signal's RMS. A few spoilt pairs sway it little."""
+        gaps = self.disagreement(correction)
+        return float(np.abs(gaps).sum() / np.sqrt(len(gaps)))
+
+    # SciPy's optimisers take longer to import than this does to run.
+    def fitted(self, unknowns: int) -> _Correction:
+        """By Gauss-Newton steps in the first `unknowns` values, from the best delay for both axes.
+
+        The loss is √(1 + (difference / 0.001)²), so that pairs spoilt by motion count for less.
+        """
+        tried = np.arange(-_LONGEST_DELAY, _LONGEST_DELAY, 0.25)
+        values = min((_Correction(np.array([d, d, 0, 0, 0])) for d in tried), key=self.size).values
+        for _ in range(_FIT_STEPS):
+            gaps, nudges = self.disagreement(_Correction(values)), 1e-5 * np.eye(5)[:unknowns]
+            slopes = np.stack(
+                [self.disagreement(_Correction(values + n)) - gaps for n in nudges], 1
+            )
+            trust = (1 + squared(gaps / 1e-3)) ** -0.25
+            step = np.linalg.lstsq(slopes * trust[:, None], -gaps * trust, rcond=1e-6)[0] @ nudges
+            values = values + step / max(1, 2 * np.abs(step).max())
+            if np.abs(step).max() < 1e-4:
+                break
+        return _Correction(values)
 
 
-def with_delays_corrected(acquisition: Acquisition) -> Acquisition:
-    kspace, traj, mask = as_readouts(acquisition)
-    per_pixel, length = traj / acquisition.grid, traj.shape[2]
-    steps = (per_pixel[:, :, -1] - per_pixel[:, :, 0]) / max(1, length - 1)
-    straight = per_pixel[:, :, :1] + steps[:, :, None] * np.arange(length)[:, None]
-    if traj.shape[-1] != 2 or np.abs(straight - per_pixel)[mask].max() > 1e-3:
-        raise InputError("delay correction needs straight, evenly sampled spokes in two dimensions")
-    frame, spoke = np.nonzero(mask.all(axis=-1))
-    angles, pairs = np.arctan2(*steps[frame, spoke].T), []
+def _crossing_pairs(angles: HostArray) -> list[tuple[int, int]]:
+    """A spoke's partner is near in time, as the object changes, and as square to it as can be."""
+    pairs = []
     for first in range(0, len(angles), len(angles) // _MOST_PAIRS + 1):
-        # The partner is near in time, as the object changes, and as square to it as can be.
         near = np.arange(max(0, first - 8), min(len(angles), first + 9))
         for others in (near, np.arange(len(angles))):
             squareness = np.abs(np.sin(angles[others] - angles[first]))
             if squareness.max() > 0.5:
-                pairs.append((first, others[squareness.argmax()]))
+                pairs.append((first, int(others[squareness.argmax()])))
                 break
-    if len(pairs) < 3:
+    return pairs
+
+
+def _spoke_steps(scan: Acquisition) -> HostArray | None:
+    """The step between each spoke's samples, in cycles per pixel; None if they are no spokes."""
+    per_pixel = np.asarray(scan.traj) / scan.grid
+    counts = np.maximum(scan.taken.shape[2] - 1 - scan.taken[..., ::-1].argmax(axis=-1), 1)
+    lasts = np.take_along_axis(
+        per_pixel, np.minimum(counts, per_pixel.shape[2] - 1)[..., None, None], 2
+    )
+    steps = (lasts[:, :, 0] - per_pixel[:, :, 0]) / counts[..., None]
+    straight = per_pixel[:, :, :1] + steps[:, :, None] * np.arange(per_pixel.shape[2])[:, None]
+    are_spokes = len(scan.grid) == 2 and np.abs(straight - per_pixel)[scan.taken].max() <= 1e-3
+    return np.asarray(steps) if are_spokes else None
+
+
+def _measured(scan: Acquisition, steps: HostArray) -> _Correction | None:
+    """The correction; unless it was not asked for, and does not clearly help."""
+    asked, length = scan.options.correct_delays, scan.taken.shape[2]
+    per_pixel = np.asarray(scan.traj) / scan.grid
+    centre = int(
+        np.median(squared(per_pixel).sum(axis=-1).argmin(axis=-1)[scan.taken.any(axis=-1)])
+    )
+    window = slice(max(0, centre - _CENTRAL_SAMPLES), centre + _CENTRAL_SAMPLES)
+    if scan.options.edition == 1:
+        window = slice(0, length)
+    frame, spoke = np.nonzero(scan.taken[..., window].all(axis=-1))
+    pairs = _crossing_pairs(np.arctan2(*steps[frame, spoke].T))
+    if asked and len(pairs) < _FEWEST_PAIRS:
         raise InputError("delay correction needs at least three pairs of spokes that cross")
+    # Spokes that start at the centre have no samples behind it to interpolate between.
+    if not asked and (len(pairs) < _FEWEST_PAIRS_UNASKED or min(centre, length - centre) < 8):
+        return None
     frame, spoke = frame[pairs], spoke[pairs]
-    delays = _fitted_delays(
-        kspace[frame, :, spoke], per_pixel[frame, spoke, 0], steps[frame, spoke]
+    crossings = _Crossings(
+        scan.kspace[frame, :, spoke, window],
+        per_pixel[frame, spoke, window.start],
+        steps[frame, spoke],
     )
+    before = crossings.size(_Correction(np.zeros(5)))
+    if not asked and before < _LEAST_DISAGREEMENT:
+        return None
+    with_phase = scan.options.edition > 1 and len(pairs) >= _FEWEST_PAIRS_UNASKED
+    correction = crossings.fitted(5 if with_phase else 3)
+    log.debug(
+        "spokes disagree by %.3g, and by %.3g once corrected", before, crossings.size(correction)
+    )
+    return correction if asked or crossings.size(correction) < _CLEAR_GAIN * before else None
+
+
+def correct_delays(scan: Acquisition) -> Acquisition:
+    """With the trajectory moved by the gradient delays, and the eddy currents' phase taken off."""
+    asked = scan.options.correct_delays
+    if asked and scan.traj is None:
+        raise InputError("--correct-delays is for scans with a trajectory")
+    if scan.traj is None or asked is False or (asked is None and scan.options.edition == 1):
+        return scan
+    spokes = as_readouts(scan)
+    steps = _spoke_steps(spokes)
+    if steps is None and asked:
+        raise InputError("delay correction needs straight, evenly sampled spokes in two dimensions")
+    if steps is None or (correction := _measured(spokes, steps)) is None:
+        return scan
     log.info(
-        "gradient delays, in samples: xx %.2f, yy %.2f, xy %.2f", *np.diag(delays), delays[0, 1]
+        "gradient delays, in samples: xx %.2f, yy %.2f, xy %.2f; phase, in radians: x %.2f, y %.2f",
+        *correction.values,
     )
-    traj = traj + (steps @ delays)[:, :, None] * acquisition.grid
-    return replace(acquisition, kspace=kspace, traj=traj, mask=mask)
+    turns = correction.turns(steps).astype(np.promote_types(spokes.kspace.dtype, np.complex64))
+    return replace(
+        spokes,
+        kspace=spokes.kspace * turns[:, None, :, None],
+        traj=np.asarray(spokes.traj) + (steps @ correction.delays)[:, :, None] * scan.grid,
+        options=replace(scan.options, correct_delays=False),
+    )

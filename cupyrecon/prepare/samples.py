@@ -1,6 +1,5 @@
-"""Which samples and coils hold data."""
+"""Which samples hold data."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -8,40 +7,56 @@ import numpy as np
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.padding import sampled_along
 
-log = logging.getLogger("cupyrecon")
+
+def _bounding_box(nonzero: HostArray) -> HostArray:
+    """The smallest box of the grid that holds the `nonzero` samples of every frame."""
+    box = np.ones((1,) * nonzero.ndim, bool)
+    for axis in range(1, nonzero.ndim):
+        lines = sampled_along(nonzero, axis)
+        inside = np.maximum.accumulate(lines) & np.maximum.accumulate(lines[::-1])[::-1]
+        box = box & inside.reshape(-1, *[1] * (nonzero.ndim - 1 - axis))
+    return box
 
 
-def surveyed(acquisition: Acquisition, backend: Backend) -> tuple[Acquisition, float]:
-    """A checked acquisition with its mask found and dead coils dropped, and its largest value."""
-    kspace, mask = acquisition.kspace, acquisition.mask
-    if acquisition.traj is not None or backend.name != "cuda":  # the NUFFT runs on the host
+def _mask(scan: Acquisition, nonzero: HostArray) -> HostArray | None:
+    on_grid = scan.traj is None
+    if scan.options.edition == 1:
+        return nonzero if on_grid and scan.mask is None else scan.mask
+    # Zeros fill frames that have fewer spokes than others, and pad a grid whatever its mask says.
+    held = _bounding_box(nonzero) if on_grid and scan.mask is not None else nonzero
+    if scan.weights is not None:
+        held = held & (scan.weights > 0)
+    return scan.mask if held.all() else scan.taken & held
+
+
+def find_samples(scan: Acquisition, backend: Backend) -> Acquisition:
+    """With a mask of the samples that hold data, and a gain that brings the largest to 1."""
+    kspace = scan.kspace
+    if scan.traj is not None or backend.name != "cuda":  # the NUFFT runs on the host
         kspace = on_host(kspace)
-    home = home_of(kspace, backend)
-    xp, peaks, found = home.xp, [], []
+    home, peaks, nonzero = home_of(kspace, backend), [], []
     for frames in home.chunks(len(kspace), 4 * kspace[0].size * kspace.itemsize):
-        sizes = xp.abs(kspace[frames])
+        sizes = home.xp.abs(kspace[frames])
         peaks.append(sizes.max(axis=(0, *range(2, kspace.ndim))))
-        if mask is None and acquisition.traj is None:
-            found.append(sizes.max(axis=1) > 0)
-    coil_peaks = home.to_host(xp.stack(peaks)).astype(float).max(axis=0)
+        nonzero.append(sizes.max(axis=1) > 0)
+    coil_peaks = home.to_host(home.xp.stack(peaks)).astype(float).max(axis=0)
     if not np.isfinite(coil_peaks).all():
         coil = np.flatnonzero(~np.isfinite(coil_peaks))[0]
         raise InputError(f"k-space holds NaN or infinity, first in coil {coil}")
     if not coil_peaks.any():
         raise InputError("k-space is all zeros")
-    mask = home.to_host(xp.concatenate(found)) if found else mask
-    acquisition = replace(acquisition, kspace=kspace, mask=mask)
-    if not coil_peaks.all():
-        log.warning("coils %s hold only zeros, and are left out", np.flatnonzero(coil_peaks == 0))
-        live = np.flatnonzero(coil_peaks)
-        sens, calibration = (
-            None if maps is None else on_host(maps)[live]
-            for maps in (acquisition.sens, acquisition.calibration)
-        )
-        acquisition = replace(
-            acquisition, kspace=kspace[:, live], sens=sens, calibration=calibration
-        )
-    return acquisition, float(coil_peaks.max())
+    holds_data = home.to_host(home.xp.concatenate(nonzero))
+    if not (holds_data & (scan.trust != 0)).any():
+        raise InputError("k-space is zero wherever the mask selects it")
+    return replace(
+        scan,
+        kspace=kspace,
+        mask=_mask(scan, holds_data),
+        weights=scan.weights if scan.options.edition > 1 else None,
+        gain=1 / float(coil_peaks.max()),
+    )

@@ -15,6 +15,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.solvers.base import Solver
 
 FORMAT, VERSION = "cupyrecon checkpoint", 1
+_UNREADABLE = (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile)
 
 
 def _as_json(content: Any) -> str:
@@ -23,6 +24,15 @@ def _as_json(content: Any) -> str:
 
 def _stores(solver: Solver) -> list[dict[str, Array]]:
     return [solver.state, *(penalty.memory for penalty in solver.penalties)]
+
+
+def stored_parameters(path: Path) -> dict[str, Any]:
+    """Those of the job in a checkpoint; none if there is no such file, or it cannot be read."""
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
+            return dict(json.loads(str(stored["header"]))["parameters"])
+    except _UNREADABLE:
+        return {}  # restoring it says what is wrong
 
 
 @dataclass
@@ -67,7 +77,7 @@ class Checkpoint:
                 return history
         except InputError:
             raise
-        except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        except _UNREADABLE as error:
             raise InputError(f"{self.path} is not a whole checkpoint. Name another file") from error
 
     def _require_same_job(self, header: dict[str, Any]) -> None:

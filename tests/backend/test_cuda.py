@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.api.mri import job_bytes
+from cupyrecon.api.scans import job_bytes
 from cupyrecon.backend import select_backend
 from cupyrecon.errors import BackendError, TooLargeError
 from cupyrecon.solvers.driver import REVIEW_EVERY

@@ -15,8 +15,9 @@ from cupyrecon.io.options import FILE_OPTIONS, LoadOptions
 from cupyrecon.io.readers import hdf5
 from cupyrecon.io.readers.cfl import DIMENSION_OF
 from cupyrecon.io.readers.containers import Container, open_container, reading, split_reference
-from cupyrecon.mri.acquisition import Acquisition, Placement
+from cupyrecon.mri.acquisition import Acquisition, Placement, without_empty_sets
 from cupyrecon.mri.scan import Scan
+from cupyrecon.mri.trajectory import spatial_components
 
 
 def open_companions(options: LoadOptions, own: Container | None) -> dict[str, tuple[Any, str]]:
@@ -37,19 +38,29 @@ def open_companions(options: LoadOptions, own: Container | None) -> dict[str, tu
     return found
 
 
+def _spatial_axes(traj: Labelled) -> int:
+    if traj.size("component") < 3:
+        return 2
+    components = np.moveaxis(np.asarray(traj.array[()]).real, traj.axes.index("component"), -1)
+    return int(spatial_components(components, None).shape[-1])
+
+
 def label_companions(
-    found: Mapping[str, tuple[Any, str]], kspace: Labelled, options: LoadOptions
+    found: Mapping[str, tuple[Any, str]], kspace: Labelled, options: LoadOptions, ndim: int = 2
 ) -> dict[str, Labelled]:
-    labelled = {}
-    for role, (array, file_format) in found.items():
+    """`ndim` is that of the trajectory, unless one is among those `found`."""
+    labelled: dict[str, Labelled] = {}
+    for role in sorted(found, key=lambda role: role != "traj"):
+        array, file_format = found[role]
         if named := getattr(options, f"{role}_axes"):
             labelled[role] = Labelled.fit(array, parse_axes(named, f"{role}_axes"), role)
         elif file_format == "cfl":
             labelled[role] = layouts.bart_axes(array, role, off_grid="sample" in kspace.sizes)
         else:
-            labelled[role] = Labelled.fit(
-                array, layouts.companion_axes(role, array, kspace, file_format), role
-            )
+            if role == "sens" and "traj" in labelled:
+                ndim = _spatial_axes(labelled["traj"])
+            axes = layouts.companion_axes(role, array, kspace, file_format, ndim)
+            labelled[role] = Labelled.fit(array, axes, role)
     return labelled
 
 
@@ -68,12 +79,20 @@ def read_companions(
 ) -> dict[str, HostArray]:
     off_grid = "sample" in kspace.sizes
     samples = tuple(a for a in SAMPLES if a in kspace.sizes) if off_grid else grid_axes(kspace)
+    has_sets = "sens" in labelled and labelled["sens"].size("map") > 1
     orders = {
-        "sens": ("coil", *(grid_axes(labelled.get("sens")) if off_grid else samples)),
+        "sens": (
+            *["map"] * has_sets,
+            "coil",
+            *(grid_axes(labelled.get("sens")) if off_grid else samples),
+        ),
         "mask": ("frame", *samples),
         "traj": ("frame", *samples, "component"),
     }
     arrays = {role: stored.read(part, orders[role], role) for role, stored in labelled.items()}
+    if has_sets:
+        sets = without_empty_sets(arrays["sens"])
+        arrays["sens"] = sets if len(sets) > 1 else sets[0]
     if (traj := arrays.get("traj")) is not None:
         as_kx_ky = traj.shape[-1] == 1 and traj.dtype.kind == "c"
         arrays["traj"] = np.concatenate([traj.real, traj.imag], axis=-1) if as_kx_ky else traj.real
@@ -118,8 +137,6 @@ def open_array_scan(container: Container, options: LoadOptions) -> Scan:
         f"{role}: {stored.describe()}"
         for role, stored in {name or "k-space": kspace, **companions}.items()
     ]
-    if "sens" in companions and companions["sens"].size("map") > 1:
-        notes.append("only the first set of coil maps is used")
     from_nyu = container.format == "mat" and name == "kdata" and bool(container.named("b1"))
     if from_nyu and "traj" not in found:
         notes.append("the NYU L+S layout: k-space was made by the inverse FFT")
@@ -158,7 +175,7 @@ def open_array_scan(container: Container, options: LoadOptions) -> Scan:
         )
         if container.format == "hdf5" and "mask" in arrays and "traj" not in arrays:
             # fastMRI's masks also mark lines that are only padding.
-            return replace(acquisition, mask=(arrays["mask"] != 0) & values.any(axis=1))
+            return replace(acquisition, mask=arrays["mask"] * values.any(axis=1))
         if from_nyu and "traj" not in arrays:
             mask = arrays.get("mask")
             return replace(

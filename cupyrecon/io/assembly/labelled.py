@@ -71,12 +71,12 @@ class Labelled:
         return " × ".join(f"{n} {axis}" for axis, n in self.sizes.items() if n > 1) or "one value"
 
     def read(self, part: Mapping[str, int], order: Sequence[str], what: str) -> HostArray:
-        """One part, with exactly the axes in `order`. Only the first set of maps is read."""
+        """One part, with exactly the axes in `order`."""
         index: list[int | slice] = []
         for axis, size in zip(self.axes, self.array.shape, strict=True):
             if axis in (*order, "average", "complex"):
                 index.append(slice(None))
-            elif size == 1 or axis == "map":
+            elif size == 1:
                 index.append(0)
             elif axis and axis in part and part[axis] < size:
                 index.append(part[axis])

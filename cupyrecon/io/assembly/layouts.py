@@ -7,6 +7,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.labelled import PARTS, SAMPLES, SPACE, Labelled
 from cupyrecon.io.readers.cfl import DIMENSION_OF
 from cupyrecon.io.readers.containers import Container
+from cupyrecon.mri.options import MOST_MAP_SETS
 
 KSPACE_NAMES = ("kspace", "ksp", "kdata", "kus", r"kspace_(single_)?(full|sub\d+)")
 COMPANION_NAMES = {
@@ -108,8 +109,36 @@ def kspace_axes(
     )
 
 
-def companion_axes(role: str, array: Any, kspace: Labelled, file_format: str) -> tuple[str, ...]:
-    """The axes of maps, a mask or a trajectory: those of k-space that fit it, in order."""
+def _outer_map_axes(
+    shape: tuple[int, ...], sizes: dict[str, int], space: tuple[str, ...], *, matlab: bool
+) -> tuple[str, ...] | None:
+    """The axes of maps that have more than coils and space: any of the scan's parts, then sets.
+
+    MATLAB has those last. An axis that could be either is read as parts.
+    """
+    inner = (*space, "coil") if matlab else ("coil", *space)
+    if (count := len(shape) - len(inner)) < 1:
+        return None
+    own, outer = (shape[:-count], shape[-count:]) if matlab else (shape[count:], shape[:count])
+    if any(
+        n != sizes.get(axis, 1 if axis == "coil" else n) for axis, n in zip(inner, own, strict=True)
+    ):
+        return None
+    for axes in itertools.combinations([*(a for a in PARTS if a in sizes), "map"], count):
+        if all(
+            n == sizes.get(axis, min(n, MOST_MAP_SETS)) for axis, n in zip(axes, outer, strict=True)
+        ):
+            return (*inner, *axes) if matlab else (*axes, *inner)
+    return None
+
+
+def companion_axes(
+    role: str, array: Any, kspace: Labelled, file_format: str, ndim: int
+) -> tuple[str, ...]:
+    """The axes of maps, a mask or a trajectory: those of k-space that fit it, in order.
+
+    `ndim` is the trajectory's, if there is one.
+    """
     shape = tuple(array.shape)
     sizes = {a: n for a, n in kspace.sizes.items() if a not in ("complex", "average")}
     off_grid, matlab = "sample" in sizes, file_format == "mat"
@@ -126,6 +155,8 @@ def companion_axes(role: str, array: Any, kspace: Labelled, file_format: str) ->
     if role == "sens" and off_grid:
         if len(shape) == 2:
             return (*SPACE[:2], *tail)
+        if axes := _outer_map_axes(shape, sizes, SPACE[:ndim], matlab=matlab):
+            return (*axes, *tail)
         return (
             (*SPACE[: len(shape) - 1], "coil", *tail)
             if matlab
@@ -146,6 +177,9 @@ def companion_axes(role: str, array: Any, kspace: Labelled, file_format: str) ->
         ]
         if readings:  # of several, the one that the file's own language would broadcast to
             return (*readings[0 if matlab else -1], *tail)
+    grid = tuple(axis for axis in SPACE if axis in sizes)
+    if role == "sens" and (axes := _outer_map_axes(shape, sizes, grid, matlab=matlab)):
+        return (*axes, *tail)
     raise InputError(
         f"{role} has shape {tuple(array.shape)}, which does not fit k-space, read as"
         f" {kspace.describe()}. If it is the right file, name its axes with --{role}-axes"

@@ -21,9 +21,19 @@ from cupyrecon.mri.trajectory import (
     recognise_units,
     spatial_components,
 )
+from cupyrecon.prepare.widen import on_wider_grid
 from cupyrecon.resources import require_memory
 
-_WIDEST_FIELD = 1.5  # an oversampled readout sees past the field of view; this much is modelled
+_WIDEST_FIELD = 1.5  # edition 1 widens the grid by the header's oversampling, up to this
+
+
+def _with_reference_as_data(raw: RawFile) -> RawFile:
+    """Reference lines that were taken within the scan are samples of its image too."""
+    table = raw.table.copy()
+    images = table[table["kind"] & IMAGE > 0]
+    alike = np.logical_and.reduce([np.isin(table[key], images[key]) for key in ("space", "coils")])
+    table["kind"][(table["kind"] == CALIBRATION) & alike] |= IMAGE
+    return replace(raw, table=table)
 
 
 def _image_rows(raw: RawFile, options: LoadOptions) -> tuple[HostArray, Space]:
@@ -188,17 +198,17 @@ def _off_grid(
     voxel_size = replace(space, recon=(*grid, *depth, 1)[:3]).voxel_size()
     if depth and voxel_size and space.encoded_fov[2]:
         voxel_size = (*voxel_size[:2], space.encoded_fov[2] / depth[0])
-    wide = (
-        grid if options.sens else tuple(round(n * min(oversampling, _WIDEST_FIELD)) for n in grid)
-    )
-    return replace(
+    acquisition = replace(
         acquisition,
-        kspace=acquisition.kspace * math.sqrt(math.prod(grid) / math.prod(wide)),
-        traj=np.concatenate([points * np.divide(wide, grid), traj[..., ndim:]], axis=-1),
-        shape=(*wide, *depth),
+        traj=np.concatenate([points, traj[..., ndim:]], axis=-1),
+        shape=(*grid, *depth),
         traj_units="fov",
         placement=replace(placement, voxel_size=voxel_size, crop=(*grid, *depth)),
     )
+    if options.edition > 1 or options.sens:
+        return acquisition
+    wide = (round(n * min(oversampling, _WIDEST_FIELD)) for n in grid)
+    return on_wider_grid(acquisition, (*wide, *depth))
 
 
 def _with_given_arrays(
@@ -211,9 +221,11 @@ def _with_given_arrays(
         np.broadcast_to(0, (*counts.values(), *kspace.shape)), (*counts, "frame", "coil", *samples)
     )
     arrays = read_companions(
-        label_companions(open_companions(options, None), outline, options), outline, part
+        label_companions(open_companions(options, None), outline, options, len(acquisition.grid)),
+        outline,
+        part,
     )
-    mask = acquisition.mask & (arrays["mask"] != 0) if "mask" in arrays else acquisition.mask
+    mask = acquisition.mask * arrays["mask"] if "mask" in arrays else acquisition.mask
     return replace(acquisition, sens=arrays.get("sens"), mask=mask)
 
 
@@ -223,6 +235,8 @@ def open_raw_scan(raw: RawFile, options: LoadOptions) -> Scan:
             raise InputError(
                 f"--{name} is for files of plain arrays; this {raw.format} file describes itself"
             )
+    if raw.header.embedded_reference and options.edition > 1:
+        raw = _with_reference_as_data(raw)
     rows, space = _image_rows(raw, options)
     table = raw.table[rows]
     frame, parts, source = _counted(table, options)

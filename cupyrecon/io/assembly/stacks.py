@@ -12,10 +12,9 @@ from cupyrecon.mri.readouts import as_readouts
 from cupyrecon.mri.scan import Scan
 
 
-def _stacking(
-    traj: HostArray, mask: HostArray, grid: tuple[int, ...]
-) -> tuple[int, HostArray] | None:
+def _stacking(volume: Acquisition) -> tuple[int, HostArray] | None:
     """The fully sampled axis of a stack, and its readouts as (frames, partitions, spokes)."""
+    traj, mask, grid = np.asarray(volume.traj), volume.taken, volume.grid
     for axis in (2, 0, 1):
         heights, count = traj[..., axis], grid[axis]
         if not mask.all() or np.ptp(heights, axis=-1).max() > 1e-3 or heights.shape[1] % count:
@@ -23,7 +22,10 @@ def _stacking(
         order = np.argsort(heights[..., 0].round(2), axis=1, kind="stable").reshape(
             len(traj), count, -1
         )
-        stack = traj[np.arange(len(traj))[:, None, None], order]
+        by_partition = (np.arange(len(traj))[:, None, None], order)
+        if volume.weights is not None and np.ptp(volume.weights[by_partition], axis=1).any():
+            continue  # the FFT along the stack would mix samples of different weights
+        stack = traj[by_partition]
         stack[..., axis] -= stack[0, 0, 0, 0, axis] + np.arange(count)[:, None, None]
         if np.abs(stack - stack[:, :1]).max() < 1e-2 and np.abs(stack[..., axis]).max() < 1e-2:
             return axis, order
@@ -31,8 +33,9 @@ def _stacking(
 
 
 def _slice_of_stack(volume: Acquisition, position: int) -> Acquisition:
-    kspace, traj, mask = as_readouts(volume)
-    if not (found := _stacking(traj, mask, volume.grid)):
+    volume = as_readouts(volume)
+    kspace, traj = volume.kspace, np.asarray(volume.traj)
+    if not (found := _stacking(volume)):
         raise InputError("the parts of this scan are not all stacks of stars. Pass keep_3d")
     (axis, order), placement = found, volume.placement
     count, others = volume.grid[axis], [a for a in range(3) if a != axis]
@@ -49,6 +52,7 @@ def _slice_of_stack(volume: Acquisition, position: int) -> Acquisition:
         voxel_size=voxel and tuple(voxel[a] for a in (*others, axis)),
         directions=directions and tuple(directions[a] for a in (*others, axis)),
         centre=centre,
+        stack=(axis, count),
         crop=placement.crop and tuple(placement.crop[a] for a in others),
         bart_dims=placement.bart_dims
         and tuple(placement.bart_dims[a + 1] for a in (-1, *others, axis)),
@@ -56,9 +60,10 @@ def _slice_of_stack(volume: Acquisition, position: int) -> Acquisition:
     return Acquisition(
         np.swapaxes(plane, 1, 2),
         traj=traj[frames, order[:, 0]][..., others],
-        sens=None if volume.sens is None else volume.sens.take(position, axis + 1),
+        sens=None if volume.sens is None else volume.sens.take(position, axis - 3),
         shape=tuple(volume.grid[a] for a in others),
         traj_units="fov",
+        weights=None if volume.weights is None else volume.weights[frames, order[:, 0]],
         noise=volume.noise,
         placement=placement,
     )
@@ -68,7 +73,7 @@ def with_stacks_split(scan: Scan) -> Scan:
     """If the scan is a stack of stars, its slices: they are independent after an FFT along it."""
     volume = functools.lru_cache(maxsize=1)(scan.__getitem__)
     first = volume(0)
-    if len(first.grid) < 3 or not (found := _stacking(*as_readouts(first)[1:], first.grid)):
+    if len(first.grid) < 3 or not (found := _stacking(as_readouts(first))):
         return replace(scan, _read=volume)
     count = first.grid[found[0]]
     indices = [

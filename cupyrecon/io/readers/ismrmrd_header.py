@@ -96,4 +96,8 @@ def read_header(xml: bytes) -> Header:
             _number((node.text or "").strip(), "TE")
             for node in root.findall("sequenceparameters/te")
         ],
+        embedded_reference=any(
+            (node.text or "").strip().lower() in ("embedded", "interleaved")
+            for node in root.iter("calibrationmode")
+        ),
     )

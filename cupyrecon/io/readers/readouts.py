@@ -61,6 +61,7 @@ class Header:
     protocol: Mapping[str, str] = field(default_factory=dict)  # by DICOM keyword
     patient: Mapping[str, str] = field(default_factory=dict)
     echo_times: Sequence[float] = ()  # ms
+    embedded_reference: bool = False  # calibration lines have the image's own contrast and timing
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Header, RawFile, Space
 
 _READOUT_OVERSAMPLING = 2
+_INTEGRATED = 2  # the reference scan's mode, where it is part of the image's
 _SCAN_HEADER_BYTES = 128  # the shorter of the two versions'
 _COUNTERS = {
     "line": "Lin",
@@ -96,7 +97,12 @@ def _header(sections: dict[str, Any], first: Any) -> Header:
         for values in (settings, patient)
     ]
     return Header(
-        [space], texts[0], texts[1], [time / 1000 for time in protocol.get("alTE", []) if time]
+        [space],
+        texts[0],
+        texts[1],
+        [time / 1000 for time in protocol.get("alTE", []) if time],
+        embedded_reference=int(str(protocol.get("sPat", {}).get("ucRefScanMode", 1)), 0)
+        == _INTEGRATED,
     )
 
 

@@ -101,10 +101,15 @@ def from_lines(acquisition: Acquisition) -> Calibration | None:
 def central_scan(acquisition: Acquisition, gain: float) -> Acquisition:
     """The middle of a Cartesian scan's k-space times `gain`, without the frames that miss it."""
     grid, frames = acquisition.grid, len(acquisition.kspace)
-    mask = _middle(np.broadcast_to(np.asarray(acquisition.mask), (frames, *grid)), grid)
+    mask = _middle(acquisition.taken, grid)
     kspace = _middle(acquisition.kspace, grid).astype(complex) * gain * mask[:, None]
     present = mask.reshape(frames, -1).any(axis=1)
-    return Acquisition(kspace[present].astype(np.complex64), mask[present], shape=mask.shape[1:])
+    return Acquisition(
+        kspace[present].astype(np.complex64),
+        mask[present],
+        shape=mask.shape[1:],
+        options=acquisition.options,
+    )
 
 
 def from_frames(centre: Acquisition) -> Calibration:

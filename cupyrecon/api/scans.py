@@ -1,0 +1,108 @@
+"""From the arguments of `reconstruct` and `tune` to a scan that is ready to be posed."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.api.run import within_memory
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import Array, as_sets
+from cupyrecon.calibration import calibrate
+from cupyrecon.errors import InputError
+from cupyrecon.methods import Method
+from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.coils import mix_coils
+from cupyrecon.mri.options import Preparation
+from cupyrecon.mri.scan import Scan
+from cupyrecon.parameters import require_known
+from cupyrecon.prepare import prepare
+from cupyrecon.prepare.widen import widen
+
+_AFTER_PREPARATION = {
+    "widen",
+    "map_sets",
+    "edition",
+}  # the options that a prepared part still takes
+
+
+def _one_part(kspace: Scan | Acquisition) -> Acquisition:
+    if isinstance(kspace, Scan):
+        if len(kspace) > 1:
+            raise InputError(
+                f"this scan has {len(kspace)} parts. Reconstruct each: for part in scan"
+            )
+        return kspace[0]
+    if kspace.kspace is not kspace.as_loaded:  # then what is known of its coils may not hold
+        return replace(kspace, slice_parts=None, unmixing=None)
+    return kspace
+
+
+def as_acquisition(
+    kspace: Any, arrays: Mapping[str, Any], options: Mapping[str, Any]
+) -> Acquisition:
+    """A checked acquisition, from k-space or from what `load` gives, with the rest on top."""
+    require_known(options, Preparation.names(), "there is no argument")
+    if isinstance(kspace, Scan | Acquisition):
+        scan = _one_part(kspace)
+    else:  # in edition 1, only files were compressed
+        scan = Acquisition(
+            kspace, options=Preparation(coils=0 if options.get("edition") == 1 else None)
+        )
+    arrays = {name: value for name, value in arrays.items() if value is not None}
+    options = {name: v for name, v in options.items() if v != getattr(scan.options, name)}
+    if scan.prepared and (late := sorted(set(options) - _AFTER_PREPARATION)):
+        raise InputError(f"this part is already prepared. Pass {late[0]} to load instead")
+    sampling = {name: value for name, value in arrays.items() if name != "sens"}
+
+    def changed(part: Acquisition) -> Acquisition:
+        return replace(part, **sampling, options=replace(part.options, **options))
+
+    parts, scan = scan.slice_parts, replace(changed(scan), **arrays).checked()
+    if scan.options.edition == 1:
+        return replace(scan, slice_parts=None)
+    if parts is not None and (sampling or options):
+        parts = parts.mapped(lambda part: changed(part).checked(), same_coils=scan.prepared)
+    return replace(scan, slice_parts=parts)
+
+
+def job_bytes(scan: Acquisition, method: Method, dtype: np.dtype[Any]) -> int:
+    """The memory that a run needs beside k-space itself and the backend's work space."""
+    (frames, coils), grid = scan.kspace.shape[:2], scan.grid
+    sets = 1 if scan.sens is None else len(as_sets(scan.sens, grid))
+    images = sets * (method.working_series() * frames + 4 * coils)
+    if scan.traj is not None:  # Toeplitz spectra in two layouts, and the NUFFT's grids
+        images += 2 ** len(grid) * (1.5 * frames + 4) + 2 * 4 ** len(grid)
+    return int(images * math.prod(grid) * dtype.itemsize)
+
+
+def most_job_bytes(prepared: Acquisition, method: Method, dtype: np.dtype[Any]) -> int:
+    """The same before calibration, with room for a wider grid or a second set of maps."""
+    may_fold = prepared.traj is None and prepared.sens is None and prepared.kspace.shape[1] > 1
+    sets = prepared.options.map_sets or 1 + may_fold
+    return job_bytes(widen(prepared), method, dtype) * (sets if prepared.sens is None else 1)
+
+
+def calibrated(
+    scan: Acquisition, method: Method, backend: Backend, dtype: np.dtype[Any]
+) -> Acquisition:
+    """The scan with its samples prepared, on a grid that holds the body, and with coil maps."""
+    scan = within_memory(backend, 0, lambda active: widen(prepare(scan, active)))
+    return within_memory(
+        backend, job_bytes(scan, method, dtype), lambda active: calibrate(scan, active)
+    )
+
+
+def maps_for(given: Acquisition, scan: Acquisition) -> Array:
+    """The maps of the calibrated `scan`, for the grid and coils of the one that was `given`."""
+    if scan.sens is None:
+        maps = np.ones((1, 1, *given.grid), np.complex64)
+    elif given.sens is not None:
+        maps = as_sets(given.sens, given.grid)[: len(scan.sens)]
+    else:
+        maps = scan.sens[(..., *centre_slices(scan.grid, given.grid))]
+    if given.sens is None and not given.prepared and scan.unmixing is not None:
+        maps = np.ascontiguousarray(mix_coils(scan.unmixing, maps, 1))
+    return (maps[0] if len(maps) == 1 else maps).copy()

@@ -1,0 +1,213 @@
+"""The centre of k-space as a small problem of its own. Maps are smooth, so it tells all of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.terms import HostArray, Shape, squared
+from cupyrecon.calibration.basis import along_axes
+from cupyrecon.errors import InputError
+from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.padding import sampled_along
+from cupyrecon.operators.cartesian import centred_fft, collapse_constant_axes
+from cupyrecon.operators.noncartesian import NonCartesianEncoding
+
+_SIDES = {2: (40, 64), 3: (20, 36)}  # the fewest and most frequencies an axis, by the grid's axes
+_RIM = 3  # frequencies. The maps spread signal this far, so the grid must reach past the data
+# At low resolution a body that touches an edge blurs past it, and would wrap to the other side.
+_EDGE_ROOM = 1.15
+_FOLD_ROOM = 1.5  # a body may be this much wider than a Cartesian field of view
+_WHOLE_READOUTS = 0.8
+
+
+def central_side(grid: Shape) -> int:
+    """How many frequencies of each axis are used. Larger scans can afford, and resolve, more."""
+    return 4 * (int(np.clip(math.prod(grid) ** (1 / len(grid)) / 3, *_SIDES[len(grid)])) // 4)
+
+
+@dataclass(frozen=True)
+class Centre:
+    """The misfit Σ‖W^½ (F z − y)‖² of low-resolution coil images z, as its three terms.
+
+    The images cover `fields` times the scan's field of view along each axis.
+    """
+
+    transfer: HostArray  # Fᴴ W F, as the spectrum that `Backend.convolution` takes
+    coil_images: HostArray  # Fᴴ W y: (coils, frames, *grid)
+    energy: float  # ‖W^½ y‖²
+    samples: float  # Σ W over all frames, for one coil
+    fields: tuple[float, ...]
+    norm: float  # ‖Fᴴ W F‖ within the field of view
+    may_fold: tuple[int, ...] = ()  # the axes that a wider body could fold along
+    unfolded: tuple[int, ...] = ()  # those along which the images reach out to hold it
+
+    @property
+    def grid(self) -> Shape:
+        return self.coil_images.shape[2:]
+
+    @property
+    def places(self) -> list[HostArray]:
+        """Of the pixels along each axis, where the scan's field of view is ±0.5."""
+        pairs = zip(self.grid, self.fields, strict=True)
+        return [(np.arange(n) - n // 2) * field / n for n, field in pairs]
+
+    def unfolding(self, axes: Sequence[int]) -> "Centre":
+        """On a grid that is wider along `axes`, where pixels one field of view apart add up."""
+        transfer, images, fields = self.transfer, self.coil_images, list(self.fields)
+        for axis in axes:
+            period, wide = self.grid[axis], 2 * round(self.grid[axis] * _FOLD_ROOM / 2)
+            images = images.take((np.arange(wide) - wide // 2 + period // 2) % period, 2 + axis)
+            # Over twice the field of view, the samples are every other frequency.
+            own = np.moveaxis(transfer, 1 + axis, 0)
+            spread = np.zeros((2 * period, *own.shape[1:]), own.dtype)
+            spread[::2] = 2 * own
+            transfer, fields[axis] = np.moveaxis(spread, 0, 1 + axis), wide / period
+        return replace(
+            self, transfer=transfer, coil_images=images, fields=tuple(fields), unfolded=tuple(axes)
+        )
+
+
+def joined(centres: Sequence[Centre]) -> Centre:
+    """The parts of a slice as one series, scaled so that its images have an RMS of about 1."""
+    first = centres[0]
+    centres = [centre for centre in centres if centre.fields == first.fields]
+    padded = np.broadcast_shapes(*(centre.transfer.shape[1:] for centre in centres))
+    transfer = np.concatenate(
+        [np.broadcast_to(c.transfer, (len(c.transfer), *padded)) for c in centres]
+    )
+    images = np.concatenate([centre.coil_images for centre in centres], axis=1)
+    energy = sum(centre.energy for centre in centres)
+    scale = math.sqrt(energy / math.prod(images.shape[1:]))
+    return replace(
+        first,
+        transfer=transfer.astype(np.float32),
+        coil_images=(images / scale).astype(np.complex64),
+        energy=energy / scale**2,
+        samples=sum(centre.samples for centre in centres),
+        norm=max(centre.norm for centre in centres),
+    )
+
+
+def _refuse(reason: str) -> InputError:
+    return InputError(
+        "coil maps cannot be estimated: even over all frames, the centre of k-space has no fully"
+        f" sampled region, and {reason}. Give maps with sens (--sens)"
+    )
+
+
+def _require_unambiguous(taken: HostArray) -> None:
+    """With only every n-th line, maps and image can trade any shift by 1/n of the field of view."""
+    if not taken.any():
+        raise _refuse("holds no samples")
+    for axis, size in enumerate(taken.shape[1:], 1):
+        step = np.gcd.reduce(np.diff(np.flatnonzero(sampled_along(taken, axis))))
+        if step != 1 and size > 1:
+            raise _refuse("no two of its lines are neighbours")
+
+
+def _readout_axis(taken: HostArray) -> int | None:
+    """The first grid axis along which nearly every line is one unbroken run, the same in all."""
+    for axis in range(1, taken.ndim):
+        run = np.flatnonzero(sampled_along(taken, axis))
+        counts = taken.sum(axis=axis)
+        if np.mean(counts[counts > 0] == np.ptp(run) + 1) > _WHOLE_READOUTS:
+            return axis - 1
+    return None
+
+
+def _with_edge_room(
+    kspace: HostArray, trust: HostArray, axis: int, side: int
+) -> tuple[HostArray, HostArray]:
+    """`side` frequencies along the readout, of an image that is padded with zeros there.
+
+    That is sinc interpolation, so lines with gaps are left out.
+    """
+    size, run = kspace.shape[2 + axis], np.flatnonzero(sampled_along(trust > 0, 1 + axis))
+    offsets = np.arange(side) - side // 2
+    places = size // 2 + offsets / _EDGE_ROOM
+    # Fading the ends blurs the coil images a little, which keeps their ringing off the edges.
+    fade = np.clip((side / 2 - np.abs(offsets)) / (2 * _RIM), 0, 1)
+    interpolation = np.sinc(places[:, None] - np.arange(size)) * fade[:, None]
+    kspace = along_axes(kspace.swapaxes(2 + axis, -1), [interpolation.astype(np.complex64)])
+    lines = trust.take(run, 1 + axis).min(axis=1 + axis, keepdims=True)
+    measured = (places >= run[0]) & (places <= run[-1]) | (fade < 1) & (len(run) >= size - 1)
+    measured = measured.reshape(side, *[1] * (trust.ndim - 2 - axis))
+    return kspace.swapaxes(2 + axis, -1), lines * measured
+
+
+def _central_samples(scan: Acquisition, window: Shape) -> tuple[HostArray, HostArray]:
+    """k-space and each sample's trust, from the reference lines if there are any."""
+    middle: tuple[Any, ...] = (..., *centre_slices(scan.grid, window))
+    if scan.calibration is not None and (lines := on_host(scan.calibration[middle])[None]).any():
+        return (lines / np.abs(lines).max()).astype(np.complex64), np.asarray(lines.any(axis=1))
+    trust = scan.trust[middle]
+    kspace = on_host(scan.kspace[middle]) * scan.gain * (trust > 0)[:, None]
+    return kspace.astype(np.complex64), trust
+
+
+def _on_grid(scan: Acquisition) -> Centre:
+    side = central_side(scan.grid)
+    kspace, trust = _central_samples(scan, tuple(min(n, side) for n in scan.grid))
+    _require_unambiguous(trust > 0)
+    readout = _readout_axis(trust > 0)
+    if readout is not None and (trust.any(axis=1 + readout)).all():
+        readout = None  # fully sampled, so nothing says which axis could not fold
+    trust, fields = trust.astype(np.float32), [1.0] * len(scan.grid)
+    for axis, size in enumerate(scan.grid):
+        if axis == readout:
+            kspace, trust = _with_edge_room(kspace, trust, axis, min(side, int(size * _EDGE_ROOM)))
+            fields[axis] = _EDGE_ROOM
+        elif size > side:
+            rim = np.abs(np.arange(side) - side // 2) > side // 2 - _RIM
+            np.moveaxis(trust, 1 + axis, 0)[rim] = 0
+    present = trust.reshape(len(trust), -1).any(axis=1)
+    kspace, trust = kspace[present], trust[present]
+    if not (energy := float((squared(kspace).sum(axis=1) * trust).sum(dtype=float))):
+        raise _refuse("holds no samples")
+    axes = tuple(range(-len(scan.grid), 0))
+    compact = collapse_constant_axes(trust)
+    return Centre(
+        transfer=np.fft.ifftshift(np.broadcast_to(compact, (len(trust), *compact.shape[1:])), axes),
+        coil_images=centred_fft(kspace * trust[:, None], axes, inverse=True).swapaxes(0, 1),
+        energy=energy,
+        samples=float(trust.sum(dtype=float)),
+        fields=tuple(fields),
+        norm=float(trust.max()),
+        may_fold=tuple(a for a, n in enumerate(scan.grid) if a != readout and n >= 8),
+    )
+
+
+def _off_grid(scan: Acquisition, backend: Backend) -> Centre:
+    frames, coils = scan.kspace.shape[:2]
+    grid = tuple(min(central_side(scan.grid), round(n * _EDGE_ROOM) + 2 * _RIM) for n in scan.grid)
+    traj = _EDGE_ROOM * np.asarray(scan.traj).reshape(len(np.asarray(scan.traj)), -1, len(grid))
+    central = (np.abs(traj) <= np.array(grid) / 2 - _RIM).all(axis=-1)
+    trust = scan.trust.reshape(frames, -1) * central
+    present = np.flatnonzero(trust.any(axis=1))[:, None]
+    if not present.size:
+        raise _refuse("holds no samples")
+    # Each frame's central samples come first, and as many others as make the frames equally long.
+    longest = np.count_nonzero(trust, axis=1).max()
+    chosen = np.argsort(trust[present[:, 0]] == 0, axis=1, kind="stable")[:, :longest]
+    kspace = scan.kspace.reshape(frames, coils, -1)[present, :, chosen].swapaxes(1, 2) * scan.gain
+    points, trust = traj[present % len(traj), chosen], trust[present, chosen]
+    encoding = NonCartesianEncoding(
+        (len(present), *grid), points, trust, None, backend, np.complex64
+    )
+    return Centre(
+        transfer=backend.to_host(encoding.transfer()),
+        coil_images=encoding.coil_images(kspace).swapaxes(0, 1),
+        energy=float((squared(kspace).sum(axis=1) * encoding.weights).sum(dtype=float)),
+        samples=float(encoding.weights.sum(dtype=float)),
+        fields=(_EDGE_ROOM,) * len(grid),
+        norm=encoding.norm(encoding.plan_normal()),
+    )
+
+
+def centre_of(scan: Acquisition, backend: Backend) -> Centre:
+    return _on_grid(scan) if scan.traj is None else _off_grid(scan, backend)

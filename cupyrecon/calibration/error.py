@@ -1,0 +1,39 @@
+"""The total error of a scan's samples: thermal noise, and all that the model does not hold.
+
+Motion within a frame, an imperfect trajectory or field, and errors in the maps act as noise does.
+No image explains them, so they show in what a short reconstruction leaves unfitted.
+"""
+
+import math
+from dataclasses import replace
+
+from cupyrecon.backend.terms import Array
+from cupyrecon.methods import KtSLR
+from cupyrecon.methods.base import quick_solve
+from cupyrecon.mri.problem import Posed
+
+_PILOT = KtSLR(
+    iterations=16, block=(4, 6), subbands=False, patches=False, continuation=4, tolerance=0
+)
+
+
+def error_of(posed: Posed, x: Array) -> float:
+    """The RMS misfit of one sample, over the image's RMS, for the problem's unknown `x`."""
+    problem = posed.problem
+    misfit = float(problem.backend.to_host(problem.misfit(x, precise=True)))
+    return math.sqrt(max(0, 2 * misfit) / posed.observations)
+
+
+def total_error(posed: Posed) -> float:
+    """The deviation in one sample, over the image's RMS. It is at least the thermal noise."""
+    problem, noise = posed.problem, posed.thermal_noise
+    if problem.spectrum is not None:  # one coil on a grid: an image fits any data
+        return noise
+    return max(noise, error_of(posed, quick_solve(_PILOT.resolved(problem), problem)))
+
+
+def with_total_error(posed: Posed) -> Posed:
+    """With the default rules reading the total error as the noise."""
+    error = total_error(posed)
+    problem = replace(posed.problem, statistics=replace(posed.problem.statistics, noise=error))
+    return replace(posed, problem=problem, total_error=error)

@@ -1,0 +1,134 @@
+"""One set of estimated maps, or a second where the body folds over.
+
+A body wider than a Cartesian field of view folds in at the other side, and coils see that tissue as
+they do at its true place. So the maps are estimated on a wider field, and the second set is their
+part outside, moved in by one field of view.
+"""
+
+import itertools
+import logging
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.calibration.basis import blurred
+from cupyrecon.calibration.centre import Centre, central_side, centre_of, joined
+from cupyrecon.calibration.joint import FIRST_ROUNDS, JointEstimate
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.coils import mix_coils
+
+log = logging.getLogger("cupyrecon")
+
+_SAMPLES_PER_CYCLE = 7  # of the centre, for each cycle of the maps' highest frequency
+_TOUCHING = 0.02  # the power along an edge over the body's, above which the body may cross it
+_FOLDED_SHARE = 5e-4  # of the energy, that must lie outside
+_TRIAL_ROUNDS = 3
+_EXPLAINED = 0.015  # of that energy, by which unfolding must lower the misfit
+_FAINTEST_FOLD = 0.002  # of the body's power; the second set is zero where less folds in
+_BLUR = 0.02  # fields of view
+_NUDGE = 0.03  # fields of view
+
+
+def _pixel_places(grid: Shape) -> list[HostArray]:
+    return [(np.arange(n) - n // 2) / n for n in grid]
+
+
+def _body_power(power: HostArray) -> float:
+    """The mean over the body, however much air is around it."""
+    return float(power.sum() / np.sqrt(power).sum()) ** 2
+
+
+def _touched_axes(estimate: JointEstimate) -> list[int]:
+    """Those of the axes that may fold, along which the body crosses from one edge to the other."""
+    power = estimate.power()
+    least = _TOUCHING * _body_power(power)
+    return [a for a in estimate.centre.may_fold if power.take([1, -2], a).min(axis=a).max() > least]
+
+
+def _share_outside(estimate: JointEstimate) -> float:
+    """Of the series' energy, beyond the field of view and the blur of its edge."""
+    centre, power = estimate.centre, estimate.power()
+    inside = power
+    for axis in centre.unfolded:
+        pixel = centre.fields[axis] / centre.grid[axis]
+        inside = inside.compress(np.abs(centre.places[axis]) <= 0.5 + 1.5 * pixel, axis)
+    return float(1 - inside.sum() / power.sum())
+
+
+def _best_estimate(
+    centre: Centre, grid: Shape, sets: int | None, backend: Backend
+) -> JointEstimate:
+    """The unfolded one if more sets were asked for, or tissue outside explains the data better."""
+    highest = [min(central_side(grid) / _SAMPLES_PER_CYCLE, n / 5) for n in grid]
+    plain = JointEstimate(centre, highest, backend)
+    plain.advance(FIRST_ROUNDS)
+    if sets == 1 or not (axes := _touched_axes(plain)):
+        return plain
+    unfolded = JointEstimate(centre.unfolding(axes), highest, backend)
+    unfolded.advance(_TRIAL_ROUNDS)
+    if _share_outside(unfolded) < _FOLDED_SHARE / 2 and not sets:
+        return plain
+    unfolded.advance(FIRST_ROUNDS)
+    outside, gain = _share_outside(unfolded), (plain.misfit() - unfolded.misfit()) / centre.energy
+    log.debug("outside: %.2g of the energy, which lowers the misfit by %.2g", outside, gain)
+    return unfolded if sets or (outside > _FOLDED_SHARE and gain > _EXPLAINED * outside) else plain
+
+
+def _folded_maps(estimate: JointEstimate, grid: Shape) -> HostArray:
+    """For each pixel, the maps of the brightest place outside that folds onto it, or 0."""
+    centre, power, own = estimate.centre, estimate.power(), _pixel_places(grid)
+    across = [
+        [p, p - np.where(p < 0, -1, 1)][: 1 + (a in centre.unfolded)] for a, p in enumerate(own)
+    ]
+    maps, brightest = np.zeros(1, np.complex64), np.full(grid, _FAINTEST_FOLD * _body_power(power))
+    for places in list(itertools.product(*across))[1:]:
+        there = blurred(power, centre.places, places, _BLUR)
+        maps = np.where(there > brightest, estimate.maps_at(places), maps)
+        brightest = np.maximum(there, brightest)
+    return maps
+
+
+def _orthonormal(sets: list[HostArray], unmixing: HostArray | None) -> HostArray:
+    """By Gram and Schmidt's method at each pixel, as the scan's original coils measure length.
+
+    The root sum of squares of the sets' images is then that of the original coils' images.
+    """
+    metric = None if unmixing is None else unmixing.conj().T @ unmixing
+
+    def inner(first: HostArray, second: HostArray) -> HostArray:
+        second = second if metric is None else mix_coils(metric, second, 0)
+        return np.asarray((first.conj() * second).sum(axis=0))
+
+    done: list[HostArray] = []
+    for maps in sets:
+        for earlier in done:
+            maps = maps - earlier * inner(earlier, maps)
+        done.append(maps / np.sqrt(np.maximum(inner(maps, maps).real, 1e-20)))
+    return np.array(done, np.complex64)
+
+
+def estimate_map_sets(
+    scan: Acquisition, parts: Iterable[Acquisition], backend: Backend
+) -> HostArray:
+    """(sets, coils, *grid) for `scan`, from the `parts` of its slice.
+
+    Sets that were asked for, and that no fold-over gives, are the maps a little way off: what
+    tissue that moved, or fat that was shifted, is seen through.
+    """
+    grid, wanted = scan.grid, scan.options.map_sets
+    centres = [centre_of(replace(part, gain=scan.gain), backend) for part in parts]
+    estimate = _best_estimate(joined(centres), grid, wanted, backend)
+    estimate.advance()
+    places = _pixel_places(grid)
+    sets = [estimate.maps_at(places)]
+    if estimate.centre.unfolded and (folded := _folded_maps(estimate, grid)).any():
+        log.info("the body folds over, so a second set of coil maps is used")
+        sets.append(folded)
+    for nudges in [(1, 0, 0), (0, 1, 0), (-1, -1, 1)][: max(0, (wanted or 1) - len(sets))]:
+        sets.append(
+            estimate.maps_at([p + _NUDGE * n for p, n in zip(places, nudges, strict=False)])
+        )
+    return _orthonormal(sets, scan.unmixing)

@@ -1,0 +1,24 @@
+"""A misfit far above the noise."""
+
+from cupyrecon.checks.evidence import Evidence
+
+# Healthy scans with fast motion or contrast leave up to about a fifth of the data unexplained.
+_TIMES_NOISE, _SHARE = 2.0, 0.25
+
+
+def check_misfit(evidence: Evidence) -> str | None:
+    if (error := evidence.error_beyond(_TIMES_NOISE, _SHARE)) is None:
+        return None
+    share = evidence.share_above(error, evidence.posed.thermal_noise)
+    if evidence.scan.traj is None:
+        causes = (
+            "The axes may be misread (--axes), the lines may not be where the mask says (--mask),"
+            " or the body may have moved, or fold over (--map-sets 2)"
+        )
+    else:
+        causes = (
+            "The trajectory may not be this scan's (--traj, --traj-units, --correct-delays), the"
+            " body may reach past the field of view (--widen 1.5), or move within a frame"
+            " (--spokes-per-frame)"
+        )
+    return f"the misfit is far above the noise: no image explains {share:.0%} of the data. {causes}"

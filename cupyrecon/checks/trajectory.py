@@ -1,0 +1,30 @@
+"""A trajectory that does not belong to the data."""
+
+import numpy as np
+
+from cupyrecon.backend.terms import squared
+from cupyrecon.checks.evidence import Evidence
+from cupyrecon.mri.readouts import radii
+
+_CENTRE = 0.25  # of the trajectory's reach
+_STRONGEST = 0.005  # the share of the samples that is looked at
+_OPTIONS = "--traj, --traj-axes and --traj-units"
+
+
+def check_trajectory(evidence: Evidence) -> str | None:
+    """An image's strongest samples lie at the centre of k-space, whatever it shows."""
+    scan = evidence.scan
+    if scan.traj is None:
+        return None
+    powers = np.stack([squared(frame * scan.gain).sum(axis=0) for frame in scan.kspace])[scan.taken]
+    radius = radii(scan)[scan.taken]
+    strongest = powers >= np.quantile(powers, 1 - _STRONGEST)
+    stands_out = np.median(powers[strongest]) > 20 * np.median(powers)  # pure noise has no centre
+    place = np.median(radius[strongest]) / radius.max()
+    if not stands_out or place < max(_CENTRE, np.quantile(radius, 10 * _STRONGEST) / radius.max()):
+        return None
+    return (
+        f"the trajectory does not explain the data: the strongest samples lie {place:.0%} of the"
+        " way out from the centre of k-space. It may be of another scan, or list the samples in"
+        f" another order. Check {_OPTIONS}"
+    )

@@ -1,0 +1,27 @@
+"""Zero padding at the edge of Cartesian k-space."""
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray
+
+
+def sampled_along(mask: HostArray, axis: int) -> HostArray:
+    """For each index along `axis`: whether any sample was taken there."""
+    return np.asarray(mask.any(axis=tuple(a for a in range(mask.ndim) if a != axis)))
+
+
+def zero_padding(mask: HostArray) -> HostArray:
+    """The frequencies that lie beyond the scan's resolution. It broadcasts against `mask`.
+
+    `mask` is (frames, *grid). Padding lies on both sides of the centre, and is wider than the gaps
+    that undersampling leaves. So the missing side of a partial-Fourier scan is no padding.
+    """
+    padding = np.zeros((1,) * mask.ndim, bool)
+    for axis, size in enumerate(mask.shape[1:], 1):
+        offsets = np.arange(size) - size // 2
+        taken = offsets[sampled_along(mask, axis)]
+        reach, widest_gap = np.abs(taken).max(), np.diff(taken).max(initial=1)
+        if size // 2 - reach > 2 * widest_gap:
+            beyond = np.abs(offsets) > reach
+            padding = padding | beyond.reshape(size, *[1] * (mask.ndim - 1 - axis))
+    return padding

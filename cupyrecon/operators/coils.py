@@ -1,0 +1,41 @@
+"""What the encodings on and off the grid share: images seen through one or more sets of maps."""
+
+from abc import abstractmethod
+
+from numpy.typing import DTypeLike
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import Array, LinearMap, Shape, as_sets
+from cupyrecon.operators.base import Operator
+
+
+class CoilEncoding(Operator):
+    """Fourier samples of the coil images Σ_sets S x, for a `series` of (frames, *grid).
+
+    `maps` S is on the device: (coils, *grid) or (sets, coils, *grid), or None for S = 1. At each
+    pixel its norm, as a coils-by-sets matrix, is at most 1.
+
+    Each set has an image of its own. They lie end to end along the grid's first axis, so `shape`
+    is (frames, sets · rows, …), and solvers and penalties need not know of them.
+    """
+
+    def __init__(
+        self, series: Shape, maps: Array | None, backend: Backend, dtype: DTypeLike
+    ) -> None:
+        frames, *grid = series
+        self.grid = tuple(grid)
+        self.maps = None if maps is None else as_sets(maps, self.grid)
+        self.sets: int = 1 if self.maps is None else self.maps.shape[0]
+        self.coils: int = 1 if self.maps is None else self.maps.shape[1]
+        super().__init__((frames, self.sets * grid[0], *grid[1:]), backend, dtype)
+
+    def by_set(self, x: Array) -> Array:
+        """A view of `x` as (frames, sets, *grid)."""
+        return x.reshape(len(x), self.sets, *self.grid)
+
+    @abstractmethod
+    def transfer(self) -> Array:
+        """Fᴴ W F, as the spectrum that `Backend.convolution` takes."""
+
+    def plan_normal(self) -> LinearMap:
+        return self.backend.convolution(self.transfer(), self.maps, self.grid)

@@ -1,0 +1,119 @@
+"""Spikes: single samples that a spark made far too large. Each draws stripes over its frame."""
+
+import functools
+import itertools
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from cupyrecon.backend import home_of
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.readouts import along_readout, frequencies, radii
+
+log = logging.getLogger("cupyrecon")
+
+# Distances are in cycles per field of view.
+_CENTRE = 4  # within this radius, nothing tells a spike from the image's own peak
+_ABOVE_SHELL = 6.0  # times the typical size at its radius; noise gets there once in 10⁹ samples
+_ABOVE_WITNESSES = 3.0
+_NEAR, _OWN_WIDTH, _ALONG = 2.5, 3.5, 8.0
+_FEWEST_WITNESSES = 6
+_MOST_EXAMINED = 500
+
+
+def _sizes(scan: Acquisition, backend: Backend) -> HostArray:
+    """Each sample's largest magnitude in any coil: (frames, *samples)."""
+    kspace, home = scan.kspace, home_of(scan.kspace, backend)
+    chunks = home.chunks(len(kspace), 4 * kspace[0].size * kspace.itemsize)
+    # Half precision keeps small what leaves a GPU, and roots keep faint samples within its range.
+    roots = [
+        home.xp.sqrt(home.xp.abs(kspace[frames]).max(axis=1) * scan.gain).astype(np.float16)
+        for frames in chunks
+    ]
+    return home.to_host(home.xp.concatenate(roots)).astype(np.float32) ** 2
+
+
+class _Samples:
+    """The samples that were taken, in a list."""
+
+    def __init__(self, scan: Acquisition, sizes: HostArray) -> None:
+        self._scan, self._taken = scan, scan.taken & (sizes > 0)
+        self.axis = along_readout(scan)
+        self.places, self.sizes = np.flatnonzero(self._taken), sizes[self._taken]
+        self._shells = (radii(scan)[self._taken] * max(scan.grid)).astype(np.int32)
+        self.spikes, self.cleared = np.zeros((2, len(self.sizes)), bool)
+
+    def suspects(self) -> HostArray:
+        """Those far above the geometric mean of their shell, the most suspect first."""
+        counts = np.maximum(np.bincount(self._shells), 1)
+        typical = np.exp(np.bincount(self._shells, np.log(self.sizes)) / counts)
+        excess = self.sizes / typical[self._shells]
+        found = np.flatnonzero((excess > _ABOVE_SHELL) & (self._shells >= _CENTRE))
+        return found[np.argsort(-excess[found])]
+
+    @functools.cached_property
+    def _points(self) -> HostArray:
+        """(ndim, samples)."""
+        whole = (np.broadcast_to(k, self._taken.shape) for k in frequencies(self._scan))
+        return np.array([k[self._taken] for k in whole], np.float32)
+
+    def expected_size(self, suspect: int) -> float:
+        """The largest of the samples that would be large too, if the suspect were true signal.
+
+        A peak of the image's own, as tags or a regular phantom make, shows in other frames, on the
+        readouts beside it, and at −k. If the suspect is such a peak, those are cleared with it.
+        """
+        own, nearby = self._points[:, [suspect]], np.arange(len(self.sizes))
+        for along, at in zip(self._points[::-1], own[::-1], strict=True):
+            nearby = nearby[np.abs(np.abs(along[nearby]) - np.abs(at)) <= _ALONG]
+        distance, opposite = (
+            np.linalg.norm(self._points[:, nearby] - sign * own, axis=0) for sign in (1, -1)
+        )
+        index = np.array(
+            np.unravel_index(self.places[np.append(suspect, nearby)], self._taken.shape)
+        )
+        on_readout = np.delete(index[:, 1:] == index[:, :1], self.axis, axis=0).all(axis=0)
+        further_along = (distance > _OWN_WIDTH) & (distance <= _ALONG)
+        witness = np.where(on_readout, further_along, distance <= _NEAR) | (opposite <= _NEAR)
+        sizes = self.sizes[nearby[witness & ~self.spikes[nearby]]]
+        expected = float(sizes.max()) if len(sizes) >= _FEWEST_WITNESSES else np.inf
+        if self.sizes[suspect] <= _ABOVE_WITNESSES * expected:
+            self.cleared[nearby[np.minimum(distance, opposite) <= _NEAR]] = True
+        return expected
+
+
+def _spoilt_run(sizes: HostArray, centre: int, expected: float) -> slice:
+    """The part of a readout, with these `sizes`, that the spike at `centre` spoils.
+
+    Filtering or resampling the readout gives a spike tails, which fall as 1 / distance.
+    """
+    beside = np.delete(sizes[max(0, centre - 1) : centre + 2], min(centre, 1)).max(initial=0)
+    reach = 1 + int(beside / expected) if beside > expected else 0
+    return slice(max(0, centre - reach), centre + reach + 1)
+
+
+def mask_spikes(scan: Acquisition, backend: Backend) -> Acquisition:
+    """With the spikes taken out of the mask."""
+    if not scan.options.drop_outliers or scan.options.edition == 1:
+        return scan
+    sizes = _sizes(scan, backend)
+    samples, mask = _Samples(scan, sizes), scan.taken.copy()
+    undecided = (
+        suspect
+        for suspect in samples.suspects()
+        if not samples.cleared[suspect] and mask.flat[samples.places[suspect]]
+    )
+    for suspect in itertools.islice(undecided, _MOST_EXAMINED):
+        expected = samples.expected_size(suspect)
+        if not samples.cleared[suspect]:
+            samples.spikes[suspect] = True
+            place = np.unravel_index(samples.places[suspect], mask.shape)
+            readout = (*place[: samples.axis], slice(None), *place[samples.axis + 1 :])
+            mask[readout][_spoilt_run(sizes[readout], int(place[samples.axis]), expected)] = False
+    if not (count := samples.spikes.sum()):
+        return scan
+    log.info("%d spike%s in k-space left out", count, "s" * int(count > 1))
+    return replace(scan, mask=mask)
