@@ -31,7 +31,6 @@ from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.problem import pose
 from cupyrecon.operators.base import Statistics
 from cupyrecon.prepare import prepare
-from cupyrecon.prepare.widen import widen
 from cupyrecon.resources import usable_threads
 
 FIRST_SEED = 1000
@@ -52,7 +51,7 @@ def measure(job: tuple[str, int]) -> dict[str, Any]:
         scan, label, score = case.acquisition, case.label, lambda image: ser_db(image, case.truth)
     backend = CpuBackend(1)
     with backend.active():
-        scan = calibrate(widen(prepare(scan.checked(), backend)), backend)
+        scan = calibrate(prepare(scan.checked(), backend), backend)
         posed = with_total_error(pose(scan, backend, np.complex64))
         problem = posed.problem
         default = KtSLR().resolved(problem)

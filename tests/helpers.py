@@ -8,8 +8,11 @@ import sys
 import numpy as np
 import pytest
 
+from cupyrecon.api.scans import as_acquisition
+from cupyrecon.backend import NumpyBackend
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
+from cupyrecon.prepare import prepare
 
 DTYPES = [np.complex64, np.complex128]
 CUPYRECON = [sys.executable, "-m", "cupyrecon"]
@@ -103,3 +106,48 @@ def tool(name, *arguments, **options):
     return subprocess.run(
         [name, *map(str, arguments)], capture_output=True, text=True, **({"check": True} | options)
     )
+
+
+def prepared(scan, backend=None, **options):
+    """The scan after every step of preparation."""
+    return prepare(as_acquisition(scan, {}, options), backend or NumpyBackend())
+
+
+def magnitude_error(image, truth):
+    return error(np.abs(image), np.abs(truth))
+
+
+def loop_coils(coils, grid, distance=1.05, radius=0.25):
+    """The maps of small loops on a square around the grid, with unit root sum of squares."""
+    turns = np.exp(2j * np.pi * (np.arange(coils) + 0.3) / coils)
+    centres = distance * turns / np.maximum(np.abs(turns.real), np.abs(turns.imag))
+    rows, columns = (np.linspace(-1, 1, n) for n in grid)
+    offsets = rows[:, None] + 1j * columns - centres[:, None, None]
+    maps = offsets / np.abs(offsets) / (radius**2 + np.abs(offsets) ** 2) ** 1.5
+    return maps / np.linalg.norm(maps, axis=0)
+
+
+def off_grid(coil_images, traj):
+    """The exact DFT of (frames, coils, rows, columns) at (frames, spokes, samples, 2)."""
+    down, across = (
+        np.exp(-2j * np.pi * traj[..., [axis]] * (np.arange(n) - n // 2) / n) / np.sqrt(n)
+        for axis, n in enumerate(coil_images.shape[2:])
+    )
+    return np.einsum("tcxy,tsnx,tsny->tcsn", coil_images, down, across, optimize=True)
+
+
+def with_noise(kspace, level=0.002, seed=0):
+    return (kspace + level * noise(*kspace.shape, seed=seed)).astype(np.complex64)
+
+
+@functools.cache
+def folded_scan(frames=4, coils=6):
+    """A body 64 wide in a field of view of 48: its coil images, and k-space of every other line."""
+    body = np.repeat(perfusion_phantom(64, 8)[4 : 4 + frames, None, 8:56], coils, axis=1)
+    wide = body * loop_coils(coils, (48, 64), 1.4, 0.6)
+    folded = wide[..., 8:56].copy()
+    folded[..., :8] += wide[..., 56:]
+    folded[..., -8:] += wide[..., :8]
+    lines = np.arange(48)
+    mask = ((lines + np.arange(frames)[:, None]) % 2 == 0) | (np.abs(lines - 24) < 5)
+    return folded, with_noise(dft(folded)) * mask[:, None, None]

@@ -19,8 +19,8 @@ from cupyrecon.mri.options import Preparation
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import require_known
 from cupyrecon.prepare import prepare
-from cupyrecon.prepare.widen import widen
 
+_USUAL_FIELD = 1.4
 _AFTER_PREPARATION = {
     "widen",
     "map_sets",
@@ -78,18 +78,19 @@ def job_bytes(scan: Acquisition, method: Method, dtype: np.dtype[Any]) -> int:
     return int(images * math.prod(grid) * dtype.itemsize)
 
 
-def most_job_bytes(prepared: Acquisition, method: Method, dtype: np.dtype[Any]) -> int:
-    """The same before calibration, with room for a wider grid or a second set of maps."""
-    may_fold = prepared.traj is None and prepared.sens is None and prepared.kspace.shape[1] > 1
-    sets = prepared.options.map_sets or 1 + may_fold
-    return job_bytes(widen(prepared), method, dtype) * (sets if prepared.sens is None else 1)
+def most_job_bytes(scan: Acquisition, method: Method, dtype: np.dtype[Any]) -> int:
+    """The same before calibration, with room for a usual widening or a second set of maps."""
+    room = 1.0 if scan.traj is None else (scan.options.widen or _USUAL_FIELD) ** len(scan.grid)
+    if scan.sens is None and scan.kspace.shape[1] > 1:
+        room *= scan.options.map_sets or (2 if scan.traj is None else 1)
+    return int(room * job_bytes(scan, method, dtype))
 
 
 def calibrated(
     scan: Acquisition, method: Method, backend: Backend, dtype: np.dtype[Any]
 ) -> Acquisition:
     """The scan with its samples prepared, on a grid that holds the body, and with coil maps."""
-    scan = within_memory(backend, 0, lambda active: widen(prepare(scan, active)))
+    scan = within_memory(backend, 0, lambda active: prepare(scan, active))
     return within_memory(
         backend, job_bytes(scan, method, dtype), lambda active: calibrate(scan, active)
     )

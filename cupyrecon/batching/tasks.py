@@ -14,7 +14,7 @@ import numpy as np
 from cupyrecon.api.run import Result, complex_dtype
 from cupyrecon.api.scans import most_job_bytes
 from cupyrecon.atomic import staged
-from cupyrecon.backend import NumpyBackend, select_backend
+from cupyrecon.backend import select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.cuda import CudaBackend
 from cupyrecon.batching.plan import WORK_FOLDER, Entry, read_record, unfinished_marker
@@ -25,7 +25,6 @@ from cupyrecon.io.writers.preview import write_png
 from cupyrecon.methods import Method
 from cupyrecon.mri.acquisition import Placement
 from cupyrecon.mri.scan import Scan
-from cupyrecon.prepare import prepare
 from cupyrecon.resources import PeakMemory, usable_threads
 from cupyrecon.solvers.driver import History
 
@@ -72,10 +71,9 @@ def survey(entry: Entry, overwrite: bool) -> Survey:
     )
     scan, running = _scan(entry), entry.settings.running
     middle = scan[len(scan) // 2]
-    prepared = prepare(middle, NumpyBackend())
     waiting = [part for part in range(len(scan)) if not _part_path(entry, part).exists()]
     needed = (
-        most_job_bytes(prepared, entry.settings.method, complex_dtype(running.precision))
+        most_job_bytes(middle, entry.settings.method, complex_dtype(running.precision))
         + 2 * middle.kspace.nbytes
     )
     method = entry.settings.tuned(middle, _backend(running.backend, None))

@@ -1,6 +1,6 @@
-"""Coil maps, once for each slice."""
+"""The field of view and the coil maps, once for each slice."""
 
-from collections.abc import Iterator
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -10,30 +10,20 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import on_host
 from cupyrecon.backend.terms import HostArray, as_sets
 from cupyrecon.calibration.espirit import espirit
+from cupyrecon.calibration.field import widen
 from cupyrecon.calibration.map_sets import estimate_map_sets
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition, centre_slices, without_empty_sets
 from cupyrecon.mri.slices import once_for_slice
-from cupyrecon.prepare import prepare
-from cupyrecon.prepare.widen import widen
+from cupyrecon.prepare import prepared_parts
+
+log = logging.getLogger("cupyrecon")
 
 
-def _parts_of_slice(scan: Acquisition, backend: Backend) -> Iterator[Acquisition]:
-    """Each is read and prepared in turn, so that only one is ever held whole."""
-    if scan.slice_parts is None:
-        yield scan
-        return
-    for part in scan.slice_parts:
-        yield (
-            scan if part.placement.index == scan.placement.index else widen(prepare(part, backend))
-        )
-
-
-def estimated_maps(scan: Acquisition, backend: Backend) -> HostArray:
+def _estimated_maps(scan: Acquisition, backend: Backend) -> HostArray:
     """(sets, coils, *grid), from the data of every echo and set of the scan's slice."""
-    return once_for_slice(
-        scan, "maps", lambda: estimate_map_sets(scan, _parts_of_slice(scan, backend), backend)
-    )
+    parts = (part.on_wider_grid(scan.grid) for part in prepared_parts(scan, backend))
+    return once_for_slice(scan, "maps", lambda: estimate_map_sets(scan, parts, backend))
 
 
 def _extended(scan: Acquisition, given: HostArray, backend: Backend) -> HostArray:
@@ -44,7 +34,7 @@ def _extended(scan: Acquisition, given: HostArray, backend: Backend) -> HostArra
     kept = centre_slices(scan.grid, given.shape[2:])
     inside: tuple[Any, ...] = (..., *kept)
     maps = np.zeros((*given.shape[:2], *scan.grid), np.promote_types(given.dtype, np.complex64))
-    own = estimated_maps(scan, backend)[0] if given.shape[1] > 1 else np.ones(maps.shape[1:])
+    own = _estimated_maps(scan, backend)[0] if given.shape[1] > 1 else np.ones(maps.shape[1:])
     factor = (own[inside].conj() * given[0]).sum(axis=0) / (np.abs(own[inside]) ** 2).sum(axis=0)
     factor = np.where(factor == 0, np.abs(factor).max(), factor)
     margins = [(part.start, n - part.stop) for part, n in zip(kept, scan.grid, strict=True)]
@@ -60,7 +50,11 @@ def _given_maps(scan: Acquisition, backend: Backend) -> HostArray:
 
 
 def calibrate(scan: Acquisition, backend: Backend) -> Acquisition:
-    """A prepared scan with maps, (sets, coils, *grid). A single coil needs none."""
+    """A prepared scan on a grid that holds the body, and with maps: (sets, coils, *grid).
+
+    A single coil needs none.
+    """
+    scan = widen(scan, backend)
     coils, sets = scan.kspace.shape[1], scan.options.map_sets or 1
     if scan.sens is not None:
         return replace(scan, sens=_given_maps(scan, backend))
@@ -70,4 +64,7 @@ def calibrate(scan: Acquisition, backend: Backend) -> Acquisition:
         return scan
     if scan.options.edition == 1:
         return replace(scan, sens=espirit(scan, backend)[None])
-    return replace(scan, sens=estimated_maps(scan, backend))
+    maps = _estimated_maps(scan, backend)
+    if len(maps) > sets:
+        log.info("the body folds over, so a second set of coil maps is used")
+    return replace(scan, sens=maps)

@@ -22,12 +22,18 @@ _RIM = 3  # frequencies. The maps spread signal this far, so the grid must reach
 # At low resolution a body that touches an edge blurs past it, and would wrap to the other side.
 _EDGE_ROOM = 1.15
 _FOLD_ROOM = 1.5  # a body may be this much wider than a Cartesian field of view
+_SAMPLES_PER_CYCLE = 7  # of the centre, for each cycle of the maps' highest frequency
 _WHOLE_READOUTS = 0.8
 
 
-def central_side(grid: Shape) -> int:
+def _central_side(grid: Shape) -> int:
     """How many frequencies of each axis are used. Larger scans can afford, and resolve, more."""
     return 4 * (int(np.clip(math.prod(grid) ** (1 / len(grid)) / 3, *_SIDES[len(grid)])) // 4)
+
+
+def highest_frequencies(grid: Shape) -> list[float]:
+    """Of the maps along each axis, in cycles per field of view."""
+    return [min(_central_side(grid) / _SAMPLES_PER_CYCLE, n / 5) for n in grid]
 
 
 @dataclass(frozen=True)
@@ -72,14 +78,32 @@ class Centre:
         )
 
 
+def _refuse(reason: str) -> InputError:
+    return InputError(
+        "coil maps cannot be estimated: even over all frames, the centre of k-space has no fully"
+        f" sampled region, and {reason}. Give maps with sens (--sens)"
+    )
+
+
+def _require_unambiguous(transfer: HostArray) -> None:
+    """With only every n-th line, maps and image can trade any shift by 1/n of the field of view."""
+    for axis, size in enumerate(transfer.shape[1:], 1):
+        lines = np.flatnonzero(np.fft.fftshift(sampled_along(transfer != 0, axis)))
+        if size > 1 and np.gcd.reduce(np.diff(lines)) != 1:
+            raise _refuse("no two of its lines are neighbours")
+
+
 def joined(centres: Sequence[Centre]) -> Centre:
     """The parts of a slice as one series, scaled so that its images have an RMS of about 1."""
+    if not centres:
+        raise _refuse("holds no samples")
     first = centres[0]
     centres = [centre for centre in centres if centre.fields == first.fields]
     padded = np.broadcast_shapes(*(centre.transfer.shape[1:] for centre in centres))
     transfer = np.concatenate(
         [np.broadcast_to(c.transfer, (len(c.transfer), *padded)) for c in centres]
     )
+    _require_unambiguous(transfer)
     images = np.concatenate([centre.coil_images for centre in centres], axis=1)
     energy = sum(centre.energy for centre in centres)
     scale = math.sqrt(energy / math.prod(images.shape[1:]))
@@ -91,23 +115,6 @@ def joined(centres: Sequence[Centre]) -> Centre:
         samples=sum(centre.samples for centre in centres),
         norm=max(centre.norm for centre in centres),
     )
-
-
-def _refuse(reason: str) -> InputError:
-    return InputError(
-        "coil maps cannot be estimated: even over all frames, the centre of k-space has no fully"
-        f" sampled region, and {reason}. Give maps with sens (--sens)"
-    )
-
-
-def _require_unambiguous(taken: HostArray) -> None:
-    """With only every n-th line, maps and image can trade any shift by 1/n of the field of view."""
-    if not taken.any():
-        raise _refuse("holds no samples")
-    for axis, size in enumerate(taken.shape[1:], 1):
-        step = np.gcd.reduce(np.diff(np.flatnonzero(sampled_along(taken, axis))))
-        if step != 1 and size > 1:
-            raise _refuse("no two of its lines are neighbours")
 
 
 def _readout_axis(taken: HostArray) -> int | None:
@@ -150,10 +157,11 @@ def _central_samples(scan: Acquisition, window: Shape) -> tuple[HostArray, HostA
     return kspace.astype(np.complex64), trust
 
 
-def _on_grid(scan: Acquisition) -> Centre:
-    side = central_side(scan.grid)
+def _on_grid(scan: Acquisition) -> Centre | None:
+    side = _central_side(scan.grid)
     kspace, trust = _central_samples(scan, tuple(min(n, side) for n in scan.grid))
-    _require_unambiguous(trust > 0)
+    if not trust.any():
+        return None
     readout = _readout_axis(trust > 0)
     if readout is not None and (trust.any(axis=1 + readout)).all():
         readout = None  # fully sampled, so nothing says which axis could not fold
@@ -168,7 +176,7 @@ def _on_grid(scan: Acquisition) -> Centre:
     present = trust.reshape(len(trust), -1).any(axis=1)
     kspace, trust = kspace[present], trust[present]
     if not (energy := float((squared(kspace).sum(axis=1) * trust).sum(dtype=float))):
-        raise _refuse("holds no samples")
+        return None
     axes = tuple(range(-len(scan.grid), 0))
     compact = collapse_constant_axes(trust)
     return Centre(
@@ -182,15 +190,15 @@ def _on_grid(scan: Acquisition) -> Centre:
     )
 
 
-def _off_grid(scan: Acquisition, backend: Backend) -> Centre:
+def _off_grid(scan: Acquisition, backend: Backend) -> Centre | None:
     frames, coils = scan.kspace.shape[:2]
-    grid = tuple(min(central_side(scan.grid), round(n * _EDGE_ROOM) + 2 * _RIM) for n in scan.grid)
+    grid = tuple(min(_central_side(scan.grid), round(n * _EDGE_ROOM) + 2 * _RIM) for n in scan.grid)
     traj = _EDGE_ROOM * np.asarray(scan.traj).reshape(len(np.asarray(scan.traj)), -1, len(grid))
     central = (np.abs(traj) <= np.array(grid) / 2 - _RIM).all(axis=-1)
     trust = scan.trust.reshape(frames, -1) * central
     present = np.flatnonzero(trust.any(axis=1))[:, None]
     if not present.size:
-        raise _refuse("holds no samples")
+        return None
     # Each frame's central samples come first, and as many others as make the frames equally long.
     longest = np.count_nonzero(trust, axis=1).max()
     chosen = np.argsort(trust[present[:, 0]] == 0, axis=1, kind="stable")[:, :longest]
@@ -209,5 +217,6 @@ def _off_grid(scan: Acquisition, backend: Backend) -> Centre:
     )
 
 
-def centre_of(scan: Acquisition, backend: Backend) -> Centre:
+def centre_of(scan: Acquisition, backend: Backend) -> Centre | None:
+    """None if the scan has no samples there."""
     return _on_grid(scan) if scan.traj is None else _off_grid(scan, backend)

@@ -6,7 +6,7 @@ no region needs to be sampled whole.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, squared
 from cupyrecon.calibration.basis import CosineBasis, along_axes, blurred
 from cupyrecon.calibration.centre import Centre
+from cupyrecon.calibration.map_fit import MapFit
 from cupyrecon.methods import KtSLR
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.solvers.base import Continuation
@@ -24,15 +25,19 @@ from cupyrecon.solvers.quadratic import conjugate_gradients
 # So heavily regularised that the series cannot take up the maps' errors.
 _PILOT = KtSLR(p_rank=0, rank_weight=0.05, tv_weight=0.0025, block=(6, 10), subbands=False)
 _CONTINUATION = Continuation(factor=6, length=24)
-_SERIES_STEPS, _MAP_STEPS, _START_STEPS = 3, 4, 6
+_SERIES_STEPS, _START_STEPS = 3, 6
 FIRST_ROUNDS = _CONTINUATION.length // _SERIES_STEPS
+TRIAL_ROUNDS = 3  # enough to see that nothing lies outside the field of view
 _MOST_ROUNDS = 32
 _SETTLED = 0.004  # the maps' RMS change in one round, on the body
-_SMOOTHNESS = 3.0  # the prior's weight over the Bayesian one: errors here are not independent
+# Supple maps would bend at a fold to fit both tissues at once, and stay so. When unfolding, they
+# start from the middle of the field of view alone, and are held stiff for the first rounds.
+_CLEAR_OF_FOLDS = 0.28  # fields of view from the centre
+_FIRST_STIFFENING, _STIFF_ROUNDS = 300, 4
 _FAINT_OUTSIDE = 0.7  # where both would do, this puts signal inside the field of view
 
 
-def unit_norm(maps: Array, backend: Backend) -> Array:
+def _unit_norm(maps: Array, backend: Backend) -> Array:
     """(coils, *grid), scaled to a root sum of squares of 1."""
     return maps * (1 / backend.xp.maximum(backend.xp.sqrt(squared(maps).sum(axis=0)), 1e-15))
 
@@ -57,109 +62,20 @@ def _object_phase(centre: Centre) -> HostArray:
     return np.asarray(min((np.exp(1j * np.angle(image)) for image in choices), key=risk))
 
 
-def _triangular_inverse(lower: HostArray) -> HostArray:
-    """By halves. NumPy's general inverse is several times slower, and SciPy's is slow to import."""
-    if (half := len(lower) // 2) < 24:
-        return np.linalg.inv(lower)
-    inverse = np.zeros_like(lower)
-    first = inverse[:half, :half] = _triangular_inverse(lower[:half, :half])
-    second = inverse[half:, half:] = _triangular_inverse(lower[half:, half:])
-    inverse[half:, :half] = -second @ lower[half:, :half] @ first
-    return inverse
-
-
-class _MapFit:
-    """min Σ_frames ‖W^½ (F(S x) − y)‖² + Σ_modes λ |coefficient|², over each coil's map S.
-
-    λ is the data's error variance over the mode's prior variance. The prior starts as that of
-    smooth maps, and is learnt from the coefficients, so that close coils get the detail they need.
-    """
-
-    def __init__(self, centre: Centre, basis: CosineBasis, backend: Backend) -> None:
-        self.backend, self.basis, self._places = backend, basis, centre.places
-        self.coil_images = backend.to_device(centre.coil_images)
-        self.transfer = backend.to_device(centre.transfer)
-        self._convolve = backend.convolution(self.transfer, None, centre.grid)
-        self._waves = [backend.to_device(w, np.complex64) for w in basis.waves(centre.places)]
-        self._modes, coils = backend.to_device(basis.modes), len(centre.coil_images)
-        self.coefficients = backend.xp.zeros((coils, len(basis.modes)), np.complex64)
-        prior = (1 + basis.frequencies**2) ** -3.0
-        self._prior = prior * 2 ** len(centre.grid) / (coils * prior.sum())  # for a norm of 1
-        self._uncertainty: HostArray | None = None
-
-    def expanded(self, coefficients: Array) -> Array:
-        """(coils, *counts), with zeros for the modes that are not used."""
-        full = self.backend.xp.zeros(
-            (len(coefficients), math.prod(self.basis.counts)), np.complex64
-        )
-        full[:, self._modes] = coefficients
-        return full.reshape(-1, *self.basis.counts)
-
-    def maps(self, coefficients: Array) -> Array:
-        return along_axes(self.expanded(coefficients), self._waves, self.backend.xp)
-
-    def _analysed(self, maps: Array) -> Array:
-        full = along_axes(maps, [wave.T for wave in self._waves], self.backend.xp)
-        return full.reshape(len(maps), -1)[:, self._modes]
-
-    def _learn_prior(self) -> None:
-        """One step of expectation-maximisation, shared among modes of like frequency."""
-        if self._uncertainty is None:
-            return
-        powers = self.backend.to_host(squared(self.coefficients).mean(axis=0)) + self._uncertainty
-        frequencies = [self.basis.frequencies]
-        self._prior = self._prior * blurred(powers / self._prior, frequencies, frequencies, 0.35)
-
-    def plan(self, x: Array, variance: float, *, learn: bool) -> None:
-        """Set λ, and factor a preconditioner: the normal matrix as if nothing were undersampled."""
-        backend, xp, seen = self.backend, self.backend.xp, self.backend.xp.empty_like(x)
-        self._learn_prior()
-        self._convolve(x, seen)
-        passed = xp.vdot(x, seen).real / xp.vdot(x, x).real
-        gram = self.basis.gram(
-            backend.to_host(squared(x).sum(axis=0) * passed).astype(float), self._places
-        )
-        ridge = _SMOOTHNESS * variance / self._prior + 1e-6 * gram[0, 0]
-        factor = np.linalg.cholesky(gram + np.diag(ridge))
-        inverse = _triangular_inverse(factor)
-        self._uncertainty = _SMOOTHNESS * variance * squared(inverse).sum(axis=0) if learn else None
-        self._ridge = backend.to_device(ridge, np.float32)
-        self._factor, self._inverse = (
-            backend.to_device(m, np.complex64) for m in (factor, inverse)
-        )
-
-    def improve(self, x: Array) -> None:
-        """Conjugate gradients on the coefficients times the preconditioner's factor."""
-        xp, conjugate, seen = self.backend.xp, x.conj(), self.backend.xp.empty_like(x)
-
-        def normal(scaled: Array, out: Array) -> None:
-            coefficients = scaled @ self._inverse
-            maps = self.maps(coefficients)
-            for coil in range(len(maps)):
-                self._convolve(self.backend.to_device(x * maps[coil]), seen)
-                maps[coil] = (conjugate * seen).sum(axis=0)
-            out[...] = (self._analysed(maps) + self._ridge * coefficients) @ self._inverse.T
-
-        target = self._analysed(
-            xp.stack([(conjugate * own).sum(axis=0) for own in self.coil_images])
-        )
-        scaled = self.coefficients @ self._factor
-        conjugate_gradients(normal, target @ self._inverse.T, scaled, _MAP_STEPS, self.backend)
-        self.coefficients = scaled @ self._inverse
-
-
 class JointEstimate:
     """Maps with frequencies up to `highest` along each axis, improved round by round."""
 
     def __init__(self, centre: Centre, highest: Sequence[float], backend: Backend) -> None:
         self.centre, self.backend, self._rounds = centre, backend, 0
-        self._fit = _MapFit(centre, CosineBasis(centre.fields, highest), backend)
-        favour = np.ones(centre.grid, np.float32)
+        self._fit = MapFit(centre, CosineBasis(centre.fields, highest), backend)
+        favour, clear = np.ones((2, *centre.grid), np.float32)
         for axis in centre.unfolded:
-            np.moveaxis(favour, axis, 0)[np.abs(centre.places[axis] + 1e-6) > 0.5] *= _FAINT_OUTSIDE
+            out = np.abs(centre.places[axis] + 1e-6)
+            np.moveaxis(favour, axis, 0)[out > 0.5] *= _FAINT_OUTSIDE
+            np.moveaxis(clear, axis, 0)[out > _CLEAR_OF_FOLDS] = 0
         self._favour = backend.to_device(favour)
         frames = centre.coil_images.shape[1]
-        flat = np.repeat((_object_phase(centre) * (favour == 1))[None], frames, axis=0)
+        flat = np.repeat((_object_phase(centre) * clear)[None], frames, axis=0)
         start = backend.to_device(flat, np.complex64)
         self._fit.plan(start, self._variance(centre.energy), learn=False)
         self._fit.improve(start)
@@ -180,7 +96,7 @@ class JointEstimate:
         """That of the series, with the maps as they are now."""
         backend, centre, fit = self.backend, self.centre, self._fit
         self._maps = backend.to_device(
-            unit_norm(fit.maps(fit.coefficients), backend) * self._favour
+            _unit_norm(fit.maps(fit.coefficients), backend) * self._favour
         )
         target = sum(
             own * map_.conj() for own, map_ in zip(fit.coil_images, self._maps, strict=True)
@@ -217,7 +133,10 @@ class JointEstimate:
             self._solver.step(self._rounds * _SERIES_STEPS + step)
         series, before = self._solver.image() * self._favour, self._maps
         if self._rounds < 3 or self._rounds % 4 == 0:
-            self._fit.plan(series, self._variance(self.misfit()), learn=True)
+            early = max(0, 1 - self._rounds / _STIFF_ROUNDS) if self.centre.unfolded else 0
+            self._fit.plan(
+                series, _FIRST_STIFFENING**early * self._variance(self.misfit()), learn=True
+            )
         self._fit.improve(series)
         self._solver.problem = self._problem()
         self._rounds += 1
@@ -234,6 +153,15 @@ class JointEstimate:
     def power(self) -> HostArray:
         """The series' mean |x|², on the centre's grid."""
         return self.backend.to_host(squared(self._solver.image() * self._favour).mean(axis=0))
+
+    def share_outside(self, halves: Mapping[int, float]) -> float:
+        """Of the series' energy: what lies beyond ±half along any of these axes, and its blur."""
+        centre, power = self.centre, self.power()
+        inside = power
+        for axis, half in halves.items():
+            blur = 1.5 * centre.fields[axis] / centre.grid[axis]
+            inside = inside.compress(np.abs(centre.places[axis]) <= half + blur, axis)
+        return float(1 - inside.sum() / power.sum())
 
     def maps_at(self, places: Sequence[HostArray]) -> HostArray:
         """(coils, *grid) at these places along each axis, where the field of view is ±0.5."""

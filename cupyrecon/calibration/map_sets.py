@@ -15,18 +15,16 @@ import numpy as np
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.calibration.basis import blurred
-from cupyrecon.calibration.centre import Centre, central_side, centre_of, joined
-from cupyrecon.calibration.joint import FIRST_ROUNDS, JointEstimate
+from cupyrecon.calibration.centre import Centre, centre_of, highest_frequencies, joined
+from cupyrecon.calibration.joint import FIRST_ROUNDS, TRIAL_ROUNDS, JointEstimate
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.coils import mix_coils
 
 log = logging.getLogger("cupyrecon")
 
-_SAMPLES_PER_CYCLE = 7  # of the centre, for each cycle of the maps' highest frequency
 _TOUCHING = 0.02  # the power along an edge over the body's, above which the body may cross it
-_FOLDED_SHARE = 5e-4  # of the energy, that must lie outside
-_TRIAL_ROUNDS = 3
-_EXPLAINED = 0.015  # of that energy, by which unfolding must lower the misfit
+_FOLDED_SHARE = 2e-4  # of the energy: what must lie outside, and what the misfit must fall by
+_EXPLAINED = 0.015  # of what lies outside. A ghost there explains less, or nothing
 _FAINTEST_FOLD = 0.002  # of the body's power; the second set is zero where less folds in
 _BLUR = 0.02  # fields of view
 _NUDGE = 0.03  # fields of view
@@ -48,33 +46,28 @@ def _touched_axes(estimate: JointEstimate) -> list[int]:
     return [a for a in estimate.centre.may_fold if power.take([1, -2], a).min(axis=a).max() > least]
 
 
-def _share_outside(estimate: JointEstimate) -> float:
-    """Of the series' energy, beyond the field of view and the blur of its edge."""
-    centre, power = estimate.centre, estimate.power()
-    inside = power
-    for axis in centre.unfolded:
-        pixel = centre.fields[axis] / centre.grid[axis]
-        inside = inside.compress(np.abs(centre.places[axis]) <= 0.5 + 1.5 * pixel, axis)
-    return float(1 - inside.sum() / power.sum())
-
-
 def _best_estimate(
     centre: Centre, grid: Shape, sets: int | None, backend: Backend
 ) -> JointEstimate:
     """The unfolded one if more sets were asked for, or tissue outside explains the data better."""
-    highest = [min(central_side(grid) / _SAMPLES_PER_CYCLE, n / 5) for n in grid]
+    highest = highest_frequencies(grid)
     plain = JointEstimate(centre, highest, backend)
     plain.advance(FIRST_ROUNDS)
     if sets == 1 or not (axes := _touched_axes(plain)):
         return plain
     unfolded = JointEstimate(centre.unfolding(axes), highest, backend)
-    unfolded.advance(_TRIAL_ROUNDS)
-    if _share_outside(unfolded) < _FOLDED_SHARE / 2 and not sets:
+    edges = dict.fromkeys(axes, 0.5)
+    unfolded.advance(TRIAL_ROUNDS)
+    if unfolded.share_outside(edges) < _FOLDED_SHARE / 4 and not sets:
         return plain
     unfolded.advance(FIRST_ROUNDS)
-    outside, gain = _share_outside(unfolded), (plain.misfit() - unfolded.misfit()) / centre.energy
+    outside, gain = (
+        unfolded.share_outside(edges),
+        (plain.misfit() - unfolded.misfit()) / centre.energy,
+    )
     log.debug("outside: %.2g of the energy, which lowers the misfit by %.2g", outside, gain)
-    return unfolded if sets or (outside > _FOLDED_SHARE and gain > _EXPLAINED * outside) else plain
+    folds = min(outside, gain) > _FOLDED_SHARE and gain > _EXPLAINED * outside
+    return unfolded if sets or folds else plain
 
 
 def _folded_maps(estimate: JointEstimate, grid: Shape) -> HostArray:
@@ -120,12 +113,13 @@ def estimate_map_sets(
     """
     grid, wanted = scan.grid, scan.options.map_sets
     centres = [centre_of(replace(part, gain=scan.gain), backend) for part in parts]
-    estimate = _best_estimate(joined(centres), grid, wanted, backend)
+    estimate = _best_estimate(
+        joined([centre for centre in centres if centre]), grid, wanted, backend
+    )
     estimate.advance()
     places = _pixel_places(grid)
     sets = [estimate.maps_at(places)]
     if estimate.centre.unfolded and (folded := _folded_maps(estimate, grid)).any():
-        log.info("the body folds over, so a second set of coil maps is used")
         sets.append(folded)
     for nudges in [(1, 0, 0), (0, 1, 0), (-1, -1, 1)][: max(0, (wanted or 1) - len(sets))]:
         sets.append(

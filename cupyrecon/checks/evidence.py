@@ -8,6 +8,8 @@ from cupyrecon.calibration.error import total_error
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.problem import Posed
 
+_CLOSER_FIT = 1.3
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -42,6 +44,7 @@ class Evidence:
             noise = self.posed.thermal_noise
             return error > times_noise * noise and self.share_above(error, noise) > share
 
-        if is_beyond(self.residual * self._signal) and is_beyond(self._pilot_error):
+        # A whole run fits more closely than the pilot does.
+        if is_beyond(_CLOSER_FIT * self.residual * self._signal) and is_beyond(self._pilot_error):
             return self._pilot_error
         return None

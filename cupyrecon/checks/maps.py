@@ -41,6 +41,7 @@ def check_maps(evidence: Evidence) -> str | None:
             "They may be of another scan, or have their coils or axes in another order. Try without"
             " --sens, or check --sens-axes"
         )
+        cause += ", and whether the trajectory is scaled or turned" * (scan.traj is not None)
     else:
         cause = "They were estimated as in release 0.1.0. Try --edition 2"
     return f"the coil maps do not explain {share:.0%} of the data, which the scan's own do. {cause}"

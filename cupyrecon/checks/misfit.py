@@ -2,12 +2,15 @@
 
 from cupyrecon.checks.evidence import Evidence
 
-# Healthy scans with fast motion or contrast leave up to about a fifth of the data unexplained.
-_TIMES_NOISE, _SHARE = 2.0, 0.25
+_TIMES_NOISE = 2.0
+# Every spoke crosses the centre, so motion or contrast within a frame leaves more of a healthy
+# scan unexplained off the grid. benchmarks/flawed.py shows how much.
+_SHARE_ON_GRID, _SHARE_OFF_GRID = 0.1, 0.25
 
 
 def check_misfit(evidence: Evidence) -> str | None:
-    if (error := evidence.error_beyond(_TIMES_NOISE, _SHARE)) is None:
+    allowed = _SHARE_ON_GRID if evidence.scan.traj is None else _SHARE_OFF_GRID
+    if (error := evidence.error_beyond(_TIMES_NOISE, allowed)) is None:
         return None
     share = evidence.share_above(error, evidence.posed.thermal_noise)
     if evidence.scan.traj is None:

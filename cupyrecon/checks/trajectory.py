@@ -6,7 +6,7 @@ from cupyrecon.backend.terms import squared
 from cupyrecon.checks.evidence import Evidence
 from cupyrecon.mri.readouts import radii
 
-_CENTRE = 0.25  # of the trajectory's reach
+_CENTRE = 0.35  # of the trajectory's reach
 _STRONGEST = 0.005  # the share of the samples that is looked at
 _OPTIONS = "--traj, --traj-axes and --traj-units"
 

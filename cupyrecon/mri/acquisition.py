@@ -1,5 +1,6 @@
 """One slice of a scan, as arrays in the package's conventions."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -75,6 +76,18 @@ class Acquisition:
             return self.taken
         squares = (self.weights / self.weights.max()) ** 2 * self.taken
         return np.asarray(squares * (squares.sum() / (squares**2).sum()), np.float32)
+
+    def on_wider_grid(self, wide: Shape) -> "Acquisition":
+        """A non-Cartesian scan with more pixels of the same size, to be cropped off in the end."""
+        if wide == self.grid:
+            return self
+        return replace(
+            self,
+            kspace=self.kspace * math.sqrt(math.prod(self.grid) / math.prod(wide)),
+            traj=np.asarray(self.traj) * np.divide(wide, self.grid),
+            shape=wide,
+            placement=replace(self.placement, crop=self.placement.crop or self.grid),
+        )
 
     def warned(self, finding: str) -> "Acquisition":
         return replace(self, warnings=(*self.warnings, finding))

@@ -88,16 +88,19 @@ class LowRank(Penalty):
         return self._shrink(series, self.blocks, threshold, count)
 
     def _in_patches(self, series: Array, threshold: float, count: int) -> Array:
-        *outer, height, width = series.shape[1:]
-        tiling = _shifted_tiling((height, width), _PATCH_SIDES, count)
-        side, (top, left) = tiling.block[0], tiling.shift
-        rows, columns = (height - top) // side, (width - left) // side
-        covered = series[0, ..., top : top + rows * side, left : left + columns * side]
+        xp, (*outer, height, width) = self.backend.xp, series.shape[1:]
+        side = _PATCH_SIDES[count % len(_PATCH_SIDES)]
+        rows, columns = height // side, width // side
+        # Shifts span the image, so that the strip that fills no patch is never in the same place.
+        top, left = _shifted_tiling((height, width), (max(height, width),), count).shift
+        moved = xp.roll(series[0], (-top, -left), (-2, -1))
+        covered = moved[..., : rows * side, : columns * side]
         split = covered.reshape(-1, rows, side, columns, side).transpose(2, 4, 0, 1, 3)
         stack = self.backend.to_device(split).reshape(side**2, *outer, rows, columns)
         sides = tuple(max(2, block // max(_PATCH_SIDES)) for block in self.blocks)
         penalty = self._shrink(stack, sides, threshold, count)
         covered[...] = stack.reshape(split.shape).transpose(2, 3, 0, 4, 1).reshape(covered.shape)
+        series[0] = xp.roll(moved, (top, left), (-2, -1))
         return penalty
 
     def _moving(self, series: Array, threshold: float, count: int) -> Array:

@@ -3,6 +3,7 @@
 Every step takes a checked acquisition to another, and finds its options in it.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from cupyrecon.backend.base import Backend
@@ -34,6 +35,12 @@ def prepare(scan: Acquisition, backend: Backend) -> Acquisition:
     if (parts := scan.slice_parts) is not None and not parts.decisions:
         _steps(next(iter(parts)), backend)
     return _steps(scan, backend)
+
+
+def prepared_parts(scan: Acquisition, backend: Backend) -> Iterator[Acquisition]:
+    """The echoes and sets of a prepared scan's slice. Each is read when its turn comes."""
+    for part in scan.slice_parts or [scan]:
+        yield scan if part.placement.index == scan.placement.index else prepare(part, backend)
 
 
 def prepare_for_load(scan: Acquisition, backend: Backend) -> Acquisition:

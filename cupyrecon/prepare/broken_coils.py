@@ -11,12 +11,12 @@ from cupyrecon.mri.readouts import radii
 from cupyrecon.mri.slices import once_for_slice
 
 _MOST_SAMPLES = 1000  # of each region
-_FLAT, _PEAKED = 2.0, 10.0  # the power at the centre over that at the edge: of noise, of an image
+_FLAT, _PEAKED = 3.0, 15.0  # the power at the centre over that at the edge: of noise, of an image
 _LOUD = 9.0  # times the median coil's power at the edge
 
 
 def _centre_and_edge_powers(scan: Acquisition) -> list[HostArray]:
-    """Each coil's mean power in the innermost fiftieth of the samples, and the outermost tenth."""
+    """Each coil's typical power in the innermost fiftieth of the samples, and the outermost tenth."""
     places = np.flatnonzero(scan.taken)
     places = places[:: len(places) // (50 * _MOST_SAMPLES) | 1]
     index = np.unravel_index(places, scan.taken.shape)
@@ -25,8 +25,8 @@ def _centre_and_edge_powers(scan: Acquisition) -> list[HostArray]:
     for region in (order[: len(order) // 50 + 1], order[::-1][: len(order) // 10 + 1]):
         frames, *others = (along[region[:: len(region) // _MOST_SAMPLES + 1]] for along in index)
         samples = on_host(scan.kspace[(frames, slice(None), *others)]).astype(complex) * scan.gain
-        powers.append(squared(samples).mean(axis=0))
-    return powers
+        powers.append(squared(samples))
+    return [powers[0].mean(axis=0), np.median(powers[1], axis=0)]  # spikes would sway a mean
 
 
 def _broken(scan: Acquisition) -> tuple[HostArray, HostArray]:

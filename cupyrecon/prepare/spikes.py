@@ -19,7 +19,7 @@ log = logging.getLogger("cupyrecon")
 _CENTRE = 4  # within this radius, nothing tells a spike from the image's own peak
 _ABOVE_SHELL = 6.0  # times the typical size at its radius; noise gets there once in 10⁹ samples
 _ABOVE_WITNESSES = 3.0
-_NEAR, _OWN_WIDTH, _ALONG = 2.5, 3.5, 8.0
+_NEAR, _OPPOSITE, _OWN_WIDTH, _ALONG = 2.5, 1.5, 3.5, 8.0
 _FEWEST_WITNESSES = 6
 _MOST_EXAMINED = 500
 
@@ -61,7 +61,7 @@ class _Samples:
         return np.array([k[self._taken] for k in whole], np.float32)
 
     def expected_size(self, suspect: int) -> float:
-        """The largest of the samples that would be large too, if the suspect were true signal.
+        """The size of the samples that would be large too, if the suspect were true signal.
 
         A peak of the image's own, as tags or a regular phantom make, shows in other frames, on the
         readouts beside it, and at −k. If the suspect is such a peak, those are cleared with it.
@@ -76,23 +76,31 @@ class _Samples:
             np.unravel_index(self.places[np.append(suspect, nearby)], self._taken.shape)
         )
         on_readout = np.delete(index[:, 1:] == index[:, :1], self.axis, axis=0).all(axis=0)
-        further_along = (distance > _OWN_WIDTH) & (distance <= _ALONG)
-        witness = np.where(on_readout, further_along, distance <= _NEAR) | (opposite <= _NEAR)
-        sizes = self.sizes[nearby[witness & ~self.spikes[nearby]]]
-        expected = float(sizes.max()) if len(sizes) >= _FEWEST_WITNESSES else np.inf
+        beside = ((distance <= _NEAR) & ~on_readout) | (opposite <= _OPPOSITE)
+        along = on_readout & (distance > _OWN_WIDTH) & (distance <= _ALONG)
+        sizes, in_frame = self.sizes[nearby] * ~self.spikes[nearby], index[0, 1:] == index[0, 0]
+        expected = np.inf
+        if np.count_nonzero(beside | along) >= _FEWEST_WITNESSES:
+            # Further along the readout, or in another frame, a few large ones may be spikes too.
+            expected = max(
+                sizes[beside & in_frame].max(initial=0),
+                np.sort(np.append(sizes[beside], [0, 0, 0]))[-3],
+                np.median(sizes[along]) if along.any() else 0,
+            )
         if self.sizes[suspect] <= _ABOVE_WITNESSES * expected:
             self.cleared[nearby[np.minimum(distance, opposite) <= _NEAR]] = True
-        return expected
+        return float(expected)
 
 
-def _spoilt_run(sizes: HostArray, centre: int, expected: float) -> slice:
-    """The part of a readout, with these `sizes`, that the spike at `centre` spoils.
+def _spoilt(sizes: HostArray, centre: int, expected: float) -> HostArray:
+    """Which samples of a readout, with these `sizes`, the spike at `centre` spoils.
 
     Filtering or resampling the readout gives a spike tails, which fall as 1 / distance.
     """
-    beside = np.delete(sizes[max(0, centre - 1) : centre + 2], min(centre, 1)).max(initial=0)
-    reach = 1 + int(beside / expected) if beside > expected else 0
-    return slice(max(0, centre - reach), centre + reach + 1)
+    distance = np.abs(np.arange(len(sizes)) - centre)
+    beside = sizes[distance == 1].max(initial=0)
+    has_tails = beside > _ABOVE_WITNESSES * expected / 2
+    return np.asarray((distance == 0) | (has_tails & (2 * beside > sizes * distance)))
 
 
 def mask_spikes(scan: Acquisition, backend: Backend) -> Acquisition:
@@ -112,7 +120,7 @@ def mask_spikes(scan: Acquisition, backend: Backend) -> Acquisition:
             samples.spikes[suspect] = True
             place = np.unravel_index(samples.places[suspect], mask.shape)
             readout = (*place[: samples.axis], slice(None), *place[samples.axis + 1 :])
-            mask[readout][_spoilt_run(sizes[readout], int(place[samples.axis]), expected)] = False
+            mask[readout][_spoilt(sizes[readout], int(place[samples.axis]), expected)] = False
     if not (count := samples.spikes.sum()):
         return scan
     log.info("%d spike%s in k-space left out", count, "s" * int(count > 1))

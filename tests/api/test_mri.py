@@ -40,6 +40,24 @@ def test_backends_agree_on_every_method(accelerated, name, pattern, coils):
     assert error(ours, reference) < 1e-7
 
 
+@pytest.mark.parametrize("grid", [(37, 40), (5, 18, 17)])
+def test_backends_agree_on_a_still_image(accelerated, grid):
+    truth = np.broadcast_to(perfusion_phantom(40, 1)[:, : grid[-2], : grid[-1]], grid)[None]
+    scan = simulate(truth, "lines", 20 * len(grid) - 20, 3)
+    ours, reference = (
+        cr.reconstruct(scan, method=QUICK, backend=b, precision="double")
+        for b in (accelerated, "numpy")
+    )
+    assert ours.params["patches"]
+    assert error(ours.image, reference.image) < 1e-7
+
+
+def test_patches_help_a_still_image():
+    truth, scan = small_scan("golden", 4, 96, 1, 24, 0.05)
+    default, plain = (cr.reconstruct(scan, method=cr.KtSLR(patches=p)).image for p in (None, False))
+    assert error(default, truth) < error(plain, truth)
+
+
 @pytest.mark.parametrize("factor", [1e-12, 1e12, 1e-25])
 @pytest.mark.parametrize(
     ("name", "pattern"), [*((name, "lines") for name in METHODS), ("ktslr", "golden")]
@@ -212,6 +230,9 @@ BAD = {
     },
     "no fully sampled region": lambda s, r: {"kspace": s.kspace * (np.arange(32) % 2)},
     "initial has shape": lambda s, r: {"initial": np.ones((3, 3))},
+    "Did you mean 'map_sets'": lambda s, r: {"mapsets": 2},
+    "map_sets must be": lambda s, r: {"map_sets": 0},
+    "patches needs": lambda s, r: {"method": cr.KtSLR(patches=True)},
     "precision must be": lambda s, r: {"precision": "half"},
     "method must be": lambda s, r: {"method": cr.KtSLR},
     "Did you mean 'p_rank'": lambda s, r: {"method": {"prank": 1}},

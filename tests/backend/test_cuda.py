@@ -14,10 +14,11 @@ import cupyrecon as cr
 from cupyrecon.api.scans import job_bytes
 from cupyrecon.backend import select_backend
 from cupyrecon.errors import BackendError, TooLargeError
+from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.solvers.driver import REVIEW_EVERY
 from cupyrecon.solvers.momentum import Momentum
 from tests.emulated import emulated_gpus
-from tests.helpers import error, small_scan, tool
+from tests.helpers import error, folded_scan, small_scan, tool
 
 QUICK = cr.KtSLR(iterations=10)
 RUNS = {
@@ -52,6 +53,16 @@ def assert_within_budget(machine, method, scan):
 def test_iterations_stay_on_the_device(machine, name):
     method, pattern, coils = RUNS[name]
     assert_within_budget(machine, method, small_scan(pattern, coils, 24, 4, 8)[1])
+
+
+def test_iterations_stay_on_the_device_for_a_still_image(machine):
+    assert_within_budget(machine, cr.KtSLR(), small_scan("lines", 4, 24, 1, 12)[1])
+
+
+def test_iterations_stay_on_the_device_with_two_estimated_sets(machine):
+    scan = Acquisition(folded_scan()[1])
+    short, long = (traffic(machine, cr.KtSLR(), scan, n) for n in (15, 15 + 4 * REVIEW_EVERY))
+    assert np.subtract(long, short)[:3].tolist() == [0, 4, 4]
 
 
 def test_a_hidden_transfer_would_be_seen(machine, monkeypatch):

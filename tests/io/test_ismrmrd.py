@@ -120,6 +120,17 @@ def test_calibration_lines_serve_only_the_maps(load):
     assert error(np.abs(cr.reconstruct(part).image), TRUTH[:1]) < 0.05
 
 
+@pytest.mark.parametrize("mode", ["embedded", "Interleaved", "separate"])
+def test_embedded_reference_lines_are_data(load, mode):
+    image, centre = np.arange(32) % 4 == 0, np.abs(np.arange(32) - 16) < 7
+    xml = XML.replace(
+        "</encoding>",
+        f"<parallelImaging><calibrationMode>{mode}</calibrationMode></parallelImaging></encoding>",
+    )
+    part = load(xml, lines_of(FULL, image) + lines_of(FULL, centre & ~image, flags=[20]))[0]
+    assert_reads(part, FULL, image if mode == "separate" else image | centre)
+
+
 LAX = {
     "no header": None,
     "upper case": re.sub(r"</?\w+|cartesian", lambda tag: tag[0].upper(), XML),

@@ -6,10 +6,11 @@ import warnings
 import h5py
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
+from scipy.io import loadmat
+from scipy.ndimage import binary_dilation, gaussian_filter
 
 import cupyrecon as cr
-from tests.helpers import tool
+from tests.helpers import dft, error, tool
 from tests.io.writers import read_bart, write_bart
 
 
@@ -105,6 +106,25 @@ def test_grappa(public_data, tmp_path):
     ).squeeze()
     ours = cr.reconstruct(cr.load(source)).image[0]
     assert_alike(*(gaussian_filter(np.abs(image), 1) for image in (ours, theirs)), 0.9)
+
+
+def test_embedded_lines_leave_no_ghost(public_data):
+    result = cr.reconstruct(cr.load(public_data("real/siemens_embedded_r3.h5")))
+    image = np.abs(result.image[0])
+    air = ~binary_dilation(
+        gaussian_filter(image, 1) > 0.1 * np.median(image[image > 0.1 * image.max()]), iterations=4
+    )
+    assert image[air].max() < 0.03 * np.percentile(image, 95)
+    assert not result.warnings
+
+
+def test_a_head_that_folds_over(public_data):
+    full = loadmat(public_data("real/brain_folded.mat"))["DATA"].transpose(2, 0, 1)[None]
+    truth, lines = np.linalg.norm(dft(full.conj()), axis=1), np.arange(256)
+    result = cr.reconstruct(full * ((lines % 2 == 0) | (np.abs(lines - 128) < 12)))
+    brain = (..., slice(60, 260), slice(60, 200))
+    assert error(np.abs(result.image[brain]), truth[brain]) < 0.06
+    assert (len(result.sens), result.warnings) == (2, ())
 
 
 def test_the_ismrmrd_tools_dynamic_phantom(tmp_path):

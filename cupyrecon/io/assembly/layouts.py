@@ -119,12 +119,13 @@ def _outer_map_axes(
     inner = (*space, "coil") if matlab else ("coil", *space)
     if (count := len(shape) - len(inner)) < 1:
         return None
+    sizes = dict.fromkeys(PARTS, 1) | sizes
     own, outer = (shape[:-count], shape[-count:]) if matlab else (shape[count:], shape[:count])
     if any(
         n != sizes.get(axis, 1 if axis == "coil" else n) for axis, n in zip(inner, own, strict=True)
     ):
         return None
-    for axes in itertools.combinations([*(a for a in PARTS if a in sizes), "map"], count):
+    for axes in itertools.combinations([*PARTS, "map"], count):
         if all(
             n == sizes.get(axis, min(n, MOST_MAP_SETS)) for axis, n in zip(axes, outer, strict=True)
         ):

@@ -21,7 +21,6 @@ from cupyrecon.mri.trajectory import (
     recognise_units,
     spatial_components,
 )
-from cupyrecon.prepare.widen import on_wider_grid
 from cupyrecon.resources import require_memory
 
 _WIDEST_FIELD = 1.5  # edition 1 widens the grid by the header's oversampling, up to this
@@ -208,7 +207,7 @@ def _off_grid(
     if options.edition > 1 or options.sens:
         return acquisition
     wide = (round(n * min(oversampling, _WIDEST_FIELD)) for n in grid)
-    return on_wider_grid(acquisition, (*wide, *depth))
+    return acquisition.on_wider_grid((*wide, *depth))
 
 
 def _with_given_arrays(

@@ -60,6 +60,8 @@ def write_maps(path: Path, results: Sequence[Result]) -> None:
             write_cfl(partial, maps, (*(DIMENSION_OF[a] for a in (*PARTS, "map", "coil")), *space))
             return
         maps = maps.squeeze(tuple(axis for axis in range(4) if maps.shape[axis] == 1))
+        if sets == len(results[0].image) > 1 and maps.ndim == 4 and suffix != ".mat":
+            maps = maps[None]  # maps of k-space's own shape would mark both as one volume's coils
         with partial.open("wb") as stream:
             if suffix == ".mat":
                 from scipy.io import savemat

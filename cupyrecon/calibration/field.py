@@ -1,0 +1,84 @@
+"""A wider grid, for a body that reaches past the field of view of a non-Cartesian scan.
+
+A grid that has no room for such signal can only explain it with streaks.
+"""
+
+import functools
+import logging
+import math
+
+import numpy as np
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import Shape
+from cupyrecon.calibration.centre import centre_of, highest_frequencies, joined
+from cupyrecon.calibration.joint import FIRST_ROUNDS, TRIAL_ROUNDS, JointEstimate
+from cupyrecon.calibration.projections import Projections
+from cupyrecon.errors import InputError
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.options import WIDEST_FIELD
+from cupyrecon.mri.slices import once_for_slice
+from cupyrecon.prepare import prepared_parts
+
+log = logging.getLogger("cupyrecon")
+
+# Fields are multiples of the scan's field of view.
+_FIELDS = (1.0, 1.15, 1.3, 1.5, 1.75)  # tried in turn
+_MARGIN = 0.05  # only spokes along an axis see the body's full extent
+_PILOT_FIELD = 1.5
+_OUTSIDE_SHARE = 1e-3  # of the pilot's energy
+_STRAY_NOISE = 0.3  # of its misfit: about this much noise ends up outside as well
+
+
+def _grid_for(scan: Acquisition, field: float) -> Shape:
+    """The partitions of a stack are left as they are: along them, outside looks like inside."""
+    traj = np.asarray(scan.traj).reshape(-1, len(scan.grid))
+    off_grid = np.abs(traj - np.rint(traj)).max(axis=0) > 1e-3
+    margins = (math.ceil(n * (field - 1) / 2 - 1e-9) for n in scan.grid)
+    return tuple(
+        int(n + 2 * m * off) for n, m, off in zip(scan.grid, margins, off_grid, strict=True)
+    )
+
+
+def _field_by_pilot(scan: Acquisition, backend: Backend) -> float:
+    """For any trajectory: where a low-resolution estimate on a wide grid puts the signal."""
+    wide = scan.on_wider_grid(_grid_for(scan, _PILOT_FIELD))
+    if wide.grid == scan.grid or (centre := centre_of(wide, backend)) is None:
+        return 1.0
+    estimate = JointEstimate(joined([centre]), highest_frequencies(wide.grid), backend)
+
+    def holds_the_body(field: float) -> bool:
+        allowed = _OUTSIDE_SHARE + _STRAY_NOISE * estimate.misfit() / estimate.centre.energy
+        halves = [n / w * field / 2 for n, w in zip(scan.grid, wide.grid, strict=True)]
+        return estimate.share_outside(dict(enumerate(halves))) < allowed
+
+    for rounds in (TRIAL_ROUNDS, FIRST_ROUNDS):
+        estimate.advance(rounds)
+        if holds_the_body(1.0):
+            return 1.0
+    return next((2 * _MARGIN + f for f in _FIELDS if holds_the_body(f)), WIDEST_FIELD)
+
+
+def _needed_grid(scan: Acquisition, backend: Backend) -> Shape:
+    first = next(prepared_parts(scan, backend))
+    if scan.options.widen:
+        field = scan.options.widen
+    elif projections := Projections(first):
+        field = next(filter(projections.fit_in, _FIELDS), WIDEST_FIELD)
+        field += _MARGIN * (field > 1)
+    else:
+        field = _field_by_pilot(first, backend)
+    return _grid_for(first, min(field, WIDEST_FIELD))
+
+
+def widen(scan: Acquisition, backend: Backend) -> Acquisition:
+    """On a grid that holds the whole body. Given maps are left as they are."""
+    asked = scan.options.widen
+    if scan.traj is None and (asked or 1) > 1:
+        raise InputError("--widen is for scans with a trajectory. On a grid, use --map-sets 2")
+    if scan.traj is None or (scan.options.edition == 1 and not asked):
+        return scan
+    wide = once_for_slice(scan, "field of view", functools.partial(_needed_grid, scan, backend))
+    if wide != scan.grid:
+        log.info("solving on a grid of %s, to hold the whole body", "×".join(map(str, wide)))
+    return scan.on_wider_grid(wide)

@@ -1,0 +1,81 @@
+"""How far the body reaches, from single spokes.
+
+A spoke is the transform of a projection of the body. If it is oversampled, it shows what lies
+outside the field of view. Each is judged alone, so motion and delays do not mislead.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray, squared
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.noise import noise_and_detail
+from cupyrecon.mri.readouts import as_readouts
+
+_ALONG_EACH_AXIS, _SPREAD, _SAMPLES = 4, 8, 128  # spokes, and samples of each
+# Between samples, in cycles per field of view. Denser ones are thinned out to the first.
+_SPACING, _WIDEST_SPACING = 0.45, 0.7
+_RIDGE = 1e-4  # lets through at most a quarter of this share of what does lie inside
+_OUTSIDE_SHARE = 3e-4  # of a spoke's energy
+_ABOVE_NOISE = 3.0
+_FEWEST_SPOKES = 2
+
+
+def _telling_readouts(traj: HostArray) -> HostArray:
+    """Of (readouts, samples, ndim): those that run most nearly along each axis, and some others."""
+    chords = traj[:, traj.shape[1] // 2] - traj[:, 0]
+    alignment = np.abs(chords) / np.maximum(np.linalg.norm(chords, axis=1, keepdims=True), 1e-9)
+    aligned = np.argsort(-alignment, axis=0, kind="stable")[:_ALONG_EACH_AXIS]
+    return np.union1d(aligned, (np.arange(_SPREAD) * math.sqrt(2) % 1 * len(traj)).astype(int))
+
+
+def _middle_of_spoke(points: HostArray) -> HostArray | None:
+    """Which of a readout's `points` to judge it by; None unless it is an oversampled spoke."""
+    steps = np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1)
+    travelled = np.cumsum(steps)
+    is_straight = travelled[-1] < 1.02 * np.linalg.norm(points[-1] - points[0])
+    if not is_straight or np.median(steps) > _WIDEST_SPACING:
+        return None
+    spaced = np.unique(travelled // _SPACING, return_index=True)[1]
+    return spaced[np.argsort(squared(points[spaced]).sum(axis=1), kind="stable")[:_SAMPLES]]
+
+
+class Projections:
+    """Some of a scan's oversampled spokes. It is false if the scan has none."""
+
+    def __init__(self, scan: Acquisition) -> None:
+        self._scan, scan = scan, as_readouts(scan)
+        traj, (frames, spokes) = np.asarray(scan.traj), np.nonzero(scan.taken.any(axis=-1))
+        chosen = _telling_readouts(traj[frames, spokes])
+        self._spokes: list[tuple[HostArray, HostArray]] = []
+        for frame, spoke in zip(frames[chosen], spokes[chosen], strict=True):
+            taken = np.flatnonzero(scan.taken[frame, spoke])
+            if (middle := _middle_of_spoke(traj[frame, spoke, taken])) is not None:
+                samples = scan.kspace[frame, :, spoke][:, taken[middle]].astype(complex) * scan.gain
+                self._spokes.append((traj[frame, spoke, taken[middle]], samples.T))
+
+    def __bool__(self) -> bool:
+        return len(self._spokes) >= _FEWEST_SPOKES
+
+    @functools.cached_property
+    def _noise(self) -> float:
+        return noise_and_detail(self._scan)[0]
+
+    def fit_in(self, field: float) -> bool:
+        """Whether an image within this multiple of the field of view can explain them.
+
+        Samples of such an image have the covariance G = Π sinc(field · Δk). The part of y that lies
+        in G's null space, ridge · (G + ridge)⁻¹ y, is noise or comes from outside.
+        """
+        unexplained = 0
+        for points, samples in self._spokes:
+            apart = (field + 0.03) * (points[:, None] - points)  # with room for the edge pixels
+            shifted = np.sinc(apart).prod(axis=-1) + _RIDGE * np.eye(len(points))
+            to_outside = _RIDGE * np.linalg.inv(shifted)
+            outside = squared(to_outside @ samples).sum()
+            if outside > _OUTSIDE_SHARE * squared(samples).sum():
+                of_noise = self._noise**2 * samples.shape[1] * squared(to_outside).sum()
+                unexplained += outside > _ABOVE_NOISE * of_noise
+        return unexplained < _FEWEST_SPOKES

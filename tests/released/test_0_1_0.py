@@ -1,0 +1,136 @@
+"""Promises to those who used release 0.1.0, which wrote every file in `files`."""
+
+import hashlib
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cupyrecon as cr
+from cupyrecon.cli import main
+from cupyrecon.io.records import read_params
+from tests.helpers import error
+from tests.io.writers import header, lines_of, write_ismrmrd
+
+FILES = Path(__file__).parent / "files"
+PUBLIC = json.loads((FILES / "public.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def _in_a_copy(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FILES, tmp_path / "files"))
+
+
+@pytest.mark.parametrize("name", PUBLIC["names"])
+def test_public_names_keep_their_arguments(name):
+    assert name in cr.__all__
+    if released := PUBLIC["names"][name].split():
+        arguments = inspect.signature(getattr(cr, name)).parameters
+        assert set(released) <= set(arguments)
+        by_place = [n for n, a in arguments.items() if a.kind == a.POSITIONAL_OR_KEYWORD]
+        assert by_place[: len(released)] == released[: len(by_place)]
+
+
+@pytest.mark.parametrize("name", PUBLIC["flags"])
+def test_commands_keep_their_flags(name, capsys):
+    with pytest.raises(SystemExit):
+        main([name, "--help"])
+    assert set(PUBLIC["flags"][name].split()) <= set(
+        capsys.readouterr().out.replace(",", " ").split()
+    )
+
+
+@pytest.mark.parametrize("name", ["lines", "spokes"])
+def test_a_record_repeats_its_run(command, name):
+    expected = np.load(f"{name}_image.npy")
+    command("recon", f"{name}.npz", "again.npy", "--params", f"{name}_image.npy.json")
+    command("recon", f"{name}.npz", "third.npy", "--params", "again.npy.json")
+    command("recon", f"{name}.npz", "new.npy", "--iterations", 30)
+    params = json.loads(Path(f"{name}_image.npy.json").read_text())["parts"][0]["params"]
+    in_python = cr.reconstruct(**np.load(f"{name}.npz"), method=params).image
+    for image in (np.load("again.npy"), np.load("third.npy"), in_python):
+        assert error(image, expected) < 1e-3
+    assert error(np.load("new.npy"), expected) > 1e-2
+
+
+def test_a_checkpoint_resumes_in_python_and_then_from_the_command(command):
+    seen = []
+    cr.reconstruct(
+        cr.load("lines.npz"),
+        method=cr.KtSLR(iterations=30),
+        checkpoint="lines.checkpoint",
+        callback=lambda at: seen.append(at.iteration) or at.iteration == 15,
+    )
+    assert seen == [11, 12, 13, 14, 15]
+    command("recon", "lines.npz", "out.npy", "--iterations", 30, "--checkpoint", "lines.checkpoint")
+    assert error(np.load("out.npy"), np.load("lines_image.npy")) < 1e-3
+
+
+def test_a_checkpoint_of_another_job_is_still_refused(command):
+    flags = ("--iterations", 40, "--checkpoint", "lines.checkpoint")
+    assert "other iterations" in command("recon", "lines.npz", "out.npy", *flags, status=2)
+
+
+def test_a_parameter_file_opens(command):
+    command("recon", "lines.npz", "out.npy", "--params", "tuned.npy.params.json")
+    stored, used = (read_params(Path(f)) for f in ("tuned.npy.params.json", "out.npy.json"))
+    assert stored.items() <= used.items()
+
+
+def test_a_benchmark_opens(command):
+    assert "normal_lines" in command("bench", "compare", "benchmark.json", "benchmark.json")
+
+
+def finished_by_the_release(scan):
+    """Lay out its batch's output for `scan`. Its fingerprint holds the file's path and time."""
+
+    def digest(content):
+        return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:24]
+
+    record, status = json.loads(Path("batch_record.json").read_text()), scan.stat()
+    stamps = [(str(scan.absolute()), status.st_size, status.st_mtime_ns)]
+    record["input"] = stamps[0][0]
+    record["fingerprint"] = digest([stamps, digest(record["settings"]), f"{scan.stem}.npy"])
+    Path("out").mkdir()
+    Path(f"out/{scan.stem}.npy.json").write_text(json.dumps(record))
+    shutil.copy("lines_image.npy", f"out/{scan.stem}.npy")
+
+
+def status_of(scan, **options):
+    return (
+        cr.batch(scan, "out", format="npy", dry_run=True, iterations=30, **options).scans[0].status
+    )
+
+
+def test_a_finished_batch_is_not_redone():
+    finished_by_the_release(Path("lines.npz"))
+    assert status_of("lines.npz") == "up to date"
+    assert status_of("lines.npz", map_sets=2) == status_of("lines.npz", coils=2) == "waiting"
+    released = json.loads(Path("report.json").read_text())
+    cr.batch("lines.npz", "out", format="npy", iterations=30)
+    report = json.loads(Path("out/report.json").read_text())
+    assert released.keys() <= report.keys()
+    assert released["scans"][0].keys() <= report["scans"][0].keys()
+    assert report["scans"][0]["status"] == status_of("lines.npz") == "up to date"
+
+
+@pytest.mark.parametrize("fault", ["sets", "embedded lines", "weights"])
+def test_a_batch_is_redone_if_the_release_misread_its_scan(fault):
+    kspace, xml, scan = np.load("lines.npz")["kspace"], header((24, 24)), Path("scan.h5")
+    if fault == "sets":
+        write_ismrmrd(scan, xml, lines_of(kspace) + lines_of(kspace, set=1))
+    elif fault == "embedded lines":
+        even, mode = np.arange(24) % 2 == 0, "<calibrationMode>embedded</calibrationMode>"
+        write_ismrmrd(
+            scan,
+            header((24, 24), extra=mode),
+            lines_of(kspace, even) + lines_of(kspace, ~even, flags=[20]),
+        )
+    else:
+        np.savez(scan := Path("scan.npz"), kspace=kspace, mask=np.linspace(0.1, 1, 24))
+    finished_by_the_release(scan)
+    assert status_of(scan) == "waiting"
+    assert status_of(scan, edition=1) == "up to date"
