@@ -17,10 +17,11 @@ import numpy as np
 from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import minimize
 
-from benchmarks.flawed_scans import draw_scan
+from benchmarks.flawed_scans import FlawedScan, draw_scan
 from benchmarks.sweep_cases import draw_case
+from cupyrecon.api.scans import maps_for
 from cupyrecon.backend import CpuBackend
-from cupyrecon.backend.terms import HostArray
+from cupyrecon.backend.terms import HostArray, as_sets
 from cupyrecon.bench.data import ser_db
 from cupyrecon.calibration import calibrate
 from cupyrecon.calibration.error import with_total_error
@@ -34,7 +35,7 @@ from cupyrecon.prepare import prepare
 from cupyrecon.resources import usable_threads
 
 FIRST_SEED = 1000
-_RANK_FACTORS, _TV_FACTORS = (0.5, 1, 2, 4), (1 / 4, 1.3, 7)  # times the present rules' weights
+_RANK_FACTORS, _TV_FACTORS = (0.6, 1.2, 2.4), (1 / 4, 1.3, 7)  # times the present rules' weights
 _SCALES = ("floor", "factor", "still")  # fitted as logarithms; the others are exponents
 _INERTIA = 0.02  # dB for each squared unit that a constant moves, so that idle ones stay put
 
@@ -42,16 +43,20 @@ _INERTIA = 0.02  # dB for each squared unit that a constant moves, so that idle 
 def measure(job: tuple[str, int]) -> dict[str, Any]:
     """A scan's statistics, the weights that were tried, and the score for each pair of them."""
     kind, seed = job
-    score: Callable[[HostArray], float]
-    if kind == "flawed":
-        flawed = draw_scan(seed, size=80)
-        scan, label, score = Acquisition(**flawed.arrays), flawed.label, flawed.quality
-    else:
-        case = draw_case(seed)
-        scan, label, score = case.acquisition, case.label, lambda image: ser_db(image, case.truth)
+    case = draw_scan(seed, size=80) if kind == "flawed" else draw_case(seed)
+    given = Acquisition(**case.arrays) if isinstance(case, FlawedScan) else case.acquisition
     backend = CpuBackend(1)
+
+    def score(x: HostArray) -> float:
+        """Of complex values over the whole image. Estimated maps have a phase of their own, so with
+        those it is the coils' images that are compared."""
+        if not isinstance(case, FlawedScan):
+            return ser_db(posed.to_image(x), case.truth)
+        maps = as_sets(maps_for(given, scan), given.grid)
+        return ser_db(np.einsum("ts...,sc...->tc...", posed.to_sets(x), maps), case.coil_images)
+
     with backend.active():
-        scan = calibrate(prepare(scan.checked(), backend), backend)
+        scan = calibrate(prepare(given.checked(), backend), backend)
         posed = with_total_error(pose(scan, backend, np.complex64))
         problem = posed.problem
         default = KtSLR().resolved(problem)
@@ -60,10 +65,10 @@ def measure(job: tuple[str, int]) -> dict[str, Any]:
         methods = [
             [KtSLR(rank_weight=r, tv_weight=t).resolved(problem) for t in tvs] for r in ranks
         ]
-        scores = [[score(posed.to_image(quick_solve(m, problem))) for m in row] for row in methods]
-    print(f"{label}: at best {np.max(scores):.2f} dB", flush=True)
+        scores = [[score(quick_solve(m, problem)) for m in row] for row in methods]
+    print(f"{case.label}: at best {np.max(scores):.2f} dB", flush=True)
     facts = {"statistics": dataclasses.asdict(problem.statistics), "frames": problem.shape[0]}
-    return {"kind": kind, "label": label, "ranks": ranks, "tvs": tvs, "scores": scores} | facts
+    return {"kind": kind, "label": case.label, "ranks": ranks, "tvs": tvs, "scores": scores} | facts
 
 
 def _shortfall(row: dict[str, Any]) -> Callable[[PowerLaw, PowerLaw], float]:

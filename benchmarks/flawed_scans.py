@@ -32,7 +32,7 @@ KINDS = (
 ANATOMIES = ("phantom", *SERIES)
 _FINE = 160  # pixels across the body
 _MOMENTS = 3  # states of the body within one frame
-_FILLS = (1.0, 1.0, 0.8, 0.6)  # the body's canvas over the field of view
+_FILLS = (1.0, 0.8, 0.5)  # the body's canvas over the field of view
 _OVERHANG = 1.3  # the same, where it does not fit
 
 
@@ -41,7 +41,11 @@ class FlawedScan:
     label: str
     arrays: dict[str, HostArray]  # the arguments of `reconstruct`, without maps
     sens: HostArray  # the true maps: two sets of them for fold-over
-    truth: HostArray  # magnitudes, (frames, *grid)
+    coil_images: HostArray  # the truth, (frames, coils, *grid)
+
+    @property
+    def truth(self) -> HostArray:
+        return np.linalg.norm(self.coil_images, axis=1)
 
     def quality(self, image: HostArray) -> float:
         """The signal-to-error ratio in dB, of magnitudes inside the body."""
@@ -110,9 +114,9 @@ def _sampled(coil_images: HostArray, points: HostArray, size: int) -> HostArray:
 
 
 def _band_limited(coil_images: HostArray, grid: HostArray, kept: HostArray) -> HostArray:
-    """The root sum of squares of what the frequencies `kept` of `grid`, (n, n, 2), hold."""
+    """What the frequencies `kept` of `grid`, (n, n, 2), hold of each coil's image."""
     kspace = np.fft.ifftshift(_sampled(coil_images, grid, len(grid)) * kept, (1, 2))
-    return np.linalg.norm(np.fft.fftshift(np.fft.ifft2(kspace, norm="ortho"), (1, 2)), axis=0)
+    return np.fft.fftshift(np.fft.ifft2(kspace, norm="ortho"), (1, 2))
 
 
 def _frequencies(size: int) -> HostArray:
@@ -150,7 +154,7 @@ def draw_scan(seed: int, size: int = 96, anatomy: str | None = None) -> FlawedSc
         grid = _frequencies(wide) * size * canvas[0] / wide
         disc = np.linalg.norm(grid, axis=-1) <= size * canvas[0] / 2
         inside, gain = slice((wide - size) // 2, (wide + size) // 2), (size / wide) ** 2
-        truth = [gain * _band_limited(fine_maps * x, grid, disc)[inside, inside] for x in means]
+        truth = [gain * _band_limited(fine_maps * x, grid, disc)[:, inside, inside] for x in means]
     else:
         grid = _frequencies(size)
         points = np.broadcast_to(grid.swapaxes(0, 1), (frames, size, size, 2))  # line by line
@@ -165,7 +169,10 @@ def draw_scan(seed: int, size: int = 96, anatomy: str | None = None) -> FlawedSc
         for moment, readouts in enumerate(np.array_split(np.flatnonzero(taken[frame]), _MOMENTS)):
             seen = fine_maps * moments[frame, moment]
             kspace[frame][:, readouts] = _sampled(seen, points[frame, readouts] * canvas, size)
-    level, rms = np.exp(rng.uniform(np.log(0.01), np.log(0.15))), np.sqrt(np.mean(np.square(truth)))
+    level, rms = (
+        np.exp(rng.uniform(np.log(0.01), np.log(0.15))),
+        np.sqrt(coils * np.mean(np.abs(truth) ** 2)),
+    )
     deviations = level * rms * np.exp(0.3 * rng.standard_normal((coils, 1, 1))) / np.sqrt(2)
     noise = rng.standard_normal((*kspace.shape, 2), np.float32).view(np.complex64)[..., 0]
     kspace += deviations * noise * taken[:, None, :, None]

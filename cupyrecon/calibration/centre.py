@@ -62,6 +62,10 @@ class Centre:
         pairs = zip(self.grid, self.fields, strict=True)
         return [(np.arange(n) - n // 2) * field / n for n, field in pairs]
 
+    def blur(self, axis: int) -> float:
+        """How far the images spread a sharp edge, in fields of view."""
+        return 1.5 * self.fields[axis] / self.grid[axis]
+
     def unfolding(self, axes: Sequence[int]) -> "Centre":
         """On a grid that is wider along `axes`, where pixels one field of view apart add up."""
         transfer, images, fields = self.transfer, self.coil_images, list(self.fields)

@@ -13,7 +13,7 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Shape
 from cupyrecon.calibration.centre import centre_of, highest_frequencies, joined
 from cupyrecon.calibration.joint import FIRST_ROUNDS, TRIAL_ROUNDS, JointEstimate
-from cupyrecon.calibration.projections import Projections
+from cupyrecon.calibration.projections import Projections, is_oversampled
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.options import WIDEST_FIELD
@@ -27,7 +27,7 @@ _FIELDS = (1.0, 1.15, 1.3, 1.5, 1.75)  # tried in turn
 _MARGIN = 0.05  # only spokes along an axis see the body's full extent
 _PILOT_FIELD = 1.5
 _OUTSIDE_SHARE = 1e-3  # of the pilot's energy
-_STRAY_NOISE = 0.3  # of its misfit: about this much noise ends up outside as well
+_CLEARLY_WORSE = 1.3  # times the squared misfit
 
 
 def _grid_for(scan: Acquisition, field: float) -> Shape:
@@ -41,28 +41,46 @@ def _grid_for(scan: Acquisition, field: float) -> Shape:
 
 
 def _field_by_pilot(scan: Acquisition, backend: Backend) -> float:
-    """For any trajectory: where a low-resolution estimate on a wide grid puts the signal."""
+    """For spirals and the like: where a low-resolution estimate on a wide grid puts the signal.
+
+    Undersampling leaves ghosts out there too. True signal shows in that the data are explained
+    clearly worse without it.
+    """
     wide = scan.on_wider_grid(_grid_for(scan, _PILOT_FIELD))
-    if wide.grid == scan.grid or (centre := centre_of(wide, backend)) is None:
+    if wide.grid == scan.grid or (own := centre_of(wide, backend)) is None:
         return 1.0
-    estimate = JointEstimate(joined([centre]), highest_frequencies(wide.grid), backend)
+    centre, highest = joined([own]), highest_frequencies(wide.grid)
 
-    def holds_the_body(field: float) -> bool:
-        allowed = _OUTSIDE_SHARE + _STRAY_NOISE * estimate.misfit() / estimate.centre.energy
-        halves = [n / w * field / 2 for n, w in zip(scan.grid, wide.grid, strict=True)]
-        return estimate.share_outside(dict(enumerate(halves))) < allowed
+    def edges(field: float) -> dict[int, float]:
+        return {axis: field * n / wide.grid[axis] / 2 for axis, n in enumerate(scan.grid)}
 
+    free = JointEstimate(centre, highest, backend, edges(1))
     for rounds in (TRIAL_ROUNDS, FIRST_ROUNDS):
-        estimate.advance(rounds)
-        if holds_the_body(1.0):
+        free.advance(rounds)
+        if (outside := free.share_outside(edges(1))) < _OUTSIDE_SHARE:
             return 1.0
-    return next((2 * _MARGIN + f for f in _FIELDS if holds_the_body(f)), WIDEST_FIELD)
+    with_blur = {axis: edge + centre.blur(axis) for axis, edge in edges(1).items()}
+    confined = JointEstimate(centre, highest, backend, with_blur, outside=0)
+    confined.advance(FIRST_ROUNDS)
+    log.debug(
+        "outside: %.2g of the energy; misfit %.3g, or %.3g",
+        outside,
+        free.misfit(),
+        confined.misfit(),
+    )
+    if confined.misfit() < _CLEARLY_WORSE * free.misfit():
+        return 1.0
+    left_out = max(_OUTSIDE_SHARE, outside / 10)
+    held = (field for field in _FIELDS[1:] if free.share_outside(edges(field)) < left_out)
+    return next(held, _PILOT_FIELD) + 2 * _MARGIN
 
 
 def _needed_grid(scan: Acquisition, backend: Backend) -> Shape:
     first = next(prepared_parts(scan, backend))
     if scan.options.widen:
         field = scan.options.widen
+    elif not is_oversampled(first):  # then outside looks like inside
+        field = 1.0
     elif projections := Projections(first):
         field = next(filter(projections.fit_in, _FIELDS), WIDEST_FIELD)
         field += _MARGIN * (field > 1)

@@ -63,16 +63,27 @@ def _object_phase(centre: Centre) -> HostArray:
 
 
 class JointEstimate:
-    """Maps with frequencies up to `highest` along each axis, improved round by round."""
+    """Maps with frequencies up to `highest` along each axis, improved round by round.
 
-    def __init__(self, centre: Centre, highest: Sequence[float], backend: Backend) -> None:
+    `edges` says, by axis, where the scan's field of view ends within the centre's grid. Beyond
+    them, the maps are multiplied by `outside`.
+    """
+
+    def __init__(
+        self,
+        centre: Centre,
+        highest: Sequence[float],
+        backend: Backend,
+        edges: Mapping[int, float] | None = None,
+        outside: float = _FAINT_OUTSIDE,
+    ) -> None:
         self.centre, self.backend, self._rounds = centre, backend, 0
         self._fit = MapFit(centre, CosineBasis(centre.fields, highest), backend)
         favour, clear = np.ones((2, *centre.grid), np.float32)
-        for axis in centre.unfolded:
+        for axis, edge in (edges or {}).items():
             out = np.abs(centre.places[axis] + 1e-6)
-            np.moveaxis(favour, axis, 0)[out > 0.5] *= _FAINT_OUTSIDE
-            np.moveaxis(clear, axis, 0)[out > _CLEAR_OF_FOLDS] = 0
+            np.moveaxis(favour, axis, 0)[out > edge] *= outside
+            np.moveaxis(clear, axis, 0)[out > (_CLEAR_OF_FOLDS if centre.unfolded else edge)] = 0
         self._favour = backend.to_device(favour)
         frames = centre.coil_images.shape[1]
         flat = np.repeat((_object_phase(centre) * clear)[None], frames, axis=0)
@@ -141,8 +152,9 @@ class JointEstimate:
         self._solver.problem = self._problem()
         self._rounds += 1
         power = squared(series).sum(axis=0)
-        turned = 1 - squared((before.conj() * self._maps).sum(axis=0) / self._favour**2)
-        return math.sqrt(max(0, float(self.backend.to_host((power * turned).sum() / power.sum()))))
+        kept = squared((before.conj() * self._maps).sum(axis=0))
+        turned = (power * (self._favour**4 - kept)).sum() / power.sum()
+        return math.sqrt(max(0, float(self.backend.to_host(turned))))
 
     def advance(self, rounds: int = _MOST_ROUNDS) -> None:
         """Go on until `rounds` have been made in all, or the maps have settled."""
@@ -154,13 +166,12 @@ class JointEstimate:
         """The series' mean |x|², on the centre's grid."""
         return self.backend.to_host(squared(self._solver.image() * self._favour).mean(axis=0))
 
-    def share_outside(self, halves: Mapping[int, float]) -> float:
-        """Of the series' energy: what lies beyond ±half along any of these axes, and its blur."""
+    def share_outside(self, edges: Mapping[int, float]) -> float:
+        """Of the series' energy: what lies beyond ±edge along any of these axes, and its blur."""
         centre, power = self.centre, self.power()
         inside = power
-        for axis, half in halves.items():
-            blur = 1.5 * centre.fields[axis] / centre.grid[axis]
-            inside = inside.compress(np.abs(centre.places[axis]) <= half + blur, axis)
+        for axis, edge in edges.items():
+            inside = inside.compress(np.abs(centre.places[axis]) <= edge + centre.blur(axis), axis)
         return float(1 - inside.sum() / power.sum())
 
     def maps_at(self, places: Sequence[HostArray]) -> HostArray:

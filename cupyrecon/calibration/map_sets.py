@@ -55,8 +55,8 @@ def _best_estimate(
     plain.advance(FIRST_ROUNDS)
     if sets == 1 or not (axes := _touched_axes(plain)):
         return plain
-    unfolded = JointEstimate(centre.unfolding(axes), highest, backend)
     edges = dict.fromkeys(axes, 0.5)
+    unfolded = JointEstimate(centre.unfolding(axes), highest, backend, edges)
     unfolded.advance(TRIAL_ROUNDS)
     if unfolded.share_outside(edges) < _FOLDED_SHARE / 4 and not sets:
         return plain

@@ -12,15 +12,24 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.noise import noise_and_detail
-from cupyrecon.mri.readouts import as_readouts
+from cupyrecon.mri.readouts import along_readout, as_readouts
 
 _ALONG_EACH_AXIS, _SPREAD, _SAMPLES = 4, 8, 128  # spokes, and samples of each
 # Between samples, in cycles per field of view. Denser ones are thinned out to the first.
-_SPACING, _WIDEST_SPACING = 0.45, 0.7
+_SPACING, _WIDEST_SPACING = 0.45, 0.85
 _RIDGE = 1e-4  # lets through at most a quarter of this share of what does lie inside
 _OUTSIDE_SHARE = 3e-4  # of a spoke's energy
 _ABOVE_NOISE = 3.0
 _FEWEST_SPOKES = 2
+
+
+def is_oversampled(scan: Acquisition) -> bool:
+    """Whether, near the centre, a readout's samples lie closer than the field of view needs."""
+    traj, axis = np.asarray(scan.traj)[:1], along_readout(scan)
+    steps = np.linalg.norm(np.diff(traj, axis=axis), axis=-1)
+    radius = np.linalg.norm(np.delete(traj, 0, axis), axis=-1)
+    central = steps[(steps > 0) & (radius <= radius.max(initial=0) / 4)]
+    return bool(central.size and np.median(central) <= _WIDEST_SPACING)
 
 
 def _telling_readouts(traj: HostArray) -> HostArray:
@@ -32,18 +41,18 @@ def _telling_readouts(traj: HostArray) -> HostArray:
 
 
 def _middle_of_spoke(points: HostArray) -> HostArray | None:
-    """Which of a readout's `points` to judge it by; None unless it is an oversampled spoke."""
+    """Which of a readout's `points` to judge it by; None unless it is a spoke."""
     steps = np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1)
     travelled = np.cumsum(steps)
     is_straight = travelled[-1] < 1.02 * np.linalg.norm(points[-1] - points[0])
-    if not is_straight or np.median(steps) > _WIDEST_SPACING:
+    if len(points) < 2 or not is_straight:
         return None
     spaced = np.unique(travelled // _SPACING, return_index=True)[1]
     return spaced[np.argsort(squared(points[spaced]).sum(axis=1), kind="stable")[:_SAMPLES]]
 
 
 class Projections:
-    """Some of a scan's oversampled spokes. It is false if the scan has none."""
+    """Some of an oversampled scan's spokes. It is false if the scan has none."""
 
     def __init__(self, scan: Acquisition) -> None:
         self._scan, scan = scan, as_readouts(scan)

@@ -18,6 +18,7 @@ QUALITIES = {  # iterations, tolerance
 }
 PATCH_BLOCKS = (12, 16, 24)  # pixels: 3 to 6 patches a side
 FIRST_THRESHOLD = 0.15
+LEAST_CONTINUATION = 16.0  # a noisy scan's thresholds are high, but its streaks are higher still
 GLOBAL_SHARES = (0.7, 1.5)  # of the two weights, when low rank is global
 TYPICAL_RANK, TYPICAL_GRADIENT = 0.02, 0.05  # the sizes at which shrinkage decides most
 
@@ -64,8 +65,28 @@ class PowerLaw:
         )
 
 
-RANK_RULE = PowerLaw(6e-4, 1.4e-3, 1.1, 0.25, 0.24, 0, -0.3, 0, 0.8)
-TV_RULE = PowerLaw(5e-5, 7e-5, 1.4, 0.4, 0, 0, -1.3, -1, 1.3)
+RANK_RULE = PowerLaw(
+    floor=0.00059,
+    factor=0.0014,
+    noise=1.1,
+    coverage=0.36,
+    coils=0.27,
+    sample_weight=0.064,
+    detail=-0.022,
+    frames=0.044,
+    still=0.71,
+)
+TV_RULE = PowerLaw(
+    floor=4.1e-05,
+    factor=5.2e-05,
+    noise=1.4,
+    coverage=0.32,
+    coils=-0.012,
+    sample_weight=0.022,
+    detail=-1.5,
+    frames=-0.99,
+    still=1.3,
+)
 
 
 def weights(problem: LeastSquares, noise: float, *, with_rank: bool) -> tuple[float, float]:

@@ -139,7 +139,10 @@ class KtSLR(Method):
         if self.solver == "admm":
             return defaults.FIRST_THRESHOLD * 2 / _ADMM_THRESHOLD
         weight = self.rank_weight or 10 * known(self.tv_weight) or math.inf
-        return max(1.0, defaults.FIRST_THRESHOLD / weight)
+        least = (
+            defaults.LEAST_CONTINUATION if self.solver == "momentum" and self.rank_weight else 1.0
+        )
+        return max(least, defaults.FIRST_THRESHOLD / weight)
 
     def _sparsifier(self, problem: LeastSquares) -> Transform:
         backend, frames, voxels = problem.backend, problem.shape[0], math.prod(problem.shape[1:])

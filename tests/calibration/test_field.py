@@ -1,5 +1,4 @@
 import functools
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,9 +6,9 @@ import pytest
 import cupyrecon as cr
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.calibration.field import widen
+from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.sampling import golden_spokes
-from cupyrecon.mri.simulation import simulate
 from tests.helpers import (
     error,
     loop_coils,
@@ -24,15 +23,19 @@ from tests.io.writers import header, readout, write_ismrmrd
 INSIDE = (..., slice(8, 40), slice(8, 40))
 
 
+def spiral(frames):
+    """Eight arms, which together sample a grid of 32 about whole."""
+    along = np.linspace(0, 1, 300)
+    turns = np.arange(8 * frames).reshape(8, frames).T[..., None] / (8 * frames)
+    points = 16 * along * np.exp(2j * np.pi * (3 * along + turns))
+    return np.stack([points.real, points.imag], axis=-1)
+
+
 @functools.cache
 def tight_scan(pattern="spokes", coils=6):
     """A body 48 wide, and a field of view of 32: the truth and maps inside, and the arrays."""
     truth, maps = perfusion_phantom(48, 6)[3:], loop_coils(coils, (48, 48), 1.4, 0.6)
-    traj = golden_spokes(3, 30, (32, 32))
-    if pattern == "spiral":
-        along, turns = np.linspace(0, 1, 300), np.arange(24).reshape(8, 3).T[..., None] / 24
-        points = 16 * along * np.exp(2j * np.pi * (3 * along + turns))
-        traj = np.stack([points.real, points.imag], axis=-1)
+    traj = spiral(3) if pattern == "spiral" else golden_spokes(3, 30, (32, 32))
     kspace = with_noise(1.5 * off_grid(truth[:, None] * maps, 1.5 * traj))
     return truth[INSIDE], maps[INSIDE], {"kspace": kspace, "traj": traj, "shape": (32, 32)}
 
@@ -64,12 +67,21 @@ def test_a_file_and_its_arrays_give_one_image(tmp_path):
 
 
 @pytest.mark.parametrize("level", [0, 0.01, 0.3])
-@pytest.mark.parametrize("step", [1, 2], ids=["oversampled", "by the pilot"])
-def test_a_body_that_only_touches_the_edges_needs_no_more(level, step):
-    truth = np.ascontiguousarray(small_scan(size=96, frames=4)[0][:, 24:72, 22:74])
-    scan = simulate(truth, "golden", 20, 4, level)
-    scan = replace(scan, kspace=scan.kspace[..., ::step], traj=scan.traj[:, :, ::step])
-    assert widen(prepared(scan), NumpyBackend()).grid == (48, 52)
+@pytest.mark.parametrize("pattern", ["spokes", "few plain spokes", "spiral", "few arms"])
+def test_a_body_that_only_touches_the_edges_needs_no_more(level, pattern):
+    truth = small_scan(size=64, frames=4)[0][:, 16:48, 16:48]
+    spokes = golden_spokes(4, 16, (32, 32))
+    traj = {
+        "spokes": spokes,
+        "few plain spokes": spokes[:, :5, ::2],
+        "spiral": spiral(4),
+        "few arms": spiral(4)[:, ::4],
+    }[pattern]
+    kspace = with_noise(
+        off_grid(truth[:, None] * loop_coils(4, (32, 32), 1.4, 0.6), traj), level / 4
+    )
+    scan = prepared(Acquisition(kspace, traj=traj, shape=(32, 32)))
+    assert widen(scan, NumpyBackend()).grid == (32, 32)
 
 
 def test_it_is_refused_on_a_grid():
