@@ -37,6 +37,9 @@ from cupyrecon.resources import usable_threads
 FIRST_SEED = 1000
 _RANK_FACTORS, _TV_FACTORS = (0.6, 1.2, 2.4), (1 / 4, 1.3, 7)  # times the present rules' weights
 _SCALES = ("floor", "factor", "still")  # fitted as logarithms; the others are exponents
+# A smoother image scores well while it erases small lesions, so a doubling of low rank's weight
+# must earn this many dB.
+_SMOOTHING_TOLL = 0.2
 _INERTIA = 0.02  # dB for each squared unit that a constant moves, so that idle ones stay put
 
 
@@ -74,7 +77,8 @@ def measure(job: tuple[str, int]) -> dict[str, Any]:
 def _shortfall(row: dict[str, Any]) -> Callable[[PowerLaw, PowerLaw], float]:
     """From two rules to the dB by which they fall short of the scan's best score."""
     axes = [np.log(row[name]) for name in ("ranks", "tvs")]
-    surface = RectBivariateSpline(*axes, row["scores"], kx=2, ky=2)
+    scores = np.array(row["scores"]) - _SMOOTHING_TOLL * np.log2(row["ranks"])[:, None]
+    surface = RectBivariateSpline(*axes, scores, kx=2, ky=2)
     best = surface(*(np.linspace(axis[0], axis[-1], 40) for axis in axes)).max()
 
     def shortfall(*rules: PowerLaw) -> float:
@@ -106,14 +110,20 @@ def fit(rows: list[dict[str, Any]]) -> None:
     def by_scan(moves: HostArray) -> HostArray:
         return np.array([shortfall(*rules(moves)) for shortfall in shortfalls])
 
-    still = np.zeros(2 * len(dataclasses.fields(PowerLaw)))
-    moves = minimize(lambda m: by_scan(m).mean() + _INERTIA * m @ m, still, method="L-BFGS-B").x
+    kinds = [row["kind"] for row in rows]
+    shares = [1 / kinds.count(kind) for kind in kinds]  # both kinds count alike
+    unmoved = np.zeros(2 * len(dataclasses.fields(PowerLaw)))
+    moves = minimize(
+        lambda m: np.average(by_scan(m), weights=shares) + _INERTIA * m @ m,
+        unmoved,
+        method="L-BFGS-B",
+    ).x
     for name, rule in zip(("RANK_RULE", "TV_RULE"), rules(moves), strict=True):
-        constants = (f"{key}={value:.2g}" for key, value in dataclasses.asdict(rule).items())
+        constants = (f"{key}={value:.3g}" for key, value in dataclasses.asdict(rule).items())
         print(f"{name} = PowerLaw({', '.join(constants)})")
     for kind in ("clean", "flawed"):
         own = [row["kind"] == kind for row in rows]
-        present, fitted = by_scan(still)[own], by_scan(moves)[own]
+        present, fitted = by_scan(unmoved)[own], by_scan(moves)[own]
         print(
             f"{kind} scans fall short by {present.mean():.2f} dB now, {fitted.mean():.2f} dB then"
         )

@@ -109,8 +109,8 @@ def reconstruct(
         if chosen.noise is None:
             posed = with_total_error(posed)
         result = _solve(posed, chosen, initial, watch, began, original)
-        evidence = Evidence(scan, posed, result.residual, maps_were_given=given.sens is not None)
-        return replace(result, warnings=check(evidence), sens=like(maps_for(given, scan), original))
+        warnings = check(Evidence(scan, posed, result.residual, given.sens is not None))
+        return replace(result, warnings=warnings, sens=like(maps_for(given, scan), original))
 
     result = within_memory(selected, job_bytes(scan, chosen, dtype), job)
     for line in result.warnings:

@@ -90,11 +90,16 @@ def _refuse(reason: str) -> InputError:
 
 
 def _require_unambiguous(transfer: HostArray) -> None:
-    """With only every n-th line, maps and image can trade any shift by 1/n of the field of view."""
-    for axis, size in enumerate(transfer.shape[1:], 1):
-        lines = np.flatnonzero(np.fft.fftshift(sampled_along(transfer != 0, axis)))
-        if size > 1 and np.gcd.reduce(np.diff(lines)) != 1:
-            raise _refuse("no two of its lines are neighbours")
+    """Refuse samples on a coarser lattice, such as every other line, where maps and image can trade
+    their aliases. The lattice's cell divides every determinant of the samples' differences.
+    """
+    points = np.argwhere(np.fft.fftshift((transfer != 0).any(axis=0)).squeeze())
+    ndim = points.shape[1]
+    differences = (
+        points[np.random.default_rng(0).integers(len(points), size=(200, ndim))] - points[0]
+    )
+    if np.gcd.reduce(np.rint(np.linalg.det(differences)).astype(int)) != 1:
+        raise _refuse("its lines lie on a regular, coarser grid")
 
 
 def joined(centres: Sequence[Centre]) -> Centre:
@@ -146,7 +151,8 @@ def _with_edge_room(
     interpolation = np.sinc(places[:, None] - np.arange(size)) * fade[:, None]
     kspace = along_axes(kspace.swapaxes(2 + axis, -1), [interpolation.astype(np.complex64)])
     lines = trust.take(run, 1 + axis).min(axis=1 + axis, keepdims=True)
-    measured = (places >= run[0]) & (places <= run[-1]) | (fade < 1) & (len(run) >= size - 1)
+    is_whole = len(run) >= size - 1  # unlike an asymmetric echo
+    measured = is_whole | ((places >= run[0]) & (places <= run[-1]))
     measured = measured.reshape(side, *[1] * (trust.ndim - 2 - axis))
     return kspace.swapaxes(2 + axis, -1), lines * measured
 

@@ -1,7 +1,7 @@
 """The rules by which the methods for dynamic series choose their parameters.
 
-The constants were fitted on simulated scans of many sizes, coil counts, accelerations and noise
-levels; benchmarks/sweep.py checks them on others.
+benchmarks/fit_weights.py fits the two weight rules, on simulated scans of many sizes, coil counts,
+accelerations and errors. benchmarks/sweep.py checks them on others.
 """
 
 import math
@@ -45,6 +45,7 @@ class PowerLaw:
     coverage: float
     coils: float  # unfolding coils magnifies noise
     sample_weight: float  # oversampled readouts average it out
+    fill: float  # air lowers the image's RMS, and so makes everything else look larger
     detail: float  # an image with more of it has more to lose
     frames: float  # with more of them, low rank does more of the work
     still: float  # a further factor for a single frame
@@ -59,6 +60,7 @@ class PowerLaw:
             * statistics.coils ** (self.coils * statistics.sample_weight)
             * statistics.sample_weight**self.sample_weight
         )
+        for_noise *= (statistics.fill / 0.4) ** self.fill
         weight = math.hypot(self.floor, for_noise) * detail**self.detail
         return float(
             weight * ((frames + 3) / 22) ** self.frames * (self.still if frames == 1 else 1)
@@ -66,26 +68,28 @@ class PowerLaw:
 
 
 RANK_RULE = PowerLaw(
-    floor=0.00059,
-    factor=0.0014,
-    noise=1.1,
-    coverage=0.36,
-    coils=0.27,
-    sample_weight=0.064,
-    detail=-0.022,
-    frames=0.044,
-    still=0.71,
+    floor=0.000511,
+    factor=0.00102,
+    noise=1.25,
+    coverage=0.342,
+    coils=0.372,
+    sample_weight=-0.111,
+    fill=-0.527,
+    detail=-0.326,
+    frames=0.163,
+    still=0.721,
 )
 TV_RULE = PowerLaw(
-    floor=4.1e-05,
-    factor=5.2e-05,
-    noise=1.4,
-    coverage=0.32,
-    coils=-0.012,
-    sample_weight=0.022,
-    detail=-1.5,
-    frames=-0.99,
-    still=1.3,
+    floor=2.54e-05,
+    factor=3.08e-05,
+    noise=1.51,
+    coverage=0.297,
+    coils=0.135,
+    sample_weight=-0.203,
+    fill=0.103,
+    detail=-1.93,
+    frames=-1.13,
+    still=1.45,
 )
 
 

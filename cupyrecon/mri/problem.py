@@ -149,6 +149,15 @@ def _off_grid(
     )
 
 
+def _fill(series: Array, backend: Backend) -> float:
+    """See `Statistics`. Fourth powers heed the bright body, and hardly the streaks around it."""
+    power = sum(squared(frame) for frame in series)
+    power = power * (1 / backend.xp.maximum(power.max(), 1e-30))
+    return float(
+        backend.to_host(power.mean() ** 2 / backend.xp.maximum(squared(power).mean(), 1e-30))
+    )
+
+
 def empty_frames(scan: Acquisition) -> HostArray:
     """For each frame: whether it has no sample."""
     return np.array([not frame.any() for frame in scan.taken])
@@ -164,10 +173,11 @@ def pose(scan: Acquisition, backend: Backend, dtype: DTypeLike) -> Posed:
     encoding, rms = sampling.encoding, math.sqrt(sampling.frame_energy / voxels)
     noise, detail = (deviation / rms for deviation in noise_and_detail(scan))
     normal, gain = encoding.plan_normal(), scan.gain / rms
+    target = encoding.adjoint(sampling.kspace, gain)
     problem = LeastSquares(
         backend,
         normal,
-        target=encoding.adjoint(sampling.kspace, gain),
+        target,
         energy=sampling.energy / rms**2 / 2,
         norm=encoding.norm(normal),
         spectrum=encoding.spectrum(),
@@ -176,6 +186,7 @@ def pose(scan: Acquisition, backend: Backend, dtype: DTypeLike) -> Posed:
             coverage=sampling.coverage,
             noise=noise,
             detail=detail,
+            fill=_fill(encoding.by_set(target)[:, 0], backend),
             coils=coils,
             sample_weight=sampling.sample_weight,
             coherent=True,

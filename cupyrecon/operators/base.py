@@ -77,6 +77,7 @@ class Statistics:
     coverage: float = 1.0  # the mean eigenvalue of AᴴA: for MRI, the share of k-space sampled
     noise: float = 0.0  # its deviation in one sample
     detail: float = 0.1  # the deviation of the signal at middling frequencies
+    fill: float = 0.4  # the share of the image that is bright: mean(|x|²)² / mean(|x|⁴)
     coils: int = 1
     sample_weight: float = 1.0  # Σw² / Σw, if the samples are weighted
     coherent: bool = False  # what is missed lies together, as high frequencies do

@@ -33,7 +33,9 @@ def prepare(scan: Acquisition, backend: Backend) -> Acquisition:
     if scan.prepared:  # by `load`, but its caller may have put other arrays in
         return find_samples(scan, backend)
     if (parts := scan.slice_parts) is not None and not parts.decisions:
-        _steps(next(iter(parts)), backend)
+        first = next(iter(parts))
+        if first.placement.index != scan.placement.index:
+            _steps(first, backend)
     return _steps(scan, backend)
 
 

@@ -1,6 +1,7 @@
 """A solver's whole state in a file, so that a run resumes to the same image."""
 
 import json
+import math
 import time
 import zipfile
 from dataclasses import dataclass, field
@@ -20,6 +21,13 @@ _UNREADABLE = (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZi
 
 def _as_json(content: Any) -> str:
     return json.dumps(content, default=lambda array: f"an array of shape {array.shape}")
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Values that are measured from the data differ in their last digits between machines."""
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(first, second, rel_tol=1e-3)
+    return bool(first == second)
 
 
 def _stores(solver: Solver) -> list[dict[str, Array]]:
@@ -85,7 +93,7 @@ class Checkpoint:
             raise InputError(f"{self.path} is not a checkpoint that this version can read")
         ours = json.loads(_as_json(self.parameters))
         differing = [
-            name for name, value in header["parameters"].items() if ours.get(name) != value
+            name for name, value in header["parameters"].items() if not _same(ours.get(name), value)
         ]
         if not np.allclose(header["fingerprint"], self.fingerprint, rtol=1e-4, atol=0):
             differing = ["data"]

@@ -25,3 +25,11 @@ def test_unsteady_readouts_raise_the_weights_and_that_helps(pattern):
     result, thermal = (cr.reconstruct(unsteady, method=cr.KtSLR(noise=n)) for n in (None, 0.005))
     assert result.params["noise"] > 0.012
     assert error(result.image, truth) < 0.9 * error(thermal.image, truth)
+
+
+def test_a_run_with_measured_values_resumes_on_another_backend(tmp_path):
+    scan = replace(small_scan("golden", 6, level=0.001)[1], sens=None)
+    run = {"method": cr.KtSLR(iterations=20), "checkpoint": tmp_path / "run"}
+    cr.reconstruct(scan, **run, backend="numpy", callback=lambda at: at.iteration == 10)
+    resumed = cr.reconstruct(scan, **run, backend="cpu")
+    assert error(resumed.image, cr.reconstruct(scan, method=run["method"]).image) < 1e-3

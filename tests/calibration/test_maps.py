@@ -137,3 +137,12 @@ def test_the_results_maps_are_in_the_inputs_coils_and_give_its_image(pattern, co
 def test_the_datas_scale_does_not_matter(factor):
     scan = small_scan()[1]
     assert error(estimated(replace(scan, kspace=scan.kspace * factor)), estimated(scan)) < 1e-2
+
+
+@pytest.mark.parametrize("shear", [0, 1])
+@pytest.mark.parametrize("step", [2, 3])
+def test_a_regular_pattern_with_no_centre_is_refused(step, shear):
+    rows, columns = np.indices((32, 32))
+    kspace = small_scan(frames=1, per_frame=32)[1].kspace * ((columns + shear * rows) % step == 0)
+    with pytest.raises(cr.InputError, match="regular, coarser grid.*--sens"):
+        cr.reconstruct(kspace)

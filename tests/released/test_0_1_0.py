@@ -12,6 +12,7 @@ import pytest
 import cupyrecon as cr
 from cupyrecon.cli import main
 from cupyrecon.io.records import read_params
+from cupyrecon.io.text import read_versioned
 from tests.helpers import error
 from tests.io.writers import header, lines_of, write_ismrmrd
 
@@ -82,6 +83,11 @@ def test_a_parameter_file_opens(command):
 
 def test_a_benchmark_opens(command):
     assert "normal_lines" in command("bench", "compare", "benchmark.json", "benchmark.json")
+
+
+def test_an_experiment_opens():
+    stored = read_versioned(Path("experiment.json"), {"cupyrecon experiment": 1})
+    assert stored["rows"]
 
 
 def finished_by_the_release(scan):
