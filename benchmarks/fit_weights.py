@@ -39,7 +39,7 @@ _RANK_FACTORS, _TV_FACTORS = (0.6, 1.2, 2.4), (1 / 4, 1.3, 7)  # times the prese
 _SCALES = ("floor", "factor", "still")  # fitted as logarithms; the others are exponents
 # A smoother image scores well while it erases small lesions, so a doubling of low rank's weight
 # must earn this many dB.
-_SMOOTHING_TOLL = 0.2
+_SMOOTHING_TOLL = 0.3
 _INERTIA = 0.02  # dB for each squared unit that a constant moves, so that idle ones stay put
 
 

@@ -98,12 +98,12 @@ def calibrated(
 
 def maps_for(given: Acquisition, scan: Acquisition) -> Array:
     """The maps of the calibrated `scan`, for the grid and coils of the one that was `given`."""
-    if scan.sens is None:
-        maps = np.ones((1, 1, *given.grid), np.complex64)
-    elif given.sens is not None:
-        maps = as_sets(given.sens, given.grid)[: len(scan.sens)]
+    if given.sens is not None:
+        maps = as_sets(given.sens, given.grid)[: len(as_sets(scan.sens, scan.grid))]
     else:
-        maps = scan.sens[(..., *centre_slices(scan.grid, given.grid))]
-    if given.sens is None and not given.prepared and scan.unmixing is not None:
-        maps = np.ascontiguousarray(mix_coils(scan.unmixing, maps, 1))
-    return (maps[0] if len(maps) == 1 else maps).copy()
+        own = np.ones((1, 1, *scan.grid), np.complex64) if scan.sens is None else scan.sens
+        maps = own[(..., *centre_slices(scan.grid, given.grid))]
+        if not given.prepared and scan.unmixing is not None:
+            maps = mix_coils(scan.unmixing, maps, 1)
+        maps = maps.copy()  # the slice's other parts use them too
+    return maps[0] if len(maps) == 1 else maps

@@ -33,7 +33,12 @@ def total_error(posed: Posed) -> float:
 
 
 def with_total_error(posed: Posed) -> Posed:
-    """With the default rules reading the total error as the noise."""
+    """With the default rules reading the total error as the noise.
+
+    A still image has no other frames to average its errors over. Smoothing them all away would
+    leave it waxy, so it takes the geometric mean of the total error and the thermal noise.
+    """
     error = total_error(posed)
-    problem = replace(posed.problem, statistics=replace(posed.problem.statistics, noise=error))
+    noise = error if len(posed.empty) > 1 else math.sqrt(error * posed.thermal_noise)
+    problem = replace(posed.problem, statistics=replace(posed.problem.statistics, noise=noise))
     return replace(posed, problem=problem, total_error=error)

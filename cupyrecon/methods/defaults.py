@@ -68,36 +68,51 @@ class PowerLaw:
 
 
 RANK_RULE = PowerLaw(
-    floor=0.000511,
-    factor=0.00102,
-    noise=1.25,
-    coverage=0.342,
-    coils=0.372,
-    sample_weight=-0.111,
-    fill=-0.527,
-    detail=-0.326,
-    frames=0.163,
-    still=0.721,
+    floor=0.000528,
+    factor=0.000989,
+    noise=1.26,
+    coverage=0.371,
+    coils=0.351,
+    sample_weight=-0.0317,
+    fill=-0.469,
+    detail=-0.324,
+    frames=0.167,
+    still=0.739,
 )
 TV_RULE = PowerLaw(
-    floor=2.54e-05,
-    factor=3.08e-05,
-    noise=1.51,
-    coverage=0.297,
-    coils=0.135,
-    sample_weight=-0.203,
-    fill=0.103,
-    detail=-1.93,
-    frames=-1.13,
-    still=1.45,
+    floor=2.98e-05,
+    factor=3.53e-05,
+    noise=1.49,
+    coverage=0.299,
+    coils=0.116,
+    sample_weight=-0.0659,
+    fill=0.0202,
+    detail=-1.84,
+    frames=-1.1,
+    still=1.42,
 )
+# With no low rank beside it. This rule is not part of that fit.
+_TV_ALONE_RULE = PowerLaw(
+    floor=7.5e-5,
+    factor=1.05e-4,
+    noise=1.4,
+    coverage=0.4,
+    coils=0,
+    sample_weight=0,
+    fill=0,
+    detail=-1.3,
+    frames=-1,
+    still=1,
+)
+_TV_ALONE_FLOOR = 1.5e-3
 
 
 def weights(problem: LeastSquares, noise: float, *, with_rank: bool) -> tuple[float, float]:
     """The weights of low rank (p = ½) and of total variation (p = 1), for this `noise`."""
     statistics, frames = replace(problem.statistics, noise=noise), problem.shape[0]
-    rank, variation = RANK_RULE(statistics, frames), TV_RULE(statistics, frames)
-    return rank, variation if with_rank else math.hypot(1.5e-3, 1.5 * variation)
+    if with_rank:
+        return RANK_RULE(statistics, frames), TV_RULE(statistics, frames)
+    return 0.0, math.hypot(_TV_ALONE_FLOOR, _TV_ALONE_RULE(statistics, frames))
 
 
 def low_rank_plus_sparse_weights(noise: float) -> tuple[float, float]:

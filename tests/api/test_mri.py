@@ -42,7 +42,7 @@ def test_backends_agree_on_every_method(accelerated, name, pattern, coils):
 
 @pytest.mark.parametrize("grid", [(37, 40), (5, 18, 17)])
 def test_backends_agree_on_a_still_image(accelerated, grid):
-    truth = np.broadcast_to(perfusion_phantom(40, 1)[:, : grid[-2], : grid[-1]], grid)[None]
+    truth = np.broadcast_to(perfusion_phantom(40, 1)[0, : grid[-2], : grid[-1]], grid)[None]
     scan = simulate(truth, "lines", 20 * len(grid) - 20, 3)
     ours, reference = (
         cr.reconstruct(scan, method=QUICK, backend=b, precision="double")

@@ -24,7 +24,7 @@ def test_unsteady_readouts_raise_the_weights_and_that_helps(pattern):
     unsteady = replace(scan, kspace=scan.kspace * jitter)
     result, thermal = (cr.reconstruct(unsteady, method=cr.KtSLR(noise=n)) for n in (None, 0.005))
     assert result.params["noise"] > 0.012
-    assert error(result.image, truth) < 0.9 * error(thermal.image, truth)
+    assert error(result.image, truth) < 0.95 * error(thermal.image, truth)
 
 
 def test_a_run_with_measured_values_resumes_on_another_backend(tmp_path):

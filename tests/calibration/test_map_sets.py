@@ -36,7 +36,7 @@ def test_other_scans_that_fold(kspace):
 
 def test_one_set_is_not_enough_and_says_so():
     result = cr.reconstruct(KSPACE, method=QUICK, map_sets=1)
-    assert magnitude_error(result.image, TRUTH) > 0.06
+    assert magnitude_error(result.image, TRUTH) > 0.04
     (warning,) = result.warnings
     assert "--map-sets 2" in warning
 

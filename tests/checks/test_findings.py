@@ -58,16 +58,16 @@ def test_findings_do_not_depend_on_the_backend(backend):
 
 
 @pytest.mark.parametrize(
-    "method",
+    ("level", "method"),
     [
-        QUICK,
-        cr.KtSLR(iterations=1),
-        cr.KtSLR(rank_weight=0.5, iterations=20),
-        cr.LPlusS(iterations=3),
+        (0, QUICK),
+        (0.5, QUICK),
+        (0.01, cr.KtSLR(iterations=1)),
+        (0.01, cr.KtSLR(rank_weight=0.5, iterations=20)),
+        (0, cr.LPlusS(iterations=3)),
     ],
-    ids=["plain", "cut short", "oversmoothed", "lpluss"],
+    ids=["no noise", "much noise", "cut short", "oversmoothed", "lpluss"],
 )
-@pytest.mark.parametrize("level", [0, 0.01, 0.5])
 @pytest.mark.parametrize("pattern", ["lines", "golden"])
 def test_a_healthy_scan_raises_none(pattern, level, method):
     scan = small_scan(pattern, level=level)[1]

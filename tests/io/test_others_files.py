@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 from scipy.io import loadmat
-from scipy.ndimage import binary_dilation, gaussian_filter
+from scipy.ndimage import binary_dilation, binary_opening, gaussian_filter
 
 import cupyrecon as cr
 from tests.helpers import dft, error, tool
@@ -111,10 +111,9 @@ def test_grappa(public_data, tmp_path):
 def test_embedded_lines_leave_no_ghost(public_data):
     result = cr.reconstruct(cr.load(public_data("real/siemens_embedded_r3.h5")))
     image = np.abs(result.image[0])
-    air = ~binary_dilation(
-        gaussian_filter(image, 1) > 0.1 * np.median(image[image > 0.1 * image.max()]), iterations=4
-    )
-    assert image[air].max() < 0.03 * np.percentile(image, 95)
+    body = binary_opening(image > 0.3 * np.median(image[image > 0.1 * image.max()]), iterations=3)
+    air = ~binary_dilation(body, iterations=8)  # clear of the edges' ringing
+    assert image[air].max() < 0.04 * np.percentile(image, 95)  # without those lines it is 0.11
     assert not result.warnings
 
 

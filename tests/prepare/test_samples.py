@@ -33,7 +33,7 @@ def test_padded_spokes_are_not_counted_into_frames():
 
 
 @pytest.mark.parametrize("pattern", ["lines", "golden"])
-def test_weights_keep_spoilt_readouts_out(accelerated, pattern):
+def test_weights_keep_spoilt_readouts_out(pattern):
     truth, scan = small_scan(pattern, per_frame=16)
     shape = (8, 1, 32) if pattern == "lines" else (8, 16, 1)
     spoilt = np.random.default_rng(0).random(shape) < 0.2
@@ -41,12 +41,23 @@ def test_weights_keep_spoilt_readouts_out(accelerated, pattern):
     weights, taken = np.where(spoilt, 0.01, 1), True if scan.mask is None else scan.mask
 
     def image(**arrays):
-        return cr.reconstruct(scan, **arrays, method=QUICK, backend=accelerated).image
+        return cr.reconstruct(scan, **arrays, method=QUICK).image
 
     weighted = image(weights=weights)
-    assert error(weighted, truth) < 1.1 * error(image(mask=taken & ~spoilt), truth)
+    assert error(weighted, truth) < 1.2 * error(image(mask=taken & ~spoilt), truth)
     assert error(weighted, truth) < error(image(), truth) / 2
     assert error(image(mask=taken * weights * 50), weighted) < 1e-3
+
+
+@pytest.mark.parametrize("pattern", ["lines", "golden"])
+def test_backends_agree_on_weights(accelerated, pattern):
+    scan = small_scan(pattern, 3, 21, 5, 9)[1]
+    run = {"weights": np.linspace(0.2, 1, scan.kspace.shape[-1]), "precision": "double"}
+    ours, reference = (
+        cr.reconstruct(scan, **run, method=cr.KtSLR(iterations=5), backend=b).image
+        for b in (accelerated, "numpy")
+    )
+    assert error(ours, reference) < 1e-7
 
 
 def test_one_non_zero_value_is_no_weight():

@@ -14,7 +14,14 @@ from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.problem import pose
 
 # So heavily regularised that the image cannot take up the maps' errors.
-_PILOT = KtSLR(rank_weight=0.06, tv_weight=0.003, iterations=15, subbands=False, patches=False)
+_PILOT = KtSLR(
+    rank_weight=0.06,
+    tv_weight=0.003,
+    iterations=15,
+    continuation=2.5,
+    subbands=False,
+    patches=False,
+)
 
 
 def _coil_images(scan: Acquisition, maps: HostArray, backend: Backend) -> HostArray:
