@@ -29,7 +29,7 @@ _SERIES_STEPS, _START_STEPS = 3, 6
 FIRST_ROUNDS = _CONTINUATION.length // _SERIES_STEPS
 TRIAL_ROUNDS = 3  # enough to see that nothing lies outside the field of view
 _MOST_ROUNDS = 32
-_SETTLED = 0.004  # the maps' RMS change in one round, on the body
+_SETTLED = 0.001  # the maps' RMS change in a round; a ghost in the air fades only slowly
 # Supple maps would bend at a fold to fit both tissues at once, and stay so. When unfolding, they
 # start from the middle of the field of view alone, and are held stiff for the first rounds.
 _CLEAR_OF_FOLDS = 0.28  # fields of view from the centre

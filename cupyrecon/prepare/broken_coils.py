@@ -16,7 +16,7 @@ _LOUD = 9.0  # times the median coil's power at the edge
 
 
 def _centre_and_edge_powers(scan: Acquisition) -> list[HostArray]:
-    """Each coil's typical power in the innermost fiftieth of the samples, and the outermost tenth."""
+    """Each coil's power in the innermost fiftieth of the samples, and the outermost tenth."""
     places = np.flatnonzero(scan.taken)
     places = places[:: len(places) // (50 * _MOST_SAMPLES) | 1]
     index = np.unravel_index(places, scan.taken.shape)

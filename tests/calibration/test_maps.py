@@ -144,5 +144,5 @@ def test_the_datas_scale_does_not_matter(factor):
 def test_a_regular_pattern_with_no_centre_is_refused(step, shear):
     rows, columns = np.indices((32, 32))
     kspace = small_scan(frames=1, per_frame=32)[1].kspace * ((columns + shear * rows) % step == 0)
-    with pytest.raises(cr.InputError, match="regular, coarser grid.*--sens"):
+    with pytest.raises(cr.InputError, match=r"regular, coarser grid.*--sens"):
         cr.reconstruct(kspace)
