@@ -44,7 +44,7 @@ def measure(seed: int) -> Outcome:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scans", type=int, default=2 * len(KINDS))
+    parser.add_argument("--scans", type=int, default=3 * len(KINDS))
     parser.add_argument("--first-seed", type=int, default=0)
     arguments = parser.parse_args()
     with get_context("spawn").Pool(usable_threads()) as pool:

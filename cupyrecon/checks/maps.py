@@ -12,6 +12,9 @@ from cupyrecon.mri.problem import pose
 log = logging.getLogger("cupyrecon")
 
 _TIMES_NOISE, _SHARE = 1.4, 0.04  # a smaller error is not worth estimating maps for
+# Maps that were fitted to the scan take up some of its other errors too, such as those at an edge
+# that cuts the body. So unless they find a fold, they must explain more than this share.
+_SHARE_WITHOUT_FOLD = 0.15
 _CLEARLY_BETTER = 0.75  # the error with the scan's own maps, over that with those that were used
 
 
@@ -29,12 +32,10 @@ def check_maps(evidence: Evidence) -> str | None:
         return None
     own_error = total_error(pose(replace(free, sens=own), problem.backend, problem.target.dtype))
     log.debug("the error is %.3g, and would be %.3g with the scan's own maps", error, own_error)
-    if (
-        own_error > _CLEARLY_BETTER * error
-        or (share := evidence.share_above(error, own_error)) < _SHARE
-    ):
+    folds, share = len(own) > evidence.posed.encoding.sets, evidence.share_above(error, own_error)
+    if own_error > _CLEARLY_BETTER * error or share < (_SHARE if folds else _SHARE_WITHOUT_FOLD):
         return None
-    if len(own) > evidence.posed.encoding.sets:
+    if folds:
         cause = "The body folds over, which takes two sets. Try --map-sets 2, without --sens"
     elif evidence.maps_were_given:
         cause = (

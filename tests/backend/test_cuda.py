@@ -59,8 +59,10 @@ def test_iterations_stay_on_the_device_for_a_still_image(machine):
     assert_within_budget(machine, cr.KtSLR(), small_scan("lines", 4, 24, 1, 12)[1])
 
 
-def test_iterations_stay_on_the_device_with_two_estimated_sets(machine):
-    scan = Acquisition(folded_scan()[1])
+def test_iterations_stay_on_the_device_with_two_sets_of_maps(machine):
+    kspace = folded_scan()[1][:2]
+    scan = Acquisition(kspace, sens=cr.reconstruct(kspace, method=QUICK, backend="cpu").sens)
+    assert len(scan.sens) == 2
     short, long = (traffic(machine, cr.KtSLR(), scan, n) for n in (15, 15 + 4 * REVIEW_EVERY))
     assert np.subtract(long, short)[:3].tolist() == [0, 4, 4]
 

@@ -52,8 +52,10 @@ def test_a_finding_names_the_cause_and_an_option(name, caplog):
     assert caplog.messages == [line]
 
 
-def test_findings_do_not_depend_on_the_backend(backend):
-    (line,) = cr.reconstruct(WRONG["flipped maps"][0], method=QUICK, backend=backend).warnings
+def test_findings_do_not_depend_on_the_backend(accelerated):
+    (line,) = cr.reconstruct(
+        WRONG["flipped maps"][0], method=cr.KtSLR(iterations=5), backend=accelerated
+    ).warnings
     assert "coil maps" in line
 
 

@@ -28,11 +28,11 @@ def test_what_counts_as_padding(taken, padding):
 
 
 @pytest.mark.parametrize("mask", [None, np.ones(64)], ids=["no mask", "a mask that marks it"])
-def test_padding_stays_empty_and_partial_fourier_is_filled(accelerated, mask):
+def test_padding_stays_empty_and_partial_fourier_is_filled(mask):
     maps = loop_coils(4, (64, 64), 1.6, 0.8)
     full = dft(shepp_logan(64)[None, None] * maps)
     kspace = with_noise(full) * ((LINES >= -10) & (LINES <= 20))
-    image = cr.reconstruct(kspace, mask=mask, sens=maps, backend=accelerated).image
+    image = cr.reconstruct(kspace, mask=mask, sens=maps).image
     found = dft(image[:, None] * maps)
     padding, missing = np.abs(LINES) > 22, (LINES < -10) & (LINES > -19)
     assert np.linalg.norm(found[..., padding]) < 0.1 * np.linalg.norm(full[..., padding])
