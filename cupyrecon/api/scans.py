@@ -20,12 +20,8 @@ from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import require_known
 from cupyrecon.prepare import prepare
 
-_USUAL_FIELD = 1.4
-_AFTER_PREPARATION = {
-    "widen",
-    "map_sets",
-    "edition",
-}  # the options that a prepared part still takes
+_USUAL_FIELD = 1.4  # times the field of view, where a grid is widened
+_AFTER_PREPARATION = {"widen", "map_sets", "edition"}  # options that a prepared part still takes
 
 
 def _one_part(kspace: Scan | Acquisition) -> Acquisition:

@@ -61,10 +61,8 @@ def _best_estimate(
     if unfolded.share_outside(edges) < _FOLDED_SHARE / 4 and not sets:
         return plain
     unfolded.advance(FIRST_ROUNDS)
-    outside, gain = (
-        unfolded.share_outside(edges),
-        (plain.misfit() - unfolded.misfit()) / centre.energy,
-    )
+    outside = unfolded.share_outside(edges)
+    gain = (plain.misfit() - unfolded.misfit()) / centre.energy
     log.debug("outside: %.2g of the energy, which lowers the misfit by %.2g", outside, gain)
     folds = min(outside, gain) > _FOLDED_SHARE and gain > _EXPLAINED * outside
     return unfolded if sets or folds else plain
