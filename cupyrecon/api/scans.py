@@ -97,7 +97,7 @@ def maps_for(given: Acquisition, scan: Acquisition) -> Array:
     if given.sens is not None:
         maps = as_sets(given.sens, given.grid)[: len(as_sets(scan.sens, scan.grid))]
     else:
-        own = np.ones((1, 1, *scan.grid), np.complex64) if scan.sens is None else scan.sens
+        own: Array = np.ones((1, 1, *scan.grid), np.complex64) if scan.sens is None else scan.sens
         maps = own[(..., *centre_slices(scan.grid, given.grid))]
         if not given.prepared and scan.unmixing is not None:
             maps = mix_coils(scan.unmixing, maps, 1)

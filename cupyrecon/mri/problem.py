@@ -151,7 +151,7 @@ def _off_grid(
 
 def _fill(series: Array, backend: Backend) -> float:
     """See `Statistics`. Fourth powers heed the bright body, and hardly the streaks around it."""
-    power = sum(squared(frame) for frame in series)
+    power: Array = sum(squared(frame) for frame in series)
     power = power * (1 / backend.xp.maximum(power.max(), 1e-30))
     return float(
         backend.to_host(power.mean() ** 2 / backend.xp.maximum(squared(power).mean(), 1e-30))
