@@ -11,7 +11,7 @@ from cupyrecon.mri.problem import pose
 
 log = logging.getLogger("cupyrecon")
 
-_TIMES_NOISE, _SHARE = 1.4, 0.04  # a smaller error is not worth estimating maps for
+_TIMES_NOISE, _SHARE = 1.4, 0.03  # a smaller error is not worth estimating maps for
 # Maps that were fitted to the scan take up some of its other errors too, such as those at an edge
 # that cuts the body. So unless they find a fold, they must explain more than this share.
 _SHARE_WITHOUT_FOLD = 0.15

@@ -21,6 +21,7 @@ from tests.emulated import emulated_gpus
 from tests.helpers import error, folded_scan, small_scan, tool
 
 QUICK = cr.KtSLR(iterations=10)
+BRIEF = cr.KtSLR(iterations=10, noise=0.01)  # for large scans: it runs no pilot
 RUNS = {
     "momentum": (cr.KtSLR(), "lines", 4),
     "motion": (cr.KtSLR(quality="best"), "lines", 1),
@@ -127,25 +128,25 @@ def test_other_tensors_come_and_go_through_dlpack(machine):
 @pytest.mark.parametrize("pattern", ["lines", "golden"])
 def test_work_is_chunked_to_fit_the_estimate(pattern):
     scan = small_scan(pattern, 8, 96, 20)[1]
-    needed = job_bytes(scan, QUICK, np.dtype(np.complex64))
+    needed = job_bytes(scan, BRIEF, np.dtype(np.complex64))
     with emulated_gpus(int(1.3 * needed) + (2 << 20)):
-        image = cr.reconstruct(scan, method=QUICK, backend="cuda").image
-    assert error(image, cr.reconstruct(scan, method=QUICK, backend="cpu").image) < 1e-3
+        image = cr.reconstruct(scan, method=BRIEF, backend="cuda").image
+    assert error(image, cr.reconstruct(scan, method=BRIEF, backend="cpu").image) < 1e-3
     with emulated_gpus(needed // 2), pytest.raises(TooLargeError, match=r"needs about \d+ MiB"):
-        cr.reconstruct(scan, method=QUICK, backend="cuda")
+        cr.reconstruct(scan, method=BRIEF, backend="cuda")
 
 
 def test_running_out_of_memory_retries_in_smaller_chunks_and_then_gives_the_size(caplog):
     scan = small_scan("lines", 8, 96, 20)[1]
-    needed = job_bytes(scan, QUICK, np.dtype(np.complex64))
+    needed = job_bytes(scan, BRIEF, np.dtype(np.complex64))
     with emulated_gpus(1 << 30) as machine, caplog.at_level("INFO"):
         machine.taken_by_others = (1 << 30) - int(1.3 * needed)
-        image = cr.reconstruct(scan, method=QUICK, backend="cuda").image
+        image = cr.reconstruct(scan, method=BRIEF, backend="cuda").image
         assert "smaller chunks" in caplog.text
-        assert error(image, cr.reconstruct(scan, method=QUICK, backend="cpu").image) < 1e-3
+        assert error(image, cr.reconstruct(scan, method=BRIEF, backend="cpu").image) < 1e-3
         machine.taken_by_others = (1 << 30) - needed // 4
         with pytest.raises(cr.RunError, match=r"even in small chunks.*needs about \d+ MiB"):
-            cr.reconstruct(scan, method=QUICK, backend="cuda")
+            cr.reconstruct(scan, method=BRIEF, backend="cuda")
 
 
 def test_a_wrong_argument_would_be_seen(machine):

@@ -38,7 +38,7 @@ def scans(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     Path("in").mkdir()
-    scan = small_scan()[1]
+    scan = small_scan(coils=1)[1]  # estimating maps in a batch is tested with calibration
     for number in range(3):
         readouts = [
             r
