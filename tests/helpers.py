@@ -141,10 +141,10 @@ def with_noise(kspace, level=0.002, seed=0):
 
 
 @functools.cache
-def folded_scan(frames=4, coils=6):
+def folded_scan(frames=4, coils=6, distance=1.4):
     """A body 64 wide in a field of view of 48: its coil images, and k-space of every other line."""
     body = np.repeat(perfusion_phantom(64, 8)[4 : 4 + frames, None, 8:56], coils, axis=1)
-    wide = body * loop_coils(coils, (48, 64), 1.4, 0.6)
+    wide = body * loop_coils(coils, (48, 64), distance, 0.6)
     folded = wide[..., 8:56].copy()
     folded[..., :8] += wide[..., 56:]
     folded[..., -8:] += wide[..., :8]

@@ -24,7 +24,7 @@ log = logging.getLogger("cupyrecon")
 
 _TOUCHING = 0.02  # the power along an edge over the body's, above which the body may cross it
 _FOLDED_SHARE = 2e-4  # of the energy: what must lie outside, and what the misfit must fall by
-_EXPLAINED = 0.015  # of what lies outside. A ghost there explains less, or nothing
+_CLEAR_FALL = 0.02  # of the misfit. A ghost outside lowers it by less, or raises it
 _FAINTEST_FOLD = 0.002  # of the body's power; the second set is zero where less folds in
 _BLUR = 0.02  # fields of view
 _NUDGE = 0.03  # fields of view
@@ -62,9 +62,10 @@ def _best_estimate(
         return plain
     unfolded.advance(FIRST_ROUNDS)
     outside = unfolded.share_outside(edges)
-    gain = (plain.misfit() - unfolded.misfit()) / centre.energy
+    before, after = (estimate.misfit() / centre.energy for estimate in (plain, unfolded))
+    gain = before - after
     log.debug("outside: %.2g of the energy, which lowers the misfit by %.2g", outside, gain)
-    folds = min(outside, gain) > _FOLDED_SHARE and gain > _EXPLAINED * outside
+    folds = min(outside, gain) > _FOLDED_SHARE and gain > _CLEAR_FALL * before
     return unfolded if sets or folds else plain
 
 

@@ -34,6 +34,13 @@ def test_other_scans_that_fold(kspace):
     assert magnitude_error(result.image, truth) < 0.03
 
 
+def test_a_fold_is_found_though_distant_coils_hardly_tell_it_apart():
+    coil_images, kspace = folded_scan(distance=3)
+    result = cr.reconstruct(kspace, method=QUICK)
+    assert len(result.parts) == 2
+    assert magnitude_error(result.image, np.linalg.norm(coil_images, axis=1)) < 0.04
+
+
 def test_one_set_is_not_enough_and_says_so():
     result = cr.reconstruct(KSPACE, method=QUICK, map_sets=1)
     assert magnitude_error(result.image, TRUTH) > 0.04
