@@ -2,13 +2,23 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cupyrecon.calibration.error import total_error
+from cupyrecon.calibration.map_sets import estimate_map_sets
+from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition
-from cupyrecon.mri.problem import Posed
+from cupyrecon.mri.problem import Posed, pose
 
 _CLOSER_FIT = 1.3
+
+
+@dataclass(frozen=True)
+class OwnMaps:
+    """What the scan gives with the maps that it would be given by default."""
+
+    sets: int
+    error: float
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,21 @@ class Evidence:
     @functools.cached_property
     def _pilot_error(self) -> float:
         return self.posed.total_error or total_error(self.posed)
+
+    @functools.cached_property
+    def own_maps(self) -> OwnMaps | None:
+        """None if those are the maps that were used, or the scan does not determine any."""
+        scan, problem = self.scan, self.posed.problem
+        chosen = self.maps_were_given or scan.options.map_sets == 1 or scan.options.edition == 1
+        if scan.kspace.shape[1] == 1 or not chosen:
+            return None
+        free = replace(scan, options=replace(scan.options, map_sets=None))
+        try:
+            maps = estimate_map_sets(free, [free], problem.backend)
+        except InputError:
+            return None
+        posed = pose(replace(free, sens=maps), problem.backend, problem.target.dtype)
+        return OwnMaps(len(maps), total_error(posed))
 
     def error_beyond(self, times_noise: float, share: float) -> float | None:
         """The scan's error, if it is this many times the noise and this share of the data.

@@ -1,15 +1,6 @@
 """Coil maps that explain the data clearly worse than the scan's own would."""
 
-import logging
-from dataclasses import replace
-
-from cupyrecon.calibration.error import total_error
-from cupyrecon.calibration.map_sets import estimate_map_sets
 from cupyrecon.checks.evidence import Evidence
-from cupyrecon.errors import InputError
-from cupyrecon.mri.problem import pose
-
-log = logging.getLogger("cupyrecon")
 
 _TIMES_NOISE, _SHARE = 1.4, 0.03  # a smaller error is not worth estimating maps for
 # Maps that were fitted to the scan take up some of its other errors too, such as those at an edge
@@ -19,21 +10,13 @@ _CLEARLY_BETTER = 0.75  # the error with the scan's own maps, over that with tho
 
 
 def check_maps(evidence: Evidence) -> str | None:
-    scan, problem = evidence.scan, evidence.posed.problem
-    chosen = evidence.maps_were_given or scan.options.map_sets == 1 or scan.options.edition == 1
-    if scan.kspace.shape[1] == 1 or not chosen:
+    scan = evidence.scan
+    if (error := evidence.error_beyond(_TIMES_NOISE, _SHARE)) is None or not (
+        own := evidence.own_maps
+    ):
         return None
-    if (error := evidence.error_beyond(_TIMES_NOISE, _SHARE)) is None:
-        return None
-    free = replace(scan, options=replace(scan.options, map_sets=None))
-    try:
-        own = estimate_map_sets(free, [free], problem.backend)
-    except InputError:  # the scan does not determine maps, so it cannot judge these
-        return None
-    own_error = total_error(pose(replace(free, sens=own), problem.backend, problem.target.dtype))
-    log.debug("the error is %.3g, and would be %.3g with the scan's own maps", error, own_error)
-    folds, share = len(own) > evidence.posed.encoding.sets, evidence.share_above(error, own_error)
-    if own_error > _CLEARLY_BETTER * error or share < (_SHARE if folds else _SHARE_WITHOUT_FOLD):
+    folds, share = own.sets > evidence.posed.encoding.sets, evidence.share_above(error, own.error)
+    if own.error > _CLEARLY_BETTER * error or share < (_SHARE if folds else _SHARE_WITHOUT_FOLD):
         return None
     if folds:
         cause = "The body folds over, which takes two sets. Try --map-sets 2, without --sens"

@@ -12,7 +12,10 @@ def check_misfit(evidence: Evidence) -> str | None:
     allowed = _SHARE_ON_GRID if evidence.scan.traj is None else _SHARE_OFF_GRID
     if (error := evidence.error_beyond(_TIMES_NOISE, allowed)) is None:
         return None
-    share = evidence.share_above(error, evidence.posed.thermal_noise)
+    if evidence.own_maps:  # what other maps explain is no fault of the scan
+        error = min(error, evidence.own_maps.error)
+    if (share := evidence.share_above(error, evidence.posed.thermal_noise)) <= allowed:
+        return None
     if evidence.scan.traj is None:
         causes = (
             "The axes may be misread (--axes), the lines may not be where the mask says (--mask),"
