@@ -3,8 +3,12 @@
 import errno
 import json
 import os
+import re
 import secrets
 import shutil
+import socket
+import time
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +17,35 @@ from typing import Any
 from cupyrecon.errors import InputError, RunError
 
 PARTIAL_PREFIX = ".cupyrecon-partial-"
+_STALE_SECONDS = 60  # another machine's partial folder, if older than this, has no living writer
+
+
+def _machine() -> str:
+    return f"{zlib.crc32(socket.gethostname().encode()):08x}"
+
+
+def _partial_name() -> str:
+    """It names its writer, so that others can tell when that has died."""
+    return f"{PARTIAL_PREFIX}{_machine()}-{os.getpid()}-{secrets.token_hex(4)}"
+
+
+def is_abandoned(partial: Path) -> bool:
+    """Whether nothing is writing to this partial folder any more."""
+    import psutil
+
+    if not (writer := re.search(r"-([0-9a-f]{8})-(\d{1,9})-[0-9a-f]+$", partial.name)):
+        return True
+    try:
+        changed = partial.stat().st_mtime
+        if writer[1] != _machine():
+            return time.time() - changed > _STALE_SECONDS
+        process = psutil.Process(int(writer[2]))
+        # A process that is younger than the folder only has its writer's number.
+        return process.status() == psutil.STATUS_ZOMBIE or process.create_time() > changed + 2
+    except (psutil.NoSuchProcess, FileNotFoundError):
+        return True
+    except psutil.AccessDenied:
+        return False
 
 
 def require_writable(path: Path, *, overwrite: bool) -> None:
@@ -23,7 +56,7 @@ def require_writable(path: Path, *, overwrite: bool) -> None:
         if not path.parent.is_dir():
             raise InputError(f"cannot write {path}: there is no folder {path.parent}")
         path.exists()  # raises if the name is too long
-        probe = path.parent / f"{PARTIAL_PREFIX}{secrets.token_hex(6)}"
+        probe = path.parent / _partial_name()
         probe.mkdir()
         probe.rmdir()
     except OSError as error:
@@ -58,7 +91,7 @@ def staged(path: Path) -> Iterator[Path]:
     When the block ends well, everything written in that folder moves next to `path`, and `path`
     itself last of all. Otherwise nothing does.
     """
-    stage = path.parent / f"{PARTIAL_PREFIX}{secrets.token_hex(6)}"
+    stage = path.parent / _partial_name()
     try:
         stage.mkdir()
         yield stage / path.name
@@ -67,7 +100,7 @@ def staged(path: Path) -> Iterator[Path]:
             _flush(file)
         for file in written:
             if file.is_dir() and (path.parent / file.name).exists():
-                (path.parent / file.name).rename(stage / f"{PARTIAL_PREFIX}replaced")
+                (path.parent / file.name).rename(stage / _partial_name())
             file.replace(path.parent / file.name)
     except OSError as error:
         raise RunError(f"cannot write {path}: {reason_for(error)}") from error

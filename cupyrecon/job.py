@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,7 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.records import make_record, read_params
 from cupyrecon.io.saving import files_of, record_path, write_results
-from cupyrecon.methods import METHODS, LPlusS, Method, as_method
+from cupyrecon.methods import METHODS, NLRCS, LPlusS, Method, as_method
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.parameters import SWITCH, TEXT, Parameters, parameter, require_known
 
@@ -66,18 +67,18 @@ class Settings:
         if "precision" in params and "precision" not in options:
             running = dataclasses.replace(running, precision=params["precision"])
         params |= {"method": running.method} if running.method else {}
-        return cls(
-            LoadOptions(**edition_of(params) | among(LoadOptions.names())),
-            running,
-            as_method(params | among(METHOD_FIELDS)),
+        reading, fields = among(LoadOptions.names()), among(METHOD_FIELDS)
+        # One name serves two options: the patches in a group of NLRCS, and an ISMRMRD group.
+        is_count = re.fullmatch(r"[-+.\d\s]+", str(options.get("group")))
+        (reading if is_count and as_method(params).name == NLRCS.name else fields).pop(
+            "group", None
         )
+        return cls(LoadOptions(**edition_of(params) | reading), running, as_method(params | fields))
 
     def as_dict(self) -> dict[str, Any]:
-        return (
-            dataclasses.asdict(self.reading)
-            | dataclasses.asdict(self.running)
-            | self.method.as_params()
-        )
+        reading = dataclasses.asdict(self.reading)
+        reading["file_group"] = reading.pop("group")
+        return reading | dataclasses.asdict(self.running) | self.method.as_params()
 
     def outputs(self, output: Path) -> list[Path]:
         parts = ("low_rank", "sparse") if isinstance(self.method, LPlusS) else ()

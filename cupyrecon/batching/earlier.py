@@ -7,16 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.backend import NumpyBackend
 from cupyrecon.backend.terms import as_sets
 from cupyrecon.errors import InputError
+from cupyrecon.io.assembly.raw.geometry import SIEMENS_NOTE
 from cupyrecon.io.loading import open_scan
 from cupyrecon.io.options import LoadOptions
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.prepare.recentre import recentre
 
 # In the order in which its fingerprints list them.
 _READING = """sens traj mask variable axes sens_axes traj_axes mask_axes shape traj_units
 spokes_per_frame correct_delays keep_3d coils whiten frames_from encoding voxel_size
 frame_seconds""".split()  # noqa: SIM905
-_ADDED = {"drop_outliers": True, "widen": None, "map_sets": None, "patches": None}  # and defaults
+_AUTOMATIC = """widen map_sets patches fov seq file_group centre oversampling lines user_counters
+tick_seconds""".split()  # noqa: SIM905
+_ADDED = {"drop_outliers": True, "recentre": True} | dict.fromkeys(_AUTOMATIC)  # with defaults
 
 
 def earlier_settings(settings: Mapping[str, Any]) -> dict[str, Any] | None:
@@ -28,21 +34,43 @@ def earlier_settings(settings: Mapping[str, Any]) -> dict[str, Any] | None:
     return {name: value for name, value in listed.items() if name not in (*_ADDED, "edition")}
 
 
-def was_misread(source: Path, options: LoadOptions) -> bool:
-    """Whether the scan holds what release 0.1.0 left out, or took for something else."""
-    if options.edition == 1:
-        return False
-    try:
-        part, as_read_then = (open_scan(source, replace(options, edition=n))[0] for n in (2, 1))
-    except InputError:
-        return True  # so that the run says why
+def _left_out(part: Acquisition, as_read_then: Acquisition) -> str | None:
+    """What edition 1 makes no use of."""
     estimated = part.sens is None and part.kspace.shape[1] > 1
-    return bool(
-        (estimated and part.slice_parts is not None)  # echoes or sets, each with its own phase
-        or (part.sens is not None and as_sets(part.sens, part.grid)[1:].any())
-        or part.weights is not None
-        or not np.array_equal(part.taken, as_read_then.taken)  # embedded reference lines
-        or (
-            part.traj is not None and (part.taken & ~part.kspace.any(axis=1)).any()
-        )  # padded spokes
-    )
+    is_stack = part.placement.stack is not None
+    faults = {
+        "its echoes or sets each had their own phase": estimated and part.slice_parts is not None,
+        "only the first set of maps was used": part.sens is not None
+        and as_sets(part.sens, part.grid)[1:].any(),
+        "the mask's weights were not used": part.weights is not None,
+        "the frames of its stack were cut by readouts, not by spokes": part.options.spokes_per_frame
+        and len(as_read_then.grid) == 3,
+        "its embedded reference lines were left out": not is_stack
+        and not np.array_equal(part.taken, as_read_then.taken),
+        "zero-padded spokes were taken for data": part.traj is not None
+        and (part.taken & ~part.kspace.any(axis=1)).any(),
+    }
+    return next((fault for fault, applies in faults.items() if applies), None)
+
+
+def _misreading(source: Path, options: LoadOptions, output: Path) -> str | None:
+    scan = open_scan(source, options)
+    if SIEMENS_NOTE in scan.corrections:
+        return "it turned Siemens images by 180°, which swaps left and right"
+    if output.suffix == ".dcm" and any(index.get("set") for index in scan.indices):
+        return "its sets were in one DICOM series"
+    part = scan[0]
+    if found := (*scan.corrections, *recentre(part, NumpyBackend()).warnings):
+        return found[0]
+    if options.edition == 1:
+        return None
+    return _left_out(part, open_scan(source, replace(options, edition=1))[0])
+
+
+def why_outdated(source: Path, options: LoadOptions, output: Path) -> str | None:
+    """What release 0.1.0 got wrong about this scan, if anything."""
+    try:
+        fault = _misreading(source, options, output)
+    except InputError as error:
+        fault = str(error)
+    return fault and f"release 0.1.0 misread this scan: {fault}"

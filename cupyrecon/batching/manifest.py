@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cupyrecon.errors import InputError
-from cupyrecon.io.options import FILE_OPTIONS
+from cupyrecon.io.options import FILE_OPTIONS, is_keyword
 from cupyrecon.io.text import read_text
 from cupyrecon.job import OPTION_NAMES
 from cupyrecon.parameters import suggestion
@@ -16,7 +16,8 @@ MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt")
 _INPUT_NAMES = ("input", "kspace", "scan", "file", "path")
 _COLUMNS = ("input", "name", "notes", *OPTION_NAMES)
 _PATHS = ("input", "params", *FILE_OPTIONS)
-_LISTS = ("block", "shape", "voxel_size")  # in these a comma may separate values
+# In these a comma may separate values.
+_LISTS = ("block", "shape", "voxel_size", "fov", "centre", "user_counters")
 _TITLE_ROWS = 10
 
 
@@ -58,12 +59,14 @@ def _table(text: str, path: Path) -> tuple[list[str], list[tuple[int, list[str]]
 
 
 def _value(column: str, text: str, folder: Path) -> str:
+    if column in _PATHS and is_keyword(column, text, folder):
+        return text
     if column in _PATHS:
         return str(
             folder
             / Path(text if (folder / text).exists() else text.replace("\\", "/")).expanduser()
         )
-    if column == "voxel_size" and re.search(r"\d\s*[;x×]\s*\d|\d\s+\d", text):
+    if column in ("voxel_size", "fov") and re.search(r"\d\s*[;x×]\s*\d|\d\s+\d", text):
         return re.sub(r"(?<=\d),(?=\d)", ".", text)
     if column in ("name", *_LISTS) or not re.fullmatch(r"[-+−]?\d*,\d+([eE][-+]?\d+)?", text):
         return text.replace("−", "-") if column != "name" else text

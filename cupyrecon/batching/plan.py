@@ -10,16 +10,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.batching.earlier import earlier_settings, was_misread
+from cupyrecon.batching.earlier import earlier_settings, why_outdated
 from cupyrecon.batching.manifest import MANIFEST_SUFFIXES, Row, read_manifest
 from cupyrecon.errors import InputError
 from cupyrecon.io.loading import input_files
-from cupyrecon.io.options import FILE_OPTIONS
-from cupyrecon.io.readers.containers import SCAN_SUFFIXES
+from cupyrecon.io.options import FILE_OPTIONS, is_keyword
+from cupyrecon.io.readers.formats import SCAN_SUFFIXES
 from cupyrecon.io.saving import record_path
 from cupyrecon.job import Settings
 
-WORK_FOLDER = ".cupyrecon"
+WORK_FOLDER, REPORT_NAME = ".cupyrecon", "report"
 _MOST_PROBLEMS = 20
 
 
@@ -112,6 +112,7 @@ def _outputs(rows: list[Row], folder: Path, suffix: str) -> list[Path]:
         for n in names
         for end in ("", "_low_rank", "_sparse")
     )
+    claims[REPORT_NAME] += suffix.startswith("nii")  # its sidecar would be the batch's report
     existing = {path.name for path in folder.iterdir()} if folder.is_dir() else set()
     repeats = Counter(row.source for row in rows)
     outputs = []
@@ -137,7 +138,8 @@ def _outputs(rows: list[Row], folder: Path, suffix: str) -> list[Path]:
 def _absolute(options: Mapping[str, Any]) -> dict[str, Any]:
     """Workers may start in another folder."""
     paths = (name for name in (*FILE_OPTIONS, "params") if options.get(name))
-    return {**options, **{name: str(Path(options[name]).absolute()) for name in paths}}
+    files = (name for name in paths if not is_keyword(name, str(options[name])))
+    return {**options, **{name: str(Path(options[name]).absolute()) for name in files}}
 
 
 def plan_batch(
@@ -196,13 +198,17 @@ def unfinished_marker(output: Path) -> Path:
     return output.parent / WORK_FOLDER / f"{output.name}.unfinished"
 
 
-def finished_record(entry: Entry) -> dict[str, Any] | None:
-    """The record of the entry's output, if that is whole and up to date."""
+def finished_record(entry: Entry) -> tuple[dict[str, Any] | None, str | None]:
+    """The record of the entry's output, if that is whole and up to date. Otherwise, if release
+    0.1.0 made it wrongly, the reason."""
     record = read_record(entry.output)
-    current = record.get("fingerprint") == entry.fingerprint or (
-        record.get("fingerprint", "") == entry.earlier_fingerprint
-        and not was_misread(entry.source, entry.settings.reading)
-    )
-    if not current or unfinished_marker(entry.output).exists():
-        return None
-    return record if all(path.exists() for path in entry.settings.outputs(entry.output)) else None
+    if not all(path.exists() for path in entry.settings.outputs(entry.output)):
+        return None, None
+    if record.get("fingerprint") != entry.fingerprint:
+        is_earlier = "fingerprint" in record and "edition" not in record.get("settings", ())
+        reason = (
+            why_outdated(entry.source, entry.settings.reading, entry.output) if is_earlier else None
+        )
+        if reason or record.get("fingerprint", "") != entry.earlier_fingerprint:
+            return None, reason
+    return (None if unfinished_marker(entry.output).exists() else record), None

@@ -10,13 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from cupyrecon.atomic import dump_json, staged
-from cupyrecon.batching.plan import Entry
+from cupyrecon.batching.plan import REPORT_NAME, Entry
 from cupyrecon.batching.tasks import preview_path
 from cupyrecon.io.records import now, software_versions
 from cupyrecon.resources import format_bytes
 
 FORMAT, VERSION = "cupyrecon batch report", 1
-REPORT_NAME = "report"
 
 _PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><title>cupyrecon batch</title>
@@ -55,6 +54,7 @@ class ScanOutcome:
     peak_bytes: int | None = None  # of a worker process
     gpu_bytes: int | None = None
     warnings: tuple[str, ...] = ()
+    outdated: str | None = None  # why an earlier release's output does not stand
 
     @classmethod
     def of(
@@ -98,7 +98,9 @@ class BatchReport:
 
 def _row(scan: ScanOutcome) -> str:
     name = f"{html.escape(Path(scan.output).name)}<br><small>{html.escape(scan.input)}</small>"
-    name += "".join(f"<p>{html.escape(line)}</p>" for line in scan.warnings)
+    name += "".join(
+        f"<p>{html.escape(line)}</p>" for line in (scan.outdated, *scan.warnings) if line
+    )
     start = f'<td class="text">{name}<td class="figure">{scan.status}'
     if scan.residual is None:
         kind = "failed" if scan.error else "waiting"

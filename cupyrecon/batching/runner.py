@@ -5,10 +5,11 @@ import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.atomic import PARTIAL_PREFIX, make_folder, require_writable
+from cupyrecon.atomic import PARTIAL_PREFIX, is_abandoned, make_folder, require_writable
 from cupyrecon.batching import cluster
 from cupyrecon.batching.dispatch import Dispatcher, Finished
 from cupyrecon.batching.plan import WORK_FOLDER, Entry, finished_record, plan_batch
@@ -18,7 +19,12 @@ from cupyrecon.io.saving import OUTPUT_FORMATS
 from cupyrecon.parameters import checked, choice, whole
 from cupyrecon.resources import available_memory, usable_threads
 
-_STALE_SECONDS = 60  # a partial file older than this has no living writer
+
+def _clear_partials(folder: Path) -> None:
+    """Those that a killed run left may hold images of patients."""
+    for pattern in ("", f"{WORK_FOLDER}/", f"{WORK_FOLDER}/*/"):
+        for partial in filter(is_abandoned, list(folder.glob(f"{pattern}{PARTIAL_PREFIX}*"))):
+            shutil.rmtree(partial, ignore_errors=True)
 
 
 @contextmanager
@@ -36,12 +42,10 @@ def _claimed(folder: Path) -> Iterator[None]:
             f"another batch is writing to {folder}. Wait for it, or choose another folder"
         ) from None
     try:
-        for pattern in (f"{PARTIAL_PREFIX}*", f"{WORK_FOLDER}/*/{PARTIAL_PREFIX}*"):
-            for partial in folder.glob(pattern):
-                if time.time() - partial.stat().st_mtime > _STALE_SECONDS:
-                    shutil.rmtree(partial, ignore_errors=True)
+        _clear_partials(folder)
         yield
     finally:
+        _clear_partials(folder)  # a killed run's workers may have outlived it
         lock.release()
 
 
@@ -90,7 +94,7 @@ def batch(
 
     Only what is missing, failed or changed is run. A bad scan raises nothing: see the report's
     `failures`. Its `scans` have an input, output, status, error, warnings, residual, seconds
-    and device.
+    and device; and `outdated` says why an earlier release's output is made again.
     """
     began, folder = time.perf_counter(), Path(os.path.abspath(output))  # noqa: PTH100
     suffix = checked("format", str(format).lstrip("."), choice(*OUTPUT_FORMATS))
@@ -106,10 +110,9 @@ def batch(
 
     def take_stock() -> list[Entry]:
         for entry in entries:
-            record = finished_record(entry)
-            outcomes[entry.output] = ScanOutcome.of(
-                entry, "up to date" if record else "waiting", record
-            )
+            record, reason = finished_record(entry)
+            outcome = ScanOutcome.of(entry, "up to date" if record else "waiting", record)
+            outcomes[entry.output] = replace(outcome, outdated=reason)
         return [entry for entry in entries if outcomes[entry.output].status == "waiting"]
 
     def report() -> BatchReport:
@@ -124,9 +127,8 @@ def batch(
         def finished(entry: Entry, record: dict[str, Any] | None, error: str | None) -> None:
             nonlocal count
             count += 1
-            outcomes[entry.output] = ScanOutcome.of(
-                entry, "failed" if error else "done", record, error
-            )
+            outcome = ScanOutcome.of(entry, "failed" if error else "done", record, error)
+            outcomes[entry.output] = replace(outcome, outdated=outcomes[entry.output].outdated)
             if progress:
                 progress(outcomes[entry.output], count, len(waiting))
 

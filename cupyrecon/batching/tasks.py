@@ -132,7 +132,11 @@ def _publish(
     results = [result for result, _ in solved]
     with staged(preview_path(entry.output)) as partial:
         write_png(partial, series_of(results), most_tiles=4)
-    extra = {"fingerprint": entry.fingerprint, "usage": [usage for _, usage in solved]}
+    extra: dict[str, Any] = {
+        "fingerprint": entry.fingerprint,
+        "usage": [usage for _, usage in solved],
+    }
+    extra["reading"] = list(_scan(entry).notes)
     settings = dataclasses.replace(entry.settings, method=method)
     seconds = sum(r.seconds for r in results)
     marker = unfinished_marker(entry.output)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cupyrecon.backend.terms import squared
-from cupyrecon.checks.evidence import Evidence
+from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.readouts import radii
 
 _CENTRE = 0.35  # of the trajectory's reach
@@ -11,9 +11,8 @@ _STRONGEST = 0.005  # the share of the samples that is looked at
 _OPTIONS = "--traj, --traj-axes and --traj-units"
 
 
-def check_trajectory(evidence: Evidence) -> str | None:
+def check_trajectory(scan: Acquisition) -> str | None:
     """An image's strongest samples lie at the centre of k-space, whatever it shows."""
-    scan = evidence.scan
     if scan.traj is None:
         return None
     powers = np.stack([squared(frame * scan.gain).sum(axis=0) for frame in scan.kspace])[scan.taken]

@@ -4,7 +4,8 @@ import argparse
 import sys
 from pathlib import Path
 
-from cupyrecon.batching.report import REPORT_NAME, ScanOutcome
+from cupyrecon.batching.plan import REPORT_NAME
+from cupyrecon.batching.report import ScanOutcome
 from cupyrecon.batching.runner import batch
 from cupyrecon.cli.flags import add_recon_flags, given_options
 from cupyrecon.cli.progress import ProgressDisplay
@@ -45,6 +46,8 @@ def run(arguments: argparse.Namespace) -> int:
 
         def show(scan: ScanOutcome, done: int, total: int) -> None:
             display.show(done, total, _printable(f": {Path(scan.output).name} {scan.status}"))
+            if scan.outdated:
+                problems.append(_printable(f"out of date: {scan.input}: {scan.outdated}"))
             if scan.error:
                 problems.append(_printable(f"failed: {scan.input}: {scan.error}"))
             for line in scan.warnings:
@@ -58,7 +61,8 @@ def run(arguments: argparse.Namespace) -> int:
             print(*problems, sep="\n", end="\n" * bool(problems), file=sys.stderr)
     if arguments.dry_run:
         for scan in report.scans:
-            print(_printable(f"{scan.status}: {scan.input} -> {scan.output}"))
+            reason = f" (out of date: {scan.outdated})" * bool(scan.outdated)
+            print(_printable(f"{scan.status}: {scan.input} -> {scan.output}{reason}"))
         return 0
     print(f"{report.summary()}. See {arguments.output / REPORT_NAME}.html")
     return 1 if report.failures else 0

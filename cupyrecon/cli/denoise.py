@@ -9,7 +9,8 @@ from cupyrecon.api.denoise import denoise_matrix
 from cupyrecon.atomic import staged
 from cupyrecon.cli.flags import add_field_flags, given_options
 from cupyrecon.errors import InputError
-from cupyrecon.io.readers.containers import format_of, read_array, split_reference
+from cupyrecon.io.readers.array_files import read_array
+from cupyrecon.io.readers.formats import format_of, split_reference
 from cupyrecon.io.saving import require_outputs
 from cupyrecon.job import RunOptions
 from cupyrecon.methods.islr import ISLR

@@ -43,6 +43,7 @@ def add_recon_flags(parser: argparse.ArgumentParser) -> None:
     names = dict.fromkeys(
         field.name for kind in METHODS.values() for field in kind.described_fields()
     )
+    del names["group"]  # the flag for reading serves both
     add_field_flags(
         parser,
         "the method's parameters (automatic, unless a default is shown)",

@@ -7,20 +7,30 @@ from pathlib import Path
 import numpy as np
 
 from cupyrecon.api.scans import most_job_bytes
+from cupyrecon.atomic import staged
 from cupyrecon.backend import NumpyBackend
+from cupyrecon.checks import check_samples
 from cupyrecon.cli.flags import add_reading_flags, given_options
+from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.labelled import PARTS
-from cupyrecon.io.loading import load
+from cupyrecon.io.loading import input_files, open_scan
 from cupyrecon.io.options import LoadOptions
+from cupyrecon.io.saving import require_outputs
+from cupyrecon.io.writers.overview import write_overview
 from cupyrecon.methods import KtSLR
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.readouts import as_readouts
+from cupyrecon.mri.scan import Scan
 from cupyrecon.prepare import prepare
 from cupyrecon.resources import format_bytes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("kspace", type=Path, help="the scan")
+    parser.add_argument(
+        "--preview", type=Path, metavar="FILE.png", help="draw its sampling, k-space and image"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing preview")
     add_reading_flags(parser)
 
 
@@ -37,9 +47,21 @@ def _sampling(part: Acquisition) -> str:
     )
 
 
+def _middle_slice(scan: Scan) -> Acquisition:
+    """Its first echo and set."""
+    slices = [index.get("slice", 0) for index in scan.indices]
+    return scan[slices.index(sorted(slices)[len(slices) // 2])]
+
+
 def run(arguments: argparse.Namespace) -> None:
-    scan = load(arguments.kspace, **given_options(arguments, LoadOptions.names()))
-    part = prepare(scan[0], NumpyBackend())
+    options = LoadOptions(**given_options(arguments, LoadOptions.names()))
+    if preview := arguments.preview:
+        if preview.suffix.lower() != ".png":
+            raise InputError(f"the preview's name must end in .png, not {preview.name}")
+        inputs = input_files(arguments.kspace, options)
+        require_outputs([preview], inputs, overwrite=arguments.overwrite)
+    scan = open_scan(arguments.kspace, options)
+    part = prepare(_middle_slice(scan), NumpyBackend())
     (frames, coils, *_), placement = part.kspace.shape, part.placement
     counts = {axis: len({index.get(axis) for index in scan.indices}) for axis in PARTS}
     maps = "given" if part.sens is not None else "to be estimated" if coils > 1 else "none needed"
@@ -67,4 +89,9 @@ def run(arguments: argparse.Namespace) -> None:
         ),
         ("memory", f"up to about {format_bytes(memory)} for one part"),
     ]
+    rows += [("warning", finding) for finding in (*part.warnings, check_samples(part)) if finding]
+    if preview:
+        with staged(preview) as partial:
+            write_overview(partial, part)
+        rows.append(("preview", str(preview)))
     print("\n".join(f"{name:11}{text}" for name, text in rows))

@@ -16,7 +16,7 @@ from cupyrecon.cli.flags import add_recon_flags, given_options
 from cupyrecon.cli.progress import ProgressDisplay
 from cupyrecon.errors import InputError
 from cupyrecon.io.loading import input_files, open_scan
-from cupyrecon.io.readers.containers import read_array
+from cupyrecon.io.readers.array_files import read_array
 from cupyrecon.io.records import parameter_file
 from cupyrecon.io.saving import output_format, require_outputs
 from cupyrecon.io.writers.maps import map_files, write_maps
@@ -26,9 +26,11 @@ log = logging.getLogger("cupyrecon")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("kspace", type=Path, help="the scan: .h5, .dat, .mat, .cfl, .npy or .npz")
     parser.add_argument(
-        "output", type=Path, help=".nii.gz, .dcm, .mat, .npy, .npz, .cfl, .gif or .png"
+        "kspace", type=Path, help="the scan: .h5, .mrd, .dat, .mat, .cfl, .npy or .npz"
+    )
+    parser.add_argument(
+        "output", type=Path, help=".nii.gz, .dcm, .h5, .mat, .npy, .npz, .cfl, .gif or .png"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
     parser.add_argument(
@@ -113,7 +115,7 @@ def run(arguments: argparse.Namespace) -> None:
             )
             results.append(result)
     replace(settings, method=method).write(
-        arguments.kspace, output, results, time.perf_counter() - began
+        arguments.kspace, output, results, time.perf_counter() - began, reading=list(scan.notes)
     )
     if maps_path:
         write_maps(maps_path, results)

@@ -7,11 +7,12 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
-from cupyrecon.io.assembly.array_scan import grid_axes
+from cupyrecon.io.assembly.arrays.companions import grid_axes
+from cupyrecon.io.assembly.arrays.conventions import bart_axes
 from cupyrecon.io.assembly.labelled import SPACE, Labelled, parse_axes
-from cupyrecon.io.assembly.layouts import bart_axes
+from cupyrecon.io.readers.array_files import read_array
 from cupyrecon.io.readers.cfl import DIMENSION_OF
-from cupyrecon.io.readers.containers import format_of, read_array, reading, split_reference
+from cupyrecon.io.readers.formats import format_of, reading, split_reference
 from cupyrecon.io.writers.cfl import write_cfl
 from cupyrecon.mri.acquisition import Acquisition
 

@@ -5,53 +5,55 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cupyrecon.backend import NumpyBackend
-from cupyrecon.io.assembly.array_scan import open_array_scan
-from cupyrecon.io.assembly.raw_scan import open_raw_scan
+from cupyrecon.errors import InputError
+from cupyrecon.io.assembly.arrays.scan import open_array_scan
+from cupyrecon.io.assembly.raw.scan import open_raw_scan
 from cupyrecon.io.assembly.stacks import with_stacks_split
-from cupyrecon.io.options import FILE_OPTIONS, LoadOptions
-from cupyrecon.io.readers import hdf5
+from cupyrecon.io.options import LoadOptions, is_keyword
+from cupyrecon.io.readers.array_files import open_container
 from cupyrecon.io.readers.cfl import pair_of
-from cupyrecon.io.readers.containers import format_of, open_container, reading, split_reference
-from cupyrecon.io.readers.ismrmrd import group_of, open_ismrmrd
+from cupyrecon.io.readers.formats import format_of, reading, split_reference
+from cupyrecon.io.readers.ismrmrd import groups_of, open_ismrmrd
+from cupyrecon.io.readers.mrd2 import open_mrd2
+from cupyrecon.io.readers.mrd_stream import open_mrd_stream
 from cupyrecon.io.readers.twix import open_twix
-from cupyrecon.mri.acquisition import Acquisition, grid_of_maps
+from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.scan import Scan
-from cupyrecon.mri.trajectory import recognise_units, spatial_components
 from cupyrecon.parameters import require_known
 from cupyrecon.prepare import prepare_for_load
 
+_RAW_READERS = {"twix": open_twix, "mrd stream": open_mrd_stream, "mrd 2": open_mrd2}
+
 
 def _open(path: Path, options: LoadOptions) -> Scan:
-    kind, group = format_of(path), None
-    if kind == "hdf5":
-        with hdf5.open_hdf5(path) as file:
-            group = group_of(file)
-    if kind == "twix" or group:
-        return open_raw_scan(open_ismrmrd(path, group) if group else open_twix(path), options)
+    kind = format_of(path)
+    if kind == "hdf5" and (groups := groups_of(path)):
+        raw = open_ismrmrd(path, groups, options.group, borrow_noise=options.edition > 1)
+        return open_raw_scan(raw, path, options)
+    if kind in _RAW_READERS:
+        if options.group:
+            raise InputError(f"--group is for ISMRMRD's HDF5 files; this is a {kind} file")
+        return open_raw_scan(_RAW_READERS[kind](path), path, options)
+    if options.seq and options.sequence_for(path):
+        raise InputError("--seq is for raw files; this one holds plain arrays")
     return open_array_scan(open_container(path), options)
 
 
-def _completed(acquisition: Acquisition, options: LoadOptions) -> Acquisition:
-    """Checked, with what the options add. A trajectory's units are recognised if none are named."""
-    if acquisition.traj_units is None:
-        shape = options.shape or acquisition.shape
-        units = options.traj_units
-        traj = acquisition.traj
-        grid = shape
-        if grid is None and traj is not None and acquisition.sens is not None:
-            grid = grid_of_maps(acquisition.sens.shape, acquisition.kspace.shape[1], traj)
-        if traj is not None and grid and not units and traj.size and np.isfinite(traj).all():
-            traj = spatial_components(traj, tuple(grid))
-            units = recognise_units(traj, tuple(grid)) if traj.shape[-1] == len(grid) else None
-        acquisition = replace(acquisition, shape=shape, traj=traj, traj_units=units)
-    return acquisition.checked()
+def _checked(part: Acquisition, options: LoadOptions) -> Acquisition:
+    """With the voxels that the options give, before a stack is split."""
+    part = replace(part, shape=part.shape or options.shape).checked()
+    voxel_size, image = part.placement.voxel_size, part.placement.crop or part.grid
+    if options.fov and not voxel_size:
+        sizes = (length / n for length, n in zip(options.fov, (*image, 1), strict=False))
+        voxel_size = (*sizes, 1.0)[:3]
+    return replace(part, placement=replace(part.placement, voxel_size=voxel_size))
 
 
 def _with_options(part: Acquisition, options: LoadOptions) -> Acquisition:
     voxel_size = options.voxel_size or part.placement.voxel_size
+    if options.centre:
+        options = replace(options, recentre=False)
     return replace(part, options=options, placement=replace(part.placement, voxel_size=voxel_size))
 
 
@@ -63,7 +65,7 @@ def _naming(path: Path, scan: Scan) -> Scan:
             acquisition = scan[part]
         return replace(acquisition, as_loaded=acquisition.kspace)
 
-    return Scan(scan.format, scan.indices, read, scan.notes)
+    return replace(scan, _read=read)
 
 
 def load_options(values: dict[str, Any]) -> LoadOptions:
@@ -73,10 +75,10 @@ def load_options(values: dict[str, Any]) -> LoadOptions:
 
 def input_files(path: Path, options: LoadOptions) -> list[Path]:
     """Every file that `open_scan` would read."""
-    named = [
-        path,
-        *(split_reference(text)[0] for role in FILE_OPTIONS if (text := getattr(options, role))),
-    ]
+    texts = {role: getattr(options, role) for role in ("sens", "traj", "mask")}
+    named = [path]
+    named += [split_reference(t)[0] for role, t in texts.items() if t and not is_keyword(role, t)]
+    named += filter(None, [options.sequence_for(path)])
     is_pair = [file.suffix.lower() in (".cfl", ".hdr") or not file.is_file() for file in named]
     return [
         f
@@ -87,9 +89,9 @@ def input_files(path: Path, options: LoadOptions) -> list[Path]:
 
 def _assembled(path: Path, options: LoadOptions) -> Scan:
     with reading(path):
-        scan = _open(path, options).mapped(lambda part: _completed(part, options))
+        scan = _open(path, options).mapped(lambda part: _checked(part, options))
         if scan.may_be_stack and not options.keep_3d:
-            scan = with_stacks_split(scan)
+            scan = with_stacks_split(scan, only_whole=options.edition == 1)
     scan = scan.mapped(lambda part: _with_options(part, options))
     return scan.with_slices_joined() if options.edition > 1 else scan
 
@@ -100,7 +102,7 @@ def open_scan(path: Path, options: LoadOptions) -> Scan:
 
 
 def load(path: str | os.PathLike[str], **options: Any) -> Scan:
-    """Open a scan: ISMRMRD, Siemens twix, MATLAB, fastMRI, BART or NumPy.
+    """Open a scan: ISMRMRD or MRD, Siemens twix, MATLAB, fastMRI, BART or NumPy.
 
     Returns a sequence with a part for each slice, echo and set. A part is read, and prepared, when
     it is asked for; pass it to `reconstruct`. It has `kspace`, `mask`, `traj` and `sens`.

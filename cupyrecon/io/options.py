@@ -2,10 +2,14 @@
 
 import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+from cupyrecon.io.assembly.spokes import SCHEME
+from cupyrecon.io.readers.cfl import pair_of
+from cupyrecon.io.readers.readouts import USER_COUNTERS
 from cupyrecon.mri.options import Preparation
-from cupyrecon.mri.trajectory import UNITS
+from cupyrecon.mri.trajectory import PHYSICAL_UNITS, UNITS
 from cupyrecon.parameters import (
     SWITCH,
     TEXT,
@@ -18,12 +22,20 @@ from cupyrecon.parameters import (
 )
 
 
-def _read_lengths(value: Any) -> tuple[float, ...]:
-    items = re.split(r"[\s,;x×]+", value.strip()) if isinstance(value, str) else value
-    lengths = tuple(map(number(0, above=True).read, items))
-    if len(lengths) != 3:
-        raise ValueError
-    return lengths
+def _listed(rule: Rule, counts: range, expects: str) -> Rule:
+    def read(value: Any) -> tuple[Any, ...]:
+        items = re.split(r"[\s,;x×]+", value.strip()) if isinstance(value, str) else value
+        values = tuple(map(rule.read, [items] if isinstance(items, int | float) else items))
+        if len(values) not in counts:
+            raise ValueError
+        return values
+
+    return Rule(expects, read)
+
+
+def _read_counters(value: Any) -> tuple[int, ...]:
+    numbers = _listed(whole(0, USER_COUNTERS - 1), range(USER_COUNTERS + 1), "")
+    return () if str(value).strip().lower() == "none" else numbers.read(value)
 
 
 def _read_names(value: Any) -> str:
@@ -31,23 +43,41 @@ def _read_names(value: Any) -> str:
 
 
 _AXES = Rule("axis names, such as x,y,coil,frame", _read_names)
-FILE_OPTIONS = ("sens", "traj", "mask")
+_LENGTH = number(0, above=True)
+FILE_OPTIONS = ("sens", "traj", "mask", "seq")
+RAW_OPTIONS = ("group", "lines", "user_counters", "tick_seconds")
+BY_COUNTERS, NO_SEQUENCE = "cartesian", "none"
+_RAW_SUFFIXES = (".dat", ".h5", ".hdf5", ".mrd")
+
+
+def is_keyword(option: str, text: str, folder: Path = Path()) -> bool:
+    """Whether the value of one of the `FILE_OPTIONS` names no file. A file of that name wins."""
+    word = text.lower()
+    fits = {"seq": word == NO_SEQUENCE, "traj": word == BY_COUNTERS or SCHEME.fullmatch(word)}
+    path = folder / text
+    return bool(fits.get(option)) and not (path.is_file() or pair_of(path)[1].is_file())
 
 
 @dataclass(frozen=True, kw_only=True)
 class LoadOptions(Preparation):
     sens: str | None = parameter(None, TEXT, "coil maps, as FILE or FILE:VARIABLE; else estimated")
-    traj: str | None = parameter(None, TEXT, "the trajectory, as FILE or FILE:VARIABLE")
+    traj: str | None = parameter(
+        None,
+        TEXT,
+        "the trajectory: FILE, FILE:VARIABLE, golden, tiny-golden:N, radial or cartesian",
+    )
     mask: str | None = parameter(
         None, TEXT, "the sampling mask, or weights, as FILE or FILE:VARIABLE"
     )
-    variable: str | None = parameter(None, TEXT, "the name of k-space in a .mat, .npz or .h5 file")
+    variable: str | None = parameter(None, TEXT, "the name of k-space, such as raw or param.y")
     axes: str | None = parameter(None, _AXES, "the axes of k-space, such as x,y,coil,frame")
     sens_axes: str | None = parameter(None, _AXES, "the axes of the coil maps")
     traj_axes: str | None = parameter(None, _AXES, "the axes of the trajectory")
     mask_axes: str | None = parameter(None, _AXES, "the axes of the mask")
     shape: tuple[int, ...] | None = parameter(None, sizes(), "the image size, for a trajectory")
-    traj_units: str | None = parameter(None, choice(*UNITS), "±n/2, ±0.5 or ±π")
+    traj_units: str | None = parameter(
+        None, choice(*UNITS, *PHYSICAL_UNITS), "±n/2, ±0.5, ±π or physical"
+    )
     keep_3d: bool = parameter(False, SWITCH, "do not split a stack of stars into slices")
     frames_from: str | None = parameter(
         None, choice("phase", "repetition", "both"), "the counter of frames, if a raw file has two"
@@ -56,5 +86,49 @@ class LoadOptions(Preparation):
         None, whole(0), "the encoding space, if a raw file has several"
     )
     voxel_size: tuple[float, ...] | None = parameter(
-        None, Rule("three lengths in mm", _read_lengths), "in mm, such as 1.5,1.5,8"
+        None, _listed(_LENGTH, range(3, 4), "three lengths in mm"), "in mm, such as 1.5,1.5,8"
     )
+    fov: tuple[float, ...] | None = parameter(
+        None, _listed(_LENGTH, range(2, 4), "two or three lengths in mm"), "the field of view in mm"
+    )
+    seq: str | None = parameter(
+        None, TEXT, "a Pulseq sequence, or none; by default the .seq file of the scan's name"
+    )
+    group: str | None = parameter(
+        None,
+        TEXT,
+        "an ISMRMRD group, else the last; with nlrcs, a number is the patches of a group",
+    )
+    centre: tuple[int, ...] | None = parameter(
+        None,
+        _listed(whole(0, 65535), range(1, 4), "one to three whole numbers"),
+        "the sample, line and partition at the centre of k-space",
+    )
+    oversampling: float | None = parameter(
+        None, number(1, 64), "the readout's field of view over the image's"
+    )
+    lines: int | None = parameter(
+        None, whole(), "number a raw file's readouts as they were taken, this many to a frame"
+    )
+    user_counters: tuple[int, ...] | None = parameter(
+        None,
+        Rule(f"numbers from 0 to {USER_COUNTERS - 1}, or none", _read_counters),
+        "those that mark separate images, such as 0,1; or none",
+    )
+    tick_seconds: float | None = parameter(None, _LENGTH, "the unit of a raw file's time stamps")
+
+    @property
+    def traj_keyword(self) -> str | None:
+        return self.traj.lower() if self.traj and is_keyword("traj", self.traj) else None
+
+    @property
+    def makes_spokes(self) -> bool:
+        return self.traj_keyword not in (None, BY_COUNTERS)
+
+    def sequence_for(self, scan: Path) -> Path | None:
+        """The one that is named; or else, with no trajectory named, one beside a raw file."""
+        if self.seq:
+            return None if is_keyword("seq", self.seq) else Path(self.seq)
+        if self.traj or scan.suffix.lower() not in _RAW_SUFFIXES:
+            return None
+        return next(filter(Path.is_file, map(scan.with_suffix, (".seq", ".SEQ"))), None)

@@ -1,5 +1,7 @@
 """Writing images in the format that a file name asks for."""
 
+import functools
+import logging
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -9,8 +11,10 @@ from cupyrecon.api.run import SET_PREFIX, Result
 from cupyrecon.atomic import dump_json, require_writable, staged
 from cupyrecon.backend.foreign import adopt, on_host
 from cupyrecon.errors import InputError
+from cupyrecon.io.writers import bids
 from cupyrecon.io.writers.cfl import write_bart
-from cupyrecon.io.writers.dicom import write_dicom
+from cupyrecon.io.writers.dicom import Study, write_dicom
+from cupyrecon.io.writers.ismrmrd import write_ismrmrd
 from cupyrecon.io.writers.matlab import write_mat
 from cupyrecon.io.writers.nifti import write_nifti
 from cupyrecon.io.writers.npy import write_npy, write_npz
@@ -18,7 +22,9 @@ from cupyrecon.io.writers.preview import write_gif, write_png
 from cupyrecon.io.writers.series import Series
 from cupyrecon.mri.acquisition import Placement
 
-OUTPUT_FORMATS = ("nii.gz", "nii", "dcm", "mat", "npy", "npz", "cfl", "gif", "png")
+log = logging.getLogger("cupyrecon")
+
+OUTPUT_FORMATS = ("nii.gz", "nii", "dcm", "h5", "mrd", "mat", "npy", "npz", "cfl", "gif", "png")
 
 
 def output_format(path: Path) -> str:
@@ -60,6 +66,8 @@ def require_outputs(paths: Iterable[Path], inputs: Sequence[Path] = (), *, overw
 
 
 _PLAIN_WRITERS: dict[str, Callable[[Path, Series], None]] = {
+    "h5": write_ismrmrd,
+    "mrd": write_ismrmrd,
     "mat": write_mat,
     "npy": write_npy,
     "npz": write_npz,
@@ -69,14 +77,40 @@ _PLAIN_WRITERS: dict[str, Callable[[Path, Series], None]] = {
 }
 
 
-def _write(path: Path, series: Series, *, keep_phase: bool, patient_details: bool) -> None:
-    kind = output_format(path)
-    if kind in ("nii", "nii.gz"):
-        write_nifti(path, series, keep_phase=keep_phase)
-    elif kind == "dcm":
-        write_dicom(path, series, patient_details=patient_details)
-    else:
-        _PLAIN_WRITERS[kind](path, series)
+def _with_sidecar(path: Path, series: Series, folder: Path) -> list[str]:
+    name = f"{path.name[: -len(output_format(path))]}json"
+    if not bids.may_replace(folder / name):
+        return [f"no BIDS sidecar is written, as {name} is another file"]
+    dump_json(path.with_name(name), bids.sidecar_of(series))
+    return []
+
+
+def _write(
+    path: Path,
+    images: Mapping[str | None, Callable[[], Series]],
+    record: Mapping[str, Any] | None,
+    *,
+    keep_phase: bool,
+    patient_details: bool,
+) -> None:
+    """The image, each of its named parts, and the record; all of them, or none."""
+    kind, findings = output_format(path), []
+    study = Study(patient_details) if kind == "dcm" else None
+    with staged(path) as partial:
+        for part, make in images.items():
+            target, series = partial if part is None else part_path(partial, part), make()
+            if study:
+                write_dicom(target, series, study)
+            elif kind in ("nii", "nii.gz"):
+                findings += write_nifti(target, series, keep_phase=keep_phase)
+                findings += _with_sidecar(target, series, path.parent)
+            else:
+                _PLAIN_WRITERS[kind](target, series)
+        warnings = [f"warning: {finding}" for finding in dict.fromkeys(findings)]
+        if record is not None:
+            dump_json(record_path(partial), {**record, "warnings": record["warnings"] + warnings})
+    for line in warnings:
+        log.warning("%s", line)
 
 
 def _written_parts(result: Result) -> list[str]:
@@ -92,14 +126,9 @@ def write_results(
     keep_phase: bool,
     patient_details: bool,
 ) -> None:
-    """The image, each of its parts, and the record; all of them, or none."""
-    with staged(path) as partial:
-        for part in (None, *_written_parts(results[0])):
-            series = series_of(results, part)
-            target = partial if part is None else part_path(partial, part)
-            _write(target, series, keep_phase=keep_phase, patient_details=patient_details)
-        if record is not None:
-            dump_json(record_path(partial), record)
+    parts = (None, *_written_parts(results[0]))
+    images = {part: functools.partial(series_of, results, part) for part in parts}
+    _write(path, images, record, keep_phase=keep_phase, patient_details=patient_details)
 
 
 def series_of(results: Sequence[Result], part: str | None = None) -> Series:
@@ -122,9 +151,10 @@ def save(
 ) -> None:
     """Write a `Result`, a list of them (a scan's parts), or an array shaped (frames, *grid).
 
-    The name's ending gives the format: .nii.gz, .nii, .dcm (a folder), .mat, .npy, .npz, .cfl,
-    .gif or .png. NIfTI holds magnitudes unless `keep_phase`. Patient details are written only to
-    DICOM, and only with `patient_details`. The file appears whole or not at all.
+    The name's ending gives the format: .nii.gz, .nii, .dcm (a folder), .h5 (ISMRMRD), .mat, .npy,
+    .npz, .cfl, .gif or .png. NIfTI holds magnitudes unless `keep_phase`, and has a BIDS sidecar.
+    Patient details are written only to DICOM, and only with `patient_details`. The file appears
+    whole or not at all.
     """
     target, results = Path(path), [images] if isinstance(images, Result) else images
     options = {"keep_phase": keep_phase, "patient_details": patient_details}
@@ -138,9 +168,5 @@ def save(
         return
     require_outputs(files_of(target), overwrite=overwrite)
     array = on_host(adopt(images, "the image"))
-    with staged(target) as partial:
-        _write(
-            partial,
-            Series.of([(array[None] if array.ndim == 2 else array, Placement())]),
-            **options,
-        )
+    series = Series.of([(array[None] if array.ndim == 2 else array, Placement())])
+    _write(target, {None: lambda: series}, None, **options)

@@ -33,6 +33,7 @@ class Placement:
     protocol: Mapping[str, str] = field(default_factory=dict)  # by DICOM keyword
     patient: Mapping[str, str] = field(default_factory=dict, repr=False)  # likewise
     stack: Shape | None = None  # for a slice of a stack of stars: the stack's axis and length
+    trigger_seconds: float | None = None  # for a cine: from the R wave to its first frame
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Acquisition:
     options: Preparation = field(default_factory=Preparation, repr=False)
     slice_parts: "SliceParts | None" = field(default=None, repr=False)  # if it is one of several
     as_loaded: Array | None = field(default=None, repr=False)  # `kspace`, unless that was replaced
+    readouts_last: bool = field(default=False, repr=False)  # known to run along the last axis
 
     # What preparation adds.
     prepared: bool = field(default=False, repr=False)

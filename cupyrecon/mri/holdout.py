@@ -12,7 +12,7 @@ from cupyrecon.backend.terms import Array, HostArray, real_dtype, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.problem import pose
-from cupyrecon.mri.trajectory import readout_axis
+from cupyrecon.mri.readouts import along_readout
 from cupyrecon.operators.cartesian import CartesianEncoding, collapse_constant_axes
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
 
@@ -49,7 +49,7 @@ class Holdout:
         if traj is None:
             held, weights = _held_lines(mask, rng)
         else:
-            held = _held_runs(mask, readout_axis(traj), rng)
+            held = _held_runs(mask, along_readout(acquisition), rng)
             weights = NonCartesianEncoding(
                 series, traj, mask, None, backend, dtype
             ).weights.reshape(mask.shape)

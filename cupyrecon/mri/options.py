@@ -18,6 +18,7 @@ class Preparation(Parameters):
     correct_delays: bool | None = parameter(
         None, SWITCH, "correct radial gradient delays; by default, if that clearly helps"
     )
+    recentre: bool = parameter(True, SWITCH, "move the centre of k-space to where the data has it")
     drop_outliers: bool = parameter(True, SWITCH, "leave out spikes and broken coils")
     whiten: bool = parameter(True, SWITCH, "even out the coils' noise")
     coils: int | None = parameter(

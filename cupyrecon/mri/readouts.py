@@ -13,7 +13,7 @@ from cupyrecon.operators.cartesian import collapse_constant_axes
 def along_readout(scan: Acquisition) -> int:
     """The axis of (frames, *samples) that readouts run along."""
     if scan.traj is not None:
-        return readout_axis(scan.traj)
+        return scan.traj.ndim - 2 if scan.readouts_last else readout_axis(scan.traj)
     return 1 + int(np.argmin(collapse_constant_axes(scan.taken).shape[1:]))
 
 
@@ -33,7 +33,7 @@ def radii(scan: Acquisition) -> HostArray:
 def as_readouts(scan: Acquisition) -> Acquisition:
     """A non-Cartesian scan as (frames, coils, readouts, samples), with its other arrays alike."""
     traj, samples = np.asarray(scan.traj), scan.taken.shape
-    axis, ndim = readout_axis(traj), traj.shape[-1]
+    axis, ndim = along_readout(scan), traj.shape[-1]
     layout = (samples[0], -1, samples[axis])
 
     def by_readout(values: HostArray) -> HostArray:
@@ -46,4 +46,12 @@ def as_readouts(scan: Acquisition) -> Acquisition:
         traj=np.moveaxis(np.broadcast_to(traj, (*samples, ndim)), axis, -2).reshape(*layout, ndim),
         mask=by_readout(scan.taken),
         weights=None if scan.weights is None else by_readout(scan.weights),
+        readouts_last=True,
     )
+
+
+def ranks_within(groups: HostArray) -> HostArray:
+    """For each readout, how many earlier ones are of the same group."""
+    order, ranks = np.argsort(groups, kind="stable"), np.empty(len(groups), np.int64)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return ranks

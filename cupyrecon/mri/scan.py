@@ -17,6 +17,7 @@ class Scan:
     indices: Sequence[Mapping[str, int]]  # each part's slice, echo and set, where there are several
     _read: Callable[[int], Acquisition] = field(repr=False)
     notes: Sequence[str] = ()  # how the file is being read
+    corrections: Sequence[str] = ()  # those notes without which the image would be wrong
     may_be_stack: bool = False  # its trajectory is 3-D, or may be
 
     def __len__(self) -> int:

@@ -12,12 +12,14 @@ from cupyrecon.prepare.broken_coils import drop_broken_coils
 from cupyrecon.prepare.compress import compress_coils, is_compressed
 from cupyrecon.prepare.delays import correct_delays
 from cupyrecon.prepare.frames import sort_into_frames
+from cupyrecon.prepare.recentre import recentre
 from cupyrecon.prepare.samples import find_samples
 from cupyrecon.prepare.spikes import mask_spikes
 from cupyrecon.prepare.whiten import whiten
 
 
 def _steps(scan: Acquisition, backend: Backend) -> Acquisition:
+    scan = recentre(scan, backend)
     scan = find_samples(scan, backend)
     scan = sort_into_frames(scan)
     scan = drop_broken_coils(scan, backend)

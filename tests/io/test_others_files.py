@@ -81,7 +81,7 @@ def test_a_truncated_siemens_file(public_data, tmp_path, kept):
     [
         (b"lEPIFactor", "EPI"),
         (b"lMultiBandFactor", "multi-slice"),
-        (b"ucTrajectory", "not Cartesian"),
+        (b"ucTrajectory", "radial scan holds no trajectory. Give --traj"),
     ],
 )
 def test_unsupported_siemens_scans(public_data, tmp_path, setting, message):

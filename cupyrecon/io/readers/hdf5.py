@@ -1,5 +1,6 @@
 """HDF5 files, opened so that they cannot lead anywhere else."""
 
+import itertools
 import math
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,16 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
+from cupyrecon.io.readers.nesting import require_within_limits
 from cupyrecon.resources import require_memory
 
 _MOST_LINKS = 16
+
+
+def is_hdf5(path: Path) -> bool:
+    import h5py
+
+    return bool(h5py.is_hdf5(path))
 
 
 def open_hdf5(path: Path) -> Any:
@@ -52,15 +60,52 @@ def read_string(dataset: Any) -> bytes:
     return value.encode() if isinstance(value, str) else bytes(value)
 
 
-def numeric_names(file: Any) -> list[str]:
-    """The arrays of numbers at the top of the file."""
+def is_external(file: Any, name: str) -> bool:
     import h5py
 
-    own = [key for key in file if not isinstance(file.get(key, getlink=True), h5py.ExternalLink)]
-    datasets = {key: node for key in own if isinstance(node := member(file, key), h5py.Dataset)}
-    return [
-        k for k, d in datasets.items() if d.ndim and (d.dtype.kind in "biufc" or len(d.dtype) == 2)
-    ]
+    return isinstance(file.get(name, getlink=True), h5py.ExternalLink)
+
+
+def _is_numeric(node: Any) -> bool:
+    dtype = getattr(node, "dtype", None)
+    return bool(
+        getattr(node, "ndim", 0)
+        and dtype is not None
+        and (dtype.kind in "biufc" or len(dtype) == 2)
+    )
+
+
+def numeric_names(file: Any) -> list[str]:
+    """The arrays of numbers at the top of the file."""
+    return [key for key in file if not is_external(file, key) and _is_numeric(member(file, key))]
+
+
+def nested_arrays(file: Any, *, matlab: bool) -> dict[str, str]:
+    """The paths of the arrays inside groups, by name. MATLAB's structs and cells are named as in
+    that language: `param.y`, `ksp{2}`, `scans(2).y`."""
+    import h5py
+
+    found: dict[str, str] = {}
+    visits = itertools.count()
+
+    def visit(node: Any, name: str, depth: int) -> None:
+        require_within_limits(depth, next(visits))
+        if isinstance(node, h5py.Group):
+            for key in node:
+                if isinstance(node.get(key, getlink=True), h5py.HardLink) and key[0] != "#":
+                    visit(node[key], f"{name}{'.' if matlab else '/'}{key}", depth + 1)
+        elif matlab and isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype):
+            require_within_limits(depth, node.size)
+            owner, _, field = name.rpartition(".")
+            is_cell = "MATLAB_class" in node.attrs  # or else one field of an array of structs
+            for n, target in enumerate(np.ravel(member(file, node.name)[()]), 1):
+                own = f"{name}{{{n}}}" if is_cell else f"{owner}({n}).{field}"
+                visit(file[target], own, depth + 1)
+        elif depth > 1 and _is_numeric(node) and node.attrs.get("MATLAB_class") != b"char":
+            found[name[1:]] = node.name
+
+    visit(file, "", 0)
+    return found
 
 
 class StoredArray:
@@ -76,7 +121,8 @@ class StoredArray:
                 raise InputError(f"{name} claims the shape {self.shape}, but holds no data")
 
     def __getitem__(self, index: tuple[int | slice, ...]) -> HostArray:
-        count = math.prod(n for n, i in zip(self.shape, index, strict=True) if isinstance(i, slice))
+        pairs = zip(self.shape, index, strict=True)
+        count = math.prod(len(range(n)[i]) for n, i in pairs if isinstance(i, slice))
         require_memory(2 * count * self.itemsize, f"reading {self.name}")
         with open_hdf5(self.path) as file:
             values: HostArray = member(file, self.name)[index[:: self.step]]

@@ -1,5 +1,7 @@
 """ISMRMRD files, read in bulk."""
 
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,57 +11,38 @@ from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.readers import hdf5
 from cupyrecon.io.readers.ismrmrd_header import read_header
-from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Header, RawFile
+from cupyrecon.io.readers.ismrmrd_records import readout_table
+from cupyrecon.io.readers.readouts import NOISE, READOUT, Header, RawFile
+from cupyrecon.parameters import suggestion
 from cupyrecon.resources import require_memory
 
-_NOT_IMAGE_FLAGS = (19, 23, 24, 26, 27, 28, 29, 30, 31)
 _KEPT_BYTES = 256 << 20  # a file up to this size is read just once, and held
 _BLOCK_BYTES = 64 << 20
-_HEAD_FIELDS = {
-    "samples": "number_of_samples",
-    "coils": "active_channels",
-    "centre": "center_sample",
-    "discard_pre": "discard_pre",
-    "discard_post": "discard_post",
-    "space": "encoding_space_ref",
-    "ticks": "acquisition_time_stamp",
-    "position": "position",
-}
-_INDEX_FIELDS = {
-    "line": "kspace_encode_step_1",
-    "partition": "kspace_encode_step_2",
-    "slice": "slice",
-    "echo": "contrast",
-    "set": "set",
-    "phase": "phase",
-    "repetition": "repetition",
-}
+_SCAN_GROUP = re.compile(r"dataset[_\d]*", re.IGNORECASE)
 
 
-def group_of(file: Any) -> str | None:
-    """The group that holds the readouts. It is usually, but not always, named "dataset"."""
-    for name in ["dataset", *file]:
-        dtype = getattr(hdf5.member(file, f"{name}/data"), "dtype", None)
-        if dtype is not None and "head" in (dtype.names or ()):
-            return str(name)
-    return None
+def _natural_order(name: str) -> list[tuple[int, str]]:
+    """dataset, dataset_2, dataset_10."""
+    return [(len(word) * word.isdecimal(), word) for word in re.split(r"(\d+)", name)]
 
 
-def _table(heads: HostArray) -> HostArray:
-    def flagged(*flags: int) -> HostArray:
-        found: HostArray = heads["flags"] & np.uint64(sum(1 << (flag - 1) for flag in flags)) != 0
-        return found
+def _holds_readouts(file: Any, group: str) -> bool:
+    dtype = getattr(hdf5.member(file, f"{group}/data"), "dtype", None)
+    return dtype is not None and "head" in (dtype.names or ())
 
-    table = np.zeros(len(heads), READOUT)
-    for name, stored in _HEAD_FIELDS.items():
-        table[name] = heads[stored]
-    for name, stored in _INDEX_FIELDS.items():
-        table[name] = heads["idx"][stored]
-    table["pulse_ticks"], table["reversed"] = heads["physiology_time_stamp"][:, 0], flagged(22)
-    table["directions"] = np.stack([heads[f"{axis}_dir"] for axis in ("read", "phase", "slice")], 1)
-    kinds = IMAGE * (~flagged(20) | flagged(21)) + CALIBRATION * flagged(20, 21)
-    table["kind"] = np.where(flagged(*_NOT_IMAGE_FLAGS), NOISE * flagged(19), kinds)
-    return table
+
+def groups_of(path: Path) -> list[str]:
+    """The groups that hold readouts, in the order they were measured.
+
+    Converters name them "dataset", with a number if there are several. Others come first.
+    """
+    with hdf5.open_hdf5(path) as file:
+        names = sorted(file, key=lambda n: (bool(_SCAN_GROUP.fullmatch(n)), _natural_order(n)))
+        linked = [name for name in names if hdf5.is_external(file, name)]
+        groups = [name for name in names if name not in linked and _holds_readouts(file, name)]
+        if not groups and "dataset" in linked:
+            hdf5.member(file, "dataset")  # says why it is not followed
+    return groups
 
 
 def _unpacked(records: HostArray) -> tuple[HostArray, HostArray]:
@@ -77,7 +60,7 @@ def _unpacked(records: HostArray) -> tuple[HostArray, HostArray]:
     )
 
 
-def open_ismrmrd(path: Path, group: str) -> RawFile:
+def _open_group(path: Path, group: str) -> RawFile:
     size = path.stat().st_size
     with hdf5.open_hdf5(path) as file:
         xml, dataset = hdf5.member(file, f"{group}/xml"), hdf5.member(file, f"{group}/data")
@@ -98,7 +81,7 @@ def open_ismrmrd(path: Path, group: str) -> RawFile:
             if kept is not None
             else (dataset[i : i + block]["head"] for i in range(0, count, block))
         )
-        table = np.concatenate([_table(some) for some in heads])
+        table = np.concatenate([readout_table(some) for some in heads])
 
     def fetch(rows: HostArray) -> tuple[HostArray, HostArray]:
         if kept is not None:
@@ -113,3 +96,49 @@ def open_ismrmrd(path: Path, group: str) -> RawFile:
         return _unpacked(records)
 
     return RawFile("ismrmrd", header, table, fetch)
+
+
+def _scan_group(path: Path, groups: list[str]) -> tuple[str, RawFile]:
+    """The last group with image readouts; or the first, if none has any."""
+    for group in groups[:0:-1]:
+        if _has_records(path, group) and len((raw := _open_group(path, group)).image_rows):
+            return group, raw
+    return groups[0], _open_group(path, groups[0])
+
+
+def _has_records(path: Path, group: str) -> bool:
+    with hdf5.open_hdf5(path) as file:
+        return bool(hdf5.member(file, f"{group}/data").size)
+
+
+def _with_noise(path: Path, raw: RawFile, others: list[str]) -> RawFile:
+    """With the noise scans of the first of the `others` that has some of the same coils."""
+    coils = raw.table["coils"][raw.image_rows[:1]]
+    for group in others:
+        try:
+            other = _open_group(path, group)
+        except InputError:  # such as an adjustment by EPI, which is no fault of the scan
+            continue
+        if np.isin(other.table["coils"][other.table["kind"] == NOISE], coils).any():
+            return replace(raw, adjustment=other).noted(f"noise scans are those of group {group}")
+    return raw
+
+
+def open_ismrmrd(
+    path: Path, groups: list[str], wanted: str | None, *, borrow_noise: bool
+) -> RawFile:
+    """The `wanted` one of the file's `groups`, or else the last."""
+    if wanted is None:
+        group, raw = _scan_group(path, groups)
+    elif (group := wanted.strip("/")) in groups:
+        raw = _open_group(path, group)
+    else:
+        raise InputError(f"it has no readouts in a group {wanted!r}. {suggestion(group, groups)}")
+    if len(groups) > 1:
+        note = f"group {group}, of {', '.join(groups)}; --group picks another"
+        is_usual = wanted or group == ("dataset" if "dataset" in groups else min(groups))
+        raw = raw.noted(note) if is_usual else raw.corrected(note)
+    if not borrow_noise or (raw.table["kind"] == NOISE).any():
+        return raw
+    place = groups.index(group)
+    return _with_noise(path, raw, groups[:place][::-1] + groups[place + 1 :])

@@ -10,6 +10,7 @@ _PROTOCOL = {
     "Manufacturer": "acquisitionSystemInformation/systemVendor",
     "MagneticFieldStrength": "acquisitionSystemInformation/systemFieldStrength_T",
     "PatientPosition": "measurementInformation/patientPosition",
+    "ManufacturerModelName": "acquisitionSystemInformation/systemModel",
     "RepetitionTime": "sequenceParameters/TR",
     "FlipAngle": "sequenceParameters/flipAngle_deg",
 }
@@ -19,11 +20,18 @@ _PATIENT = {
     "PatientBirthDate": "subjectInformation/patientBirthdate",
     "PatientSex": "subjectInformation/patientGender",
     "StudyDate": "studyInformation/studyDate",
+    "StudyInstanceUID": "studyInformation/studyInstanceUID",
+    "FrameOfReferenceUID": "measurementInformation/frameOfReferenceUID",
 }
 
 
+def _plain(name: str) -> str:
+    """Without case or underscores, in which writers, and the format's two versions, differ."""
+    return name.lower().replace("_", "")
+
+
 def _text(node: Element, path: str) -> str:
-    return (node.findtext(path.lower()) or "").strip()
+    return (node.findtext(_plain(path)) or "").strip()
 
 
 def _number(text: str, name: str) -> float:
@@ -59,11 +67,11 @@ def _refuse_unsupported(root: Element) -> None:
         kind.lower() for kind in (*kinds, _text(root, "sequenceParameters/sequence_type"))
     ):
         raise InputError("this is an EPI (echo-planar) scan, which is not supported")
-    bands = [node.text for node in root.iter("multiband_factor")]
+    bands = [node.text for node in root.iter("multibandfactor")]
     bands += [
         _text(node, "value")
         for node in root.iter("userparameterlong")
-        if _text(node, "name").lower() in ("multibandfactor", "multiband_factor", "smsfactor")
+        if _plain(_text(node, "name")) in ("multibandfactor", "smsfactor")
     ]
     if any(_number((band or "").strip(), "multiband factor") > 1 for band in bands):
         raise InputError(
@@ -85,8 +93,12 @@ def read_header(xml: bytes) -> Header:
         raise InputError("the XML header declares entities, which are not followed") from None
     except (ParseError, LookupError, ValueError) as error:
         raise InputError(f"the XML header is not well formed: {error}") from None
+    return header_of(root)
+
+
+def header_of(root: Element) -> Header:
     for node in root.iter():
-        node.tag = node.tag.rpartition("}")[2].lower()
+        node.tag = _plain(node.tag.rpartition("}")[2])
     _refuse_unsupported(root)
     return Header(
         [_space(node) for node in root.iter("encoding")],
@@ -100,4 +112,6 @@ def read_header(xml: bytes) -> Header:
             (node.text or "").strip().lower() in ("embedded", "interleaved")
             for node in root.iter("calibrationmode")
         ),
+        sequence_name=_text(root, "measurementInformation/sequenceName")
+        or _text(root, "measurementInformation/protocolName"),
     )

@@ -1,23 +1,27 @@
 """A scanner's raw file, whichever its format: a header, and a table with a row for each readout."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray, Shape
 
 IMAGE, CALIBRATION, NOISE = 1, 2, 4  # the bits of a readout's `kind`
-TICK_SECONDS = 0.0025  # of time stamps: Siemens' unit, which ISMRMRD converters keep
+USER_COUNTERS = 8
 
 _COUNTERS = (
     *("kind", "samples", "coils", "centre", "discard_pre", "discard_post", "space"),
-    *("line", "partition", "slice", "echo", "set", "phase", "repetition", "ticks", "pulse_ticks"),
+    *("line", "partition", "slice", "echo", "set", "phase", "repetition", "average"),
+    *("ticks", "pulse_ticks", "components"),  # the last is of its trajectory, if it has one
 )
 READOUT = np.dtype(
     [(name, np.int64) for name in _COUNTERS]
-    + [("reversed", bool), ("position", float, 3), ("directions", float, (3, 3))]
+    + [("user", np.uint16, USER_COUNTERS), ("reversed", bool)]
+    + [("position", float, 3), ("directions", float, (3, 3))]
 )
 
 
@@ -62,14 +66,79 @@ class Header:
     patient: Mapping[str, str] = field(default_factory=dict)
     echo_times: Sequence[float] = ()  # ms
     embedded_reference: bool = False  # calibration lines have the image's own contrast and timing
+    sequence_name: str = ""
+
+    @property
+    def is_siemens(self) -> bool:
+        return "siemens" in self.protocol.get("Manufacturer", "").lower()
 
 
 @dataclass(frozen=True)
 class RawFile:
     """`fetch` takes ascending rows of the same size, and returns their samples, (rows, coils,
-    samples), and their trajectories, (rows, samples, ndim)."""
+    samples), and their trajectories, (rows, samples, ndim).
+
+    Assembly passes the file from step to step. Each step says what it did, as `Scan` describes.
+    """
 
     format: str
     header: Header
     table: HostArray  # of READOUT
     fetch: Callable[[HostArray], tuple[HostArray, HostArray]]
+    adjustment: "RawFile | None" = None  # an earlier measurement, with the noise scans
+    traj_units: str | None = None  # if they are known
+    tick_seconds: float | None = None  # the unit of the time stamps, likewise
+    notes: tuple[str, ...] = ()
+    corrections: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def image_rows(self) -> HostArray:
+        table = self.table
+        return np.flatnonzero((table["kind"] & IMAGE > 0) & (table["samples"] * table["coils"] > 0))
+
+    @property
+    def space(self) -> Space:
+        """That of the first image readout."""
+        number, spaces = self.table["space"][self.image_rows[0]], self.header.spaces
+        return spaces[number] if number < len(spaces) else Space(trajectory="")
+
+    def with_space(self, **changes: Any) -> "RawFile":
+        number, spaces = int(self.table["space"][self.image_rows[0]]), list(self.header.spaces)
+        spaces += [Space(trajectory="")] * (number + 1 - len(spaces))
+        spaces[number] = replace(spaces[number], **changes)
+        return replace(self, header=replace(self.header, spaces=spaces))
+
+    def with_columns(self, rows: HostArray | slice, **columns: Any) -> "RawFile":
+        table = self.table.copy()
+        for name, values in columns.items():
+            table[name][rows] = values
+        return replace(self, table=table)
+
+    def with_trajectory(
+        self, points_of: Callable[[HostArray], HostArray], components: int
+    ) -> "RawFile":
+        """With another trajectory for the image's readouts. It is given as `fetch` gives it."""
+        own = self.fetch
+        changed = replace(self, fetch=lambda rows: (own(rows)[0], points_of(rows)))
+        return changed.with_columns(self.image_rows, components=components)
+
+    def with_scaled_trajectory(self, scale: HostArray) -> "RawFile":
+        """With only as many components as `scale` has factors."""
+        own = self.fetch
+
+        def fetch(rows: HostArray) -> tuple[HostArray, HostArray]:
+            data, traj = own(rows)
+            return data, traj[..., : len(scale)] * scale[: traj.shape[-1]]
+
+        components = np.minimum(self.table["components"], len(scale))
+        return replace(self, fetch=fetch).with_columns(slice(None), components=components)
+
+    def noted(self, note: str) -> "RawFile":
+        return replace(self, notes=(*self.notes, note))
+
+    def corrected(self, note: str) -> "RawFile":
+        return replace(self.noted(note), corrections=(*self.corrections, note))
+
+    def warned(self, finding: str) -> "RawFile":
+        return replace(self, warnings=(*self.warnings, finding))

@@ -1,8 +1,9 @@
-"""Siemens twix (.dat) files with Cartesian sampling, through twixtools."""
+"""Siemens twix (.dat) files, through twixtools."""
 
 import io
 import warnings
 from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,9 @@ _COUNTERS = {
     "set": "Set",
     "phase": "Phs",
     "repetition": "Rep",
+    "average": "Ave",
 }
+_TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
 
 
 def _require_whole(path: Path) -> None:
@@ -51,11 +54,11 @@ def _refuse_unsupported(protocol: dict[str, Any]) -> None:
         raise InputError(
             "this is a simultaneous multi-slice (multiband) scan, which is not supported"
         )
-    if int(str(protocol["sKSpace"].get("ucTrajectory", 1)), 0) != 1:
-        raise InputError(
-            "this twix scan is not Cartesian, and twix files hold no trajectory. Convert it to"
-            " ISMRMRD with one"
-        )
+
+
+def _as_text(value: Any) -> str:
+    """twixtools makes a float of anything that looks like a number, such as a date."""
+    return value if isinstance(value, str) else str(value).removesuffix(".0")
 
 
 def _header(sections: dict[str, Any], first: Any) -> Header:
@@ -78,10 +81,12 @@ def _header(sections: dict[str, Any], first: Any) -> Header:
         (columns, round(columns * fov[1] / fov[0]), images),
         fov,
         (None, first.CenterLin, first.CenterPar if is_3d else None),
+        _TRAJECTORIES.get(int(str(kspace.get("ucTrajectory", 1)), 0), "non-Cartesian"),
     )
     settings = {
         "Manufacturer": "SIEMENS",
         "MagneticFieldStrength": sections.get("Dicom", {}).get("flMagneticFieldStrength"),
+        "ManufacturerModelName": sections.get("Dicom", {}).get("ManufacturersModelName"),
         "PatientPosition": config.get("PatientPosition"),
         "RepetitionTime": protocol.get("alTR", [0])[0] / 1000,
         "FlipAngle": protocol.get("adFlipAngleDegree", [0])[0],
@@ -91,11 +96,9 @@ def _header(sections: dict[str, Any], first: Any) -> Header:
         "PatientID": config.get("PatientID"),
         "PatientBirthDate": config.get("PatientBirthDay"),
         "PatientSex": {1: "F", 2: "M", 3: "O"}.get(config.get("PatientSex")),
+        "FrameOfReferenceUID": config.get("FrameOfReference"),
     }
-    texts = [
-        {k: str(v).removesuffix(".0") for k, v in values.items() if v}
-        for values in (settings, patient)
-    ]
+    texts = [{k: _as_text(v) for k, v in values.items() if v} for values in (settings, patient)]
     return Header(
         [space],
         texts[0],
@@ -103,6 +106,7 @@ def _header(sections: dict[str, Any], first: Any) -> Header:
         [time / 1000 for time in protocol.get("alTE", []) if time],
         embedded_reference=int(str(protocol.get("sPat", {}).get("ucRefScanMode", 1)), 0)
         == _INTEGRATED,
+        sequence_name=str(protocol.get("tSequenceFileName", "")),
     )
 
 
@@ -136,13 +140,7 @@ def _table(blocks: list[Any]) -> HostArray:
         )
         for h in heads
     ]
-    if any(getattr(head.Counter, f"Id{letter}") for head in heads for letter in "abcde"):
-        # Sequences use these counters as they please, so each value is kept apart, as a set.
-        free = [
-            [h.Counter.Set, *(getattr(h.Counter, f"Id{letter}") for letter in "abcde")]
-            for h in heads
-        ]
-        table["set"] = np.unique(free, axis=0, return_inverse=True)[1].ravel()
+    table["user"][:, :5] = [[getattr(h.Counter, f"Id{name}") for name in "abcde"] for h in heads]
     geometry = np.array([np.frombuffer(head.SliceData, "<f4") for head in heads], float)
     table["position"], quaternions = geometry[:, :3], geometry[:, [4, 5, 6, 3]]
     turned = np.isfinite(quaternions).all(axis=1) & quaternions.any(axis=1)
@@ -150,6 +148,17 @@ def _table(blocks: list[Any]) -> HostArray:
         matrices = Rotation.from_quat(quaternions[turned]).as_matrix()
         table["directions"][turned] = matrices.swapaxes(1, 2)[:, [1, 0, 2]]
     return table
+
+
+def _raw_file(path: Path, header: Header, blocks: list[Any]) -> RawFile:
+    def fetch(rows: HostArray) -> tuple[HostArray, HostArray]:
+        with path.open("rb") as stream:
+            for row in rows:
+                blocks[row].fid = stream  # otherwise each readout opens the file anew
+            data = np.stack([blocks[row].data for row in rows])
+        return data, np.empty((len(rows), data.shape[2], 0))
+
+    return RawFile("twix", header, _table(blocks), fetch)
 
 
 def open_twix(path: Path) -> RawFile:
@@ -175,17 +184,8 @@ def open_twix(path: Path) -> RawFile:
         raise InputError("it is truncated or damaged: its readouts stop before the end of the scan")
     if not images:
         raise InputError("its last measurement holds no image data")
-    if not any(
-        block.is_flag_set("NOISEADJSCAN") for block in blocks
-    ):  # then an adjustment has them
-        earlier = (block for measurement in measurements[:-1] for block in measurement["mdb"])
-        blocks = [block for block in earlier if block.is_flag_set("NOISEADJSCAN")] + blocks
-
-    def fetch(rows: HostArray) -> tuple[HostArray, HostArray]:
-        with path.open("rb") as stream:
-            for row in rows:
-                blocks[row].fid = stream  # otherwise each readout opens the file anew
-            data = np.stack([blocks[row].data for row in rows])
-        return data, np.empty((len(rows), data.shape[2], 0))
-
-    return RawFile("twix", _header(measurements[-1]["hdr"], images[0].mdh), _table(blocks), fetch)
+    raw = _raw_file(path, _header(measurements[-1]["hdr"], images[0].mdh), blocks)
+    earlier = [b for other in measurements[:-1] for b in other["mdb"] if _kind(b) == NOISE]
+    if earlier and not (raw.table["kind"] == NOISE).any():
+        return replace(raw, adjustment=_raw_file(path, Header([]), earlier))
+    return raw

@@ -1,8 +1,10 @@
 """DICOM output: a folder with one MR image for each slice and frame."""
 
 import datetime
+import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 
 import cupyrecon
 from cupyrecon.io.writers.series import Plane, Series
+from cupyrecon.mri.acquisition import Placement
 
 _BRIGHTEST = 4095
 # The standard wants these present, though they may be empty.
@@ -20,6 +23,23 @@ _EMPTY = (
     "EchoTrainLength",
 )
 _CODES = {"PatientSex": r"[MFO]", "PatientPosition": r"(HF|FF)(P|S|DR|DL)"}
+_UID = r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*))+"
+
+
+def _new_uid() -> str:
+    from pydicom.uid import generate_uid
+
+    return str(generate_uid(None))
+
+
+@dataclass
+class Study:
+    """What all the folders of one run share."""
+
+    patient_details: bool
+    uid: str = field(default_factory=_new_uid)
+    frame_of_reference: str = field(default_factory=_new_uid)
+    series_numbers: Iterator[int] = field(default_factory=lambda: itertools.count(1))
 
 
 def _decimals(values: Any) -> list[str]:
@@ -40,6 +60,8 @@ def _valid(details: Mapping[str, str]) -> dict[str, Any]:
             valid[keyword] = text.replace("-", "")
         elif kind == "CS" and re.fullmatch(_CODES[keyword], text.upper()):
             valid[keyword] = text.upper()
+        elif kind == "UI" and len(text) <= 64 and re.fullmatch(_UID, text):
+            valid[keyword] = text
         elif kind in ("LO", "PN"):
             valid[keyword] = (
                 re.sub(r"[\\\x00-\x1f]", " ", text).encode()[:64].decode(errors="ignore")
@@ -47,18 +69,16 @@ def _valid(details: Mapping[str, str]) -> dict[str, Any]:
     return valid
 
 
-def _shared(series: Series) -> dict[str, Any]:
-    from pydicom.uid import MRImageStorage, generate_uid
+def _shared(series: Series, study: Study) -> dict[str, Any]:
+    from pydicom.uid import MRImageStorage
 
     now = datetime.datetime.now()
     return dict.fromkeys(_EMPTY, "") | {
         "SpecificCharacterSet": "ISO_IR 192",
         "SOPClassUID": MRImageStorage,
-        "StudyInstanceUID": generate_uid(None),
-        "SeriesInstanceUID": generate_uid(None),
-        "FrameOfReferenceUID": generate_uid(None),
+        "StudyInstanceUID": study.uid,
+        "FrameOfReferenceUID": study.frame_of_reference,
         "Modality": "MR",
-        "SeriesNumber": 1,
         "SeriesDescription": "cupyrecon, not for diagnosis",
         "SoftwareVersions": f"cupyrecon {cupyrecon.__version__}",
         "ContentDate": now.strftime("%Y%m%d"),
@@ -66,7 +86,7 @@ def _shared(series: Series) -> dict[str, Any]:
         "ImageType": ["DERIVED", "PRIMARY", "OTHER"],
         "ScanningSequence": "RM",
         "SequenceVariant": "NONE",
-        "MRAcquisitionType": f"{len(series.grid)}D",
+        "MRAcquisitionType": series.acquisition_type,
         "NumberOfTemporalPositions": series.images.shape[3],
         "WindowCenter": str(_BRIGHTEST // 2),
         "WindowWidth": str(_BRIGHTEST),
@@ -87,38 +107,50 @@ def _geometry(plane: Plane) -> dict[str, Any]:
     }
 
 
-def _timing(frame: int, seconds: float | None) -> dict[str, Any]:
+def _timing(frame: int, frames: int, placement: Placement) -> dict[str, Any]:
     timing: dict[str, Any] = {"TemporalPositionIdentifier": frame + 1}
-    if seconds:  # counted from midnight: the time of the scan would help to identify the patient
-        time = datetime.datetime.min + datetime.timedelta(seconds=frame * seconds % 86400)
-        timing |= {
-            "TemporalResolution": _decimals(1000 * seconds),
-            "AcquisitionTime": time.strftime("%H%M%S.%f"),
-        }
-    return timing
+    if placement.trigger_seconds is not None:
+        timing["CardiacNumberOfImages"] = frames
+    if not (seconds := placement.frame_seconds):
+        return timing
+    timing["TemporalResolution"] = _decimals(1000 * seconds)
+    if frames > 1:  # converters take the time between volumes from here, as scanners write it
+        timing["RepetitionTime"] = _decimals(1000 * seconds)
+    if placement.trigger_seconds is not None:
+        since_r_wave = _decimals(1000 * (placement.trigger_seconds + frame * seconds))
+        timing |= {"ScanOptions": "CG", "TriggerTime": since_r_wave}
+    # Counted from midnight: the time of the scan would help to identify the patient.
+    time = datetime.datetime.min + datetime.timedelta(seconds=frame * seconds % 86400)
+    return timing | {"AcquisitionTime": time.strftime("%H%M%S.%f")}
 
 
-def write_dicom(path: Path, series: Series, *, patient_details: bool) -> None:
+def _details(placement: Placement, study: Study) -> dict[str, Any]:
+    details = _valid({**placement.protocol, **(placement.patient if study.patient_details else {})})
+    if placement.directions is None:  # then the image does not lie in the scan's frame
+        details.pop("FrameOfReferenceUID", None)
+    return details
+
+
+def write_dicom(path: Path, series: Series, study: Study) -> None:
+    """Viewers sort a series by position and time, so each set has its own."""
     from pydicom import Dataset, FileMetaDataset
-    from pydicom.uid import ExplicitVRLittleEndian, generate_uid
+    from pydicom.uid import ExplicitVRLittleEndian
 
     path.mkdir()
-    shared, number = _shared(series), 0
+    shared, files = _shared(series, study), itertools.count(1)
     unit = float(np.abs(series.images).max()) / _BRIGHTEST or 1.0
     shared["ImageComments"] = f"One step of pixel value is {unit:.8g} in the data's scale"
-    for plane in series.planes():
-        details = _valid(
-            {**plane.placement.protocol, **(plane.placement.patient if patient_details else {})}
-        )
-        for frame, image in enumerate(plane.frames):
-            number += 1
-            dataset: Any = Dataset()
-            dataset.file_meta = FileMetaDataset()
-            dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-            dataset.update(
-                shared | details | _geometry(plane) | _timing(frame, plane.placement.frame_seconds)
-            )
-            dataset.SOPInstanceUID, dataset.InstanceNumber = generate_uid(None), number
-            pixels = np.rint(np.abs(image) / unit).astype(np.uint16, order="C")
-            dataset.set_pixel_data(pixels, "MONOCHROME2", 12, generate_instance_uid=False)
-            dataset.save_as(path / f"{number:06d}.dcm", enforce_file_format=True)
+    for _, planes in itertools.groupby(series.planes(), lambda p: p.placement.index.get("set")):
+        shared |= {"SeriesInstanceUID": _new_uid(), "SeriesNumber": next(study.series_numbers)}
+        instances = itertools.count(1)
+        for plane in planes:
+            of_plane = shared | _details(plane.placement, study) | _geometry(plane)
+            for frame, image in enumerate(plane.frames):
+                dataset: Any = Dataset()
+                dataset.file_meta = FileMetaDataset()
+                dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+                dataset.update(of_plane | _timing(frame, len(plane.frames), plane.placement))
+                dataset.SOPInstanceUID, dataset.InstanceNumber = _new_uid(), next(instances)
+                pixels = np.rint(np.abs(image) / unit).astype(np.uint16, order="C")
+                dataset.set_pixel_data(pixels, "MONOCHROME2", 12, generate_instance_uid=False)
+                dataset.save_as(path / f"{next(files):06d}.dcm", enforce_file_format=True)

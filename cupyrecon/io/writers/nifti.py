@@ -7,9 +7,11 @@ import numpy as np
 from cupyrecon.io.writers.series import Series
 
 _DICOM_TO_NIFTI = np.diag([-1.0, -1.0, 1.0, 1.0])  # left, back, up to right, front, up
+_SAME_TIME = 0.2  # a pulse varies by less from one breath-hold to the next
 
 
-def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> None:
+def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> list[str]:
+    """Returns what the file could not hold."""
     import nibabel
 
     images = (
@@ -21,7 +23,8 @@ def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> None:
     images = images.reshape(*images.shape[:2], -1, *images.shape[4:])  # slices, or the third axis
     while images.ndim > 3 and images.shape[-1] == 1:
         images = images[..., 0]
-    affine, seconds = _DICOM_TO_NIFTI @ series.stack_affine(), series.first.frame_seconds
+    affine, is_even = series.stack_affine()
+    affine, seconds = _DICOM_TO_NIFTI @ affine, series.first.frame_seconds
     nifti = nibabel.Nifti1Image(images, affine)
     code = "scanner" if series.first.directions else "aligned"
     nifti.set_qform(affine, code)
@@ -31,3 +34,16 @@ def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> None:
     )
     nifti.header["pixdim"][4] = seconds or 1.0
     nibabel.save(nifti, path)
+    findings = []
+    if not is_even:
+        findings.append(
+            f"the {'slabs' if series.acquisition_type == '3D' else 'slices'} are no even stack, so"
+            " NIfTI places only the first truly. DICOM places all"
+        )
+    times = [own.frame_seconds or 0 for own in series.placements.values()]
+    if series.images.shape[3] > 1 and np.ptp(times) > _SAME_TIME * max(times):
+        findings.append(
+            f"the parts' frame times run from {min(times):.4g} to {max(times):.4g} s, and NIfTI"
+            " holds only the first. DICOM holds all"
+        )
+    return findings

@@ -1,7 +1,7 @@
 """The reconstructed parts of a scan, put together for writing."""
 
-import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +11,17 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.labelled import PARTS
 from cupyrecon.mri.acquisition import Placement
 
-log = logging.getLogger("cupyrecon")
-
 # With no geometry, rows run down the screen and columns across it, as when an array is plotted.
 _AS_PLOTTED = ((0.0, 1.0, 0.0), (1.0, 0.0, 0.0), (0.0, 0.0, 1.0))
+
+
+def number_in(protocol: Mapping[str, str], keyword: str) -> float:
+    """0 if the header has none, or has something else there."""
+    try:
+        value = float(protocol.get(keyword, 0))
+    except ValueError:
+        return 0.0
+    return value if math.isfinite(value) and abs(value) < 1e9 else 0.0
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,10 @@ class Series:
     def grid(self) -> Shape:
         return self.images.shape[4:]
 
+    @property
+    def acquisition_type(self) -> str:
+        return "3D" if len(self.grid) == 3 or self.first.stack else "2D"
+
     def without_single_parts(self) -> HostArray:
         """The images, less the axes for set, echo and slice that have length 1."""
         return self.images.squeeze(tuple(a for a in range(3) if self.images.shape[a] == 1))
@@ -76,26 +87,26 @@ class Series:
             placement.voxel_size or (1, 1, 1)
         )
         centre = np.array(placement.centre)
-        if placement.directions is None:  # slices are then taken to touch
+        lie_apart = any(
+            tuple(p.centre) != tuple(self.first.centre) for p in self.placements.values()
+        )
+        if placement.directions is None and not lie_apart:  # they are then taken to touch
             centre = centre + steps[:, 2] * sizes[2] * key[2]
         return np.vstack([np.column_stack([steps, centre - steps @ (sizes // 2)]), [0, 0, 0, 1]])
 
-    def stack_affine(self) -> HostArray:
-        """The same for all slices as one volume."""
+    def stack_affine(self) -> tuple[HostArray, bool]:
+        """The same for all slices, or slabs, as one volume; and whether that places all truly."""
         by_slice = {key[2]: self.affine(key) for key in sorted(self.placements, reverse=True)}
-        affine, last = by_slice[0].copy(), max(by_slice)
-        if last and len(self.grid) == 2:
-            step = (by_slice[last][:3, 3] - affine[:3, 3]) / last
-            expected = {n: affine + np.outer([*step, 0], [0, 0, 0, n]) for n in by_slice}
-            regular = all(np.allclose(by_slice[n], expected[n], atol=0.05) for n in by_slice)
-            if regular and abs(np.linalg.det(np.column_stack([affine[:3, :2], step]))) > 1e-9:
-                affine[:3, 2] = step
-            else:
-                log.warning(
-                    "the slices are no even stack, so only the first is placed truly. DICOM"
-                    " places all"
-                )
-        return affine
+        first, last, depth = by_slice[0], max(by_slice), (*self.grid, 1)[2]
+        affine = first.copy()
+        if last and depth == 1:  # single slices may have gaps between them
+            affine[:3, 2] = (by_slice[last][:3, 3] - first[:3, 3]) / last
+        is_even = abs(np.linalg.det(affine)) > 1e-9 and all(
+            np.allclose(own[:, 3], affine @ [0, 0, n * depth, 1], atol=0.05)
+            and np.allclose(own[:, :3], first[:, :3], atol=0.05 / max(self.grid))
+            for n, own in by_slice.items()
+        )
+        return (affine if is_even else first), is_even
 
     def planes(self) -> list[Plane]:
         planes = []

@@ -1,42 +1,37 @@
 """Placing a raw file's readouts on a Cartesian grid."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.io.assembly.raw.probes import batches, centre_samples
 from cupyrecon.io.readers.readouts import RawFile, Space
 from cupyrecon.mri.acquisition import centre_slices
 from cupyrecon.operators.cartesian import centred_fft
 from cupyrecon.resources import require_memory
 
-_BATCH_BYTES = 16 << 20
 _FADED_SAMPLES = 2
 
 
-def batches(raw: RawFile, rows: HostArray) -> Iterator[tuple[HostArray, HostArray, HostArray, int]]:
-    """Runs of like readouts: their places in `rows`, samples, trajectories, and the centre sample.
+def _span(low: HostArray, high: HostArray) -> int:
+    """The length of the shortest axis that holds these offsets from its centre."""
+    return max(-2 * int(low.min()), 2 * int(high.max()) + 1)
 
-    Samples are in the order of k, without those marked for discarding.
-    """
-    keys = ("samples", "centre", "discard_pre", "discard_post", "reversed")
-    columns = np.stack([raw.table[key][rows] for key in keys], axis=1)
-    order = np.lexsort(columns.T)
-    for places in np.split(order, np.flatnonzero(np.diff(columns[order], axis=0).any(axis=1)) + 1):
-        samples, centre, before, after, is_reversed = map(int, columns[places[0]])
-        if samples <= before + after:
-            continue
-        centre = centre or samples // 2  # lax converters leave it 0
-        kept = slice(before, samples - after)
-        count = max(1, _BATCH_BYTES // (8 * samples * int(raw.table["coils"][rows[0]])))
-        for some in np.split(places, range(count, len(places), count)):
-            data, traj = raw.fetch(rows[some])
-            if is_reversed:
-                yield some, data[..., kept][..., ::-1], traj[:, kept][:, ::-1], centre - after
-            else:
-                yield some, data[..., kept], traj[:, kept], centre - before
+
+def _sample_offsets(table: HostArray, rows: HostArray) -> tuple[HostArray, HostArray]:
+    """Of each readout's first and last sample from its centre."""
+    before, after = table["discard_pre"][rows], table["discard_post"][rows]
+    middle, samples = centre_samples(table)[rows], table["samples"][rows]
+    before, after = np.where(table["reversed"][rows], (after, before), (before, after))
+    return before - middle, samples - after - 1 - middle
+
+
+def readout_span(table: HostArray, rows: HostArray) -> int:
+    """The samples of a whole echo, of which these readouts may hold a part."""
+    span = _span(*_sample_offsets(table, rows))
+    return span if span == table["samples"][rows].max() else span + span % 2
 
 
 @dataclass(frozen=True)
@@ -51,22 +46,18 @@ class CartesianGrid:
     gain: float  # keeps the image's scale when k-space is padded
 
     @classmethod
-    def around(cls, space: Space, table: HostArray) -> "CartesianGrid":
+    def around(cls, space: Space, table: HostArray, rows: HostArray) -> "CartesianGrid":
         """The header's grid, made larger if these readouts would not fit in it."""
-        middle = np.where(table["centre"], table["centre"], table["samples"] // 2)
-        spans = [
-            (-middle + table["discard_pre"], table["samples"] - table["discard_post"] - 1 - middle)
-        ]
-        centres = [0]
+        spans, centres = [_sample_offsets(table, rows)], [0]
         for axis, counter in ((1, "line"), (2, "partition")):
-            steps, centre = table[counter], space.centres[axis]
+            steps, centre = table[counter][rows], space.centres[axis]
             if axis == 2 and np.ptp(steps) == 0:
                 centre = int(steps[0])
             elif centre is None or (centre == 0 and steps.max() >= space.encoded[axis] * 0.75):
                 centre = max(space.encoded[axis], int(steps.max()) + 1) // 2
             centres.append(centre)
             spans.append((steps - centre, steps - centre))
-        needed = [max(-2 * int(low.min()), 2 * int(high.max()) + 1) for low, high in spans]
+        needed = [_span(low, high) for low, high in spans]
         full = [space.grid_length(axis) for axis in range(3)]
         full = [
             n if n >= need else need + need % 2 * (need > 1)
@@ -119,11 +110,11 @@ class CartesianGrid:
         self, raw: RawFile, rows: HostArray, frame_of: HostArray, frames: int
     ) -> tuple[HostArray, HostArray]:
         """k-space (frames, coils, *grid) and its mask. Repeated lines are averaged."""
-        table, (length, *across) = raw.table[rows], self.grid
-        coils, count = int(table["coils"][0]), frames * math.prod(across)
+        table, (length, *across) = raw.table, self.grid
+        coils, count = int(table["coils"][rows[0]]), frames * math.prod(across)
         require_memory(8 * count * length * (coils + 1) + 64 * coils * self.full[0], "its k-space")
         offsets = [
-            table[c] - centre + n // 2
+            table[c][rows] - centre + n // 2
             for c, centre, n in zip(("line", "partition"), self.centres[1:], across, strict=True)
         ]
         inside = (
@@ -136,8 +127,8 @@ class CartesianGrid:
         rows, slots = rows[inside], slots[inside]  # only calibration lines can lie outside
         kspace = np.zeros((count, coils, length), np.complex64)
         counts = np.zeros((count, length), np.float32)
-        for places, data, _, centre in batches(raw, rows) if len(rows) else ():
-            lines, measured = self._lines(data, centre)
+        for batch in batches(raw, rows):
+            places, (lines, measured) = batch.places, self._lines(batch.data, batch.centre)
             lines *= measured
             pending = np.arange(len(places))
             while len(pending):  # a round for each average, as += takes a repeated index only once

@@ -1,0 +1,47 @@
+"""Data that is not the k-space of any image: noise, or images that were taken for k-space."""
+
+import numpy as np
+
+from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.peak import powers_of, strongest
+from cupyrecon.operators.cartesian import centred_fft
+
+_FEWEST_SAMPLES = 200
+_STRONGEST_SHARE = 0.01
+_SPREAD_OUT, _FOCUSED = 0.25, 0.5  # shares of the energy that the strongest values hold
+
+
+def _concentration(powers: HostArray) -> float:
+    values = np.sort(powers[powers > 0])
+    return float(values[-max(1, int(_STRONGEST_SHARE * len(values))) :].sum() / values.sum())
+
+
+def check_no_image(scan: Acquisition) -> str | None:
+    """Judged on the frame with the most samples."""
+    frame = int(np.count_nonzero(scan.taken, axis=tuple(range(1, scan.taken.ndim))).argmax())
+    samples = on_host(scan.kspace[frame]) * (scan.taken[frame] * np.float32(1)) * scan.gain
+    powers = powers_of(samples, 0)
+    if np.count_nonzero(powers) < _FEWEST_SAMPLES or _concentration(powers) > _SPREAD_OUT:
+        return None
+    if scan.traj is None:
+        other = powers_of(centred_fft(samples, tuple(range(1, samples.ndim)), inverse=True), 0)
+        peak = np.array(np.unravel_index(other.argmax(), other.shape))
+        sizes = np.array(other.shape)
+        at_origin = (
+            np.minimum(np.abs(peak - sizes // 2), np.minimum(peak, sizes - peak)) <= 3
+        ).all()
+        if _concentration(other) > _FOCUSED and at_origin:
+            return (
+                "the data looks like images, not like k-space. Check --variable; to undersample"
+                " images, use cupyrecon simulate"
+            )
+        if strongest(other) is not None:
+            return None  # such as a few bright points
+    if strongest(powers) is not None:
+        return None
+    return (
+        "the data has no peak, as the k-space of an image has. It may be noise, or have its axes"
+        " misread. Check --variable, --group and --axes"
+    )

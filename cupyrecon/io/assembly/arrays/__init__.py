@@ -1,0 +1,1 @@
+"""From files of plain arrays to acquisitions: which array is what, and what its axes are."""

@@ -1,0 +1,195 @@
+"""The centre of k-space, where the data puts it. Headers are often wrong about it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
+from cupyrecon.io.assembly.raw.probes import (
+    batches,
+    centre_samples,
+    commonest,
+    groups_by,
+    like_readouts,
+    one_part,
+    spread,
+)
+from cupyrecon.io.options import LoadOptions
+from cupyrecon.io.readers.readouts import RawFile
+from cupyrecon.mri.peak import find_peak, is_weak_at, powers_of, usual_offset
+
+STEPS = ("line", "partition")
+_FIRST_LOOK = 512  # lines around the stated centre. Only if it is false are all read
+_LARGEST_SURVEY = 1 << 25  # samples
+_MOST_FORMS, _CENTRAL_READOUTS = 16, 32
+_NEAR = 3  # how far the coils' phases may move the peak
+_OPTIONS = "--centre sets it, and --no-recentre keeps the header's"
+
+
+@dataclass(frozen=True)
+class Peak:
+    steps: Shape  # its line and partition
+    contradicts: bool  # whether the stated centre is too weak to be one
+
+
+def _peak_among(raw: RawFile, rows: HostArray, stated: Shape) -> Peak | None:
+    steps = np.stack([raw.table[name][rows] for name in STEPS], axis=1)
+    low = np.minimum(steps.min(axis=0), stated)
+    # With a margin, as the search wraps around.
+    sizes = (np.maximum(steps.max(axis=0), stated) - low + 1) + 2 * _NEAR * (np.ptp(steps, 0) > 0)
+    if sizes.prod() * raw.table["samples"][rows].max() > 4 * _LARGEST_SURVEY:
+        return None
+    powers = np.zeros((*sizes, raw.table["samples"][rows].max()))
+    for batch in batches(raw, rows):
+        own = powers_of(batch.data, 1)
+        powers[(*(steps[batch.places] - low).T, slice(own.shape[1]))] = own
+    if (peak := find_peak(powers)) is None:
+        return None
+    by_line = powers[..., max(0, peak[2] - _NEAR) : peak[2] + _NEAR + 1].max(axis=2)
+    found = tuple(map(int, peak[:2] + low))
+    return Peak(found, is_weak_at(by_line, np.subtract(stated, low).tolist(), peak[:2]))
+
+
+def peak_of(raw: RawFile, rows: HostArray, stated: Shape) -> Peak | None:
+    """Among the lines of one part. None if they show no peak."""
+    rows = one_part(raw.table, rows)
+    rows = np.sort(rows[np.unique(groups_by(raw.table, rows, *STEPS), return_index=True)[1]])
+    distance = np.hypot(
+        *(raw.table[name][rows] - at for name, at in zip(STEPS, stated, strict=True))
+    )
+    nearest = rows[np.argsort(distance, kind="stable")[:_FIRST_LOOK]]
+    some = np.union1d(nearest, spread(rows, _FIRST_LOOK))
+    peak = _peak_among(raw, some, stated)
+    if len(some) < len(rows) and (peak is None or peak.contradicts):
+        return _peak_among(raw, rows, stated)
+    return peak
+
+
+def _true_centre(stated: int, peak: int, taken: range, size: int, *, contradicted: bool) -> int:
+    """For the indices that were `taken` along an axis of this `size`."""
+    lowest, highest = taken[-1] - (size - 1 - size // 2), taken[0] + size // 2  # that fit the grid
+    fitting = min(max(peak, lowest), highest)
+    if peak in (taken[0], taken[-1]):
+        return stated  # an origin in the corner, which preparation moves
+    if lowest <= highest and abs(fitting - peak) <= _NEAR:
+        if not lowest <= stated <= highest and abs(fitting - peak) < abs(stated - peak):
+            return fitting
+        peak = fitting
+    return peak if contradicted and abs(peak - stated) > usual_offset(size) else stated
+
+
+def _with_centre_steps(raw: RawFile, stated: Shape, peak: Peak) -> RawFile:
+    centres = list(stated)
+    for axis, name in enumerate(STEPS):
+        steps, size = raw.table[name][raw.image_rows], raw.space.grid_length(axis + 1)
+        taken = range(steps.min(), steps.max() + 1)
+        centres[axis] = _true_centre(
+            stated[axis], peak.steps[axis], taken, size or len(taken), contradicted=peak.contradicts
+        )
+        if centres[axis] != stated[axis]:
+            raw = raw.with_space(centres=(None, *centres)).warned(
+                f"the header puts the centre of k-space at {name} {stated[axis]}, but the data at"
+                f" {centres[axis]}, which is used. {_OPTIONS}"
+            )
+    return raw
+
+
+def _echo_position(raw: RawFile, rows: HostArray) -> tuple[float, HostArray] | None:
+    """Where like readouts peak, counted as their centre is; and their power by sample."""
+    first, data = raw.table[rows[0]], commonest(raw, rows).data
+    powers = powers_of(data, 1)
+    # The median of the strongest readouts, so that a spike does not mislead.
+    profile = np.median(powers[np.argsort(powers.sum(axis=1))[-3:]], axis=0)
+    if len(profile) < 8 or profile.max() <= 20 * np.median(profile):
+        return None
+    skipped = first["discard_post" if first["reversed"] else "discard_pre"]
+    profile = np.pad(profile, (skipped, first["samples"] - skipped - len(profile)))
+    near = np.flatnonzero(np.abs(np.arange(len(profile)) - profile.argmax()) <= _NEAR)
+    return float(np.average(near, weights=(profile[near] / profile.max()) ** 2)), profile
+
+
+def with_centre_samples(raw: RawFile, central: HostArray) -> RawFile:
+    """With the centre of each form of readout checked on the `central` rows, which cross it."""
+    table, images = raw.table, raw.image_rows
+    forms = sorted(like_readouts(table, images), key=lambda own: table["reversed"][images[own[0]]])
+    delay = 0.0
+    forward_echoes: set[int] = set()
+    for rows in (images[own] for own in forms[:_MOST_FORMS]):
+        probed = rows[np.isin(rows, central)]
+        first = table[rows[0]]
+        if not len(probed) or first["samples"] <= first["discard_pre"] + first["discard_post"]:
+            continue
+        if not (echo := _echo_position(raw, one_part(table, probed)[:_CENTRAL_READOUTS])):
+            continue
+        (position, profile), stated = echo, int(centre_samples(first))
+        samples = len(profile)
+        if first["reversed"]:
+            # Some writers count the centre before flipping. One sample's difference can be told
+            # only from another echo of the same lines.
+            flipped = samples - 1 - stated
+            miss, flipped_miss = (abs(position - delay - at) for at in (stated, flipped))
+            is_telling = forward_echoes and first["echo"] not in forward_echoes
+            if miss > flipped_miss + _NEAR or (is_telling and miss > 0.75 and flipped_miss < 0.25):
+                note = "reversed readouts count their centre before they are flipped"
+                raw, stated = raw.with_columns(rows, centre=flipped).corrected(note), flipped
+        peak, size = round(position), max(raw.space.encoded[0], samples)
+        is_weak = not 0 <= stated < samples or is_weak_at(
+            profile, [stated], (int(profile.argmax()),)
+        )
+        centre = _true_centre(stated, peak, range(samples), size, contradicted=is_weak)
+        if centre != stated and is_weak:
+            raw = raw.with_columns(rows, centre=centre).warned(
+                f"the header puts the centre of k-space at sample {stated}, but the data at"
+                f" {centre}, which is used. {_OPTIONS}"
+            )
+        if not first["reversed"]:
+            delay = position - (centre if is_weak else stated)
+            forward_echoes |= set(np.unique(table["echo"][rows]).tolist())
+    return raw
+
+
+def with_stated_centre(raw: RawFile, options: LoadOptions) -> RawFile:
+    """With the sample, line and partition that the options give."""
+    if not options.centre:
+        return raw
+    steps = (*options.centre[1:], *raw.space.centres[len(options.centre) :])
+    raw = raw.with_columns(raw.image_rows, centre=options.centre[0])
+    return raw.with_space(centres=(None, *steps))
+
+
+def stated_centre(raw: RawFile) -> Shape:
+    """The line and partition."""
+    return CartesianGrid.around(raw.space, raw.table, raw.image_rows).centres[1:]
+
+
+def central_rows(raw: RawFile, centre: Shape) -> HostArray:
+    rows = raw.image_rows
+    near = [np.abs(raw.table[name][rows] - at) <= 2 for name, at in zip(STEPS, centre, strict=True)]
+    return np.asarray(rows[near[0] & near[1]])
+
+
+def with_true_centre(raw: RawFile) -> RawFile:
+    """For a Cartesian scan."""
+    stated = stated_centre(raw)
+    if (peak := peak_of(raw, raw.image_rows, stated)) is None:
+        return raw
+    return with_centre_samples(_with_centre_steps(raw, stated, peak), central_rows(raw, peak.steps))
+
+
+def with_true_centre_partition(raw: RawFile) -> RawFile:
+    """For a stack of stars or spirals, where any readout of the central partition is strong."""
+    table, stated = raw.table, stated_centre(raw)
+    rows = one_part(table, raw.image_rows)
+    partitions, firsts = np.unique(table["partition"][rows], return_index=True)
+    if len(partitions) < 2:
+        return raw
+    rows, powers = np.sort(rows[firsts]), np.zeros(max(partitions[-1], stated[1]) + 1 + _NEAR)
+    for batch in batches(raw, rows):
+        powers[table["partition"][rows[batch.places]]] = powers_of(batch.data, 1).sum(axis=1)
+    peak = int(powers.argmax())
+    if powers[stated[1]] > 0.25 * powers[peak]:
+        return raw
+    return _with_centre_steps(
+        raw, stated, Peak((stated[0], peak), is_weak_at(powers, stated[1:], (peak,)))
+    )

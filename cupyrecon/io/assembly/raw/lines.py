@@ -1,0 +1,68 @@
+"""Whether a scan that is said to be Cartesian is so, and has its lines numbered."""
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.errors import InputError
+from cupyrecon.io.assembly.raw.counters import IMAGE_COUNTERS
+from cupyrecon.io.assembly.raw.probes import commonest, groups_by, one_part, spread
+from cupyrecon.io.assembly.raw.radial import likeliest_scheme
+from cupyrecon.io.options import LoadOptions
+from cupyrecon.io.readers.readouts import RawFile
+from cupyrecon.mri.peak import powers_of, usual_offset
+from cupyrecon.mri.readouts import ranks_within
+
+_FEWEST, _PROBED = 8, 128  # readouts
+
+
+def require_cartesian(raw: RawFile) -> None:
+    """Of Cartesian lines only a few cross the centre. Every spoke or spiral does."""
+    rows = one_part(raw.table, raw.image_rows)
+    if (lines := groups_by(raw.table, rows, "line", "partition")).any():
+        rows = np.sort(rows[np.unique(lines, return_index=True)[1]])
+    partitions = raw.table["partition"][rows]
+    if len(rows := rows[partitions == np.sort(partitions)[len(rows) // 2]]) < _FEWEST:
+        return
+    powers = powers_of(commonest(raw, spread(rows, _PROBED)).data, 1)
+    peaks = powers.max(axis=1)
+    weak, strong = np.quantile(peaks, (0.1, 0.9))
+    if weak > 0.1 * strong and weak > 50 * np.median(powers) and len(peaks) >= _FEWEST:
+        raise InputError(
+            "the header calls this scan Cartesian, but every readout crosses the centre of k-space,"
+            f" as spokes and spirals do. Give --traj FILE or --seq FILE; or for spokes, --traj"
+            f" {likeliest_scheme(raw)}. --traj cartesian reads it as the header says"
+        )
+
+
+def _are_in_order(raw: RawFile, rows: HostArray) -> bool:
+    """Whether one image's readouts rise to one peak, in their middle."""
+    energies = powers_of(commonest(raw, rows).data, 1).sum(axis=1)
+    strongest = np.argsort(energies)[-4:]
+    is_central = np.abs(strongest - len(rows) // 2).max() <= usual_offset(len(rows))
+    return bool(is_central and energies.max() > 10 * np.median(energies))
+
+
+def with_numbered_lines(raw: RawFile, options: LoadOptions) -> RawFile:
+    """If all lines carry one counter, they are numbered in the order they were taken."""
+    table, rows = raw.table, raw.image_rows
+    if not options.lines and groups_by(table, rows, "line", "partition").any():
+        return raw
+    image = groups_by(table, rows, *IMAGE_COUNTERS, "partition")
+    counts, lines = np.bincount(image), options.lines or raw.space.encoded[1]
+    if not options.lines:
+        if counts.max() < 2 or (lines == 1 and counts.max() < _FEWEST):
+            return raw
+        found = f"its {counts.max()} readouts of an image all carry one line counter"
+        probed = one_part(table, rows)
+        probed = probed[groups_by(table, probed, *IMAGE_COUNTERS) == 0]
+        if (counts != (lines or counts[0])).any() or not _are_in_order(raw, probed):
+            raise InputError(
+                f"{found}. Say where they lie with --seq or --traj; or if they were taken line by"
+                " line, give the lines of a frame with --lines"
+            )
+        raw = raw.warned(f"{found}, and are numbered in the order they were taken. See --lines")
+    lines = lines or int(counts[0])
+    frame, line = np.divmod(ranks_within(image), lines)
+    repetition = table["repetition"][rows] * (frame.max() + 1) + frame
+    raw = raw.with_columns(rows, line=line, repetition=repetition)
+    return raw.with_space(centres=(None, lines // 2, raw.space.centres[2]))

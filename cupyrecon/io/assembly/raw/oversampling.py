@@ -1,0 +1,69 @@
+"""How far a Cartesian scan's readout is oversampled, where its header and its data disagree."""
+
+import numpy as np
+
+from cupyrecon.io.assembly.raw.cartesian import readout_span
+from cupyrecon.io.assembly.raw.centres import central_rows, stated_centre
+from cupyrecon.io.assembly.raw.probes import commonest, one_part
+from cupyrecon.io.assembly.spokes import EMPTY_SHARE, share_outside
+from cupyrecon.io.options import LoadOptions
+from cupyrecon.io.readers.readouts import RawFile
+
+_CENTRAL_READOUTS = 16
+# Shares of the signal that lie outside the field of view. A body often reaches past it a little.
+_SOME, _MUCH, _MOST = 0.05, 0.15, 0.5
+_OPTION = "--oversampling sets it"
+
+
+def _oversampled(raw: RawFile, span: int, factor: float) -> RawFile:
+    space = raw.space
+    return raw.with_space(
+        encoded=(span, *space.encoded[1:]),
+        encoded_fov=(space.recon_fov[0] * factor, *space.encoded_fov[1:]),
+        recon=(max(1, round(span / factor)), *space.recon[1:]),
+    )
+
+
+def _is_coarse_along_readout(raw: RawFile) -> bool:
+    """Scans are made finer along the readout, which costs no time; never far coarser."""
+    voxel = raw.space.voxel_size()
+    return voxel is not None and voxel[0] > 1.5 * voxel[1]
+
+
+def with_true_oversampling(raw: RawFile, options: LoadOptions) -> RawFile:
+    space, span = raw.space, readout_span(raw.table, raw.image_rows)
+    if options.oversampling:
+        return _oversampled(raw, span, options.oversampling)
+    central = central_rows(raw, stated_centre(raw))
+    if not (space.recon[0] and len(central)):
+        return raw
+    readouts = commonest(raw, one_part(raw.table, central)[:_CENTRAL_READOUTS]).data
+    stated, by_samples = space.oversampling(0), span / space.recon[0]
+    finer_lines = np.ptp(raw.table["line"][raw.image_rows]) > 1.5 * space.recon[
+        1
+    ] * space.oversampling(1)
+    if stated == 1 and by_samples >= 1.5 and not finer_lines:
+        found = (
+            f"the header states no readout oversampling, but there are {by_samples:g}× the samples"
+        )
+        if share_outside(readouts, by_samples) < EMPTY_SHARE:
+            return _oversampled(raw, span, by_samples).warned(f"{found}. It is removed; {_OPTION}")
+        return raw.warned(f"{found}. If the image is squeezed, {_OPTION}")
+    if stated < 1.25:
+        return raw
+    outside, found = (
+        share_outside(readouts, stated),
+        f"the header states {stated:g}× readout oversampling",
+    )
+    if by_samples <= 1 and span < space.encoded[0]:
+        if outside > _SOME:
+            return _oversampled(raw, span, 1).warned(f"{found}, but the data has none; {_OPTION}")
+        return raw.warned(
+            f"{found}, but the samples are too few. If the image is stretched, {_OPTION}"
+        )
+    if outside > (_MUCH if _is_coarse_along_readout(raw) else _MOST):
+        return raw.warned(
+            f"{found}, and removing it cuts off {outside:.0%} of the signal."
+            " --oversampling 1 keeps all"
+        )
+    return raw

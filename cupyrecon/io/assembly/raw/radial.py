@@ -1,0 +1,96 @@
+"""Spokes in one of the usual orders, for a raw file that stores no trajectory."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.io.assembly import spokes
+from cupyrecon.io.assembly.raw.cartesian import readout_span
+from cupyrecon.io.assembly.raw.centres import with_centre_samples
+from cupyrecon.io.assembly.raw.counters import IMAGE_COUNTERS, PART_COUNTERS
+from cupyrecon.io.assembly.raw.probes import Batch, centre_samples, commonest, groups_by, one_part
+from cupyrecon.io.options import LoadOptions
+from cupyrecon.io.readers.readouts import RawFile
+from cupyrecon.mri.readouts import ranks_within
+
+_PROBED = 256  # spokes
+
+
+def _numberings(raw: RawFile) -> list[tuple[HostArray, int]]:
+    """The ways that a sequence may count its spokes, the likeliest first. With each, the spokes
+    of one turn if they are evenly spread."""
+    table, rows = raw.table, raw.image_rows
+    image = groups_by(table, rows, *IMAGE_COUNTERS, "partition")
+    in_part = ranks_within(groups_by(table, rows, *PART_COUNTERS, "partition"))
+    in_image, line = ranks_within(image), table["line"][rows]
+    per_image = int(in_image.max()) + 1
+    by_order = [(in_part, per_image), (in_image, per_image)]
+    by_order.append((ranks_within(groups_by(table, rows, "echo", "set", "partition")), per_image))
+    if not np.ptp(line):
+        return by_order
+    by_line = (line, int(line.max()) + 1)
+    # Lines that start anew in each frame may still stand for spokes that keep turning.
+    turning = line + (in_part - in_image) // per_image * by_line[1]
+    return [by_line, (turning, by_line[1]), *by_order]
+
+
+def _probe(raw: RawFile) -> tuple[HostArray, Batch]:
+    """The first spokes of one part's middle partition."""
+    rows = one_part(raw.table, raw.image_rows)
+    partitions = raw.table["partition"][rows]
+    rows = rows[partitions == np.sort(partitions)[len(rows) // 2]][:_PROBED]
+    batch = commonest(raw, rows)
+    return rows[batch.places], batch
+
+
+def _angles(raw: RawFile, schemes: list[str]) -> tuple[str, HostArray]:
+    """The scheme that fits the data best, and each image readout's angle in the first one."""
+    (rows, batch), numberings = _probe(raw), _numberings(raw)
+    places = np.searchsorted(raw.image_rows, rows)
+
+    def forms(scheme: str, which: HostArray | slice) -> list[HostArray]:
+        return [a for n, turn in numberings for a in spokes.angles_of(scheme, n[which], turn)]
+
+    orders = {scheme: forms(scheme, places) for scheme in schemes}
+    best = spokes.smoothest(batch.data, batch.centre, orders)[0]
+    form = spokes.smoothest(batch.data, batch.centre, {"": orders[schemes[0]]})[1]
+    return best, forms(schemes[0], slice(None))[form]
+
+
+def likeliest_scheme(raw: RawFile) -> str:
+    return _angles(raw, spokes.rivals_of("golden"))[0]
+
+
+def _step_and_size(raw: RawFile, options: LoadOptions) -> tuple[float, int]:
+    """From one sample to the next, in cycles per field of view; and the image's width."""
+    space, span = raw.space, readout_span(raw.table, raw.image_rows)
+    size = options.shape[0] if options.shape else space.recon[0]
+    if options.oversampling or not size:
+        oversampling = options.oversampling or spokes.oversampling_of(_probe(raw)[1].data)
+        return 1 / oversampling, size if options.shape else round(span / oversampling)
+    # A header that has the readout's length right also tells whether its image is interpolated.
+    stated = space.oversampling(0) if space.encoded[0] == span else 1
+    return min(size / span, 1 / stated), size
+
+
+def with_spokes(raw: RawFile, scheme: str, options: LoadOptions) -> RawFile:
+    if options.recentre and not options.centre:
+        raw = with_centre_samples(raw, _probe(raw)[0])
+    table, (step, size) = raw.table, _step_and_size(raw, options)
+    angles = np.zeros(len(table))
+    best, angles[raw.image_rows] = _angles(raw, spokes.rivals_of(scheme))
+    if finding := spokes.misfit_of_scheme(scheme, best):
+        raw = raw.warned(finding)
+
+    def points(rows: HostArray) -> HostArray:
+        first = table[rows[0]]
+        radii = step * (np.arange(first["samples"]) - centre_samples(first))
+        return spokes.spoke_points(angles[rows], radii[::-1] if first["reversed"] else radii)
+
+    # Spokes cover a square, whatever the header says of its second axis.
+    space = raw.space
+    fov, encoded_fov = ((own[0], own[0], own[2]) for own in (space.recon_fov, space.encoded_fov))
+    raw = raw.with_space(recon=(size, size, space.recon[2]), recon_fov=fov, encoded_fov=encoded_fov)
+    raw = replace(raw.with_trajectory(points, 2), traj_units="fov")
+    return raw.noted(f"{scheme} spokes: {spokes.ASSUMED}")

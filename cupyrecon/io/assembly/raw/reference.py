@@ -1,0 +1,79 @@
+"""Reference lines: those of a Cartesian scan that were taken for its coil maps."""
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
+from cupyrecon.io.assembly.raw.centres import STEPS, peak_of, stated_centre
+from cupyrecon.io.options import LoadOptions
+from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, RawFile
+
+
+def _with_image_numbering(
+    raw: RawFile, rows: HostArray, options: LoadOptions
+) -> tuple[RawFile, bool]:
+    """With the reference `rows` of one space counted as the image's lines are; and whether their
+    numbering was their own."""
+    table, spaces, centre = raw.table, raw.header.spaces, stated_centre(raw)
+    number, stated = table["space"][rows[0]], centre
+    if number != table["space"][raw.image_rows[0]] and number < len(spaces):
+        stated = CartesianGrid.around(spaces[number], table, rows).centres[1:]
+    steps = np.stack([table[name][rows] for name in STEPS], axis=1)
+    low, high = steps.min(axis=0), steps.max(axis=0)
+    middle, own = (low + high + 1) // 2, np.array(stated)
+    if options.recentre and (np.abs(middle - own) > 2).any():
+        peak = peak_of(raw, rows, stated)
+        found = (
+            middle
+            if peak is None or np.abs(middle - peak.steps).max() <= 2
+            else np.array(peak.steps)
+        )
+        is_outside = ((own < low) | (own > high)).any()
+        # Lines beside the centre, with none through it, have their strongest at one end.
+        is_whole = peak is None or (high == low)[0] or low[0] < peak.steps[0] < high[0]
+        if is_whole and (is_outside or (peak and peak.contradicts)):
+            own = found
+    if (own != centre).any():
+        raw = raw.with_columns(rows, **dict(zip(STEPS, (steps - own + centre).T, strict=True)))
+    return raw, bool((own != stated).any())
+
+
+def with_reference_lines(raw: RawFile, options: LoadOptions) -> RawFile:
+    """With the reference lines in the image's numbering. Embedded ones are samples of it too."""
+    table, image = raw.table, raw.table[raw.image_rows[0]]
+    reference = np.flatnonzero(
+        (table["kind"] == CALIBRATION) & (table["coils"] == image["coils"]) & (table["samples"] > 0)
+    )
+    for space in np.unique(table["space"][reference]):
+        rows = reference[table["space"][reference] == space]
+        raw, was_renumbered = _with_image_numbering(raw, rows, options)
+        if was_renumbered:
+            raw = raw.corrected("the reference lines have their own numbering, and are centred")
+        elif space == image["space"] and raw.header.embedded_reference and options.edition > 1:
+            raw = raw.with_columns(rows, kind=CALIBRATION | IMAGE)
+    return raw
+
+
+def reference_of(raw: RawFile, image: HostArray, grid: CartesianGrid) -> HostArray | None:
+    """(coils, *grid) for the slice of the readout `image`: of its own echo and set, if any."""
+    table = raw.table
+    usable = (
+        (table["kind"] & CALIBRATION > 0)
+        & (table["coils"] == image["coils"])
+        & (table["slice"] == image["slice"])
+    )
+    for key in ("space", "echo", "set"):
+        alike = usable & (table[key] == image[key])
+        usable = alike if alike.any() else usable & (table[key] == table[key][usable.argmax()])
+    if not (table["kind"][usable] == CALIBRATION).any():
+        return None  # any that there are, are among the image's own
+    rows = np.flatnonzero(usable)
+    if (index := int(table["space"][rows[0]])) != image["space"]:
+        spaces = raw.header.spaces
+        if (
+            max(index, int(image["space"])) >= len(spaces)
+            or spaces[index].encoded_fov[:2] != raw.space.encoded_fov[:2]
+        ):
+            return None
+    lines: HostArray = grid.fill(raw, rows, np.zeros_like(rows), 1)[0][0]
+    return lines

@@ -1,0 +1,128 @@
+"""From a scanner's raw readouts to acquisitions: one for each slice, echo and set."""
+
+import functools
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.errors import InputError
+from cupyrecon.io.assembly.arrays.companions import with_given_arrays
+from cupyrecon.io.assembly.labelled import PARTS
+from cupyrecon.io.assembly.raw import centres, geometry
+from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
+from cupyrecon.io.assembly.raw.clock import with_clock, with_times
+from cupyrecon.io.assembly.raw.counters import count_images, with_one_encoding, with_user_counters
+from cupyrecon.io.assembly.raw.lines import require_cartesian, with_numbered_lines
+from cupyrecon.io.assembly.raw.off_grid import is_volume, off_grid_part
+from cupyrecon.io.assembly.raw.oversampling import with_true_oversampling
+from cupyrecon.io.assembly.raw.probes import batches
+from cupyrecon.io.assembly.raw.reference import reference_of, with_reference_lines
+from cupyrecon.io.assembly.raw.sequence import with_sequence
+from cupyrecon.io.assembly.raw.trajectory import with_known_units, with_trajectory
+from cupyrecon.io.options import LoadOptions
+from cupyrecon.io.readers.readouts import NOISE, RawFile
+from cupyrecon.mri.acquisition import Acquisition, Placement
+from cupyrecon.mri.scan import Scan
+
+
+def _by_counters(raw: RawFile, options: LoadOptions) -> RawFile:
+    """A Cartesian scan, with what its header claims held against its data."""
+    if options.shape:
+        raise InputError("--shape is for trajectories; this scan is Cartesian")
+    if not options.traj:
+        require_cartesian(raw)
+    raw = with_numbered_lines(raw, options)
+    if options.recentre and not options.centre:
+        raw = centres.with_true_centre(raw)
+    return with_true_oversampling(raw, options)
+
+
+def _by_trajectory(raw: RawFile, options: LoadOptions) -> RawFile:
+    raw = with_known_units(raw, options)
+    if options.recentre and not options.centre and raw.space.trajectory != "cartesian":
+        return centres.with_true_centre_partition(raw)
+    return raw
+
+
+def _understood(raw: RawFile, path: Path, options: LoadOptions) -> RawFile:
+    """The file, with all that it leaves open or gets wrong settled."""
+    raw = with_sequence(raw, path, options)
+    raw = with_one_encoding(raw, options)
+    raw = with_user_counters(raw, options)
+    raw = geometry.with_field_of_view(raw, options)
+    raw = centres.with_stated_centre(raw, options)
+    raw = with_trajectory(raw, options)
+    raw = (_by_counters if raw.space.trajectory == "cartesian" else _by_trajectory)(raw, options)
+    if raw.space.trajectory == "cartesian":
+        raw = with_reference_lines(raw, options)
+    raw = geometry.with_siemens_directions(raw)
+    return with_clock(raw, options)
+
+
+def _on_grid(
+    raw: RawFile,
+    rows: HostArray,
+    frame: HostArray,
+    frames: int,
+    grid: CartesianGrid,
+    placement: Placement,
+) -> Acquisition:
+    kspace, mask = grid.fill(raw, rows, frame, frames)
+    placement = replace(placement, voxel_size=grid.voxel_size, crop=grid.crop[: kspace.ndim - 2])
+    reference = reference_of(raw, raw.table[rows[0]], grid)
+    return Acquisition(kspace, mask, calibration=reference, placement=placement)
+
+
+def open_raw_scan(raw: RawFile, path: Path, options: LoadOptions) -> Scan:
+    for name in ("axes", "variable"):
+        if getattr(options, name):
+            raise InputError(
+                f"--{name} is for files of plain arrays; this {raw.format} file describes itself"
+            )
+    raw = _understood(raw, path, options)
+    rows, counted = raw.image_rows, count_images(raw, options)
+    frames, coils = int(counted.frame.max()) + 1, int(raw.table["coils"][rows[0]])
+    on_grid, grid = (
+        raw.space.trajectory == "cartesian",
+        CartesianGrid.around(raw.space, raw.table, rows),
+    )
+    counts = {a: int(n) + 1 for a, n in zip(PARTS, counted.parts.max(axis=0), strict=True) if n}
+    codes = counted.part
+    keys, firsts = np.unique(codes, return_index=True)
+    indices = [
+        {a: int(v) for a, v in zip(PARTS, counted.parts[first], strict=True) if a in counts}
+        for first in firsts
+    ]
+    noisy = raw.adjustment or raw
+    noise_rows = np.flatnonzero((noisy.table["kind"] == NOISE) & (noisy.table["coils"] == coils))
+    whitens = options.whiten and coils > 1 and len(noise_rows) > 0
+
+    @functools.cache
+    def noise_scan() -> HostArray | None:
+        noise = [np.concatenate(batch.data, axis=1) for batch in batches(noisy, noise_rows)]
+        return np.concatenate(noise, axis=1) if noise else None
+
+    def read(part: int) -> Acquisition:
+        own, frame = rows[codes == keys[part]], counted.frame[codes == keys[part]]
+        placement = geometry.placement_of(raw, own[0])
+        placement = with_times(placement, raw, own, frame, is_cine=counted.source == "phase")
+        if on_grid:
+            scan = _on_grid(raw, own, frame, frames, grid, placement)
+        else:
+            scan = off_grid_part(raw, own, frame, frames, placement, options)
+        if options.sens or options.mask:
+            scan = with_given_arrays(scan, indices[part], counts, options)
+        return replace(scan, noise=noise_scan() if whitens else None, warnings=raw.warnings)
+
+    notes = [
+        *raw.notes,
+        f"{len(rows)} image readouts of {len(raw.table)}; {frames} frames,"
+        f" counted by {counted.source}",
+    ]
+    if on_grid and grid.grid != grid.full:
+        notes.append(f"readout oversampling of {raw.space.oversampling(0):g}× is removed")
+    if whitens:
+        notes.append("coils are whitened with the noise scan")
+    return Scan(raw.format, indices, read, notes, raw.corrections, not on_grid and is_volume(raw))

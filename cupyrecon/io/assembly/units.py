@@ -1,0 +1,131 @@
+"""A stored trajectory's units, which no format states. The right ones fill the grid's k-space."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.errors import InputError
+from cupyrecon.mri.trajectory import (
+    FILLS,
+    PHYSICAL_UNITS,
+    UNITS,
+    extent_of,
+    implied_grid,
+    in_cycles_per_fov,
+    recognise_units,
+    to_cycles_per_fov,
+)
+
+_EXACT, _ALIKE = 0.06, 0.03  # as shares of the grid's k-space
+
+
+@dataclass(frozen=True)
+class Units:
+    name: str
+    scale: HostArray  # to cycles per field of view, for each axis
+    grid: Shape
+    doubt: str | None = None
+
+    @property
+    def is_usual(self) -> bool:
+        """Whether it needs no field of view."""
+        return self.name in UNITS
+
+
+def _other_scales(grid: Shape, fov: HostArray | None) -> dict[str, HostArray]:
+    """Physical units, and those that keep one scale for axes of unlike length or resolution."""
+    lengths = np.array(grid, float) if fov is None else fov
+    per_pixel = lengths / (lengths / grid).min()
+    physical = {} if fov is None else {name: fov * n for name, n in PHYSICAL_UNITS.items()}
+    return physical | {
+        "cycles per longest field of view": lengths / lengths.max(),
+        "cycles per smallest pixel": per_pixel,
+        "radians per smallest pixel": per_pixel / (2 * np.pi),
+    }
+
+
+def _recognised(traj: HostArray, grid: Shape, fov: HostArray | None) -> Units:
+    extent = extent_of(traj)
+    scales = {name: to_cycles_per_fov(name, grid) for name in UNITS} | _other_scales(grid, fov)
+    reaches = {name: (2 * extent * scale / grid)[extent > 0] for name, scale in scales.items()}
+    misses = {
+        name: float(np.abs(reach - 1).max())
+        for name, reach in reaches.items()
+        if FILLS[0] <= reach.max(initial=0) <= FILLS[1]
+    }
+    best = min(misses, key=misses.__getitem__, default=None)
+    try:
+        name = recognise_units(traj, grid)
+    except InputError:
+        if best is None or best in UNITS:
+            raise
+        name = best
+    if best and misses[best] < min(_EXACT, misses.get(name, 1) - _ALIKE / 3):
+        name = best if not np.allclose(scales[best], scales[name], rtol=_ALIKE / 3) else name
+    for other in misses.keys() & PHYSICAL_UNITS.keys():
+        differs = not np.allclose(scales[other], scales[name], rtol=_ALIKE)
+        if differs and misses.get(name, 1) > _EXACT and misses[other] < misses.get(name, 1):
+            doubt = (
+                f"the trajectory is read in {UNITS.get(name, name)}, but {other} would fit too,"
+                " and give an image of another scale. Name its units with --traj-units"
+            )
+            return Units(name, scales[name], grid, doubt)
+    return Units(name, scales[name], grid)
+
+
+def _grid_of_spokes(traj: HostArray, readout_axis: int, edge: float) -> Shape | None:
+    """The grid whose field of view the samples along straight spokes just cover."""
+    spokes = np.moveaxis(traj, readout_axis, -2).reshape(
+        -1, traj.shape[readout_axis], traj.shape[-1]
+    )
+    steps = np.linalg.norm(np.diff(spokes, axis=1), axis=-1)
+    chords = np.linalg.norm(spokes[:, -1] - spokes[:, 0], axis=-1)
+    if not chords.all() or (steps.sum(axis=1) > 1.02 * chords).any():
+        return None
+    if traj.shape[-1] == 3 and not np.ptp(spokes[..., 2], axis=1).any():
+        return None  # a stack, whose depth they do not tell
+    return (2 * math.ceil(edge / np.median(steps) - 0.25),) * int(traj.shape[-1])
+
+
+def _without_grid(traj: HostArray, named: str | None, readout_axis: int) -> Units:
+    extent = extent_of(traj).max()
+    for name, edge in (("pixel", 0.5), ("radians", math.pi)):
+        fits = named == name or (named is None and 0.9 <= extent / edge <= 1.05)
+        if fits and (grid := _grid_of_spokes(traj, readout_axis, edge)):
+            return Units(name, to_cycles_per_fov(name, grid), grid)
+    return Units("fov", np.ones(traj.shape[-1]), implied_grid(traj, named))
+
+
+def units_of(
+    traj: HostArray,
+    grid: Shape | None,
+    fov: tuple[float, ...] | None,
+    named: str | None,
+    readout_axis: int = -2,
+) -> Units:
+    """Of points (..., ndim), with the grid that they imply if none is given. `fov` is in mm."""
+    ndim = traj.shape[-1]
+    if not np.isfinite(traj).all():
+        raise InputError("the trajectory holds NaN or infinity")
+    if grid is not None and len(grid) != ndim:
+        raise InputError(f"the trajectory has {ndim} components, but the grid is {grid}")
+    lengths = np.array(fov[:ndim]) if fov and len(fov) >= ndim and all(fov[:ndim]) else None
+    if named in PHYSICAL_UNITS:
+        if lengths is None:
+            raise InputError(f"a trajectory in {named} needs the field of view. Give it with --fov")
+        scale = lengths * PHYSICAL_UNITS[named]
+        units = Units(named, scale, grid or implied_grid(traj * scale, "fov"))
+    elif grid is None:
+        units = _without_grid(traj, named, readout_axis)
+    elif named:
+        units = Units(named, to_cycles_per_fov(named, grid), grid)
+    else:
+        units = _recognised(traj, grid, lengths)
+    # Refuses one that reaches far past the grid.
+    if units.is_usual:
+        in_cycles_per_fov(extent_of(traj)[None], units.name, units.grid)
+    else:
+        in_cycles_per_fov(extent_of(traj)[None] * units.scale, "fov", units.grid)
+    return units

@@ -1,0 +1,107 @@
+"""Pulseq sequences, through pypulseq: where each readout lies in k-space, and its labels."""
+
+import tempfile
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.errors import CupyreconError, InputError
+from cupyrecon.io.readers.pulseq_text import Sections, as_text, require_bounded
+from cupyrecon.resources import require_memory
+
+_BYTES_PER_POINT = 120  # of time, at which pypulseq works out the trajectory
+_WIDEST_METRES = 3.0  # a larger field of view is in mm, as early files have it
+
+
+@dataclass(frozen=True)
+class PulseSequence:
+    """The arrays but `points` have a value for each readout."""
+
+    points: HostArray  # (samples of all readouts, 3), in 1/m
+    fov: tuple[float, ...] | None  # mm
+    labels: Mapping[str, HostArray]
+    excitation: HostArray  # the number of its pulse; −1 before the first
+    refocusings: HostArray  # since that pulse
+    frequency: HostArray  # that pulse's offset in Hz
+    height: HostArray  # mm along z, of the slice that it selects; 0 if unknown
+    echo_seconds: HostArray  # from the pulse to the sample nearest the centre
+
+
+def _parsed(sections: Sections) -> Any:
+    import pypulseq
+
+    sequence = pypulseq.Sequence()
+    version = dict((line[0], line[-1]) for line in sections["[VERSION]"])  # noqa: C402
+    with tempfile.TemporaryDirectory() as scratch:
+        (tidy := Path(scratch, "tidy.seq")).write_text(as_text(sections), "ascii", "replace")
+        # Before version 1.5, only the flip angle tells a refocusing pulse.
+        sequence.read(str(tidy), int(version["minor"]) < 5, remove_duplicates=False)
+    return sequence
+
+
+def _survey(sequence: Any) -> tuple[HostArray, float]:
+    """Each excitation's frequency offset and gradient along z; and how long gradients change."""
+    pulses, changing = [], 0.0
+    for block in map(sequence.get_block, sequence.block_events):
+        for gradient in filter(None, (block.gx, block.gy, block.gz)):
+            is_trapezoid = gradient.type == "trap"
+            ramps = (gradient.rise_time, gradient.fall_time) if is_trapezoid else gradient.tt
+            changing += np.abs(ramps).sum() if is_trapezoid else np.ptp(ramps)
+        if block.rf and getattr(block.rf, "use", "undefined") in ("excitation", "undefined"):
+            waveform = getattr(block.gz, "waveform", [getattr(block.gz, "amplitude", 0.0)])
+            pulses.append((block.rf.freq_offset, waveform[len(waveform) // 2]))
+    return np.reshape(pulses, (-1, 2)), changing
+
+
+def _field_of_view(sequence: Any) -> tuple[float, ...] | None:
+    stated = sequence.definitions.get("FOV")
+    lengths = np.zeros(0) if stated is None or isinstance(stated, str) else np.atleast_1d(stated)
+    if len(lengths) < 2 or not (np.isfinite(lengths).all() and (lengths[:2] > 0).all()):
+        return None
+    in_mm = lengths * (1 if lengths.max() > _WIDEST_METRES else 1000)
+    return (*np.abs(in_mm).tolist(), 0.0)[:3]
+
+
+def _expanded(sequence: Any, lengths: HostArray) -> PulseSequence:
+    pulses, changing = _survey(sequence)
+    steps = lengths.sum() + changing / abs(sequence.grad_raster_time)
+    require_memory(int(_BYTES_PER_POINT * steps), "working out the sequence's trajectory")
+    points, _, excited, refocused, times = map(np.asarray, sequence.calculate_kspace())
+    if not np.isfinite(points).all():
+        raise InputError("the sequence's trajectory holds NaN or infinity")
+    starts = np.cumsum(lengths) - lengths
+    radii = np.split(np.linalg.norm(points, axis=0), starts[1:])
+    centres = times[starts + [own.argmin() for own in radii]]
+    excitation = np.searchsorted(excited, centres) - 1
+    # A readout before any pulse takes the row of zeros at the end.
+    frequency, gradient = np.vstack([pulses, [0, 0]])[excitation].T
+    began = np.append(excited, 0)[excitation]
+    labels = sequence.evaluate_labels(evolution="adc")
+    return PulseSequence(
+        points.T,
+        _field_of_view(sequence),
+        {name: np.broadcast_to(values, len(lengths)) for name, values in labels.items()},
+        excitation,
+        np.searchsorted(refocused, centres) - np.searchsorted(refocused, began),
+        frequency,
+        1000 * np.divide(frequency, gradient, np.zeros(len(lengths)), where=gradient != 0),
+        centres - began,
+    )
+
+
+def read_sequence(sections: Sections, lengths: HostArray) -> PulseSequence:
+    """`lengths` are those of its readouts, which the caller has checked against the scan."""
+    require_bounded(sections)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return _expanded(_parsed(sections), lengths)
+        except (CupyreconError, MemoryError):
+            raise
+        except Exception as error:  # pypulseq raises all sorts
+            raise InputError(f"pypulseq cannot read the sequence: {error!r}") from error

@@ -1,0 +1,82 @@
+"""ISMRMRD output: complex images in /dataset/image_0, one for each part and frame."""
+
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.errors import InputError
+from cupyrecon.io.readers.ismrmrd_records import IMAGE_HEAD
+from cupyrecon.io.writers.series import Series, number_in
+
+_COMPLEX_FLOAT, _COMPLEX_IMAGE = 7, 5  # the format's codes
+_MOST = np.iinfo(np.uint16).max
+_HERTZ_PER_TESLA = 42_577_478
+
+
+def _add(parent: Element, path: str, value: object = None) -> Element:
+    for name in path.split("/"):
+        found = parent.find(name)
+        parent = SubElement(parent, name) if found is None else found
+    parent.text = None if value is None else str(value)
+    return parent
+
+
+def _xml(series: Series, matrix: HostArray, fov: HostArray) -> bytes:
+    """What the schema requires, and nothing about the patient."""
+    root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
+    tesla = number_in(series.first.protocol, "MagneticFieldStrength")
+    _add(root, "experimentalConditions/H1resonanceFrequency_Hz", round(tesla * _HERTZ_PER_TESLA))
+    for space in ("encodedSpace", "reconSpace"):
+        for name, values in (("matrixSize", matrix), ("fieldOfView_mm", fov)):
+            for axis, value in zip("xyz", values.tolist(), strict=True):
+                _add(root, f"encoding/{space}/{name}/{axis}", value)
+    _add(root, "encoding/encodingLimits")
+    _add(root, "encoding/trajectory", "other")
+    return bytes(tostring(root, "utf-8", xml_declaration=True))
+
+
+def _heads(series: Series, matrix: HostArray, fov: HostArray) -> HostArray:
+    """(parts, frames). Time stamps are in ms, from the first frame or from the R wave."""
+    heads = np.zeros((len(series.placements), series.images.shape[3]), IMAGE_HEAD)
+    heads["version"], heads["channels"] = 1, 1
+    heads["data_type"], heads["image_type"] = _COMPLEX_FLOAT, _COMPLEX_IMAGE
+    heads["matrix_size"], heads["field_of_view"] = matrix, fov
+    heads["image_index"] = (np.arange(heads.size).reshape(heads.shape) + 1) % (_MOST + 1)
+    frames = np.arange(heads.shape[1])
+    for own, (key, placement) in zip(heads, sorted(series.placements.items()), strict=True):
+        own["set"], own["contrast"], own["slice"] = key
+        own["position"] = (series.affine(key) @ [*matrix // 2, 1])[:3]
+        if placement.directions:
+            own["read_dir"], own["phase_dir"], own["slice_dir"] = placement.directions
+        seconds = frames * (placement.frame_seconds or 0)
+        if placement.trigger_seconds is None:
+            own["repetition"], own["acquisition_time_stamp"] = frames, np.rint(1000 * seconds)
+        else:
+            own["phase"] = frames
+            own["physiology_time_stamp"][:, 0] = np.rint(
+                1000 * (seconds + placement.trigger_seconds)
+            )
+    return heads
+
+
+def write_ismrmrd(path: Path, series: Series) -> None:
+    import h5py
+
+    if max(series.images.shape) > _MOST:
+        raise InputError(f"ISMRMRD counts to {_MOST} along each axis. Write .npy or .cfl instead")
+    matrix = np.array((*series.grid, 1)[:3])
+    fov = matrix * np.array(series.first.voxel_size or (1.0, 1.0, 1.0))
+    heads = _heads(series, matrix, fov).ravel()
+    images = np.stack([series.images[key] for key in sorted(series.placements)])
+    # (images, channels, z, y, x)
+    images = images.reshape(len(heads), 1, *matrix).transpose(0, 1, 4, 3, 2)
+    pairs = np.ascontiguousarray(images, "<c8").view([("real", "<f4"), ("imag", "<f4")])
+    with h5py.File(path, "w", locking=False) as file:
+        text = h5py.string_dtype("ascii")
+        file.create_dataset("dataset/xml", data=[_xml(series, matrix, fov)], dtype=text)
+        group = file.create_group("dataset/image_0")
+        group.create_dataset("header", data=heads, maxshape=(None,))
+        group.create_dataset("attributes", data=[b""] * len(heads), dtype=text, maxshape=(None,))
+        group.create_dataset("data", data=pairs, maxshape=(None, *pairs.shape[1:]))

@@ -1,0 +1,141 @@
+"""Cartesian k-space whose centre, or whose image's, is not at index n // 2.
+
+A plain FFT leaves both in the corner, and a partial echo that was not padded leaves one aside.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cupyrecon.backend import home_of
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.terms import Array, HostArray, Shape, as_sets, squared
+from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.peak import find_peak, is_weak_at, powers_of, usual_offset
+from cupyrecon.mri.slices import once_for_slice
+from cupyrecon.operators.cartesian import centred_fft
+
+_FRAMES, _SIDE = 4, 24  # that are looked at: the first frames, and the frequencies of each axis
+_SHORTEST = 16  # a shorter axis tells nothing
+# The image's power at the edge of an axis, over that in its middle.
+_CENTRED, _WRAPPED = 0.5, 10.0
+
+
+@dataclass(frozen=True)
+class Shifts:
+    kspace: Shape  # in samples along each axis
+    image: tuple[bool, ...]  # whether by half the field of view
+
+
+def _first_frames(scan: Acquisition) -> HostArray:
+    """(coils, *grid): each sample from the first of a few frames that has it."""
+    frames, taken = on_host(scan.kspace[:_FRAMES]), scan.taken[:_FRAMES]
+    pooled = frames[0] * taken[0]
+    for frame, own in zip(frames[1:], taken[1:], strict=True):
+        if (new := own & (pooled[0] == 0)).any():
+            np.copyto(pooled, frame, where=new)
+    return np.asarray(pooled)
+
+
+def _kspace_shift(pooled: HostArray) -> Shape | None:
+    """None if there is no peak to go by."""
+    powers = powers_of(pooled, 0)
+    if (peak := find_peak(powers)) is None:
+        return None
+    centre = [n // 2 for n in powers.shape]
+    if not is_weak_at(powers, centre, peak):
+        return (0,) * powers.ndim
+    # A peak beside the corner is the corner's, moved by the coils' phases.
+    offsets = [
+        0 if min(at, n - at) <= min(2, n // 8) else at
+        for at, n in zip(peak, powers.shape, strict=True)
+    ]
+    axes = zip(offsets, powers.shape, strict=True)
+    shifts = [n // 2 - at if at == 0 or abs(n // 2 - at) > usual_offset(n) else 0 for at, n in axes]
+    return tuple(shifts)
+
+
+def _rough_images(pooled: HostArray, shifts: Shape) -> HostArray:
+    """Coil images from the centre of k-space."""
+    grid = pooled.shape[1:]
+    middle = centre_slices(grid, tuple(min(n, _SIDE) for n in grid))
+    places = [(np.arange(n)[own] - by) % n for n, own, by in zip(grid, middle, shifts, strict=True)]
+    centre = np.nan_to_num(pooled[(slice(None), *np.ix_(*places))].astype(complex))
+    window = functools.reduce(np.multiply.outer, [np.hanning(len(own) + 2)[1:-1] for own in places])
+    return np.asarray(centred_fft(centre * window, tuple(range(1, pooled.ndim)), inverse=True))
+
+
+def _edge_over_middle(images: HostArray, axis: int) -> float:
+    profile = np.moveaxis(squared(images), axis + 1, 0).reshape(images.shape[axis + 1], -1).sum(1)
+    distance = np.abs(np.arange(len(profile)) - len(profile) // 2) / len(profile)
+    return float(profile[distance >= 0.42].mean() / max(profile[distance <= 0.08].mean(), 1e-300))
+
+
+def _fit_of_maps(scan: Acquisition, images: HostArray) -> float:
+    """The energy of the coil images that the first set of maps accounts for."""
+    maps = on_host(as_sets(scan.sens, scan.grid)[0])
+    places = [np.arange(m) * n // m for m, n in zip(images.shape[1:], scan.grid, strict=True)]
+    maps = np.nan_to_num(maps[(slice(None), *np.ix_(*places))].astype(complex))
+    return float(
+        (squared((maps.conj() * images).sum(0)) / np.maximum(squared(maps).sum(0), 1e-300)).sum()
+    )
+
+
+def _shifts(scan: Acquisition) -> Shifts:
+    unmoved, pooled = Shifts((0,) * len(scan.grid), (False,) * len(scan.grid)), _first_frames(scan)
+    if sorted(scan.grid)[-2] < _SHORTEST or (kspace := _kspace_shift(pooled)) is None:
+        return unmoved
+    images, axes = _rough_images(pooled, kspace), [a for a, n in enumerate(scan.grid) if n >= 4]
+    edges = {axis: _edge_over_middle(images, axis) for axis in axes}
+    # A scanner's image lies where its header says, even if the body folds over.
+    is_wrapped = scan.placement.directions is None and min(edges.values()) > _WRAPPED
+    from_corner = [axis for axis in axes if kspace[axis] == scan.grid[axis] // 2]
+    moved = axes if is_wrapped else [axis for axis in from_corner if edges[axis] > _CENTRED]
+    if moved and scan.sens is not None:
+        other = np.fft.ifftshift(images, [axis + 1 for axis in moved])
+        if _fit_of_maps(scan, other) < 1.05 * _fit_of_maps(scan, images) and len(images) > 1:
+            moved = []
+    return Shifts(kspace, tuple(axis in moved for axis in range(len(scan.grid))))
+
+
+def _rolled(array: Array, shifts: Shifts, backend: Backend) -> Array:
+    if array is None or not any(shifts.kspace):
+        return array
+    return home_of(array, backend).xp.roll(
+        array, shifts.kspace, tuple(range(-len(shifts.kspace), 0))
+    )
+
+
+def _moved(kspace: Array, shifts: Shifts, backend: Backend) -> Array:
+    """Times exp(2πi k (n // 2) / n), the image moves by half the field of view."""
+    kspace = _rolled(kspace, shifts, backend)
+    if kspace is None or not any(shifts.image):
+        return kspace
+    grid, home = kspace.shape[-len(shifts.image) :], home_of(kspace, backend)
+    turns = [
+        (np.arange(n) - n // 2) * (n // 2) / n * on
+        for n, on in zip(grid, shifts.image, strict=True)
+    ]
+    ramp = np.exp(2j * np.pi * functools.reduce(np.add.outer, turns))
+    return kspace * home.to_device(ramp, np.result_type(kspace.dtype, np.complex64))
+
+
+def recentre(scan: Acquisition, backend: Backend) -> Acquisition:
+    """With both centres at n // 2. The parts of a slice move alike, so their phases still agree."""
+    if scan.traj is not None or not scan.options.recentre or scan.options.edition == 1:
+        return scan
+    shifts = once_for_slice(scan, "centre", lambda: _shifts(scan))
+    if not (any(shifts.kspace) or any(shifts.image)):
+        return scan
+    peak = tuple((n // 2 - by) % n for n, by in zip(scan.grid, shifts.kspace, strict=True))
+    found = [f"k-space peaks at {peak}, not at its centre"] * any(shifts.kspace)
+    found += ["the image's origin is in the corner, as a plain FFT has it"] * any(shifts.image)
+    return replace(
+        scan,
+        kspace=_moved(scan.kspace, shifts, backend),
+        calibration=_moved(scan.calibration, shifts, backend),
+        mask=_rolled(scan.mask, shifts, backend),
+        weights=_rolled(scan.weights, shifts, backend),
+    ).warned(f"{', and '.join(found)}. That is undone; --no-recentre leaves it")
