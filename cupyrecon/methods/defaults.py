@@ -91,6 +91,9 @@ TV_RULE = PowerLaw(
     frames=-1.1,
     still=1.42,
 )
+# Times the noise. TV dims thin features by about its weight, which must stay under the noise.
+# The rule would not, for an image with less fine detail than any that it was fitted on.
+_MOST_TV = 0.25
 # With no low rank beside it. This rule is not part of that fit.
 _TV_ALONE_RULE = PowerLaw(
     floor=7.5e-5,
@@ -111,7 +114,8 @@ def weights(problem: LeastSquares, noise: float, *, with_rank: bool) -> tuple[fl
     """The weights of low rank (p = ½) and of total variation (p = 1), for this `noise`."""
     statistics, frames = replace(problem.statistics, noise=noise), problem.shape[0]
     if with_rank:
-        return RANK_RULE(statistics, frames), TV_RULE(statistics, frames)
+        most_tv = max(_MOST_TV * noise, TV_RULE(replace(statistics, noise=0), frames))
+        return RANK_RULE(statistics, frames), min(TV_RULE(statistics, frames), most_tv)
     return 0.0, math.hypot(_TV_ALONE_FLOOR, _TV_ALONE_RULE(statistics, frames))
 
 
