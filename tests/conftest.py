@@ -9,6 +9,7 @@ from cupyrecon.cli import main
 from cupyrecon.errors import BackendError
 from tests.emulated import emulated_gpus
 
+pytest.register_assert_rewrite("tests.io.scans")
 settings.register_profile(
     "quick",
     derandomize=True,

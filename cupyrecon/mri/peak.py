@@ -10,6 +10,7 @@ from cupyrecon.backend.terms import HostArray, Shape
 _STRONGEST_SHARE, _FEWEST_STRONGEST = 0.005, 9
 _ABOVE_TYPICAL = 20.0  # in power. The strongest samples of pure noise reach 9
 _PEAK_WIDTH = 3  # samples to each side
+_PEAK_SHARE = 0.1  # of the energy, within that width
 _WEAK = 0.1  # of the peak's power
 
 
@@ -41,15 +42,15 @@ def find_peak(powers: HostArray) -> Shape | None:
     """The largest sample where the strongest ones crowd, so that a spike does not mislead."""
     if (indices := strongest(powers)) is None:
         return None
-    crowded = []
+    crowded, ranks = [], 1.0 + np.argsort(np.argsort(powers.flat[indices]))
     for places, size in zip(np.unravel_index(indices, powers.shape), powers.shape, strict=True):
-        votes = np.bincount(
-            places, np.log1p(powers.flat[indices] / powers.flat[indices].min()), size
-        )
+        votes = np.bincount(places, ranks, size)
         near = range(-_PEAK_WIDTH, _PEAK_WIDTH + 1)
         crowded.append(int(np.argmax(sum(np.roll(votes, s) / (1 + abs(s)) for s in near))))
     box = _around(crowded, [_PEAK_WIDTH] * powers.ndim, powers.shape)
     within = powers[np.ix_(*box)]
+    if within.sum() < _PEAK_SHARE * np.minimum(powers, within.max()).sum():
+        return None  # such as the bright part of an image
     best = np.unravel_index(within.argmax(), within.shape)
     return tuple(int(axis[at]) for axis, at in zip(box, best, strict=True))
 
@@ -60,6 +61,10 @@ def usual_offset(size: int) -> int:
 
 
 def is_weak_at(powers: HostArray, place: Sequence[int], peak: Shape) -> bool:
-    """Whether `place` cannot be the centre. Tags make peaks beside it, but it is one too."""
-    box = _around(place, [2] * powers.ndim, powers.shape)
-    return bool(powers[np.ix_(*box)].max() < _WEAK * powers[peak])
+    """Whether `place` cannot be the centre. Beside tags, or a burst of sparks, it is a peak too."""
+    near, around = (
+        powers[np.ix_(*_around(place, [width] * powers.ndim, powers.shape))].max()
+        for width in (2, 2 + _PEAK_WIDTH)
+    )
+    is_own_peak = near == around > _ABOVE_TYPICAL * np.median(powers[powers > 0])
+    return bool(near < _WEAK * powers[peak] and not is_own_peak)

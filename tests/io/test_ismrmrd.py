@@ -10,24 +10,8 @@ from hypothesis import strategies as st
 
 import cupyrecon as cr
 from tests.helpers import dft, dft_rows, error, noise, small_scan
+from tests.io.scans import FULL, SCAN, TRUTH, XML, assert_reads
 from tests.io.writers import header, lines_of, readout, write_ismrmrd
-
-TRUTH, SCAN = small_scan(frames=4)
-FULL = dft(TRUTH[:, None] * SCAN.sens)
-XML = header((32, 32))
-
-
-@pytest.fixture
-def load(tmp_path):
-    return lambda xml, readouts, **options: cr.load(
-        write_ismrmrd(tmp_path / "scan.h5", xml, readouts), **options
-    )
-
-
-def assert_reads(part, kspace, mask=True, allowed=1e-6):
-    mask = np.broadcast_to(mask, (len(kspace), *kspace.shape[2:]))
-    np.testing.assert_array_equal(part.mask, mask)
-    assert error(part.kspace, kspace * mask[:, None]) < allowed
 
 
 @pytest.mark.parametrize("held", [True, False], ids=["read once", "read in pieces"])

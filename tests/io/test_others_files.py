@@ -10,7 +10,9 @@ from scipy.io import loadmat
 from scipy.ndimage import binary_dilation, binary_opening, gaussian_filter
 
 import cupyrecon as cr
-from tests.helpers import dft, error, tool
+from cupyrecon.io.writers.overview import quick_image
+from cupyrecon.io.writers.series import Series
+from tests.helpers import dft, error, prepared, tool
 from tests.io.writers import read_bart, write_bart
 
 
@@ -57,7 +59,43 @@ def test_siemens(public_data):
     assert_alike(result.image[0], np.linalg.norm(coils, axis=1).T[80:240], 0.97)
     assert result.placement.voxel_size == pytest.approx(geometry.voxelsize)
     assert result.placement.centre == pytest.approx(geometry.offset, abs=1e-3)
-    assert result.placement.directions[2] == pytest.approx(geometry.normal, abs=1e-4)
+    phase, read, normal = geometry.prs_to_pcs().T
+    assert np.array(result.placement.directions) == pytest.approx(
+        np.array([read, phase, normal]), abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("name", ["siemens_gre.dat", "real/siemens_embedded_r3.h5"])
+def test_the_air_in_a_siemens_phantom_lies_on_top(public_data, name):
+    part = prepared(cr.load(public_data(name))[0])
+    (plane,) = Series.of([(quick_image(part)[None], part.placement)]).planes()
+    assert plane.down[1] > 0  # towards the back, which is the table
+    image = plane.frames[0][
+        :, : None if name.endswith("dat") else 96
+    ]  # the second has two phantoms
+    body = image > 0.5 * np.median(image[image > 0.2 * image.max()])
+    rows = np.flatnonzero(body.sum(axis=1) > 15)
+
+    def gap(row):
+        return np.ptp(np.flatnonzero(body[row])) + 1 - body[row].sum()
+
+    assert gap(rows[0]) > 4 > gap(rows[-1])
+
+
+def test_twix_with_a_trajectory_file(public_data, tmp_path):
+    source = public_data("siemens_gre.dat")
+    across, along = np.mgrid[-80:80, -160:160]
+    np.save(tmp_path / "t.npy", np.stack([along / 2, across], axis=-1) / 0.2)
+    part, expected = cr.load(source, traj=tmp_path / "t.npy")[0], cr.load(source)[0]
+    assert error(part.kspace, expected.kspace) == 0
+    assert part.placement.directions == expected.placement.directions
+    assert cr.load(source, traj="golden")[0].traj.shape == (1, 160, 320, 2)
+
+
+def test_real_radial_files_need_axes_at_most(public_data):
+    assert cr.load(public_data("real/heart_radial.mat"))[0].kspace.shape == (1, 12, 25, 256)
+    part = cr.load(public_data("real/perfusion_radial.mat"), axes="sample,spoke,frame,coil")[0]
+    assert (part.kspace.shape, part.grid) == ((7, 3, 30, 288), (288, 288))
 
 
 def test_siemens_as_bart_reads_it(public_data, tmp_path):

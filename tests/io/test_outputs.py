@@ -2,6 +2,7 @@
 
 import json
 
+import h5py
 import nibabel
 import numpy as np
 import pydicom
@@ -12,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 import cupyrecon as cr
 from tests.helpers import dft, error, noise, tool
-from tests.io.writers import header, lines_of, read_bart, write_ismrmrd
+from tests.io.writers import header, lines_of, read_bart, readout, vendor, write_ismrmrd
 
 PATIENT = (
     "<subjectInformation><patientName>Zoë^Sample</patientName><patientID>X-4711</patientID>"
@@ -26,7 +27,7 @@ TURNS = {
 }
 
 
-def marked_scan(folder, turn):
+def marked_scan(folder, turn, maker=""):
     """Two slices and three frames, with a bright voxel in the second; and where that is."""
     read, phase, normal = Rotation.from_euler("xyz", TURNS[turn], degrees=True).as_matrix().T
     readouts = []
@@ -35,19 +36,24 @@ def marked_scan(folder, turn):
         images[:, 0, 8, 2] += number * np.array([1, 2, 4])
         centre = np.array([5, -7, 11]) + 8 * number * normal
         geometry = {"position": centre, "read_dir": read, "phase_dir": phase, "slice_dir": normal}
-        readouts += lines_of(dft(images), slice=number, **geometry)
+        # Siemens' samples need the forward transform to give the image.
+        readouts += lines_of(dft(images).conj() if maker else dft(images), slice=number, **geometry)
     for head, _, _ in readouts:
         head["acquisition_time_stamp"] = 1000 + 200 * head["idx"]["repetition"]
-    xml = header((12, 9), encoded_fov=(24, 27), recon_fov=(24, 27), extra=PATIENT)
+    xml = header((12, 9), encoded_fov=(24, 27), recon_fov=(24, 27), extra=PATIENT + vendor(maker))
     return write_ismrmrd(folder / "scan.h5", xml, readouts), centre + 2 * 2 * read - 2 * 3 * phase
 
 
 EXACT = ("--rank-weight", 0, "--tv-weight", 0)
 
 
+MAKERS = pytest.mark.parametrize("maker", ["", "Siemens Healthineers"])
+
+
+@MAKERS
 @pytest.mark.parametrize("turn", TURNS)
-def test_nifti(tmp_path, command, turn):
-    scan, mark = marked_scan(tmp_path, turn)
+def test_nifti(tmp_path, command, turn, maker):
+    scan, mark = marked_scan(tmp_path, turn, maker)
     command("recon", scan, tmp_path / "out.nii.gz", *EXACT)
     nifti = nibabel.load(tmp_path / "out.nii.gz")
     volume = nifti.get_fdata()
@@ -59,9 +65,10 @@ def test_nifti(tmp_path, command, turn):
         assert place[:3] * [-1, -1, 1] == pytest.approx(mark, abs=0.02)
 
 
+@MAKERS
 @pytest.mark.parametrize("turn", TURNS)
-def test_dicom(tmp_path, command, turn):
-    scan, mark = marked_scan(tmp_path, turn)
+def test_dicom(tmp_path, command, turn, maker):
+    scan, mark = marked_scan(tmp_path, turn, maker)
     command("recon", scan, tmp_path / "out.dcm", *EXACT)
     images = [pydicom.dcmread(file) for file in sorted((tmp_path / "out.dcm").iterdir())]
     assert [
@@ -107,6 +114,53 @@ def test_dicom_is_valid_and_has_patient_details_only_on_request(tmp_path, comman
         report = tool("dciodvfy", file, check=False).stderr
         assert "MRImage" in report
         assert "Error" not in report
+
+
+def test_ismrmrd_images(tmp_path, command):
+    scan, mark = marked_scan(tmp_path, "oblique", "SIEMENS")
+    command("recon", scan, tmp_path / "out.h5", *EXACT)
+    with h5py.File(tmp_path / "out.h5") as file:
+        heads, data = (file[f"dataset/image_0/{name}"][:] for name in ("header", "data"))
+        (tmp_path / "header.xml").write_bytes(file["dataset/xml"][0])
+    assert (heads.itemsize, data.shape) == (198, (6, 1, 1, 9, 12))
+    number, _, _, y, x = np.unravel_index(np.abs(data.view(np.complex64)).argmax(), data.shape)
+    head = heads[number]
+    assert (head["slice"], head["repetition"], head["acquisition_time_stamp"]) == (1, 2, 1000)
+    voxel = head["field_of_view"] / head["matrix_size"]
+    offset = (x - 6) * voxel[0] * head["read_dir"] + (y - 4) * voxel[1] * head["phase_dir"]
+    assert head["position"] + offset == pytest.approx(mark, abs=0.01)
+    assert "holds images" in command("info", tmp_path / "out.h5", status=2)
+    tool("ismrmrd_test_xml", "header.xml", cwd=tmp_path)
+
+
+@pytest.mark.parametrize("maker", ["", "SIEMENS"])
+@pytest.mark.parametrize("apart", [8, 30])
+def test_slabs(tmp_path, command, apart, maker):
+    """Each is 8 mm thick, and the second has a bright voxel 2 mm above its centre."""
+    readouts = []
+    for slab in range(2):
+        volume = np.full((6, 5, 4), 0.1)
+        volume[4, 1, 3] += slab
+        kspace = dft(volume, 3).conj() if maker else dft(volume, 3)
+        geometry = dict(zip(("read_dir", "phase_dir", "slice_dir"), np.eye(3), strict=True))
+        readouts += [
+            readout(
+                kspace[None, :, y, z],
+                y,
+                kspace_encode_step_2=z,
+                slice=slab,
+                position=(0, 0, apart * slab),
+                **geometry,
+            )
+            for y, z in np.ndindex(5, 4)
+        ]
+    scan = write_ismrmrd(tmp_path / "scan.h5", header((6, 5, 4), extra=vendor(maker)), readouts)
+    said = command("recon", scan, tmp_path / "out.nii", *EXACT)
+    warnings = json.loads((tmp_path / "out.nii.json").read_text())["warnings"]
+    assert ("slabs are no even stack" in said) == bool(warnings) == (apart == 30)
+    nifti = nibabel.load(tmp_path / "out.nii")
+    place = nifti.affine @ [*np.unravel_index(nifti.get_fdata().argmax(), nifti.shape), 1]
+    assert apart == 30 or place[:3] == pytest.approx([-2, 2, 10])
 
 
 def test_array_formats_keep_complex_values(tmp_path):

@@ -14,7 +14,7 @@ HEAD = np.dtype(
     [("flags", "<u8"), ("acquisition_time_stamp", "<u4"), ("physiology_time_stamp", "<u4", 3)]
     + [(name, "<u2") for name in _COUNTS.split()]
     + [(name, "<f4", 3) for name in ("position", "read_dir", "phase_dir", "slice_dir")]
-    + [("idx", [(name, "<u2") for name in _INDEX.split()])]
+    + [("idx", [(name, "<u2") for name in _INDEX.split()] + [("user", "<u2", 8)])]
 )
 RECORD = np.dtype(
     [("head", HEAD), ("traj", h5py.vlen_dtype("<f4")), ("data", h5py.vlen_dtype("<f4"))]
@@ -31,7 +31,7 @@ def readout(data, line=0, flags=(), traj=None, **fields):
     )
     head["trajectory_dimensions"] = 0 if traj is None else traj.shape[1]
     for name, value in {"kspace_encode_step_1": line, **fields}.items():
-        (head["idx"] if name in _INDEX.split() else head)[name] = value
+        (head["idx"] if name in HEAD["idx"].names else head)[name] = value
     points = np.array([] if traj is None else traj, "<f4").ravel()
     return head, points, np.ascontiguousarray(data, "<c8").view("<f4").ravel()
 
@@ -72,14 +72,19 @@ def header(
     )
 
 
-def write_ismrmrd(path, xml, readouts):
+def vendor(name):
+    return f"<acquisitionSystemInformation><systemVendor>{name}</systemVendor></acquisitionSystemInformation>"
+
+
+def write_ismrmrd(path, xml, readouts, group="dataset"):
+    """Any other `group` is added to the file."""
     records = np.empty(len(readouts), RECORD)
     for index, record in enumerate(readouts):
         records[index] = record
-    with h5py.File(path, "w") as file:
-        file.create_dataset("dataset/data", data=records, chunks=(1,), maxshape=(None,))
+    with h5py.File(path, "w" if group == "dataset" else "a") as file:
+        file.create_dataset(f"{group}/data", data=records, chunks=(1,), maxshape=(None,))
         if xml is not None:
-            file.create_dataset("dataset/xml", data=[xml.encode()], dtype=h5py.vlen_dtype(bytes))
+            file.create_dataset(f"{group}/xml", data=[xml.encode()], dtype=h5py.vlen_dtype(bytes))
     return path
 
 
@@ -89,12 +94,35 @@ def lines_of(kspace, mask=True, **fields):
     return [readout(kspace[t, :, :, y], y, repetition=t, **fields) for t, y in np.argwhere(taken)]
 
 
+def spokes_of(kspace, traj=None, **fields):
+    """The readouts of (frames, coils, spokes, samples), with their lines counted in each frame."""
+    return [
+        readout(
+            kspace[t, :, s], s, traj=None if traj is None else traj[t, s], repetition=t, **fields
+        )
+        for t, s in np.ndindex(len(kspace), kspace.shape[2])
+    ]
+
+
 def write_mat73(path, **arrays):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, array in arrays.items():
-            stored = np.ascontiguousarray(array.T)
+    """A dict is a struct, and a list a cell."""
+
+    def put(name, value):
+        if isinstance(value, dict):
+            for field, own in value.items():
+                put(f"{name}/{field}", own)
+        elif isinstance(value, list):
+            targets = [put(f"#refs#/{name.replace('/', '')}{n}", v) for n, v in enumerate(value)]
+            file.create_dataset(name, data=[[t.ref] for t in targets], dtype=h5py.ref_dtype)
+            file[name].attrs["MATLAB_class"] = np.bytes_("cell")
+        else:
+            stored = np.ascontiguousarray(np.atleast_2d(value).T)
             pair = [("real", stored.real.dtype), ("imag", stored.real.dtype)]
             file[name] = stored.view(pair) if np.iscomplexobj(stored) else stored
+        return file[name or "/"]
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        put("", arrays)
     with path.open("r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
     return path

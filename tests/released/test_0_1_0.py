@@ -14,7 +14,7 @@ from cupyrecon.cli import main
 from cupyrecon.io.records import read_params
 from cupyrecon.io.text import read_versioned
 from tests.helpers import error
-from tests.io.writers import header, lines_of, write_ismrmrd
+from tests.io.writers import header, lines_of, vendor, write_ismrmrd
 
 FILES = Path(__file__).parent / "files"
 PUBLIC = json.loads((FILES / "public.json").read_text())
@@ -140,3 +140,16 @@ def test_a_batch_is_redone_if_the_release_misread_its_scan(fault):
     finished_by_the_release(scan)
     assert status_of(scan) == "waiting"
     assert status_of(scan, edition=1) == "up to date"
+
+
+def test_a_siemens_output_is_made_again_and_the_batch_says_why(command):
+    geometry = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
+    readouts = lines_of(np.load("lines.npz")["kspace"], **geometry)
+    scan = write_ismrmrd(Path("scan.h5"), header((24, 24), extra=vendor("SIEMENS")), readouts)
+    finished_by_the_release(scan)
+    assert status_of(scan, edition=1) == "waiting"
+    run = ("batch", scan, "-o", "out", "--format", "npy", "--iterations", 30, "--workers", 1)
+    assert "turned Siemens images by 180°" in command(*run, "--dry-run")
+    assert "turned Siemens images by 180°" in command(*run)
+    assert "180°" in json.loads(Path("out/report.json").read_text())["scans"][0]["outdated"]
+    assert status_of(scan) == "up to date"

@@ -1,11 +1,13 @@
 """The usual orders of spokes, for scans that store no trajectory; and which one the data shows."""
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from cupyrecon.backend.terms import HostArray
+from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.mri.peak import powers_of
 from cupyrecon.operators.cartesian import centred_fft
 
@@ -14,20 +16,23 @@ ASSUMED = "the first spoke is taken to lie along the first axis, and to turn tow
 EMPTY_SHARE = 0.01  # of a projection's energy
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _USUAL_SCHEMES = ("golden", "radial", *(f"tiny-golden:{n}" for n in range(3, 13)))
-_RADII = np.arange(2, 7)  # in samples: near the centre, where spokes lie close together
-_CLEARLY_SMOOTHER = 0.5
+_RADII = (2, 3, 4, 6, 8, 11, 15)  # in samples: near the centre, where spokes lie close together
+# The share of the misfit that it takes to overrule the usual form of a scheme, and the scheme.
+_OTHER_FORM, _OTHER_SCHEME = 0.9, 0.5
 
 
 def angles_of(scheme: str, number: HostArray, per_turn: int) -> list[HostArray]:
     """The angles of the spokes with these numbers, in each form that `scheme` has.
 
-    Golden spokes turn by π / (τ + N − 1) (Wundrak and others, 2015), with N = 1 unless tiny.
-    Radial ones spread `per_turn` spokes evenly over half a turn, or over a whole one.
+    Golden spokes turn by π / (τ + N − 1) (Wundrak and others, 2015), with N = 1 unless tiny. Some
+    sequences keep that angle below π. Radial ones spread `per_turn` spokes evenly over half a
+    turn, over a whole one, or over half a turn with every other one reversed.
     """
-    if scheme.lower() == "radial":
-        return [number * turn / per_turn for turn in (np.pi, 2 * np.pi)]
-    order = int(scheme.partition(":")[2] or 1)
-    return [number * np.pi / (_GOLDEN_RATIO + order - 1)]
+    if scheme == "radial":
+        step = np.pi / per_turn
+        return [number * step, number * 2 * step, number * (step + np.pi)]
+    angles = number * np.pi / (_GOLDEN_RATIO + int(scheme.partition(":")[2] or 1) - 1)
+    return [angles, angles % np.pi]
 
 
 def spoke_points(angles: HostArray, radii: HostArray) -> HostArray:
@@ -36,43 +41,47 @@ def spoke_points(angles: HostArray, radii: HostArray) -> HostArray:
     return np.asarray(radii[..., None] * directions[..., None, :])
 
 
-def roughness(spokes: HostArray, centre: int, angles: HostArray) -> float:
-    """How unlike each other the spokes, (count, coils, samples), are that these angles make
-    neighbours. It is about 1 for a wrong order, and far less for the right one."""
-    radii = _RADII[(centre >= _RADII) & (centre + _RADII < spokes.shape[-1])]
-    sizes = np.abs(np.concatenate([spokes[..., centre + radii], spokes[..., centre - radii]]))
-    sizes = np.nan_to_num(sizes.astype(float).reshape(len(sizes), -1))
-    sizes /= np.maximum(np.linalg.norm(sizes, axis=1, keepdims=True), 1e-300)
-    ring = sizes[np.argsort(np.append(angles, angles + np.pi) % (2 * np.pi), kind="stable")]
-    spread = 2 * ring.var(axis=0).sum()
-    return (
-        float(np.square(ring - np.roll(ring, 1, 0)).mean(axis=0).sum() / spread)
-        if spread > 1e-9
-        else 1.0
-    )
+def misfit(spokes: HostArray, centre: int, angles: HostArray) -> float:
+    """How badly the spokes, (count, coils, samples), fit together at these angles.
+
+    Around a ring of r cycles per field of view, k-space has no harmonics above π r. This is what
+    those leave of each ring's variance, for each degree of freedom: 1 for a wrong order.
+    """
+    around, misfits = np.append(angles, angles + np.pi), []
+    for radius in _RADII:
+        highest = math.ceil(np.pi * radius / 2)  # spokes are usually oversampled twice
+        if radius > min(centre, spokes.shape[-1] - 1 - centre) or 2 * highest + 1 > len(angles):
+            break
+        ring = np.nan_to_num(np.concatenate(spokes[..., [centre + radius, centre - radius]].T, 1).T)
+        ring = ring.astype(complex) - ring.mean(axis=0)
+        harmonics = np.exp(1j * np.outer(around, np.arange(-highest, highest + 1)))
+        weights, _, rank, _ = np.linalg.lstsq(harmonics, ring, rcond=1e-3)
+        if variance := squared(ring).sum() / (len(ring) - 1):
+            misfits.append(
+                squared(ring - harmonics @ weights).sum() / (len(ring) - rank) / variance
+            )
+    return float(np.exp(np.log(np.maximum(misfits, 1e-4)).mean())) if misfits else 1.0
 
 
-def smoothest(
-    spokes: HostArray, centre: int, orders: Mapping[str, list[HostArray]]
-) -> tuple[str, int]:
-    """The scheme and form that fit the spokes. An earlier one holds unless clearly beaten."""
-    best, least = ("", 0), np.inf
-    for scheme, forms in orders.items():
-        for form, angles in enumerate(forms):
-            if (own := roughness(spokes, centre, angles)) < _CLEARLY_SMOOTHER * least:
-                best, least = (scheme, form), own
-    return best
+@dataclass(frozen=True)
+class Verdict:
+    form: int  # of the scheme that was asked for
+    likeliest: str  # of that and the usual schemes
+    doubt: str | None
 
 
-def rivals_of(scheme: str) -> list[str]:
-    """`scheme`, then the other usual ones."""
-    return list(dict.fromkeys((scheme.lower(), *_USUAL_SCHEMES)))
-
-
-def misfit_of_scheme(given: str, best: str) -> str | None:
-    if best == given.lower():
-        return None
-    return f"the spokes are not in the order of --traj {given}. That of --traj {best} fits better"
+def judge(
+    scheme: str, spokes: HostArray, centre: int, forms: Callable[[str], list[HostArray]]
+) -> Verdict:
+    """`forms` gives the spokes' angles in each form that a scheme may take, the usual one first."""
+    names = dict.fromkeys((scheme, *_USUAL_SCHEMES))
+    misfits = {name: [misfit(spokes, centre, own) for own in forms(name)] for name in names}
+    own, best = misfits[scheme], min(misfits, key=lambda name: min(misfits[name]))
+    form = next(n for n, value in enumerate(own) if _OTHER_FORM * value <= min(own))
+    if min(misfits[best]) > _OTHER_SCHEME * own[form]:
+        return Verdict(form, scheme, None)
+    doubt = f"the spokes are not in the order of --traj {scheme}. That of --traj {best} fits better"
+    return Verdict(form, best, doubt)
 
 
 def share_outside(readouts: HostArray, oversampling: float) -> float:

@@ -42,6 +42,8 @@ def groups_of(path: Path) -> list[str]:
         groups = [name for name in names if name not in linked and _holds_readouts(file, name)]
         if not groups and "dataset" in linked:
             hdf5.member(file, "dataset")  # says why it is not followed
+        if not groups and hdf5.member(file, "dataset/image_0/header") is not None:
+            raise InputError("this ISMRMRD file holds images, and no readouts")
     return groups
 
 

@@ -104,4 +104,5 @@ def read_sequence(sections: Sections, lengths: HostArray) -> PulseSequence:
         except (CupyreconError, MemoryError):
             raise
         except Exception as error:  # pypulseq raises all sorts
-            raise InputError(f"pypulseq cannot read the sequence: {error!r}") from error
+            reason = repr(error)  # not kept, as it holds a file that pypulseq left open
+    raise InputError(f"pypulseq cannot read the sequence: {reason}")

@@ -18,7 +18,7 @@ from cupyrecon.mri.peak import powers_of, usual_offset
 from cupyrecon.mri.readouts import along_readout
 from cupyrecon.mri.trajectory import UNITS, spatial_components
 
-_PROBED = 256  # spokes
+_PROBED = 128  # spokes
 
 
 def made_spokes(
@@ -48,18 +48,17 @@ def made_spokes(
     def forms(name: str) -> list[HostArray]:  # the spokes keep turning, or start anew in each frame
         return [a for own in (number, number % count) for a in spokes.angles_of(name, own, count)]
 
-    orders = {
-        name: [a.ravel()[: len(probe)] for a in forms(name)] for name in spokes.rivals_of(scheme)
-    }
-    best, form = (spokes.smoothest(probe, centre, own) for own in (orders, {"": orders[scheme]}))
+    verdict = spokes.judge(
+        scheme, probe, centre, lambda name: [own.ravel()[: len(probe)] for own in forms(name)]
+    )
     span = max(samples, 2 * centre, 2 * (samples - 1 - centre))
     size = options.shape[0] if options.shape and not options.oversampling else None
     oversampling = span / size if size else options.oversampling or spokes.oversampling_of(probe)
     points = spokes.spoke_points(
-        forms(scheme)[form[1]], (np.arange(samples) - centre) / oversampling
+        forms(scheme)[verdict.form], (np.arange(samples) - centre) / oversampling
     )
     traj = Labelled(points, ("frame", "spoke", "sample", "component"))
-    return traj, (round(span / oversampling),) * 2, spokes.misfit_of_scheme(scheme, best[0])
+    return traj, (round(span / oversampling),) * 2, verdict.doubt
 
 
 def is_stack(kspace: Labelled, traj: Labelled, options: LoadOptions) -> bool:

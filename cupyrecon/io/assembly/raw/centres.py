@@ -24,7 +24,14 @@ _FIRST_LOOK = 512  # lines around the stated centre. Only if it is false are all
 _LARGEST_SURVEY = 1 << 25  # samples
 _MOST_FORMS, _CENTRAL_READOUTS = 16, 32
 _NEAR = 3  # how far the coils' phases may move the peak
-_OPTIONS = "--centre sets it, and --no-recentre keeps the header's"
+_WEAK_PARTITION = 0.1  # of the strongest one's power
+
+
+def _false_centre(name: str, stated: int, found: int) -> str:
+    return (
+        f"the header puts the centre of k-space at {name} {stated}, but the data at {found}, which"
+        " is used. --centre sets it, and --no-recentre keeps the header's"
+    )
 
 
 @dataclass(frozen=True)
@@ -88,10 +95,8 @@ def _with_centre_steps(raw: RawFile, stated: Shape, peak: Peak) -> RawFile:
             stated[axis], peak.steps[axis], taken, size or len(taken), contradicted=peak.contradicts
         )
         if centres[axis] != stated[axis]:
-            raw = raw.with_space(centres=(None, *centres)).warned(
-                f"the header puts the centre of k-space at {name} {stated[axis]}, but the data at"
-                f" {centres[axis]}, which is used. {_OPTIONS}"
-            )
+            raw = raw.with_space(centres=(None, *centres))
+            raw = raw.warned(_false_centre(name, stated[axis], centres[axis]))
     return raw
 
 
@@ -139,10 +144,8 @@ def with_centre_samples(raw: RawFile, central: HostArray) -> RawFile:
         )
         centre = _true_centre(stated, peak, range(samples), size, contradicted=is_weak)
         if centre != stated and is_weak:
-            raw = raw.with_columns(rows, centre=centre).warned(
-                f"the header puts the centre of k-space at sample {stated}, but the data at"
-                f" {centre}, which is used. {_OPTIONS}"
-            )
+            raw = raw.with_columns(rows, centre=centre)
+            raw = raw.warned(_false_centre("sample", stated, centre))
         if not first["reversed"]:
             delay = position - (centre if is_weak else stated)
             forward_echoes |= set(np.unique(table["echo"][rows]).tolist())
@@ -188,8 +191,7 @@ def with_true_centre_partition(raw: RawFile) -> RawFile:
     for batch in batches(raw, rows):
         powers[table["partition"][rows[batch.places]]] = powers_of(batch.data, 1).sum(axis=1)
     peak = int(powers.argmax())
-    if powers[stated[1]] > 0.25 * powers[peak]:
+    if powers[stated[1]] > _WEAK_PARTITION * powers[peak] or peak in partitions[[0, -1]]:
         return raw
-    return _with_centre_steps(
-        raw, stated, Peak((stated[0], peak), is_weak_at(powers, stated[1:], (peak,)))
-    )
+    raw = raw.with_space(centres=(None, stated[0], peak))
+    return raw.warned(_false_centre("partition", stated[1], peak))

@@ -14,7 +14,7 @@ from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import RawFile
 from cupyrecon.mri.readouts import ranks_within
 
-_PROBED = 256  # spokes
+_PROBED = 128  # spokes
 
 
 def _numberings(raw: RawFile) -> list[tuple[HostArray, int]]:
@@ -27,12 +27,11 @@ def _numberings(raw: RawFile) -> list[tuple[HostArray, int]]:
     per_image = int(in_image.max()) + 1
     by_order = [(in_part, per_image), (in_image, per_image)]
     by_order.append((ranks_within(groups_by(table, rows, "echo", "set", "partition")), per_image))
-    if not np.ptp(line):
-        return by_order
     by_line = (line, int(line.max()) + 1)
     # Lines that start anew in each frame may still stand for spokes that keep turning.
-    turning = line + (in_part - in_image) // per_image * by_line[1]
-    return [by_line, (turning, by_line[1]), *by_order]
+    turning = line + (in_part - in_image) // per_image * by_line[1] * (by_line[1] == per_image)
+    found = [(turning, by_line[1]), by_line] * bool(np.ptp(line)) + by_order
+    return list({(own.tobytes(), turn): (own, turn) for own, turn in found}.values())
 
 
 def _probe(raw: RawFile) -> tuple[HostArray, Batch]:
@@ -44,22 +43,20 @@ def _probe(raw: RawFile) -> tuple[HostArray, Batch]:
     return rows[batch.places], batch
 
 
-def _angles(raw: RawFile, schemes: list[str]) -> tuple[str, HostArray]:
-    """The scheme that fits the data best, and each image readout's angle in the first one."""
+def _angles(raw: RawFile, scheme: str) -> tuple[HostArray, spokes.Verdict]:
+    """Of each image readout, in the form of `scheme` that fits the data."""
     (rows, batch), numberings = _probe(raw), _numberings(raw)
     places = np.searchsorted(raw.image_rows, rows)
 
-    def forms(scheme: str, which: HostArray | slice) -> list[HostArray]:
-        return [a for n, turn in numberings for a in spokes.angles_of(scheme, n[which], turn)]
+    def forms(name: str, which: HostArray | slice = places) -> list[HostArray]:
+        return [a for n, turn in numberings for a in spokes.angles_of(name, n[which], turn)]
 
-    orders = {scheme: forms(scheme, places) for scheme in schemes}
-    best = spokes.smoothest(batch.data, batch.centre, orders)[0]
-    form = spokes.smoothest(batch.data, batch.centre, {"": orders[schemes[0]]})[1]
-    return best, forms(schemes[0], slice(None))[form]
+    verdict = spokes.judge(scheme, batch.data, batch.centre, forms)
+    return forms(scheme, slice(None))[verdict.form], verdict
 
 
 def likeliest_scheme(raw: RawFile) -> str:
-    return _angles(raw, spokes.rivals_of("golden"))[0]
+    return _angles(raw, "golden")[1].likeliest
 
 
 def _step_and_size(raw: RawFile, options: LoadOptions) -> tuple[float, int]:
@@ -79,9 +76,8 @@ def with_spokes(raw: RawFile, scheme: str, options: LoadOptions) -> RawFile:
         raw = with_centre_samples(raw, _probe(raw)[0])
     table, (step, size) = raw.table, _step_and_size(raw, options)
     angles = np.zeros(len(table))
-    best, angles[raw.image_rows] = _angles(raw, spokes.rivals_of(scheme))
-    if finding := spokes.misfit_of_scheme(scheme, best):
-        raw = raw.warned(finding)
+    angles[raw.image_rows], verdict = _angles(raw, scheme)
+    raw = raw.warned(verdict.doubt) if verdict.doubt else raw
 
     def points(rows: HostArray) -> HostArray:
         first = table[rows[0]]

@@ -1,0 +1,240 @@
+"""Scans of Pulseq sequences, whose own headers and counters say nothing."""
+
+import re
+import shutil
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import cupyrecon as cr
+from tests.helpers import error, off_grid
+from tests.io.scans import COIL_IMAGES, FULL, GOLDEN, assert_off_grid, assert_reads, spokes
+from tests.io.writers import header, readout, vendor, write_ismrmrd
+
+DUMMY = header(
+    (128, 64),
+    (64, 64),
+    extra=vendor("SIEMENS")
+    + "<measurementInformation><protocolName>pulseq</protocolName></measurementInformation>",
+)
+FOV = 0.2  # m
+
+
+class Sequence:
+    """The text of a .seq file, by the format's specification. Places are in cycles per FOV."""
+
+    def __init__(self):
+        self.rows = {name: [] for name in ("BLOCKS", "RF", "TRAP", "ADC", "EXTENSIONS", "LABELSET")}
+        self.k = np.zeros(3)
+
+    def _event(self, section, *values):
+        self.rows[section].append(
+            " ".join(f"{v:.9g}" if not isinstance(v, str) else v for v in values)
+        )
+        return len(self.rows[section])
+
+    def _block(self, rf=0, slopes=(0, 0, 0), adc=0, labels=()):
+        """Gradients have ramps of 10 µs around 640 µs, and `slopes` are their areas in the latter."""
+        traps = [
+            slope and self._event("TRAP", slope / FOV / 640e-6, 10, 640, 10, 0) for slope in slopes
+        ]
+        chain = 0
+        for name, value in dict(labels).items():
+            chain = self._event("EXTENSIONS", 1, self._event("LABELSET", value, name), chain)
+        self._event("BLOCKS", 66, rf, *traps, adc, chain)
+        self.k += np.multiply(slopes, 650 / 640)
+
+    def pulse(self, degrees=10, hertz=0):
+        self._block(self._event("RF", degrees / 360 / 100e-6, 1, 2, 0, 280, hertz, 0))
+        self.k = -self.k if degrees == 180 else 0 * self.k
+        return self
+
+    def read(self, points, **labels):
+        """`points`, (samples, 2 or 3), lie evenly on a line."""
+        points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        step = points[1] - points[0]
+        slopes = step * len(points)
+        self._block(slopes=(points[0] - step / 2 - slopes * 5 / 640 - self.k) * 640 / 650)
+        self._block(
+            0, slopes, self._event("ADC", len(points), 640_000 / len(points), 10, 0, 0), labels
+        )
+        return self
+
+    def text(self):
+        titles = {"LABELSET": "extension LABELSET 1"}
+        sections = (
+            "\n".join(
+                [titles.get(name, f"[{name}]"), *(f"{n} {row}" for n, row in enumerate(rows, 1))]
+            )
+            for name, rows in self.rows.items()
+            if rows
+        )
+        start = (
+            "[VERSION]\nmajor 1\nminor 4\nrevision 1\n\n[DEFINITIONS]\nAdcRasterTime 1e-07\n"
+            f"BlockDurationRaster 1e-05\nFOV {FOV} {FOV} {FOV}\nGradientRasterTime 1e-05\n"
+            "RadiofrequencyRasterTime 1e-06"
+        )
+        shapes = "[SHAPES]\n\nshape_id 1\nnum_samples 100\n1\n0\n0\n97\n\nshape_id 2\nnum_samples 100\n0\n0\n98\n"
+        return "\n\n".join([start, *sections, shapes, ""])
+
+
+def line(y, offset=0.0, samples=32):
+    along = (np.arange(samples) - samples // 2) * 32 / samples + offset
+    return np.column_stack([along, np.full(samples, y - 16)])
+
+
+@pytest.fixture
+def scanned(tmp_path):
+    def open_with(sequence, samples, **options):
+        (tmp_path / "scan.seq").write_text(getattr(sequence, "text", lambda: sequence)())
+        return cr.load(
+            write_ismrmrd(tmp_path / "scan.h5", DUMMY, list(map(readout, samples))), **options
+        )
+
+    return open_with
+
+
+def gradient_echo(order=range(32), **form):
+    sequence = Sequence()
+    for y in order:
+        sequence.pulse().read(line(y, **form))
+    return sequence
+
+
+@pytest.mark.parametrize("offset", [0, 0.5])
+def test_lines_in_any_order_take_the_cartesian_path(scanned, offset):
+    order = np.argsort(np.abs(np.arange(32) - 16))[[*range(25), 31]]
+    part = scanned(gradient_echo(order, offset=offset), FULL[0].transpose(2, 0, 1)[order])[0]
+    assert_reads(part, FULL[:1], np.isin(np.arange(32), order))
+    assert part.placement.voxel_size[:2] == pytest.approx((6.25, 6.25), rel=1e-4)
+    assert (part.placement.directions, part.warnings) == (None, ())
+
+
+def test_an_oversampled_readout_along_y(scanned):
+    sequence = Sequence()
+    for y in range(32):
+        sequence.pulse().read(line(y, samples=64)[:, ::-1])
+    traj = np.array([[line(y, samples=64) for y in range(32)]])
+    assert_reads(
+        scanned(sequence, off_grid(COIL_IMAGES[:1], traj)[0].swapaxes(0, 1))[0],
+        2**0.5 * FULL[:1],
+        allowed=1e-5,
+    )
+
+
+def test_bipolar_echoes_slices_and_repeats_need_no_labels(scanned):
+    sequence, samples = Sequence(), []
+    for t, y, z in np.ndindex(2, 8, 2):
+        own = (1 + z) * FULL[t, :, :, 12 + y]
+        sequence.pulse(hertz=-500 + 1000 * z).read(line(12 + y)).read(line(12 + y)[::-1])
+        samples += [own, 3 * own[:, ::-1]]
+    scan = scanned(sequence, samples)
+    assert len(scan) == 4
+    for part in scan:
+        index = part.placement.index
+        expected = (1 + index["slice"]) * 3 ** index["echo"] * FULL[:2, ..., 12:20]
+        assert error(part.kspace[..., part.taken[0, 0]], expected) < 1e-6
+    first, second = (float(scan[n].placement.protocol["EchoTime"]) for n in (0, 2))
+    assert second - first == pytest.approx(1.32, abs=0.03)
+
+
+def test_a_train_of_spin_echoes_is_one_image_and_epi_is_refused(scanned):
+    samples, spin_echo, epi = FULL[0].transpose(2, 0, 1), Sequence(), Sequence()
+    for y in range(32):
+        if y % 4 == 0:
+            spin_echo.pulse(90), epi.pulse(90)
+        spin_echo.pulse(180).read(line(y)), epi.read(line(y)[:: (-1) ** y])
+    assert_reads(scanned(spin_echo, samples)[0], FULL[:1])
+    with pytest.raises(cr.InputError, match="EPI"):
+        scanned(epi, samples)
+
+
+def test_labels(scanned):
+    sequence = Sequence().pulse().read(line(16), NAV=1)
+    samples, masks = [np.ones((4, 32))], np.arange(32) % 4 == np.arange(4)[:, None]
+    for t, y in np.argwhere(masks):
+        sequence.pulse().read(line(y), NAV=0, PHS=t)
+        samples.append(FULL[t, :, :, y])
+    assert_reads(scanned(sequence, samples)[0], FULL, masks[:, None])
+
+
+def test_spokes_and_their_stack(scanned):
+    traj, flat, stack = spokes(GOLDEN * np.arange(6)[None]), Sequence(), Sequence()
+    kspace = off_grid(COIL_IMAGES[:1], traj)
+    for points in traj[0]:
+        flat.pulse().read(points)
+        for z in (-1, 0):
+            stack.pulse().read(np.insert(points, 2, z, axis=1))
+    assert_off_grid(scanned(flat, kspace[0].swapaxes(0, 1))[0], kspace, traj)
+    first, second = scanned(stack, [own * z for own in kspace[0].swapaxes(0, 1) for z in (0.5, 1)])
+    assert_off_grid(first, kspace * 0.5 / 2**0.5, traj)
+    assert_off_grid(second, kspace * 1.5 / 2**0.5, traj)
+
+
+FEW, FEW_SAMPLES = gradient_echo(range(14, 18)).text(), FULL[0].transpose(2, 0, 1)[14:18]
+
+
+def test_the_sequence_is_asked_for_and_must_be_the_scans_own(scanned, tmp_path):
+    with pytest.raises(cr.InputError, match=r"has 4 readouts .* the scan has 8 .*--seq"):
+        scanned(FEW, [*FEW_SAMPLES, *FEW_SAMPLES])
+    scanned(FEW, FEW_SAMPLES)
+    other = shutil.move(tmp_path / "scan.seq", tmp_path / "other.txt")
+    with pytest.raises(cr.InputError, match=r"Pulseq sequence.*--seq"):
+        cr.load(tmp_path / "scan.h5")
+    assert len(cr.load(tmp_path / "scan.h5", seq=other)) == 1
+    assert cr.load(tmp_path / "scan.h5", seq="none", lines=4, recentre=False)[0].grid[1] == 64
+
+
+def test_a_sequence_as_another_editor_saves_it(scanned, tmp_path):
+    expected = scanned(FEW, FEW_SAMPLES)[0].kspace
+    (tmp_path / "scan.seq").write_text(
+        FEW.strip().replace(" ", " \t").replace("\n", "\r\n"), "utf-16"
+    )
+    assert error(cr.load(tmp_path / "scan.h5")[0].kspace, expected) == 0
+
+
+UNBOUNDED = {
+    "at most 10000000 samples": FEW.replace("num_samples 100", "num_samples 99999999999"),
+    "form a loop": FEW.replace("[SHAPES]", "[EXTENSIONS]\n1 1 1 2\n2 1 1 1\n\n[SHAPES]"),
+    "needs about": FEW.replace(" 10 640 10 0", " 1e15 640 10 0"),
+    "but the scan has 4": FEW.replace(" 32 20000 ", " 2000000000 20000 "),
+}
+
+
+@pytest.mark.parametrize("message", UNBOUNDED)
+def test_counts_are_checked_before_they_are_expanded(scanned, message):
+    with pytest.raises(cr.InputError, match=message):
+        scanned(UNBOUNDED[message], FEW_SAMPLES)
+
+
+WORDS = re.split(r"(\s+)", FEW)
+
+
+@settings(max_examples=60)
+@given(
+    place=st.integers(0, len(WORDS) // 2),
+    word=st.sampled_from(["", "0", "-1", "3", "1e30", "99999999999", "nan", "x", "\n\n", "[RF]"]),
+)
+def test_a_fuzzed_sequence_gives_a_scan_or_a_clear_error(scanned, place, word):
+    try:
+        part = scanned("".join([*WORDS[: 2 * place], word, *WORDS[2 * place + 1 :]]), FEW_SAMPLES)[
+            0
+        ]
+    except cr.InputError as refusal:
+        assert "damaged" not in str(refusal)  # noqa: PT017
+        return
+    assert part.kspace.shape[1] == 4
+    assert np.isfinite(part.kspace).all()
+
+
+@pytest.mark.parametrize(("name", "echoes"), [("pulseq_gre", 1), ("pulseq_3echoes", 3)])
+def test_real_scans(public_data, name, echoes):
+    scan = cr.load(public_data(f"real/{name}.dat"))
+    assert len(scan) == echoes
+    for part in scan:
+        assert (part.grid, part.taken.all(), part.warnings) == ((256, 256), True, ())
+        assert part.placement.voxel_size == pytest.approx((1, 1, 3), rel=1e-3)
+        image = np.abs(np.fft.fftshift(np.fft.ifft2(part.kspace[0, 0])))
+        assert image[96:160, 96:160].mean() > 5 * image[:24].mean()
