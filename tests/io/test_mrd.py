@@ -143,6 +143,6 @@ def test_a_fuzzed_stream_gives_a_scan_or_an_error_that_names_it(
         part = opened(tmp_path, content[:at] + junk + (b"" if cut else content[at + len(junk) :]))
     except cr.InputError as refusal:
         assert "scan.mrd" in str(refusal)  # noqa: PT017
-        assert version == 2 or "damaged" not in str(refusal)
+        assert version == 2 or "damaged" not in str(refusal)  # noqa: PT017
         return
     assert part.kspace.shape[1] == 2

@@ -36,7 +36,7 @@ class Sequence:
         return len(self.rows[section])
 
     def _block(self, rf=0, slopes=(0, 0, 0), adc=0, labels=()):
-        """Gradients have ramps of 10 µs around 640 µs, and `slopes` are their areas in the latter."""
+        """Gradients have a top of 640 µs, whose areas are `slopes`, and ramps of 10 µs."""
         traps = [
             slope and self._event("TRAP", slope / FOV / 640e-6, 10, 640, 10, 0) for slope in slopes
         ]
@@ -76,7 +76,8 @@ class Sequence:
             f"BlockDurationRaster 1e-05\nFOV {FOV} {FOV} {FOV}\nGradientRasterTime 1e-05\n"
             "RadiofrequencyRasterTime 1e-06"
         )
-        shapes = "[SHAPES]\n\nshape_id 1\nnum_samples 100\n1\n0\n0\n97\n\nshape_id 2\nnum_samples 100\n0\n0\n98\n"
+        shapes = "[SHAPES]\n\nshape_id 1\nnum_samples 100\n1\n0\n0\n97\n\n"
+        shapes += "shape_id 2\nnum_samples 100\n0\n0\n98\n"
         return "\n\n".join([start, *sections, shapes, ""])
 
 

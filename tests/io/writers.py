@@ -73,7 +73,8 @@ def header(
 
 
 def vendor(name):
-    return f"<acquisitionSystemInformation><systemVendor>{name}</systemVendor></acquisitionSystemInformation>"
+    inner = f"<systemVendor>{name}</systemVendor>"
+    return f"<acquisitionSystemInformation>{inner}</acquisitionSystemInformation>"
 
 
 def write_ismrmrd(path, xml, readouts, group="dataset"):

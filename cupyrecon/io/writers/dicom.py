@@ -114,8 +114,6 @@ def _timing(frame: int, frames: int, placement: Placement) -> dict[str, Any]:
     if not (seconds := placement.frame_seconds):
         return timing
     timing["TemporalResolution"] = _decimals(1000 * seconds)
-    if frames > 1:  # converters take the time between volumes from here, as scanners write it
-        timing["RepetitionTime"] = _decimals(1000 * seconds)
     if placement.trigger_seconds is not None:
         since_r_wave = _decimals(1000 * (placement.trigger_seconds + frame * seconds))
         timing |= {"ScanOptions": "CG", "TriggerTime": since_r_wave}
@@ -128,6 +126,11 @@ def _details(placement: Placement, study: Study) -> dict[str, Any]:
     details = _valid({**placement.protocol, **(placement.patient if study.patient_details else {})})
     if placement.directions is None:  # then the image does not lie in the scan's frame
         details.pop("FrameOfReferenceUID", None)
+    if (
+        placement.trigger_seconds is not None
+        and "philips" in details.get("Manufacturer", "").lower()
+    ):
+        del details["Manufacturer"]  # dcm2niix would make a file of each trigger time
     return details
 
 
@@ -140,17 +143,22 @@ def write_dicom(path: Path, series: Series, study: Study) -> None:
     shared, files = _shared(series, study), itertools.count(1)
     unit = float(np.abs(series.images).max()) / _BRIGHTEST or 1.0
     shared["ImageComments"] = f"One step of pixel value is {unit:.8g} in the data's scale"
-    for _, planes in itertools.groupby(series.planes(), lambda p: p.placement.index.get("set")):
+    # Converters take the time between volumes from TR, and split a series where that varies.
+    seconds = series.first.frame_seconds if series.images.shape[3] > 1 else None
+    volume_time = {"RepetitionTime": _decimals(1000 * seconds)} if seconds else {}
+    for _, of_set in itertools.groupby(series.planes(), lambda p: p.placement.index.get("set")):
+        planes = list(of_set)
         shared |= {"SeriesInstanceUID": _new_uid(), "SeriesNumber": next(study.series_numbers)}
-        instances = itertools.count(1)
-        for plane in planes:
-            of_plane = shared | _details(plane.placement, study) | _geometry(plane)
+        for number, plane in enumerate(planes, 1):
+            of_plane = shared | _details(plane.placement, study) | _geometry(plane) | volume_time
             for frame, image in enumerate(plane.frames):
                 dataset: Any = Dataset()
                 dataset.file_meta = FileMetaDataset()
                 dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
                 dataset.update(of_plane | _timing(frame, len(plane.frames), plane.placement))
-                dataset.SOPInstanceUID, dataset.InstanceNumber = _new_uid(), next(instances)
+                dataset.SOPInstanceUID = _new_uid()
+                # Volume by volume: dcm2niix finds the slices' direction from the first two.
+                dataset.InstanceNumber = frame * len(planes) + number
                 pixels = np.rint(np.abs(image) / unit).astype(np.uint16, order="C")
                 dataset.set_pixel_data(pixels, "MONOCHROME2", 12, generate_instance_uid=False)
                 dataset.save_as(path / f"{next(files):06d}.dcm", enforce_file_format=True)

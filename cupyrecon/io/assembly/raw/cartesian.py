@@ -13,6 +13,7 @@ from cupyrecon.operators.cartesian import centred_fft
 from cupyrecon.resources import require_memory
 
 _FADED_SAMPLES = 2
+_LONGEST_BY_MATRIX = 128  # for shorter readouts, one product is faster than two FFTs
 
 
 def _span(low: HostArray, high: HostArray) -> int:
@@ -32,6 +33,21 @@ def readout_span(table: HostArray, rows: HostArray) -> int:
     """The samples of a whole echo, of which these readouts may hold a part."""
     span = _span(*_sample_offsets(table, rows))
     return span if span == table["samples"][rows].max() else span + span % 2
+
+
+def _narrowed_by_fft(lines: HostArray, length: int) -> HostArray:
+    profiles = centred_fft(lines, (-1,), inverse=True)
+    return np.asarray(
+        centred_fft(profiles[(..., *centre_slices(lines.shape[-1:], (length,)))], (-1,))
+    )
+
+
+def _narrowed(lines: HostArray, length: int) -> HostArray:
+    """Readouts (..., samples) of the middle `length` pixels of their field of view."""
+    if (samples := lines.shape[-1]) > _LONGEST_BY_MATRIX:
+        return _narrowed_by_fft(lines, length)
+    matrix = _narrowed_by_fft(np.eye(samples, dtype=np.complex64), length)
+    return np.asarray(lines.reshape(-1, samples) @ matrix).reshape(*lines.shape[:-1], length)
 
 
 @dataclass(frozen=True)
@@ -102,8 +118,7 @@ class CartesianGrid:
             if stop < full - margin:
                 lines[..., stop - margin : stop] *= fade[::-1]
                 stop -= margin
-            profiles = centred_fft(lines, (2,), inverse=True)
-            lines = centred_fft(profiles[(..., *centre_slices((full,), (length,)))], (2,))
+            lines = _narrowed(lines, length)
         return lines, (places >= start) & (places < stop)
 
     def fill(

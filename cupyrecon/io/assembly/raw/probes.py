@@ -9,7 +9,7 @@ from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.readers.readouts import RawFile
 
-_BATCH_BYTES = 16 << 20
+_BATCH_BYTES = 2 << 20  # stays in the cache
 _FORM = ("samples", "centre", "discard_pre", "discard_post", "reversed", "components")
 _GOLDEN_STEP = 0.6180339887  # spreads a choice evenly, without falling in step with a loop
 
