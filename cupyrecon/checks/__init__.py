@@ -24,4 +24,8 @@ def check(evidence: Evidence) -> tuple[str, ...]:
     cause = check_samples(scan) or check_maps(evidence) or check_misfit(evidence)
     findings = (*scan.warnings, check_empty_frames(evidence), cause)
     part = "".join(f"{axis} {number}: " for axis, number in scan.placement.index.items())
-    return tuple(f"warning: {part}{finding}" for finding in findings if finding)
+    return tuple(
+        f"warning: {part * (finding not in scan.file_warnings)}{finding}"
+        for finding in findings
+        if finding
+    )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cupyrecon.backend.foreign import on_host
-from cupyrecon.backend.terms import HostArray
+from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.peak import powers_of, strongest
 from cupyrecon.operators.cartesian import centred_fft
@@ -21,11 +21,11 @@ def _concentration(powers: HostArray) -> float:
 def check_no_image(scan: Acquisition) -> str | None:
     """Judged on the frame with the most samples."""
     frame = int(np.count_nonzero(scan.taken, axis=tuple(range(1, scan.taken.ndim))).argmax())
-    samples = on_host(scan.kspace[frame]) * (scan.taken[frame] * np.float32(1)) * scan.gain
-    powers = powers_of(samples, 0)
+    powers = on_host(squared(scan.kspace[frame] * scan.gain).sum(axis=0)) * scan.taken[frame]
     if np.count_nonzero(powers) < _FEWEST_SAMPLES or _concentration(powers) > _SPREAD_OUT:
         return None
     if scan.traj is None:
+        samples = on_host(scan.kspace[frame]) * scan.gain * scan.taken[frame]
         other = powers_of(centred_fft(samples, tuple(range(1, samples.ndim)), inverse=True), 0)
         peak = np.array(np.unravel_index(other.argmax(), other.shape))
         sizes = np.array(other.shape)

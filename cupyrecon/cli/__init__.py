@@ -39,9 +39,23 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+class _WarnOnce(logging.Filter):
+    """Every part of a scan repeats what is wrong with its file."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        is_new = (message := record.getMessage()) not in self._said
+        self._said.add(message)
+        return is_new or record.levelno < logging.WARNING
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     log, handler = logging.getLogger("cupyrecon"), logging.StreamHandler()
+    handler.addFilter(_WarnOnce())
     level = log.level
     if isinstance(sys.stdout, io.TextIOWrapper):  # a plain locale must not fail a finished run
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -54,7 +54,8 @@ def _with_options(part: Acquisition, options: LoadOptions) -> Acquisition:
     voxel_size = options.voxel_size or part.placement.voxel_size
     if options.centre:
         options = replace(options, recentre=False)
-    return replace(part, options=options, placement=replace(part.placement, voxel_size=voxel_size))
+    placement = replace(part.placement, voxel_size=voxel_size)
+    return replace(part, options=options, placement=placement, file_warnings=part.warnings)
 
 
 def _naming(path: Path, scan: Scan) -> Scan:

@@ -125,6 +125,10 @@ class LoadOptions(Preparation):
     def makes_spokes(self) -> bool:
         return self.traj_keyword not in (None, BY_COUNTERS)
 
+    @property
+    def finds_centre(self) -> bool:
+        return self.recentre and not self.centre and self.edition > 1
+
     def sequence_for(self, scan: Path) -> Path | None:
         """The one that is named; or else, with no trajectory named, one beside a raw file."""
         if self.seq:

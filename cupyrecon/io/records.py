@@ -52,7 +52,7 @@ def make_record(
         "version": VERSIONS[RECORD],
         "input": str(source),
         "settings": dict(settings),
-        "warnings": [line for result in results for line in result.warnings],
+        "warnings": list(dict.fromkeys(line for result in results for line in result.warnings)),
         "parts": parts,
         "versions": software_versions(),
         "finished": now(),

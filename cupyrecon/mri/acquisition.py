@@ -53,6 +53,9 @@ class Acquisition:
     options: Preparation = field(default_factory=Preparation, repr=False)
     slice_parts: "SliceParts | None" = field(default=None, repr=False)  # if it is one of several
     as_loaded: Array | None = field(default=None, repr=False)  # `kspace`, unless that was replaced
+    file_warnings: tuple[str, ...] = field(
+        default=(), repr=False
+    )  # of `warnings`: the whole file's
     readouts_last: bool = field(default=False, repr=False)  # known to run along the last axis
 
     # What preparation adds.

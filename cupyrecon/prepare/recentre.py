@@ -13,11 +13,12 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import on_host
 from cupyrecon.backend.terms import Array, HostArray, Shape, as_sets, squared
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
-from cupyrecon.mri.peak import find_peak, is_weak_at, powers_of, usual_offset
+from cupyrecon.mri.peak import find_peak, is_weak_at, usual_offset
 from cupyrecon.mri.slices import once_for_slice
 from cupyrecon.operators.cartesian import centred_fft
 
 _FRAMES, _SIDE = 4, 24  # that are looked at: the first frames, and the frequencies of each axis
+_BAND = 0.08  # of the field of view, to each side of its edge or middle
 _SHORTEST = 16  # a shorter axis tells nothing
 # The image's power at the edge of an axis, over that in its middle.
 _CENTRED, _WRAPPED = 0.5, 10.0
@@ -29,19 +30,16 @@ class Shifts:
     image: tuple[bool, ...]  # whether by half the field of view
 
 
-def _first_frames(scan: Acquisition) -> HostArray:
-    """(coils, *grid): each sample from the first of a few frames that has it."""
-    frames, taken = on_host(scan.kspace[:_FRAMES]), scan.taken[:_FRAMES]
-    pooled = frames[0] * taken[0]
-    for frame, own in zip(frames[1:], taken[1:], strict=True):
-        if (new := own & (pooled[0] == 0)).any():
-            np.copyto(pooled, frame, where=new)
-    return np.asarray(pooled)
+def _pooled(frames: HostArray, taken: HostArray) -> HostArray:
+    """The mean of the `frames` that took each sample. What is not finite counts as 0."""
+    frames = np.nan_to_num(frames.astype(np.result_type(frames, float)), posinf=0, neginf=0) * taken
+    return np.asarray(frames.sum(axis=0) / np.maximum(np.count_nonzero(frames, axis=0), 1))
 
 
-def _kspace_shift(pooled: HostArray) -> Shape | None:
+def _kspace_shift(scan: Acquisition, backend: Backend) -> Shape | None:
     """None if there is no peak to go by."""
-    powers = powers_of(pooled, 0)
+    sizes = home_of(scan.kspace, backend).xp.abs(scan.kspace[:_FRAMES]).max(axis=1)
+    powers = _pooled(on_host(sizes), scan.taken[:_FRAMES]) ** 2
     if (peak := find_peak(powers)) is None:
         return None
     centre = [n // 2 for n in powers.shape]
@@ -57,20 +55,29 @@ def _kspace_shift(pooled: HostArray) -> Shape | None:
     return tuple(shifts)
 
 
-def _rough_images(pooled: HostArray, shifts: Shape) -> HostArray:
+def _rolled(array: Array, shifts: Shape, backend: Backend) -> Array:
+    if array is None or not any(shifts):
+        return array
+    return home_of(array, backend).xp.roll(array, shifts, tuple(range(-len(shifts), 0)))
+
+
+def _rough_images(scan: Acquisition, shifts: Shape, backend: Backend) -> HostArray:
     """Coil images from the centre of k-space."""
-    grid = pooled.shape[1:]
-    middle = centre_slices(grid, tuple(min(n, _SIDE) for n in grid))
-    places = [(np.arange(n)[own] - by) % n for n, own, by in zip(grid, middle, shifts, strict=True)]
-    centre = np.nan_to_num(pooled[(slice(None), *np.ix_(*places))].astype(complex))
-    window = functools.reduce(np.multiply.outer, [np.hanning(len(own) + 2)[1:-1] for own in places])
-    return np.asarray(centred_fft(centre * window, tuple(range(1, pooled.ndim)), inverse=True))
+    sides = tuple(min(n, _SIDE) for n in scan.grid)
+    frames, taken = (
+        on_host(_rolled(own[:_FRAMES], shifts, backend)[(..., *centre_slices(scan.grid, sides))])
+        for own in (scan.kspace, scan.taken[:, None])
+    )
+    window = functools.reduce(np.multiply.outer, [np.hanning(n + 2)[1:-1] for n in sides])
+    axes = tuple(range(-len(sides), 0))
+    return np.asarray(centred_fft(_pooled(frames, taken) * window, axes, inverse=True))
 
 
 def _edge_over_middle(images: HostArray, axis: int) -> float:
     profile = np.moveaxis(squared(images), axis + 1, 0).reshape(images.shape[axis + 1], -1).sum(1)
     distance = np.abs(np.arange(len(profile)) - len(profile) // 2) / len(profile)
-    return float(profile[distance >= 0.42].mean() / max(profile[distance <= 0.08].mean(), 1e-300))
+    edge, middle = profile[distance >= distance.max() - _BAND], profile[distance <= _BAND]
+    return float(edge.mean() / max(middle.mean(), 1e-300))
 
 
 def _fit_of_maps(scan: Acquisition, images: HostArray) -> float:
@@ -83,11 +90,11 @@ def _fit_of_maps(scan: Acquisition, images: HostArray) -> float:
     )
 
 
-def _shifts(scan: Acquisition) -> Shifts:
-    unmoved, pooled = Shifts((0,) * len(scan.grid), (False,) * len(scan.grid)), _first_frames(scan)
-    if sorted(scan.grid)[-2] < _SHORTEST or (kspace := _kspace_shift(pooled)) is None:
-        return unmoved
-    images, axes = _rough_images(pooled, kspace), [a for a, n in enumerate(scan.grid) if n >= 4]
+def _shifts(scan: Acquisition, backend: Backend) -> Shifts:
+    if sorted(scan.grid)[-2] < _SHORTEST or (kspace := _kspace_shift(scan, backend)) is None:
+        return Shifts((0,) * len(scan.grid), (False,) * len(scan.grid))
+    images = _rough_images(scan, kspace, backend)
+    axes = [axis for axis, n in enumerate(scan.grid) if n >= 4]
     edges = {axis: _edge_over_middle(images, axis) for axis in axes}
     # A scanner's image lies where its header says, even if the body folds over.
     is_wrapped = scan.placement.directions is None and min(edges.values()) > _WRAPPED
@@ -100,17 +107,9 @@ def _shifts(scan: Acquisition) -> Shifts:
     return Shifts(kspace, tuple(axis in moved for axis in range(len(scan.grid))))
 
 
-def _rolled(array: Array, shifts: Shifts, backend: Backend) -> Array:
-    if array is None or not any(shifts.kspace):
-        return array
-    return home_of(array, backend).xp.roll(
-        array, shifts.kspace, tuple(range(-len(shifts.kspace), 0))
-    )
-
-
 def _moved(kspace: Array, shifts: Shifts, backend: Backend) -> Array:
     """Times exp(2πi k (n // 2) / n), the image moves by half the field of view."""
-    kspace = _rolled(kspace, shifts, backend)
+    kspace = _rolled(kspace, shifts.kspace, backend)
     if kspace is None or not any(shifts.image):
         return kspace
     grid, home = kspace.shape[-len(shifts.image) :], home_of(kspace, backend)
@@ -126,7 +125,7 @@ def recentre(scan: Acquisition, backend: Backend) -> Acquisition:
     """With both centres at n // 2. The parts of a slice move alike, so their phases still agree."""
     if scan.traj is not None or not scan.options.recentre or scan.options.edition == 1:
         return scan
-    shifts = once_for_slice(scan, "centre", lambda: _shifts(scan))
+    shifts = once_for_slice(scan, "centre", lambda: _shifts(scan, backend))
     if not (any(shifts.kspace) or any(shifts.image)):
         return scan
     peak = tuple((n // 2 - by) % n for n, by in zip(scan.grid, shifts.kspace, strict=True))
@@ -136,6 +135,6 @@ def recentre(scan: Acquisition, backend: Backend) -> Acquisition:
         scan,
         kspace=_moved(scan.kspace, shifts, backend),
         calibration=_moved(scan.calibration, shifts, backend),
-        mask=_rolled(scan.mask, shifts, backend),
-        weights=_rolled(scan.weights, shifts, backend),
+        mask=_rolled(scan.mask, shifts.kspace, backend),
+        weights=_rolled(scan.weights, shifts.kspace, backend),
     ).warned(f"{', and '.join(found)}. That is undone; --no-recentre leaves it")

@@ -1,12 +1,14 @@
 """Where a raw file's header and its samples disagree, the samples are believed."""
 
+import json
+
 import numpy as np
 import pytest
 
 import cupyrecon as cr
 from tests.helpers import dft, noise
 from tests.io.scans import COIL_IMAGES, FULL, SPOKES, XML, assert_reads
-from tests.io.writers import header, lines_of, readout, spokes_of
+from tests.io.writers import header, lines_of, readout, spokes_of, write_ismrmrd
 
 LINES = np.arange(32)
 WIDE = dft(np.pad(COIL_IMAGES, ((0, 0), (0, 0), (16, 16), (0, 0))))
@@ -25,6 +27,14 @@ def test_a_false_centre_line(load, first, stated):
     told = load(xml, readouts, centre=(16, 16 - first))[0]
     assert_reads(told, FULL, first <= LINES)
     assert not told.warnings
+
+
+def test_a_mend_is_reported_once_for_the_whole_file(tmp_path, command):
+    readouts = [line for z in range(2) for line in lines_of(FULL[:1, :1], slice=z)]
+    scan = write_ismrmrd(tmp_path / "scan.h5", header((32, 32), centre=7), readouts)
+    said = command("recon", scan, tmp_path / "out.npy", "--iterations", 1, "--quiet")
+    (warning,) = json.loads((tmp_path / "out.npy.json").read_text())["warnings"]
+    assert said.count(warning) == said.count("warning:") == 1
 
 
 def test_the_header_can_be_kept(load):

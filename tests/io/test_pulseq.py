@@ -161,6 +161,30 @@ def test_labels(scanned):
     assert_reads(scanned(sequence, samples)[0], FULL, masks[:, None])
 
 
+@pytest.mark.parametrize("mode", ["embedded", "separate"])
+def test_reference_lines(scanned, mode):
+    image, centre = np.arange(32) % 2 == 0, np.abs(np.arange(32) - 15.5) < 6
+    lines = [
+        np.flatnonzero(centre if mode == "separate" else centre & ~image),
+        np.flatnonzero(image),
+    ]
+    sequence = Sequence()
+    for is_reference, own in zip((1, 0), lines, strict=True):
+        for y in own:
+            sequence.pulse().read(line(y), REF=is_reference)
+    part = scanned(sequence, FULL[0].transpose(2, 0, 1)[np.concatenate(lines)])[0]
+    assert_reads(part, FULL[:1], image if mode == "separate" else image | centre)
+    assert mode == "embedded" or error(part.calibration, FULL[0] * centre) < 1e-6
+
+
+def test_frames_with_their_own_lines_and_no_labels(scanned):
+    masks = (np.arange(32) % 2 == np.arange(4)[:, None] % 2) | (np.abs(np.arange(32) - 15.5) < 4)
+    frames, lines = np.nonzero(masks)
+    sequence, samples = gradient_echo(lines), FULL[frames, :, :, lines]
+    assert "--lines" in scanned(sequence, samples)[0].warnings[0]
+    assert_reads(scanned(sequence, samples, lines=20)[0], FULL, masks[:, None])
+
+
 def test_spokes_and_their_stack(scanned):
     traj, flat, stack = spokes(GOLDEN * np.arange(6)[None]), Sequence(), Sequence()
     kspace = off_grid(COIL_IMAGES[:1], traj)

@@ -59,6 +59,16 @@ def test_a_spoke_is_one_angle_on_every_partition(load, keep_3d, angles_inside):
         np.testing.assert_allclose(np.unique(frame[:, 0, 0]), np.sort(own[:, 0, 0]), atol=1e-5)
 
 
+@pytest.mark.parametrize("given", ["golden", "file"])
+def test_a_raw_stack_with_no_stored_trajectory(load, tmp_path, given):
+    np.save(tmp_path / "t.npy", SPOKES[0])
+    readouts = [
+        readout(PARTITIONS[z, :, s], s, kspace_encode_step_2=z) for s, z in np.ndindex(12, 8)
+    ]
+    scan = load(xml(), readouts, traj=given if given == "golden" else tmp_path / "t.npy")
+    assert_off_grid(scan[3], PLANE * PROFILE[3], SPOKES)
+
+
 def test_a_stack_with_gaps_is_solved_whole(load):
     readouts = [r for r in stack() if r[0]["idx"]["kspace_encode_step_2"] != 1]
     (part,) = load(xml(6), readouts)

@@ -27,7 +27,8 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except CupyreconError as error:
-        if path.stem in str(error):
+        names = (path.name, *(file.name for file in pair_of(path)))
+        if any(name in str(error) for name in names):
             raise
         raise type(error)(f"{path}: {error}") from error
     except MemoryError as error:

@@ -42,6 +42,15 @@ def _are_in_order(raw: RawFile, rows: HostArray) -> bool:
     return bool(is_central and energies.max() > 10 * np.median(energies))
 
 
+def with_frames_of(raw: RawFile, lines: int) -> RawFile:
+    """With each image's readouts, in the order they were taken, cut into frames of so many."""
+    rows = raw.image_rows
+    frame = ranks_within(groups_by(raw.table, rows, *IMAGE_COUNTERS, "partition")) // lines
+    return raw.with_columns(
+        rows, repetition=raw.table["repetition"][rows] * (frame.max() + 1) + frame
+    )
+
+
 def with_numbered_lines(raw: RawFile, options: LoadOptions) -> RawFile:
     """If all lines carry one counter, they are numbered in the order they were taken."""
     table, rows = raw.table, raw.image_rows
@@ -62,7 +71,5 @@ def with_numbered_lines(raw: RawFile, options: LoadOptions) -> RawFile:
             )
         raw = raw.warned(f"{found}, and are numbered in the order they were taken. See --lines")
     lines = lines or int(counts[0])
-    frame, line = np.divmod(ranks_within(image), lines)
-    repetition = table["repetition"][rows] * (frame.max() + 1) + frame
-    raw = raw.with_columns(rows, line=line, repetition=repetition)
+    raw = with_frames_of(raw, lines).with_columns(rows, line=ranks_within(image) % lines)
     return raw.with_space(centres=(None, lines // 2, raw.space.centres[2]))

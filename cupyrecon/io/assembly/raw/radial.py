@@ -72,7 +72,7 @@ def _step_and_size(raw: RawFile, options: LoadOptions) -> tuple[float, int]:
 
 
 def with_spokes(raw: RawFile, scheme: str, options: LoadOptions) -> RawFile:
-    if options.recentre and not options.centre:
+    if options.finds_centre:
         raw = with_centre_samples(raw, _probe(raw)[0])
     table, (step, size) = raw.table, _step_and_size(raw, options)
     angles = np.zeros(len(table))

@@ -14,7 +14,7 @@ from cupyrecon.io.assembly.raw import centres, geometry
 from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
 from cupyrecon.io.assembly.raw.clock import with_clock, with_times
 from cupyrecon.io.assembly.raw.counters import count_images, with_one_encoding, with_user_counters
-from cupyrecon.io.assembly.raw.lines import require_cartesian, with_numbered_lines
+from cupyrecon.io.assembly.raw.lines import require_cartesian, with_frames_of, with_numbered_lines
 from cupyrecon.io.assembly.raw.off_grid import is_volume, off_grid_part
 from cupyrecon.io.assembly.raw.oversampling import with_true_oversampling
 from cupyrecon.io.assembly.raw.probes import batches
@@ -34,16 +34,19 @@ def _by_counters(raw: RawFile, options: LoadOptions) -> RawFile:
     if not options.traj:
         require_cartesian(raw)
     raw = with_numbered_lines(raw, options)
-    if options.recentre and not options.centre:
+    if options.finds_centre:
         raw = centres.with_true_centre(raw)
     return with_true_oversampling(raw, options)
 
 
 def _by_trajectory(raw: RawFile, options: LoadOptions) -> RawFile:
+    if options.oversampling and not options.makes_spokes:
+        raise InputError("--oversampling is for lines and made spokes. Use --shape or --fov")
     raw = with_known_units(raw, options)
-    if options.recentre and not options.centre and raw.space.trajectory != "cartesian":
-        return centres.with_true_centre_partition(raw)
-    return raw
+    if raw.space.trajectory == "cartesian":
+        return with_frames_of(raw, options.lines) if options.lines else raw
+    is_flat = raw.table["components"][raw.image_rows[0]] == 2
+    return centres.with_true_centre_partition(raw) if is_flat and options.finds_centre else raw
 
 
 def _understood(raw: RawFile, path: Path, options: LoadOptions) -> RawFile:

@@ -13,7 +13,7 @@ from cupyrecon.io.options import NO_SEQUENCE, LoadOptions
 from cupyrecon.io.readers.formats import reading
 from cupyrecon.io.readers.pulseq import PulseSequence, read_sequence
 from cupyrecon.io.readers.pulseq_text import read_sections, readout_lengths
-from cupyrecon.io.readers.readouts import IMAGE, NOISE, RawFile
+from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, NOISE, RawFile
 
 _LONGEST_UNSPLIT = 1000  # samples. Scanners store a longer readout in pieces
 UNORIENTED = "a sequence's axes are its own, so the image is not oriented in the patient"
@@ -100,7 +100,10 @@ def _with_sequence(raw: RawFile, path: Path, options: LoadOptions) -> RawFile:
         # The file's own counters hold where the sequence has no label for them.
         if name == "kind":
             raw = raw.with_columns(
-                rows, kind=np.where(table["kind"] & IMAGE, values[readout], table["kind"])
+                rows,
+                kind=np.where(
+                    table["kind"] & (IMAGE | CALIBRATION), values[readout], table["kind"]
+                ),
             )
         elif name in counters.labelled or not np.ptp(table[name]):
             raw = raw.with_columns(rows, **{name: values[readout]})
@@ -118,9 +121,8 @@ def _with_sequence(raw: RawFile, path: Path, options: LoadOptions) -> RawFile:
 
     fov = fov[[*axes, *({0, 1, 2} - set(axes))]]
     raw = _with_geometry(raw, fov, sequence, readout_of[raw.image_rows])
-    raw = replace(
-        raw.with_trajectory(points_of, len(axes)), traj_units=None if options.traj else "1/m"
-    )
+    raw = raw.with_trajectory(points_of, len(axes)).with_columns(rows, components=len(axes))
+    raw = replace(raw, traj_units=None if options.traj else "1/m")
     raw = raw.noted(
         f"sequence {path.name}; the image's axes are its {', '.join('xyz'[a] for a in axes)}"
     )

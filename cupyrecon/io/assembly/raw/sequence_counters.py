@@ -70,7 +70,7 @@ def counters_of(sequence: PulseSequence, lengths: HostArray, fov: float) -> Sequ
     labelled = {name for name, values in columns.items() if np.ptp(values)}
     columns = {name: values - values.min() for name, values in columns.items()}
     columns["kind"] = _kinds(sequence, moves)
-    if not (taken := columns["kind"] & IMAGE > 0).any():
+    if not (taken := columns["kind"] & (IMAGE | CALIBRATION) > 0).any():
         return SequenceCounters(columns, labelled, None)
     across = np.abs(last - first)[taken].max(axis=0) < _SAME_PLACE
     is_cartesian = bool(across.sum() == 2)
@@ -82,6 +82,10 @@ def counters_of(sequence: PulseSequence, lengths: HostArray, fov: float) -> Sequ
         columns["slice"][taken] = _numbered(
             sequence.height[taken].round(2), sequence.frequency[taken].round()
         )
+    is_image = columns["kind"][taken] & IMAGE > 0
+    if not np.isin(line[~is_image], line[is_image]).any():  # the reference lines are embedded
+        columns["kind"][taken] |= IMAGE
+    line, taken = line[columns["kind"][taken] & IMAGE > 0], columns["kind"] & IMAGE > 0
     doubt = None
     if not labelled & {"phase", "repetition", "average"}:
         place = _numbered(line, *(columns[name][taken] for name in ("slice", "echo", "set")))

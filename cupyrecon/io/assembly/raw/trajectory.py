@@ -12,7 +12,7 @@ from cupyrecon.io.assembly.raw.radial import likeliest_scheme, with_spokes
 from cupyrecon.io.assembly.raw.trajectory_file import with_trajectory_file
 from cupyrecon.io.assembly.units import units_of
 from cupyrecon.io.options import BY_COUNTERS, LoadOptions
-from cupyrecon.io.readers.readouts import RawFile
+from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, RawFile
 from cupyrecon.mri.trajectory import PHYSICAL_UNITS, spatial_components
 
 _PROBED = 512  # readouts
@@ -93,8 +93,7 @@ def _in_cycles_per_fov(raw: RawFile, options: LoadOptions) -> RawFile:
     return replace(raw.warned(units.doubt) if units.doubt else raw, traj_units="fov")
 
 
-def with_known_units(raw: RawFile, options: LoadOptions) -> RawFile:
-    """With the trajectory in cycles per field of view; or as a Cartesian scan, if it is one."""
+def _placed(raw: RawFile, options: LoadOptions) -> RawFile:
     takes_shortcuts = options.edition > 1 or raw.traj_units is not None
     if takes_shortcuts and lattice.is_stack(_probe(raw)[1].traj):
         per_mm = PHYSICAL_UNITS.get(options.traj_units or raw.traj_units or "")
@@ -107,3 +106,15 @@ def with_known_units(raw: RawFile, options: LoadOptions) -> RawFile:
     if takes_shortcuts and traj.shape[-1] == 2 and lattice.are_lines(traj):
         return lattice.on_grid(raw) or raw
     return raw
+
+
+def with_known_units(raw: RawFile, options: LoadOptions) -> RawFile:
+    """With the trajectory in cycles per field of view; or as a Cartesian scan, if it is one."""
+    table, image = raw.table, raw.table[raw.image_rows[0]]
+    alike = [table[name] == image[name] for name in ("space", "coils", "components")]
+    reference = np.flatnonzero(np.all(alike, axis=0) & (table["kind"] == CALIBRATION))
+    if not len(reference):
+        return _placed(raw, options)
+    # Reference lines must come to lie on the same grid.
+    raw = _placed(raw.with_columns(reference, kind=IMAGE), options)
+    return raw.with_columns(reference, kind=CALIBRATION)
