@@ -60,7 +60,7 @@ def _misreading(source: Path, options: LoadOptions, output: Path) -> str | None:
     if output.suffix == ".dcm" and any(index.get("set") for index in scan.indices):
         return "its sets were in one DICOM series"
     part = scan[0]
-    if found := (*scan.corrections, *recentre(part, NumpyBackend()).warnings):
+    if found := (*scan.corrections, *recentre(replace(part, warnings=()), NumpyBackend()).warnings):
         return found[0]
     if options.edition == 1:
         return None

@@ -1,11 +1,11 @@
-"""Data that is not the k-space of any image: noise, or images that were taken for k-space."""
+"""Data that is no k-space of an image: noise, images, or spokes that pass for lines."""
 
 import numpy as np
 
 from cupyrecon.backend.foreign import on_host
 from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.mri.acquisition import Acquisition
-from cupyrecon.mri.peak import powers_of, strongest
+from cupyrecon.mri.peak import all_cross_centre, powers_of, strongest
 from cupyrecon.operators.cartesian import centred_fft
 
 _FEWEST_SAMPLES = 200
@@ -18,10 +18,20 @@ def _concentration(powers: HostArray) -> float:
     return float(values[-max(1, int(_STRONGEST_SHARE * len(values))) :].sum() / values.sum())
 
 
+def _are_spokes(rows: HostArray) -> bool:
+    peaks = rows.argmax(axis=1)
+    return bool(rows.all() and np.ptp(peaks) <= 6 and all_cross_centre(rows))
+
+
 def check_no_image(scan: Acquisition) -> str | None:
     """Judged on the frame with the most samples."""
     frame = int(np.count_nonzero(scan.taken, axis=tuple(range(1, scan.taken.ndim))).argmax())
     powers = on_host(squared(scan.kspace[frame] * scan.gain).sum(axis=0)) * scan.taken[frame]
+    if scan.traj is None and powers.ndim == 2 and any(map(_are_spokes, (powers, powers.T))):
+        return (
+            "every readout crosses the centre of k-space, as spokes and spirals do, but there is no"
+            " trajectory. Give one with --traj"
+        )
     if np.count_nonzero(powers) < _FEWEST_SAMPLES or _concentration(powers) > _SPREAD_OUT:
         return None
     if scan.traj is None:

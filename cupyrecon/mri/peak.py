@@ -11,6 +11,7 @@ _STRONGEST_SHARE, _FEWEST_STRONGEST = 0.005, 9
 _ABOVE_TYPICAL = 20.0  # in power. The strongest samples of pure noise reach 9
 _PEAK_WIDTH = 3  # samples to each side
 _PEAK_SHARE = 0.1  # of the energy, within that width
+_FEWEST_READOUTS = 8
 _WEAK = 0.1  # of the peak's power
 
 
@@ -68,3 +69,11 @@ def is_weak_at(powers: HostArray, place: Sequence[int], peak: Shape) -> bool:
     )
     is_own_peak = near == around > _ABOVE_TYPICAL * np.median(powers[powers > 0])
     return bool(near < _WEAK * powers[peak] and not is_own_peak)
+
+
+def all_cross_centre(powers: HostArray) -> bool:
+    """Whether readouts, (count, samples), all peak alike, as spokes do and lines do not."""
+    if len(powers) < _FEWEST_READOUTS:
+        return False
+    weak, strong = np.quantile(powers.max(axis=1), (0.1, 0.9))
+    return bool(weak > _WEAK * strong and weak > 2.5 * _ABOVE_TYPICAL * np.median(powers))

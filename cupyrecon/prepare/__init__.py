@@ -19,8 +19,8 @@ from cupyrecon.prepare.whiten import whiten
 
 
 def _steps(scan: Acquisition, backend: Backend) -> Acquisition:
-    scan = recentre(scan, backend)
     scan = find_samples(scan, backend)
+    scan = recentre(scan, backend)
     scan = sort_into_frames(scan)
     scan = drop_broken_coils(scan, backend)
     scan = mask_spikes(scan, backend)

@@ -10,14 +10,12 @@ import numpy as np
 
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import on_host
 from cupyrecon.backend.terms import Array, HostArray, Shape, as_sets, squared
-from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.peak import find_peak, is_weak_at, usual_offset
+from cupyrecon.mri.rough import FRAMES, maps_prefer, pooled, rough_images
 from cupyrecon.mri.slices import once_for_slice
-from cupyrecon.operators.cartesian import centred_fft
 
-_FRAMES, _SIDE = 4, 24  # that are looked at: the first frames, and the frequencies of each axis
 _BAND = 0.08  # of the field of view, to each side of its edge or middle
 _SHORTEST = 16  # a shorter axis tells nothing
 # The image's power at the edge of an axis, over that in its middle.
@@ -30,16 +28,10 @@ class Shifts:
     image: tuple[bool, ...]  # whether by half the field of view
 
 
-def _pooled(frames: HostArray, taken: HostArray) -> HostArray:
-    """The mean of the `frames` that took each sample. What is not finite counts as 0."""
-    frames = np.nan_to_num(frames.astype(np.result_type(frames, float)), posinf=0, neginf=0) * taken
-    return np.asarray(frames.sum(axis=0) / np.maximum(np.count_nonzero(frames, axis=0), 1))
-
-
 def _kspace_shift(scan: Acquisition, backend: Backend) -> Shape | None:
     """None if there is no peak to go by."""
-    sizes = home_of(scan.kspace, backend).xp.abs(scan.kspace[:_FRAMES]).max(axis=1)
-    powers = _pooled(on_host(sizes), scan.taken[:_FRAMES]) ** 2
+    sizes = home_of(scan.kspace, backend).xp.abs(scan.kspace[:FRAMES]).max(axis=1)
+    powers = pooled(sizes) ** 2
     if (peak := find_peak(powers)) is None:
         return None
     centre = [n // 2 for n in powers.shape]
@@ -61,18 +53,6 @@ def _rolled(array: Array, shifts: Shape, backend: Backend) -> Array:
     return home_of(array, backend).xp.roll(array, shifts, tuple(range(-len(shifts), 0)))
 
 
-def _rough_images(scan: Acquisition, shifts: Shape, backend: Backend) -> HostArray:
-    """Coil images from the centre of k-space."""
-    sides = tuple(min(n, _SIDE) for n in scan.grid)
-    frames, taken = (
-        on_host(_rolled(own[:_FRAMES], shifts, backend)[(..., *centre_slices(scan.grid, sides))])
-        for own in (scan.kspace, scan.taken[:, None])
-    )
-    window = functools.reduce(np.multiply.outer, [np.hanning(n + 2)[1:-1] for n in sides])
-    axes = tuple(range(-len(sides), 0))
-    return np.asarray(centred_fft(_pooled(frames, taken) * window, axes, inverse=True))
-
-
 def _edge_over_middle(images: HostArray, axis: int) -> float:
     profile = np.moveaxis(squared(images), axis + 1, 0).reshape(images.shape[axis + 1], -1).sum(1)
     distance = np.abs(np.arange(len(profile)) - len(profile) // 2) / len(profile)
@@ -80,20 +60,10 @@ def _edge_over_middle(images: HostArray, axis: int) -> float:
     return float(edge.mean() / max(middle.mean(), 1e-300))
 
 
-def _fit_of_maps(scan: Acquisition, images: HostArray) -> float:
-    """The energy of the coil images that the first set of maps accounts for."""
-    maps = on_host(as_sets(scan.sens, scan.grid)[0])
-    places = [np.arange(m) * n // m for m, n in zip(images.shape[1:], scan.grid, strict=True)]
-    maps = np.nan_to_num(maps[(slice(None), *np.ix_(*places))].astype(complex))
-    return float(
-        (squared((maps.conj() * images).sum(0)) / np.maximum(squared(maps).sum(0), 1e-300)).sum()
-    )
-
-
 def _shifts(scan: Acquisition, backend: Backend) -> Shifts:
     if sorted(scan.grid)[-2] < _SHORTEST or (kspace := _kspace_shift(scan, backend)) is None:
         return Shifts((0,) * len(scan.grid), (False,) * len(scan.grid))
-    images = _rough_images(scan, kspace, backend)
+    images = rough_images(_rolled(scan.kspace[:FRAMES], kspace, backend))
     axes = [axis for axis, n in enumerate(scan.grid) if n >= 4]
     edges = {axis: _edge_over_middle(images, axis) for axis in axes}
     # A scanner's image lies where its header says, even if the body folds over.
@@ -102,7 +72,7 @@ def _shifts(scan: Acquisition, backend: Backend) -> Shifts:
     moved = axes if is_wrapped else [axis for axis in from_corner if edges[axis] > _CENTRED]
     if moved and scan.sens is not None:
         other = np.fft.ifftshift(images, [axis + 1 for axis in moved])
-        if _fit_of_maps(scan, other) < 1.05 * _fit_of_maps(scan, images) and len(images) > 1:
+        if len(images) > 1 and not maps_prefer(as_sets(scan.sens, scan.grid)[0], other, images):
             moved = []
     return Shifts(kspace, tuple(axis in moved for axis in range(len(scan.grid))))
 

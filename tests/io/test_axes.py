@@ -137,6 +137,11 @@ def test_a_name_alone_does_not_decide_the_axes(tmp_path, name, order, sampled):
     assert bool(part.warnings) == ((name, order) != ("kdata", (2, 3, 0, 1)))
 
 
+def test_nyus_names_with_the_forward_transform(tmp_path):
+    arrays = {"kdata": FULL.transpose(2, 3, 0, 1), "b1": LINES.sens.transpose(1, 2, 0)}
+    assert error(cr.load(write_v7(tmp_path / "k.mat", **arrays))[0].kspace, FULL) == 0
+
+
 def test_coils_before_frames_in_numpy(tmp_path):
     np.save(tmp_path / "k.npy", LINES.kspace.swapaxes(0, 1))
     part = cr.load(tmp_path / "k.npy")[0]

@@ -50,7 +50,7 @@ def test_a_false_centre_partition(load):
     assert_reads(part, np.pad(kspace, [(0, 0)] * 4 + [(6, 0)]), np.arange(16) >= 6)
 
 
-@pytest.mark.parametrize("stated", [0, 20, 32])
+@pytest.mark.parametrize("stated", [0, 20, 32, 50])
 def test_a_false_centre_sample(load, stated):
     part = load(header((64, 32)), lines_of(WIDE[:, :, 22:], center_sample=stated))[0]
     assert_reads(part, WIDE, np.arange(64)[:, None] >= 22)
@@ -91,12 +91,33 @@ def test_oversampling_that_was_already_removed(load):
     assert "the data has none" in said(part)
 
 
-def test_oversampling_that_the_data_cannot_rule_out(load):
-    xml = header((32, 32), (16, 32), encoded_fov=(128, 64), recon_fov=(64, 64))
-    assert "--oversampling 1" in said(load(xml, lines_of(FULL))[0])
-    part = load(xml, lines_of(FULL), oversampling=1)[0]
+@pytest.mark.parametrize("fov", [32, 64], ids=["half the field", "coarse pixels"])
+def test_oversampling_that_would_cut_the_body_and_leave_an_odd_matrix(load, fov):
+    xml = header((32, 32), (16, 32), encoded_fov=(2 * fov, 64), recon_fov=(fov, 64))
+    part = load(xml, lines_of(FULL))[0]
     assert_reads(part, FULL)
-    assert (part.placement.voxel_size, part.warnings) == ((2, 2, 5), ())
+    assert part.placement.voxel_size == (2, 2, 5)
+    assert load(xml, lines_of(FULL), oversampling=2)[0].grid == (16, 32)
+
+
+def test_oversampling_that_the_data_cannot_rule_out(load):
+    kspace = dft(
+        np.concatenate(
+            [COIL_IMAGES[..., 16:, :], 0 * COIL_IMAGES, COIL_IMAGES[..., :16, :]], axis=2
+        )
+    )
+    xml, readouts = header((64, 32), (32, 32)), lines_of(kspace)
+    assert "--oversampling 1 keeps all" in said(load(xml, readouts)[0])
+    assert_reads(load(xml, readouts, oversampling=1)[0], kspace)
+
+
+def test_a_whole_reversed_echo_with_its_centre_in_the_middle_as_stored(load):
+    stored = np.roll(WIDE[:, :, ::-1], 1, axis=2)
+    first, second = load(
+        header((64, 32)), lines_of(WIDE) + lines_of(stored, contrast=1, flags=[22])
+    )
+    assert_reads(first, WIDE)
+    assert_reads(second, WIDE, np.arange(64)[:, None] > 0)
 
 
 def unnumbered(kspace, order=LINES, **fields):

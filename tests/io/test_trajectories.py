@@ -136,6 +136,21 @@ def test_units_that_could_be_either_are_named(load):
     assert_off_grid(load(xml, readouts, traj_units="1/mm")[0], traj=0.9 * TRAJ)
 
 
+def test_a_trajectory_within_plus_and_minus_one(load):
+    assert_off_grid(load(RADIAL, spokes_of(SPOKES, TRAJ / 16))[0])
+
+
+def test_a_header_that_counts_spokes_as_lines(load):
+    part = load(header((64, 13), (32, 13), trajectory="radial"), spokes_of(SPOKES, TRAJ / 32))[0]
+    assert_off_grid(part)
+    assert part.placement.voxel_size == (2, 2, 5)
+
+
+def test_spokes_in_an_array_with_no_trajectory():
+    (warning,) = cr.reconstruct(SPOKES, method=cr.KtSLR(iterations=1)).warnings
+    assert "no trajectory. Give one with --traj" in warning
+
+
 def test_one_scale_for_a_field_of_view_that_is_not_square(load):
     part = load(header((32, 24), trajectory="radial"), spokes_of(SPOKES, TRAJ))[0]
     assert_off_grid(part, traj=TRAJ * [1, 0.75], grid=(32, 24))

@@ -40,6 +40,7 @@ def _other_scales(grid: Shape, fov: HostArray | None) -> dict[str, HostArray]:
     per_pixel = lengths / (lengths / grid).min()
     physical = {} if fov is None else {name: fov * n for name, n in PHYSICAL_UNITS.items()}
     return physical | {
+        "halves of the grid (±1)": np.divide(grid, 2),
         "cycles per longest field of view": lengths / lengths.max(),
         "cycles per smallest pixel": per_pixel,
         "radians per smallest pixel": per_pixel / (2 * np.pi),
@@ -64,6 +65,12 @@ def _recognised(traj: HostArray, grid: Shape, fov: HostArray | None) -> Units:
         name = best
     if best and misses[best] < min(_EXACT, misses.get(name, 1) - _ALIKE / 3):
         name = best if not np.allclose(scales[best], scales[name], rtol=_ALIKE / 3) else name
+    if name not in UNITS and abs(reaches[name].max() - 1) > _EXACT:
+        doubt = (
+            f"the trajectory is read in {name}, in which it fills {reaches[name].max():.0%} of the"
+            " grid's k-space. If that is not its unit, name it with --traj-units"
+        )
+        return Units(name, scales[name], grid, doubt)
     for other in misses.keys() & PHYSICAL_UNITS.keys():
         differs = not np.allclose(scales[other], scales[name], rtol=_ALIKE)
         if differs and misses.get(name, 1) > _EXACT and misses[other] < misses.get(name, 1):

@@ -140,5 +140,9 @@ class RawFile:
     def corrected(self, note: str) -> "RawFile":
         return replace(self.noted(note), corrections=(*self.corrections, note))
 
+    def mended(self, finding: str) -> "RawFile":
+        """A correction that goes against the header, so is a warning too."""
+        return replace(self.warned(finding), corrections=(*self.corrections, finding))
+
     def warned(self, finding: str) -> "RawFile":
         return replace(self, warnings=(*self.warnings, finding))

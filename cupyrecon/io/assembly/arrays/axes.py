@@ -1,5 +1,7 @@
 """The axes of k-space: as named, or by a convention that its values bear out."""
 
+import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,13 +23,40 @@ _MOST_OFFERED = 4
 
 
 @dataclass(frozen=True)
-class _Stored:
-    """k-space, less any last axis of real and imaginary parts, and what comes with it."""
+class Axes:
+    kspace: Labelled
+    finding: str | None = None  # to warn of
+    is_correction: bool = False  # the values overruled a convention
 
-    block: HostArray
-    shape: Shape
+
+@dataclass(frozen=True)
+class _Stored:
+    """k-space, and what comes with it."""
+
+    array: Any
     others: Mapping[str, Any]  # sens, traj and mask
     has_spokes: bool  # those that --traj makes
+
+    @property
+    def pair(self) -> tuple[str, ...]:
+        """The name of its last axis, if that holds the real and imaginary parts."""
+        shape = self.array.shape
+        return ("complex",) * (self.array.dtype.kind != "c" and len(shape) > 2 and shape[-1] == 2)
+
+    @property
+    def shape(self) -> Shape:
+        """Without that axis."""
+        return tuple(self.array.shape)[: len(self.array.shape) - len(self.pair)]
+
+    @functools.cached_property
+    def block(self) -> HostArray:
+        return middle_block(self.array, is_pair=bool(self.pair))
+
+    def labelled(self, reading: Reading) -> Labelled:
+        return Labelled(self.array, (*map(reading.names.get, range(len(self.shape))), *self.pair))
+
+    def as_option(self, reading: Reading) -> str:
+        return f"--axes {','.join((str(reading), *self.pair))}"
 
     def around(self, *choices: Names) -> list[Reading]:
         maps = tuple(self.others["sens"].shape) if "sens" in self.others else None
@@ -44,14 +73,14 @@ class _Stored:
         return self.around(readings.grid_names(self.block, self.shape))
 
 
-def _unclear(stored: _Stored, ranked: list[Reading], pair: str) -> InputError:
+def _unclear(stored: _Stored, ranked: list[Reading]) -> InputError:
     found = f"the axes of k-space, of shape {stored.shape}, are unclear"
     if not ranked and "traj" in stored.others:
         return InputError(
             f"{found}, and the trajectory, of shape {tuple(stored.others['traj'].shape)}, does not"
             " fit them. If it is the right one, name both with --axes and --traj-axes"
         )
-    offers = " or ".join(f"--axes {reading}{pair}" for reading in ranked[:_MOST_OFFERED])
+    offers = " or ".join(map(stored.as_option, ranked[:_MOST_OFFERED]))
     return InputError(
         f"{found}. Name them, such as {offers or '--axes x,y,coil'}; the first fits best"
     )
@@ -71,27 +100,26 @@ def _rivals(stored: _Stored, names: Names) -> list[Reading]:
     return stored.around(fixed)
 
 
-def _checked(stored: _Stored, convention: Convention, pair: str) -> tuple[Names | None, str | None]:
-    """The names of the long axes, if they are not the convention's; and anything to warn of."""
-    names = {
-        a: name
-        for a, (name, n) in enumerate(zip(convention.axes, stored.shape, strict=False))
-        if n > 1
-    }
-    if not (rivals := _rivals(stored, names)):
-        return None, None
-    best, usual = rivals[0], next((r for r in rivals if r.names == names), Reading(names, 100))
-    if usual.doubt - best.doubt < _HINT:
-        return None, None
-    if convention.is_firm and usual.doubt - best.doubt < _PROOF:
-        return None, (
-            f"k-space is read as {usual}, which is usual for such a file, but its values look more"
-            f" like --axes {best}{pair}. Name the axes to be sure"
+def _checked(stored: _Stored, convention: Convention) -> Axes:
+    usual = Labelled.fit(stored.array, (*convention.axes, *stored.pair), "k-space")
+    lengths = zip(convention.axes, stored.shape, strict=False)
+    names = {axis: name for axis, (name, length) in enumerate(lengths) if length > 1}
+    if convention.is_certain or len(names) < 3 or not (rivals := _rivals(stored, names)):
+        return Axes(usual)
+    best, own = rivals[0], next((r for r in rivals if r.names == names), Reading(names, math.inf))
+    if own.doubt - best.doubt < _HINT:
+        return Axes(usual)
+    if convention.is_firm and own.doubt - best.doubt < _PROOF:
+        finding = (
+            f"k-space is read as {own}, which is usual for such a file, but its values look more"
+            f" like {stored.as_option(best)}. Name the axes to be sure"
         )
-    return best.names, (
-        f"k-space is read as {best}, which its values show, and not as {usual}, which is usual for"
+        return Axes(usual, finding)
+    finding = (
+        f"k-space is read as {best}, which its values show, and not as {own}, which is usual for"
         " such a file. --axes names them"
     )
+    return Axes(stored.labelled(best), finding, is_correction=True)
 
 
 def _is_settled(stored: _Stored, ranked: list[Reading]) -> bool:
@@ -102,33 +130,22 @@ def _is_settled(stored: _Stored, ranked: list[Reading]) -> bool:
     return is_simple and all(other.doubt > ranked[0].doubt + 0.25 for other in ranked[1:])
 
 
-def label_kspace(
-    container: Container, name: str, array: Any, others: Mapping[str, Any], options: LoadOptions
-) -> tuple[Labelled, str | None]:
-    """With anything to warn of. `others` are the arrays that come with it: sens, traj, mask."""
-    has_spokes = options.makes_spokes
+def kspace_axes(
+    container: Container, name: str, others: Mapping[str, Any], options: LoadOptions
+) -> Axes:
+    """`others` are the arrays that come with k-space: sens, traj and mask."""
+    array, has_spokes = container.get(name), options.makes_spokes
     if options.axes:
-        return Labelled.fit(array, parse_axes(options.axes, "axes"), "k-space"), None
+        return Axes(Labelled.fit(array, parse_axes(options.axes, "axes"), "k-space"))
     if container.format == "cfl":
-        return bart_axes(array, "kspace", off_grid="traj" in others or has_spokes), None
-    shape = tuple(array.shape)
-    is_pair = array.dtype.kind != "c" and len(shape) > 2 and shape[-1] == 2
-    pair, shape = ("complex",) * is_pair, shape[: len(shape) - is_pair]
-    convention = convention_for(container, name, array, shape, others, has_spokes=has_spokes)
-    usual = Labelled.fit(
-        array, (*convention.axes, *pair) if convention else ("x",) * len(array.shape), "k-space"
-    )
-    if convention and (convention.is_certain or sum(n > 1 for n in shape) < 3):
-        return usual, None
-    if sum(n > 1 for n in shape) < 2:
-        raise InputError(f"k-space has shape {shape}, which is no image. Name its axes with --axes")
-    stored = _Stored(middle_block(array, is_pair=is_pair), shape, others, has_spokes)
-    if convention:
-        names, finding = _checked(stored, convention, ",complex" * is_pair)
-    elif _is_settled(stored, ranked := stored.ranked()):
-        names, finding = ranked[0].names, None
-    else:
-        raise _unclear(stored, ranked, ",complex" * is_pair)
-    return usual if names is None else Labelled(
-        array, (*map(names.get, range(len(shape))), *pair)
-    ), finding
+        return Axes(bart_axes(array, "kspace", off_grid="traj" in others or has_spokes))
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"k-space must hold numbers, not {array.dtype}")
+    stored = _Stored(array, others, has_spokes)
+    if usual := convention_for(container, name, array, stored.shape, others, has_spokes=has_spokes):
+        return _checked(stored, usual)
+    if sum(n > 1 for n in stored.shape) < 2:
+        raise InputError(f"k-space has shape {stored.shape}, which is no image")
+    if not _is_settled(stored, ranked := stored.ranked()):
+        raise _unclear(stored, ranked)
+    return Axes(stored.labelled(ranked[0]))

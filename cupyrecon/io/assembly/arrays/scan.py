@@ -9,7 +9,7 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly import spokes
-from cupyrecon.io.assembly.arrays.axes import label_kspace
+from cupyrecon.io.assembly.arrays.axes import kspace_axes
 from cupyrecon.io.assembly.arrays.companions import (
     grid_axes,
     label_companions,
@@ -24,6 +24,7 @@ from cupyrecon.io.readers import hdf5
 from cupyrecon.io.readers.cfl import DIMENSION_OF
 from cupyrecon.io.readers.containers import Container
 from cupyrecon.mri.acquisition import Acquisition, Placement
+from cupyrecon.mri.rough import FRAMES, maps_prefer, rough_images
 from cupyrecon.mri.scan import Scan
 
 
@@ -31,6 +32,15 @@ def _reflected(array: HostArray) -> HostArray:
     """k ↦ −k in the last two axes, which turns the inverse DFT's samples into the forward one's."""
     shifts = [1 - size % 2 for size in array.shape[-2:]]
     return np.roll(np.flip(array, (-2, -1)), shifts, (-2, -1))
+
+
+def _fits_unreflected(kspace: Labelled, companions: dict[str, Labelled]) -> bool:
+    first = dict.fromkeys(PARTS, 0)
+    values = kspace.read(first, ("frame", "coil", *grid_axes(kspace)), "k-space")[:FRAMES]
+    maps = read_companions(companions, kspace, first).get("sens")
+    if maps is None or maps.shape != values.shape[1:]:
+        return False
+    return maps_prefer(maps, rough_images(values), rough_images(_reflected(values)))
 
 
 def _fastmri_placement(container: Container, grid: tuple[int, ...]) -> Placement:
@@ -95,8 +105,8 @@ def open_array_scan(container: Container, options: LoadOptions) -> Scan:
     own = container.beside(name)
     found = _companions(own, name, options)
     others = {role: stored for role, (stored, _) in found.items()}
-    kspace, finding = label_kspace(own, name, container.get(name), others, options)
-    has_spokes = options.makes_spokes
+    axes = kspace_axes(own, name, others, options)
+    kspace, has_spokes = axes.kspace, options.makes_spokes
     _require_consistent(kspace, "traj" in found or has_spokes, options)
     is_stack_of_made = has_spokes and kspace.size("partition") > 1
     companions = label_companions(found, kspace, options, 2 + is_stack_of_made)
@@ -104,12 +114,16 @@ def open_array_scan(container: Container, options: LoadOptions) -> Scan:
         f"{role}: {stored.describe()}"
         for role, stored in {name or "k-space": kspace, **companions}.items()
     ]
-    findings, corrections = [finding], []
+    findings, corrections = [axes.finding], [str(axes.finding)] * axes.is_correction
     if "mask" in companions and companions["mask"].size("frame") == kspace.size("slice") > 1:
         corrections.append("the mask is one for each frame, not for each slice")
     from_nyu = container.format == "mat" and name == "kdata" and bool(container.named("b1"))
     is_reflected = from_nyu and "sample" not in kspace.sizes
-    if is_reflected:
+    if is_reflected and _fits_unreflected(kspace, companions):
+        is_reflected = False
+        notes.append("its maps show that k-space was made by the forward FFT, unlike NYU's")
+        corrections.append(notes[-1])
+    elif is_reflected:
         notes.append("the NYU L+S layout: k-space was made by the inverse FFT")
     elif from_nyu and not options.spokes_per_frame and kspace.size("frame") == 1:
         raise InputError(

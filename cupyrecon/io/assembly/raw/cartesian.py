@@ -26,7 +26,9 @@ def _sample_offsets(table: HostArray, rows: HostArray) -> tuple[HostArray, HostA
     before, after = table["discard_pre"][rows], table["discard_post"][rows]
     middle, samples = centre_samples(table)[rows], table["samples"][rows]
     before, after = np.where(table["reversed"][rows], (after, before), (before, after))
-    return before - middle, samples - after - 1 - middle
+    low, high = before - middle, samples - after - 1 - middle
+    # Flipping a whole echo can put one sample past the grid's end. That is left out.
+    return low, high - (table["reversed"][rows] & (high == 1 - low))
 
 
 def readout_span(table: HostArray, rows: HostArray) -> int:

@@ -96,7 +96,7 @@ def _with_centre_steps(raw: RawFile, stated: Shape, peak: Peak) -> RawFile:
         )
         if centres[axis] != stated[axis]:
             raw = raw.with_space(centres=(None, *centres))
-            raw = raw.warned(_false_centre(name, stated[axis], centres[axis]))
+            raw = raw.mended(_false_centre(name, stated[axis], centres[axis]))
     return raw
 
 
@@ -143,11 +143,11 @@ def with_centre_samples(raw: RawFile, central: HostArray) -> RawFile:
             profile, [stated], (int(profile.argmax()),)
         )
         centre = _true_centre(stated, peak, range(samples), size, contradicted=is_weak)
-        if centre != stated and is_weak:
+        if centre != stated and (is_weak or samples == raw.space.encoded[0]):
             raw = raw.with_columns(rows, centre=centre)
-            raw = raw.warned(_false_centre("sample", stated, centre))
+            raw, stated = raw.mended(_false_centre("sample", stated, centre)), centre
         if not first["reversed"]:
-            delay = position - (centre if is_weak else stated)
+            delay = position - stated
             forward_echoes |= set(np.unique(table["echo"][rows]).tolist())
     return raw
 
@@ -194,4 +194,4 @@ def with_true_centre_partition(raw: RawFile) -> RawFile:
     if powers[stated[1]] > _WEAK_PARTITION * powers[peak] or peak in partitions[[0, -1]]:
         return raw
     raw = raw.with_space(centres=(None, stated[0], peak))
-    return raw.warned(_false_centre("partition", stated[1], peak))
+    return raw.mended(_false_centre("partition", stated[1], peak))

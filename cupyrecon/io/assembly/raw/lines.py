@@ -9,7 +9,7 @@ from cupyrecon.io.assembly.raw.probes import commonest, groups_by, one_part, spr
 from cupyrecon.io.assembly.raw.radial import likeliest_scheme
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import RawFile
-from cupyrecon.mri.peak import powers_of, usual_offset
+from cupyrecon.mri.peak import all_cross_centre, powers_of, usual_offset
 from cupyrecon.mri.readouts import ranks_within
 
 _FEWEST, _PROBED = 8, 128  # readouts
@@ -21,12 +21,8 @@ def require_cartesian(raw: RawFile) -> None:
     if (lines := groups_by(raw.table, rows, "line", "partition")).any():
         rows = np.sort(rows[np.unique(lines, return_index=True)[1]])
     partitions = raw.table["partition"][rows]
-    if len(rows := rows[partitions == np.sort(partitions)[len(rows) // 2]]) < _FEWEST:
-        return
-    powers = powers_of(commonest(raw, spread(rows, _PROBED)).data, 1)
-    peaks = powers.max(axis=1)
-    weak, strong = np.quantile(peaks, (0.1, 0.9))
-    if weak > 0.1 * strong and weak > 50 * np.median(powers) and len(peaks) >= _FEWEST:
+    rows = spread(rows[partitions == np.sort(partitions)[len(rows) // 2]], _PROBED)
+    if all_cross_centre(powers_of(commonest(raw, rows).data, 1)):
         raise InputError(
             "the header calls this scan Cartesian, but every readout crosses the centre of k-space,"
             f" as spokes and spirals do. Give --traj FILE or --seq FILE; or for spokes, --traj"
@@ -59,8 +55,10 @@ def with_numbered_lines(raw: RawFile, options: LoadOptions) -> RawFile:
     image = groups_by(table, rows, *IMAGE_COUNTERS, "partition")
     counts, lines = np.bincount(image), options.lines or raw.space.encoded[1]
     if not options.lines:
-        if counts.max() < 2 or (lines == 1 and counts.max() < _FEWEST):
-            return raw
+        if lines <= 1 and counts.max() < _FEWEST:
+            return raw  # projections
+        if counts.max() < 2:
+            raise InputError("each of its images has one line only. See --seq and --traj")
         found = f"its {counts.max()} readouts of an image all carry one line counter"
         probed = one_part(table, rows)
         probed = probed[groups_by(table, probed, *IMAGE_COUNTERS) == 0]
@@ -69,7 +67,7 @@ def with_numbered_lines(raw: RawFile, options: LoadOptions) -> RawFile:
                 f"{found}. Say where they lie with --seq or --traj; or if they were taken line by"
                 " line, give the lines of a frame with --lines"
             )
-        raw = raw.warned(f"{found}, and are numbered in the order they were taken. See --lines")
+        raw = raw.mended(f"{found}, and are numbered in the order they were taken. See --lines")
     lines = lines or int(counts[0])
     raw = with_frames_of(raw, lines).with_columns(rows, line=ranks_within(image) % lines)
     return raw.with_space(centres=(None, lines // 2, raw.space.centres[2]))

@@ -1,5 +1,7 @@
 """How far a Cartesian scan's readout is oversampled, where its header and its data disagree."""
 
+import math
+
 import numpy as np
 
 from cupyrecon.io.assembly.raw.cartesian import readout_span
@@ -11,23 +13,27 @@ from cupyrecon.io.readers.readouts import RawFile
 
 _CENTRAL_READOUTS = 16
 # Shares of the signal that lie outside the field of view. A body often reaches past it a little.
-_SOME, _MUCH, _MOST = 0.05, 0.15, 0.5
+_SOME, _MOST = 0.05, 0.5
 _OPTION = "--oversampling sets it"
 
 
 def _oversampled(raw: RawFile, span: int, factor: float) -> RawFile:
+    """Of the header's two fields of view, that one holds which makes the pixels more square."""
     space = raw.space
+    across = (space.voxel_size() or (0, 0))[1]
+    fovs = (space.recon_fov[0] * factor, space.encoded_fov[0] or space.recon_fov[0] * factor)
+    fov = min(fovs, key=lambda fov: abs(math.log(fov / span / across)) if across else 0)
     return raw.with_space(
         encoded=(span, *space.encoded[1:]),
-        encoded_fov=(space.recon_fov[0] * factor, *space.encoded_fov[1:]),
+        encoded_fov=(fov, *space.encoded_fov[1:]),
         recon=(max(1, round(span / factor)), *space.recon[1:]),
+        recon_fov=(fov / factor, *space.recon_fov[1:]),
     )
 
 
-def _is_coarse_along_readout(raw: RawFile) -> bool:
-    """Scans are made finer along the readout, which costs no time; never far coarser."""
-    voxel = raw.space.voxel_size()
-    return voxel is not None and voxel[0] > 1.5 * voxel[1]
+def _is_short_along_readout(raw: RawFile) -> bool:
+    """Scans have at least as many pixels along the readout as across it, as those cost no time."""
+    return raw.space.recon[0] < 0.6 * raw.space.recon[1]
 
 
 def with_true_oversampling(raw: RawFile, options: LoadOptions) -> RawFile:
@@ -47,7 +53,7 @@ def with_true_oversampling(raw: RawFile, options: LoadOptions) -> RawFile:
             f"the header states no readout oversampling, but there are {by_samples:g}× the samples"
         )
         if share_outside(readouts, by_samples) < EMPTY_SHARE:
-            return _oversampled(raw, span, by_samples).warned(f"{found}. It is removed; {_OPTION}")
+            return _oversampled(raw, span, by_samples).mended(f"{found}. It is removed; {_OPTION}")
         return raw.warned(f"{found}. If the image is squeezed, {_OPTION}")
     if stated < 1.25:
         return raw
@@ -55,15 +61,12 @@ def with_true_oversampling(raw: RawFile, options: LoadOptions) -> RawFile:
         share_outside(readouts, stated),
         f"the header states {stated:g}× readout oversampling",
     )
-    if by_samples <= 1 and span < space.encoded[0]:
-        if outside > _SOME:
-            return _oversampled(raw, span, 1).warned(f"{found}, but the data has none; {_OPTION}")
-        return raw.warned(
-            f"{found}, but the samples are too few. If the image is stretched, {_OPTION}"
-        )
-    if outside > (_MUCH if _is_coarse_along_readout(raw) else _MOST):
-        return raw.warned(
-            f"{found}, and removing it cuts off {outside:.0%} of the signal."
-            " --oversampling 1 keeps all"
-        )
+    lacks_samples = by_samples <= 1 and span < 0.6 * space.encoded[0]
+    if outside > _SOME and (lacks_samples or _is_short_along_readout(raw)):
+        return _oversampled(raw, span, 1).mended(f"{found}, but the data has none; {_OPTION}")
+    if lacks_samples:
+        return raw.warned(f"{found}, but the samples are too few. If it is false, {_OPTION}")
+    if outside > _MOST:
+        cut = f"removing it cuts off {outside:.0%} of the signal"
+        return raw.warned(f"{found}, and {cut}. --oversampling 1 keeps all")
     return raw

@@ -71,6 +71,15 @@ def _step_and_size(raw: RawFile, options: LoadOptions) -> tuple[float, int]:
     return min(size / span, 1 / stated), size
 
 
+def with_square_field(raw: RawFile, size: int) -> RawFile:
+    """Spokes and spirals cover a square, whatever the header says of its second axis."""
+    space = raw.space
+    fov, encoded_fov = ((own[0], own[0], own[2]) for own in (space.recon_fov, space.encoded_fov))
+    return raw.with_space(
+        recon=(size, size, space.recon[2]), recon_fov=fov, encoded_fov=encoded_fov
+    )
+
+
 def with_spokes(raw: RawFile, scheme: str, options: LoadOptions) -> RawFile:
     if options.finds_centre:
         raw = with_centre_samples(raw, _probe(raw)[0])
@@ -84,9 +93,6 @@ def with_spokes(raw: RawFile, scheme: str, options: LoadOptions) -> RawFile:
         radii = step * (np.arange(first["samples"]) - centre_samples(first))
         return spokes.spoke_points(angles[rows], radii[::-1] if first["reversed"] else radii)
 
-    # Spokes cover a square, whatever the header says of its second axis.
-    space = raw.space
-    fov, encoded_fov = ((own[0], own[0], own[2]) for own in (space.recon_fov, space.encoded_fov))
-    raw = raw.with_space(recon=(size, size, space.recon[2]), recon_fov=fov, encoded_fov=encoded_fov)
+    raw = with_square_field(raw, size)
     raw = replace(raw.with_trajectory(points, 2), traj_units="fov")
     return raw.noted(f"{scheme} spokes: {spokes.ASSUMED}")

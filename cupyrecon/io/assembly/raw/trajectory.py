@@ -8,7 +8,7 @@ from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.raw import lattice
 from cupyrecon.io.assembly.raw.probes import Batch, batches, commonest, spread
-from cupyrecon.io.assembly.raw.radial import likeliest_scheme, with_spokes
+from cupyrecon.io.assembly.raw.radial import likeliest_scheme, with_spokes, with_square_field
 from cupyrecon.io.assembly.raw.trajectory_file import with_trajectory_file
 from cupyrecon.io.assembly.units import units_of
 from cupyrecon.io.options import BY_COUNTERS, LoadOptions
@@ -48,7 +48,7 @@ def _as_stored(raw: RawFile) -> RawFile:
         return raw.with_space(trajectory=kind or "non-Cartesian")
     if lattice.agrees_with_counters(raw, *_probe(raw)):
         return raw
-    return raw.with_space(trajectory="non-Cartesian").warned(
+    return raw.with_space(trajectory="non-Cartesian").mended(
         "the header calls this scan Cartesian, but its readouts carry another trajectory, which is"
         f" used. --traj {BY_COUNTERS} goes by their counters instead"
     )
@@ -64,6 +64,18 @@ def with_trajectory(raw: RawFile, options: LoadOptions) -> RawFile:
         raw = raw.noted("--traj replaces the scan's own trajectory")
     raw = with_spokes(raw, keyword, options) if keyword else with_trajectory_file(raw, options)
     return raw.with_space(trajectory="non-Cartesian")
+
+
+def _with_square_matrix(raw: RawFile) -> RawFile:
+    """Converters put the number of spokes or spirals where the matrix has its lines."""
+    space, traj = raw.space, _probe(raw)[1].traj
+    counts = (1, len(np.unique(raw.table["line"][raw.image_rows])))
+    is_round = 0.9 < np.abs(traj[..., 0]).max() / (np.abs(traj[..., 1]).max() or np.inf) < 1.1
+    is_count = space.recon[1] in counts and space.recon[0] not in (0, space.recon[1])
+    if not (is_count and is_round) or lattice.are_lines(traj):
+        return raw
+    note = f"the header's {space.recon[1]} lines count readouts, so the image is taken to be square"
+    return with_square_field(raw, space.recon[0]).corrected(note)
 
 
 def _in_cycles_per_fov(raw: RawFile, options: LoadOptions) -> RawFile:
@@ -101,7 +113,7 @@ def _placed(raw: RawFile, options: LoadOptions) -> RawFile:
         raw = lattice.with_partitions(
             raw, 1 / (per_mm * thickness) if per_mm and thickness else None
         )
-    raw = _in_cycles_per_fov(raw, options)
+    raw = _in_cycles_per_fov(raw if options.shape else _with_square_matrix(raw), options)
     traj = _probe(raw)[1].traj
     if takes_shortcuts and traj.shape[-1] == 2 and lattice.are_lines(traj):
         return lattice.on_grid(raw) or raw
