@@ -255,6 +255,11 @@ def test_what_cannot_be_read_is_refused_by_name(load, message):
         load(REFUSED[message], lines_of(FULL[:1]))[0]
 
 
+def test_a_file_that_the_caller_has_open(tmp_path):
+    with h5py.File(path := write_ismrmrd(tmp_path / "scan.h5", XML, lines_of(FULL))):
+        assert_reads(cr.load(path)[0], FULL)
+
+
 def test_external_links_are_not_followed(tmp_path):
     write_ismrmrd(tmp_path / "other.h5", XML, lines_of(FULL[:1]))
     with h5py.File(tmp_path / "scan.h5", "w") as file:

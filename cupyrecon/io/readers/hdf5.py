@@ -24,7 +24,12 @@ def is_hdf5(path: Path) -> bool:
 def open_hdf5(path: Path) -> Any:
     import h5py
 
-    return h5py.File(path, "r", locking=False)  # a lock fails in read-only and network folders
+    try:
+        return h5py.File(path, "r", locking=False)  # a lock fails in read-only and network folders
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")  # the caller has it open too, with a lock
 
 
 def member(file: Any, name: str, depth: int = 0) -> Any:
