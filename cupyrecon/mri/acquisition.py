@@ -34,6 +34,13 @@ class Placement:
     patient: Mapping[str, str] = field(default_factory=dict, repr=False)  # likewise
     stack: Shape | None = None  # for a slice of a stack of stars: the stack's axis and length
     trigger_seconds: float | None = None  # for a cine: from the R wave to its first frame
+    uneven_times: tuple[float, ...] | None = None  # of the frames in s, if far from evenly spaced
+
+    def frame_times(self, frames: int) -> HostArray:
+        """In seconds from the first; all 0 if they are unknown."""
+        if self.uneven_times is not None and len(self.uneven_times) == frames:
+            return np.array(self.uneven_times)
+        return np.arange(frames) * (self.frame_seconds or 0.0)
 
 
 @dataclass(frozen=True)

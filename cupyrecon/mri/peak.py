@@ -8,7 +8,7 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray, Shape
 
 _STRONGEST_SHARE, _FEWEST_STRONGEST = 0.005, 9
-_ABOVE_TYPICAL = 20.0  # in power. The strongest samples of pure noise reach 9
+ABOVE_TYPICAL = 20.0  # in power. The strongest samples of pure noise reach 9
 _PEAK_WIDTH = 3  # samples to each side
 _PEAK_SHARE = 0.1  # of the energy, within that width
 _FEWEST_READOUTS = 8
@@ -32,7 +32,7 @@ def strongest(powers: HostArray) -> HostArray | None:
     if len(taken) <= 2 * count:
         return None
     top = np.argpartition(values, -count)[-count:]
-    return taken[top] if np.median(values[top]) > _ABOVE_TYPICAL * np.median(values) else None
+    return taken[top] if np.median(values[top]) > ABOVE_TYPICAL * np.median(values) else None
 
 
 def _around(place: Sequence[int], widths: Sequence[int], shape: Shape) -> list[HostArray]:
@@ -67,7 +67,7 @@ def is_weak_at(powers: HostArray, place: Sequence[int], peak: Shape) -> bool:
         powers[np.ix_(*_around(place, [width] * powers.ndim, powers.shape))].max()
         for width in (2, 2 + _PEAK_WIDTH)
     )
-    is_own_peak = near == around > _ABOVE_TYPICAL * np.median(powers[powers > 0])
+    is_own_peak = near == around > ABOVE_TYPICAL * np.median(powers[powers > 0])
     return bool(near < _WEAK * powers[peak] and not is_own_peak)
 
 
@@ -76,4 +76,4 @@ def all_cross_centre(powers: HostArray) -> bool:
     if len(powers) < _FEWEST_READOUTS:
         return False
     weak, strong = np.quantile(powers.max(axis=1), (0.1, 0.9))
-    return bool(weak > _WEAK * strong and weak > 2.5 * _ABOVE_TYPICAL * np.median(powers))
+    return bool(weak > _WEAK * strong and weak > 2.5 * ABOVE_TYPICAL * np.median(powers))

@@ -32,6 +32,15 @@ class Scan:
     def __iter__(self) -> Iterator[Acquisition]:
         return map(self.__getitem__, range(len(self)))
 
+    def noted(self, *notes: str) -> "Scan":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def corrected(self, note: str) -> "Scan":
+        return replace(self.noted(note), corrections=(*self.corrections, note))
+
+    def warned(self, finding: str | None) -> "Scan":
+        return self.mapped(lambda part: part.warned(finding)) if finding else self
+
     def mapped(self, change: Callable[[Acquisition], Acquisition]) -> "Scan":
         return replace(self, _read=lambda part: change(self[part]))
 

@@ -44,7 +44,7 @@ def _regrouped(scan: Acquisition, spokes: int) -> Acquisition:
     placement = scan.placement
     if placement.frame_seconds:
         seconds = placement.frame_seconds * len(scan.kspace) * spokes / counts.max()
-        placement = replace(placement, frame_seconds=seconds)
+        placement = replace(placement, frame_seconds=seconds, uneven_times=None)
     return replace(
         scan,
         kspace=scan.kspace[frame, :, spoke].swapaxes(1, 2),
@@ -61,5 +61,6 @@ def sort_into_frames(scan: Acquisition) -> Acquisition:
     if spokes := scan.options.spokes_per_frame:
         scan = _regrouped(scan, spokes)
     if seconds := scan.options.frame_seconds:
-        scan = replace(scan, placement=replace(scan.placement, frame_seconds=seconds))
+        placement = replace(scan.placement, frame_seconds=seconds, uneven_times=None)
+        scan = replace(scan, placement=placement)
     return scan

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cupyrecon as cr
-from tests.helpers import dft_rows, grid_points, off_grid
+from tests.helpers import dft_rows, grid_points, noise, off_grid
 from tests.io.scans import COIL_IMAGES, TRAJ, assert_off_grid
 from tests.io.writers import header, readout
 
@@ -97,6 +97,19 @@ def test_one_trajectory_beside_a_partition_axis(tmp_path, first, given):
     assert len(scan) == 8
     for z, part in enumerate(scan):
         assert_off_grid(part, PLANE * profile_from(first)[z], SPOKES)
+
+
+@pytest.mark.parametrize("given", ["golden", "file"])
+def test_such_a_stack_with_maps_of_its_volume(tmp_path, given):
+    maps = noise(4, 32, 32, 8)
+    arrays = {"kspace": PARTITIONS, "sens": maps} | (
+        {"traj": SPOKES[0] / 32} if given == "file" else {}
+    )
+    np.savez(tmp_path / "k.npz", **arrays)
+    options = {"traj": "golden"} if given == "golden" else {}
+    part = cr.load(tmp_path / "k.npz", axes="partition,coil,spoke,sample", **options)[3]
+    assert_off_grid(part, PLANE * PROFILE[3], SPOKES)
+    np.testing.assert_array_equal(part.sens, maps[..., 3])
 
 
 def test_slices_that_are_called_partitions(tmp_path):

@@ -123,6 +123,18 @@ def test_the_unit_of_time_stamps(load, maker, about, options, seconds):
     )
 
 
+def test_frames_with_a_pause_between_them(tmp_path, command):
+    readouts = lines_of(FULL[:, :1])
+    for head, _, _ in readouts:
+        head["acquisition_time_stamp"] = (400, 800, 4000, 4400)[head["idx"]["repetition"]]
+    scan = write_ismrmrd(tmp_path / "scan.h5", header((32, 32)), readouts)
+    assert "not evenly spaced" in command("recon", scan, tmp_path / "out.nii", *EXACT)
+    facts = json.loads((tmp_path / "out.json").read_text())
+    assert (facts["VolumeTiming"], "RepetitionTime" in facts) == ([0, 1, 9, 10], False)
+    command("recon", scan, tmp_path / "out.dcm", *EXACT)
+    assert pydicom.dcmread(tmp_path / "out.dcm" / "000003.dcm").AcquisitionTime == "000009.000000"
+
+
 def test_a_cine_of_another_vendor_is_timed_by_the_heartbeat(load):
     readouts = [
         readout(FULL[t, :, :, y], y, phase=t, physiology_time_stamp=(200 * t, 0, 0))

@@ -13,6 +13,7 @@ from cupyrecon.operators.cartesian import centred_fft
 
 SCHEME = re.compile(r"golden|radial|tiny-golden:[1-9][0-9]{0,2}", re.IGNORECASE)
 ASSUMED = "the first spoke is taken to lie along the first axis, and to turn towards the second"
+PROBED = 128  # spokes that are enough to judge by
 EMPTY_SHARE = 0.01  # of a projection's energy
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _USUAL_SCHEMES = ("golden", "radial", *(f"tiny-golden:{n}" for n in range(3, 13)))

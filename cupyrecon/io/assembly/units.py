@@ -18,7 +18,7 @@ from cupyrecon.mri.trajectory import (
     to_cycles_per_fov,
 )
 
-_EXACT, _ALIKE = 0.06, 0.03  # as shares of the grid's k-space
+_EXACT, _ALIKE, _SAME = 0.06, 0.03, 0.01  # as shares of the grid's k-space
 
 
 @dataclass(frozen=True)
@@ -47,39 +47,58 @@ def _other_scales(grid: Shape, fov: HostArray | None) -> dict[str, HostArray]:
     }
 
 
+@dataclass(frozen=True)
+class _Candidate:
+    name: str
+    scale: HostArray
+    reach: HostArray  # the share of the grid's k-space that the trajectory fills, by axis
+
+    @property
+    def miss(self) -> float:
+        return float(np.abs(self.reach - 1).max(initial=0))
+
+    @property
+    def fills(self) -> bool:
+        return bool(FILLS[0] <= self.reach.max(initial=0) <= FILLS[1])
+
+
+def _doubt(chosen: _Candidate, fitting: list[_Candidate]) -> str | None:
+    """Unless it reaches the edge of k-space, a unit that needs the header is not certain."""
+    fill = chosen.reach.max(initial=0)
+    rivals = [
+        other.name
+        for other in fitting
+        if other.name in PHYSICAL_UNITS
+        and other.miss < chosen.miss
+        and not np.allclose(other.scale, chosen.scale, rtol=_ALIKE)
+    ]
+    if abs(fill - 1) <= _EXACT or (chosen.name in UNITS and not rivals):
+        return None
+    others = f", but {' or '.join(rivals)} would fit too" if rivals else ""
+    return (
+        f"the trajectory is read in {UNITS.get(chosen.name, chosen.name)}, in which it fills"
+        f" {fill:.0%} of the grid's k-space{others}. Name its units with --traj-units"
+    )
+
+
 def _recognised(traj: HostArray, grid: Shape, fov: HostArray | None) -> Units:
+    """One of the three usual units, unless another reaches the edge exactly and they do not."""
     extent = extent_of(traj)
     scales = {name: to_cycles_per_fov(name, grid) for name in UNITS} | _other_scales(grid, fov)
-    reaches = {name: (2 * extent * scale / grid)[extent > 0] for name, scale in scales.items()}
-    misses = {
-        name: float(np.abs(reach - 1).max())
-        for name, reach in reaches.items()
-        if FILLS[0] <= reach.max(initial=0) <= FILLS[1]
+    candidates = {
+        name: _Candidate(name, scale, (2 * extent * scale / grid)[extent > 0])
+        for name, scale in scales.items()
     }
-    best = min(misses, key=misses.__getitem__, default=None)
+    fitting = sorted((c for c in candidates.values() if c.fills), key=lambda c: c.miss)
     try:
-        name = recognise_units(traj, grid)
+        chosen = candidates[recognise_units(traj, grid)]
     except InputError:
-        if best is None or best in UNITS:
+        if not fitting or fitting[0].name in UNITS:
             raise
-        name = best
-    if best and misses[best] < min(_EXACT, misses.get(name, 1) - _ALIKE / 3):
-        name = best if not np.allclose(scales[best], scales[name], rtol=_ALIKE / 3) else name
-    if name not in UNITS and abs(reaches[name].max() - 1) > _EXACT:
-        doubt = (
-            f"the trajectory is read in {name}, in which it fills {reaches[name].max():.0%} of the"
-            " grid's k-space. If that is not its unit, name it with --traj-units"
-        )
-        return Units(name, scales[name], grid, doubt)
-    for other in misses.keys() & PHYSICAL_UNITS.keys():
-        differs = not np.allclose(scales[other], scales[name], rtol=_ALIKE)
-        if differs and misses.get(name, 1) > _EXACT and misses[other] < misses.get(name, 1):
-            doubt = (
-                f"the trajectory is read in {UNITS.get(name, name)}, but {other} would fit too,"
-                " and give an image of another scale. Name its units with --traj-units"
-            )
-            return Units(name, scales[name], grid, doubt)
-    return Units(name, scales[name], grid)
+        chosen = fitting[0]
+    if fitting and fitting[0].miss < min(_EXACT, chosen.miss - _SAME):
+        chosen = fitting[0]
+    return Units(chosen.name, chosen.scale, grid, _doubt(chosen, fitting))
 
 
 def _grid_of_spokes(traj: HostArray, readout_axis: int, edge: float) -> Shape | None:

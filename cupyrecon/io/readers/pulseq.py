@@ -15,6 +15,7 @@ from cupyrecon.io.readers.pulseq_text import Sections, as_text, require_bounded
 from cupyrecon.resources import require_memory
 
 _BYTES_PER_POINT = 120  # of time, at which pypulseq works out the trajectory
+_LARGEST_EXCITATION = 95.0  # degrees
 _WIDEST_METRES = 3.0  # a larger field of view is in mm, as early files have it
 
 
@@ -32,15 +33,27 @@ class PulseSequence:
     echo_seconds: HostArray  # from the pulse to the sample nearest the centre
 
 
+def _mark_refocusing_pulses(sequence: Any) -> None:
+    """Before version 1.5 only the flip angle tells them. pypulseq's own search takes a time that
+    grows with the square of the sequence's length."""
+    pulses, degrees = sequence.rf_library, {}
+    for number, values in pulses.data.items():
+        if (shape := tuple(values[:4])) not in degrees:  # its amplitude and three shapes
+            pulse = sequence.rf_from_lib_data(values)
+            degrees[shape] = 360 * abs(np.trapezoid(pulse.signal, pulse.t))
+        if pulses.type.get(number, "u") == "u" and degrees[shape] > _LARGEST_EXCITATION:
+            pulses.type[number] = "r"
+    sequence.block_cache.clear()
+
+
 def _parsed(sections: Sections) -> Any:
     import pypulseq
 
     sequence = pypulseq.Sequence()
-    version = dict((line[0], line[-1]) for line in sections["[VERSION]"])  # noqa: C402
     with tempfile.TemporaryDirectory() as scratch:
         (tidy := Path(scratch, "tidy.seq")).write_text(as_text(sections), "ascii", "replace")
-        # Before version 1.5, only the flip angle tells a refocusing pulse.
-        sequence.read(str(tidy), int(version["minor"]) < 5, remove_duplicates=False)
+        sequence.read(str(tidy), detect_rf_use=False, remove_duplicates=False)
+    _mark_refocusing_pulses(sequence)
     return sequence
 
 

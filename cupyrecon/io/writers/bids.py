@@ -38,7 +38,9 @@ def sidecar_of(series: Series) -> dict[str, Any]:
         "SliceThickness": first.voxel_size and first.voxel_size[2],
         "EchoTime": all(echoes) and (echoes if len(echoes) > 1 else echoes[0]),
         "RepetitionTimeExcitation": round(number_in(first.protocol, "RepetitionTime") / 1000, 9),
-        "RepetitionTime": frames > 1 and first.frame_seconds,  # BIDS' name for the frame time
+        # BIDS has the frame time under this name, or else the time of each frame.
+        "RepetitionTime": frames > 1 and not first.uneven_times and first.frame_seconds,
+        "VolumeTiming": first.uneven_times and first.frame_times(frames).round(6).tolist(),
         "FlipAngle": number_in(first.protocol, "FlipAngle"),
         "ConversionSoftware": _SOFTWARE,
         "ConversionSoftwareVersion": cupyrecon.__version__,

@@ -114,11 +114,12 @@ def _timing(frame: int, frames: int, placement: Placement) -> dict[str, Any]:
     if not (seconds := placement.frame_seconds):
         return timing
     timing["TemporalResolution"] = _decimals(1000 * seconds)
+    elapsed = float(placement.frame_times(frames)[frame])
     if placement.trigger_seconds is not None:
-        since_r_wave = _decimals(1000 * (placement.trigger_seconds + frame * seconds))
+        since_r_wave = _decimals(1000 * (placement.trigger_seconds + elapsed))
         timing |= {"ScanOptions": "CG", "TriggerTime": since_r_wave}
     # Counted from midnight: the time of the scan would help to identify the patient.
-    time = datetime.datetime.min + datetime.timedelta(seconds=frame * seconds % 86400)
+    time = datetime.datetime.min + datetime.timedelta(seconds=elapsed % 86400)
     return timing | {"AcquisitionTime": time.strftime("%H%M%S.%f")}
 
 

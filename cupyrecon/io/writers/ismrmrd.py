@@ -50,7 +50,7 @@ def _heads(series: Series, matrix: HostArray, fov: HostArray) -> HostArray:
         own["position"] = (series.affine(key) @ [*matrix // 2, 1])[:3]
         if placement.directions:
             own["read_dir"], own["phase_dir"], own["slice_dir"] = placement.directions
-        seconds = frames * (placement.frame_seconds or 0)
+        seconds = placement.frame_times(len(frames))
         if placement.trigger_seconds is None:
             own["repetition"], own["acquisition_time_stamp"] = frames, np.rint(1000 * seconds)
         else:

@@ -46,4 +46,9 @@ def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> list[str]:
             f"the parts' frame times run from {min(times):.4g} to {max(times):.4g} s, and NIfTI"
             " holds only the first. DICOM holds all"
         )
+    if any(own.uneven_times for own in series.placements.values()):
+        findings.append(
+            "the frames are not evenly spaced in time, and NIfTI holds only their usual interval."
+            " Its sidecar has the first slice's times, and DICOM has all"
+        )
     return findings

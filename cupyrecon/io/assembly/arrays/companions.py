@@ -77,6 +77,15 @@ def spatial_axes(traj: Labelled) -> int:
     return int(spatial_components(components, None).shape[-1])
 
 
+def is_stack(kspace: Labelled, traj: Labelled | None, options: LoadOptions) -> bool:
+    """Whether one 2-D trajectory serves each of k-space's partitions."""
+    if traj is None:  # made spokes
+        return kspace.size("partition") > 1
+    if kspace.size("partition") == 1 or (traj.size("partition") > 1 and not options.axes):
+        return False
+    return spatial_axes(traj) == 2
+
+
 def label_companions(
     found: Mapping[str, tuple[Any, str]], kspace: Labelled, options: LoadOptions, ndim: int = 2
 ) -> dict[str, Labelled]:
@@ -90,9 +99,8 @@ def label_companions(
             labelled[role] = bart_axes(array, role, off_grid="sample" in kspace.sizes)
         else:
             if role == "sens" and "traj" in labelled:
-                traj = labelled["traj"]
                 ndim = max(
-                    spatial_axes(traj), 2 + (kspace.size("partition") > traj.size("partition"))
+                    spatial_axes(labelled["traj"]), 2 + is_stack(kspace, labelled["traj"], options)
                 )
             axes = companion_axes(role, array, kspace, file_format, ndim)
             labelled[role] = Labelled.fit(array, axes, role)

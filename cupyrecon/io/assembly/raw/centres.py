@@ -17,12 +17,12 @@ from cupyrecon.io.assembly.raw.probes import (
 )
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import RawFile
-from cupyrecon.mri.peak import find_peak, is_weak_at, powers_of, usual_offset
+from cupyrecon.mri.peak import ABOVE_TYPICAL, find_peak, is_weak_at, powers_of, usual_offset
 
 STEPS = ("line", "partition")
 _FIRST_LOOK = 512  # lines around the stated centre. Only if it is false are all read
-_LARGEST_SURVEY = 1 << 25  # samples
-_MOST_FORMS, _CENTRAL_READOUTS = 16, 32
+_LARGEST_SURVEY = 1 << 26  # samples
+_MOST_FORMS, _CENTRAL_READOUTS, _FEWEST_SAMPLES = 16, 32, 8
 _NEAR = 3  # how far the coils' phases may move the peak
 _WEAK_PARTITION = 0.1  # of the strongest one's power
 
@@ -45,7 +45,7 @@ def _peak_among(raw: RawFile, rows: HostArray, stated: Shape) -> Peak | None:
     low = np.minimum(steps.min(axis=0), stated)
     # With a margin, as the search wraps around.
     sizes = (np.maximum(steps.max(axis=0), stated) - low + 1) + 2 * _NEAR * (np.ptp(steps, 0) > 0)
-    if sizes.prod() * raw.table["samples"][rows].max() > 4 * _LARGEST_SURVEY:
+    if sizes.prod() * raw.table["samples"][rows].max() > _LARGEST_SURVEY:
         return None
     powers = np.zeros((*sizes, raw.table["samples"][rows].max()))
     for batch in batches(raw, rows):
@@ -100,55 +100,70 @@ def _with_centre_steps(raw: RawFile, stated: Shape, peak: Peak) -> RawFile:
     return raw
 
 
-def _echo_position(raw: RawFile, rows: HostArray) -> tuple[float, HostArray] | None:
-    """Where like readouts peak, counted as their centre is; and their power by sample."""
-    first, data = raw.table[rows[0]], commonest(raw, rows).data
-    powers = powers_of(data, 1)
+@dataclass(frozen=True)
+class _Echo:
+    """Where like readouts peak, counted as their centre is."""
+
+    position: float
+    powers: HostArray  # by sample
+
+
+def _echo_of(raw: RawFile, rows: HostArray) -> _Echo | None:
+    if not len(rows):
+        return None
+    first = raw.table[rows[0]]
+    if first["samples"] - first["discard_pre"] - first["discard_post"] < _FEWEST_SAMPLES:
+        return None
+    powers = powers_of(commonest(raw, one_part(raw.table, rows)[:_CENTRAL_READOUTS]).data, 1)
     # The median of the strongest readouts, so that a spike does not mislead.
     profile = np.median(powers[np.argsort(powers.sum(axis=1))[-3:]], axis=0)
-    if len(profile) < 8 or profile.max() <= 20 * np.median(profile):
+    if profile.max() <= ABOVE_TYPICAL * np.median(profile):
         return None
     skipped = first["discard_post" if first["reversed"] else "discard_pre"]
     profile = np.pad(profile, (skipped, first["samples"] - skipped - len(profile)))
     near = np.flatnonzero(np.abs(np.arange(len(profile)) - profile.argmax()) <= _NEAR)
-    return float(np.average(near, weights=(profile[near] / profile.max()) ** 2)), profile
+    return _Echo(float(np.average(near, weights=(profile[near] / profile.max()) ** 2)), profile)
+
+
+def _with_reversed_centre(
+    raw: RawFile, rows: HostArray, echo: _Echo, delay: float | None
+) -> RawFile:
+    """Some writers count the centre before flipping. A difference of one sample can be told only
+    by the `delay` of another echo of the same lines."""
+    stated = int(centre_samples(raw.table[rows[0]]))
+    flipped = len(echo.powers) - 1 - stated
+    miss, flipped_miss = (abs(echo.position - (delay or 0) - at) for at in (stated, flipped))
+    if miss > flipped_miss + _NEAR or (delay is not None and flipped_miss < 0.25 and miss > 0.75):
+        note = "reversed readouts count their centre before they are flipped"
+        return raw.with_columns(rows, centre=flipped).corrected(note)
+    return raw
+
+
+def _with_centre_sample(raw: RawFile, rows: HostArray, echo: _Echo) -> RawFile:
+    stated, samples = int(centre_samples(raw.table[rows[0]])), len(echo.powers)
+    peak, encoded = round(echo.position), raw.space.encoded[0]
+    is_weak = stated >= samples or is_weak_at(echo.powers, [stated], (int(echo.powers.argmax()),))
+    centre = _true_centre(stated, peak, range(samples), max(encoded, samples), contradicted=is_weak)
+    if centre == stated or not (is_weak or samples == encoded):
+        return raw
+    return raw.with_columns(rows, centre=centre).mended(_false_centre("sample", stated, centre))
 
 
 def with_centre_samples(raw: RawFile, central: HostArray) -> RawFile:
     """With the centre of each form of readout checked on the `central` rows, which cross it."""
     table, images = raw.table, raw.image_rows
-    forms = sorted(like_readouts(table, images), key=lambda own: table["reversed"][images[own[0]]])
-    delay = 0.0
-    forward_echoes: set[int] = set()
-    for rows in (images[own] for own in forms[:_MOST_FORMS]):
-        probed = rows[np.isin(rows, central)]
+    forms = [images[places] for places in like_readouts(table, images)[:_MOST_FORMS]]
+    forward_echoes, delay = table["echo"][images[~table["reversed"][images]]], None
+    for rows in sorted(forms, key=lambda rows: table["reversed"][rows[0]]):
         first = table[rows[0]]
-        if not len(probed) or first["samples"] <= first["discard_pre"] + first["discard_post"]:
+        if not (echo := _echo_of(raw, rows[np.isin(rows, central)])):
             continue
-        if not (echo := _echo_position(raw, one_part(table, probed)[:_CENTRAL_READOUTS])):
-            continue
-        (position, profile), stated = echo, int(centre_samples(first))
-        samples = len(profile)
         if first["reversed"]:
-            # Some writers count the centre before flipping. One sample's difference can be told
-            # only from another echo of the same lines.
-            flipped = samples - 1 - stated
-            miss, flipped_miss = (abs(position - delay - at) for at in (stated, flipped))
-            is_telling = forward_echoes and first["echo"] not in forward_echoes
-            if miss > flipped_miss + _NEAR or (is_telling and miss > 0.75 and flipped_miss < 0.25):
-                note = "reversed readouts count their centre before they are flipped"
-                raw, stated = raw.with_columns(rows, centre=flipped).corrected(note), flipped
-        peak, size = round(position), max(raw.space.encoded[0], samples)
-        is_weak = not 0 <= stated < samples or is_weak_at(
-            profile, [stated], (int(profile.argmax()),)
-        )
-        centre = _true_centre(stated, peak, range(samples), size, contradicted=is_weak)
-        if centre != stated and (is_weak or samples == raw.space.encoded[0]):
-            raw = raw.with_columns(rows, centre=centre)
-            raw, stated = raw.mended(_false_centre("sample", stated, centre)), centre
+            is_own_echo = first["echo"] not in forward_echoes
+            raw = _with_reversed_centre(raw, rows, echo, delay if is_own_echo else None)
+        raw = _with_centre_sample(raw, rows, echo)
         if not first["reversed"]:
-            delay = position - stated
-            forward_echoes |= set(np.unique(table["echo"][rows]).tolist())
+            delay = echo.position - int(centre_samples(raw.table[rows[0]]))
     return raw
 
 

@@ -13,6 +13,7 @@ from cupyrecon.mri.acquisition import Placement
 
 _SIEMENS_TICK = 0.0025
 _USUAL_TICKS = (_SIEMENS_TICK, 1e-3, 1e-6)
+_UNEVEN = 0.5  # of the frame time: a missed trigger or a pause, and more than a pulse varies
 _HEARTBEAT_SECONDS = (0.3, 2.0)
 
 
@@ -63,8 +64,11 @@ def with_times(
     times = np.bincount(inverse, ticks) / np.bincount(inverse)
     steps = np.diff(times) / np.diff(taken)
     interval = np.median(steps) if len(steps) else np.ptp(raw.table["ticks"][rows])
+    is_uneven = tick and (steps > 0).all() and (np.abs(steps - interval) > _UNEVEN * interval).any()
+    offsets = np.interp(np.arange(taken[-1] + 1), taken, times - times[0]) * tick
     return replace(
         placement,
+        uneven_times=tuple(offsets.tolist()) if is_uneven else None,
         frame_seconds=float(interval * tick) if interval * tick > 0 else None,
         trigger_seconds=float(times[0] * tick) if is_cine else None,
     )

@@ -14,8 +14,6 @@ from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import RawFile
 from cupyrecon.mri.readouts import ranks_within
 
-_PROBED = 128  # spokes
-
 
 def _numberings(raw: RawFile) -> list[tuple[HostArray, int]]:
     """The ways that a sequence may count its spokes, the likeliest first. With each, the spokes
@@ -38,7 +36,7 @@ def _probe(raw: RawFile) -> tuple[HostArray, Batch]:
     """The first spokes of one part's middle partition."""
     rows = one_part(raw.table, raw.image_rows)
     partitions = raw.table["partition"][rows]
-    rows = rows[partitions == np.sort(partitions)[len(rows) // 2]][:_PROBED]
+    rows = rows[partitions == np.sort(partitions)[len(rows) // 2]][: spokes.PROBED]
     batch = commonest(raw, rows)
     return rows[batch.places], batch
 

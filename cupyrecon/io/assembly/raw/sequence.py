@@ -1,13 +1,13 @@
 """A scan of a Pulseq sequence. The scanner's header is a dummy, and the sequence says it all."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
-from cupyrecon.io.assembly.raw.sequence_counters import counters_of
+from cupyrecon.io.assembly.raw.sequence_counters import SequenceCounters, counters_of
 from cupyrecon.io.assembly.raw.trajectory import has_trajectory
 from cupyrecon.io.options import NO_SEQUENCE, LoadOptions
 from cupyrecon.io.readers.formats import reading
@@ -16,11 +16,17 @@ from cupyrecon.io.readers.pulseq_text import read_sections, readout_lengths
 from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, NOISE, RawFile
 
 _LONGEST_UNSPLIT = 1000  # samples. Scanners store a longer readout in pieces
-UNORIENTED = "a sequence's axes are its own, so the image is not oriented in the patient"
+_UNORIENTED = "a sequence's axes are its own, so the image is not oriented in the patient"
 
 
-def _matched(raw: RawFile, lengths: HostArray) -> tuple[HostArray, HostArray, HostArray]:
-    """The rows that the sequence made; for each, its readout there and where its samples start."""
+@dataclass(frozen=True)
+class _Match:
+    rows: HostArray  # of the file, that the sequence made
+    readout: HostArray  # for each: which of the sequence's it is, or is a piece of
+    starts: HostArray  # and where its samples start among the sequence's
+
+
+def _matched(raw: RawFile, lengths: HostArray) -> _Match:
     table, ends = raw.table, np.cumsum(lengths)
     for rows in (np.arange(len(table)), np.flatnonzero(table["kind"] != NOISE), raw.image_rows):
         samples = table["samples"][rows]
@@ -33,7 +39,7 @@ def _matched(raw: RawFile, lengths: HostArray) -> tuple[HostArray, HostArray, Ho
         readout = np.searchsorted(ends, starts, "right")
         may_be_piece = (lengths[readout] > _LONGEST_UNSPLIT) & (starts + samples <= ends[readout])
         if (may_be_piece | (samples == lengths[readout])).all():
-            return rows, readout, starts
+            return _Match(rows, readout, starts)
     raise InputError(
         f"it has {len(lengths)} readouts of up to {lengths.max()} samples, but the scan has"
         f" {len(table)} of up to {table['samples'].max(initial=0)}. Name the scan's own sequence"
@@ -44,7 +50,7 @@ def _matched(raw: RawFile, lengths: HostArray) -> tuple[HostArray, HostArray, Ho
 def _encoded_axes(
     points: HostArray, lengths: HostArray, fov: HostArray, is_image: HostArray
 ) -> list[int]:
-    """The sequence's axes in the image's order: a Cartesian readout first, an unused axis last."""
+    """The axes that the sequence encodes, in the image's order: a Cartesian readout first."""
     starts = np.cumsum(lengths) - lengths
     high, low = (f.reduceat(points, starts)[is_image] for f in (np.maximum, np.minimum))
     along, overall = (high - low).max(axis=0), high.max(axis=0) - low.min(axis=0)
@@ -63,7 +69,7 @@ def _unoriented(raw: RawFile) -> RawFile:
     }
     raw = replace(raw, header=replace(header, protocol=protocol, echo_times=()))
     raw = raw.with_space(encoded=(0, 0, 0), recon=(0, 0, 0), encoded_fov=raw.space.recon_fov)
-    return raw.with_columns(slice(None), directions=0, position=0).corrected(UNORIENTED)
+    return raw.with_columns(slice(None), directions=0, position=0).corrected(_UNORIENTED)
 
 
 def _with_geometry(
@@ -82,51 +88,57 @@ def _with_geometry(
     return raw.with_space(encoded_fov=lengths, recon_fov=lengths, trajectory="Pulseq")
 
 
+def _field_of_view(raw: RawFile, sequence: PulseSequence, options: LoadOptions) -> HostArray:
+    """Along the sequence's x, y and z."""
+    given, stated = options.fov or (), sequence.fov or raw.space.recon_fov
+    fov = np.array((*given, *stated[len(given) :]), float)
+    if not fov[:2].all():
+        raise InputError("the sequence defines no field of view. Give it with --fov")
+    return fov
+
+
+def _with_counters(raw: RawFile, match: _Match, counters: SequenceCounters) -> RawFile:
+    """The file's own counters hold where they vary, and the sequence has no label for them."""
+    own = raw.table[match.rows]
+    columns = {
+        name: values[match.readout]
+        for name, values in counters.columns.items()
+        if name in counters.labelled or not np.ptp(own[name])
+    }
+    kind = np.where(own["kind"] & (IMAGE | CALIBRATION), counters.kind[match.readout], own["kind"])
+    raw = raw.with_columns(match.rows, kind=kind, line=0, partition=0, reversed=False, **columns)
+    if not len(raw.image_rows):
+        raise InputError("the sequence takes no image data")
+    return raw.warned(counters.doubt) if counters.doubt else raw
+
+
+def _with_points(raw: RawFile, match: _Match, points: HostArray) -> RawFile:
+    starts, samples = np.zeros(len(raw.table), np.int64), raw.table["samples"]
+    starts[match.rows] = match.starts
+
+    def points_of(rows: HostArray) -> HostArray:
+        places = starts[rows, None] + np.arange(samples[rows[0]])
+        return np.asarray(points.take(places, axis=0, mode="clip"))
+
+    ndim = points.shape[-1]
+    return raw.with_trajectory(points_of, ndim).with_columns(match.rows, components=ndim)
+
+
 def _with_sequence(raw: RawFile, path: Path, options: LoadOptions) -> RawFile:
     sections = read_sections(path)
     lengths = readout_lengths(sections)
-    rows, readout, starts = _matched(raw, lengths)
+    match = _matched(raw, lengths)  # before anything is expanded
     sequence = read_sequence(sections, lengths)
-    fov = np.array(
-        (*(options.fov or ()), *(sequence.fov or raw.space.recon_fov)[len(options.fov or ()) :]),
-        float,
-    )
-    if not fov[:2].all():
-        raise InputError("the sequence defines no field of view. Give it with --fov")
-    table = raw.table[rows]
+    fov = _field_of_view(raw, sequence, options)
     counters = counters_of(sequence, lengths, float(fov.max()))
-    raw = _unoriented(raw).with_columns(rows, line=0, partition=0, reversed=False)
-    for name, values in counters.columns.items():
-        # The file's own counters hold where the sequence has no label for them.
-        if name == "kind":
-            raw = raw.with_columns(
-                rows,
-                kind=np.where(
-                    table["kind"] & (IMAGE | CALIBRATION), values[readout], table["kind"]
-                ),
-            )
-        elif name in counters.labelled or not np.ptp(table[name]):
-            raw = raw.with_columns(rows, **{name: values[readout]})
-    if not len(raw.image_rows):
-        raise InputError("the sequence takes no image data")
-    axes = _encoded_axes(sequence.points, lengths, fov, counters.columns["kind"] & IMAGE > 0)
-    start_of, readout_of = np.zeros((2, len(raw.table)), np.int64)
-    start_of[rows], readout_of[rows] = starts, readout
-    points, samples = sequence.points[:, axes], raw.table["samples"]
-
-    def points_of(some: HostArray) -> HostArray:
-        return np.asarray(
-            points.take(start_of[some, None] + np.arange(samples[some[0]]), 0, mode="clip")
-        )
-
-    fov = fov[[*axes, *({0, 1, 2} - set(axes))]]
-    raw = _with_geometry(raw, fov, sequence, readout_of[raw.image_rows])
-    raw = raw.with_trajectory(points_of, len(axes)).with_columns(rows, components=len(axes))
-    raw = replace(raw, traj_units=None if options.traj else "1/m")
-    raw = raw.noted(
-        f"sequence {path.name}; the image's axes are its {', '.join('xyz'[a] for a in axes)}"
-    )
-    return raw.warned(counters.doubt) if counters.doubt else raw
+    raw = _with_counters(_unoriented(raw), match, counters)
+    axes = _encoded_axes(sequence.points, lengths, fov, counters.kind & IMAGE > 0)
+    readout = match.readout[np.searchsorted(match.rows, raw.image_rows)]
+    raw = _with_geometry(raw, fov[[*axes, *({0, 1, 2} - set(axes))]], sequence, readout)
+    raw = _with_points(raw, match, sequence.points[:, axes])
+    names = ", ".join("xyz"[axis] for axis in axes)
+    raw = raw.noted(f"sequence {path.name}; the image's axes are its {names}")
+    return replace(raw, traj_units=None if options.traj else "1/m")
 
 
 def with_sequence(raw: RawFile, scan: Path, options: LoadOptions) -> RawFile:

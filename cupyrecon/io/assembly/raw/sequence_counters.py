@@ -23,8 +23,11 @@ _SAME_PLACE = 0.25  # cycles per field of view
 
 @dataclass(frozen=True)
 class SequenceCounters:
-    columns: dict[str, HostArray]  # of the readout table, for each of the sequence's readouts
-    labelled: set[str]
+    """Columns of the readout table, with a value for each of the sequence's readouts."""
+
+    kind: HostArray
+    columns: dict[str, HostArray]
+    labelled: set[str]  # the columns that labels give
     doubt: str | None
 
 
@@ -58,43 +61,51 @@ def _echoes(
     return ranks_within(pulse)
 
 
+def _lines(landmarks: HostArray) -> tuple[HostArray, bool]:
+    """From each readout's first, middle and last point, (3, readouts, 3): a number that is the
+    same for those in the same place; and whether they are Cartesian lines."""
+    first, _, last = landmarks
+    across = np.abs(last - first).max(axis=0) < _SAME_PLACE
+    is_cartesian = bool(across.sum() == 2)
+    places = first[:, across] if is_cartesian else np.hstack(list(landmarks))
+    # The offset keeps whole and half steps clear of where the rounding turns.
+    return _numbered(np.rint(places / _SAME_PLACE + 0.3)), is_cartesian
+
+
+def _repetitions(place: HostArray, *, is_cartesian: bool) -> tuple[HostArray, str | None]:
+    """Frames, if every `place` is taken equally often; and any doubt."""
+    repeats = np.bincount(place)
+    if repeats.min() == repeats.max():  # even if they are averages, nothing is lost
+        return ranks_within(place), None
+    if not is_cartesian or len(place) <= 1.5 * len(repeats):
+        return 0 * place, None
+    return 0 * place, (
+        "the sequence takes some lines more often than others, with no label for frames, so they"
+        " are averaged. If they are frames, give the lines of one with --lines"
+    )
+
+
 def counters_of(sequence: PulseSequence, lengths: HostArray, fov: float) -> SequenceCounters:
     """`lengths` are those of its readouts, and `fov` is in mm."""
     ends = np.cumsum(lengths)
-    first, middle, last = (
-        sequence.points[at] * fov / 1000
-        for at in (ends - lengths, ends - lengths // 2 - 1, ends - 1)
-    )
-    moves = np.maximum(*(np.linalg.norm(at - first, axis=1) for at in (middle, last))) > _SAME_PLACE
-    columns = {name: sequence.labels.get(label, 0 * lengths) for name, label in _LABELS.items()}
-    labelled = {name for name, values in columns.items() if np.ptp(values)}
-    columns = {name: values - values.min() for name, values in columns.items()}
-    columns["kind"] = _kinds(sequence, moves)
-    if not (taken := columns["kind"] & (IMAGE | CALIBRATION) > 0).any():
-        return SequenceCounters(columns, labelled, None)
-    across = np.abs(last - first)[taken].max(axis=0) < _SAME_PLACE
-    is_cartesian = bool(across.sum() == 2)
-    places = first[taken][:, across] if is_cartesian else np.hstack([first, middle, last])[taken]
-    line = _numbered(np.rint(places / _SAME_PLACE + 0.3))
+    landmarks = sequence.points[[ends - lengths, ends - lengths // 2 - 1, ends - 1], :] * fov / 1000
+    kind = _kinds(sequence, np.linalg.norm(np.ptp(landmarks, axis=0), axis=1) > _SAME_PLACE)
+    labels = {name: sequence.labels.get(label, 0 * lengths) for name, label in _LABELS.items()}
+    columns = {name: values - values.min() for name, values in labels.items()}
+    labelled, doubt = {name for name, values in columns.items() if values.any()}, None
+    if not (kind & IMAGE).any():
+        return SequenceCounters(kind, columns, labelled, doubt)
+    taken, line = kind & (IMAGE | CALIBRATION) > 0, 0 * lengths
+    line[taken], is_cartesian = _lines(landmarks[:, taken])
+    if not np.isin(line[kind == CALIBRATION], line[kind & IMAGE > 0]).any():
+        kind[taken] |= IMAGE  # the reference lines are embedded
     if "echo" not in labelled:
-        columns["echo"][taken] = _echoes(sequence, taken, line, is_cartesian=is_cartesian)
+        columns["echo"][taken] = _echoes(sequence, taken, line[taken], is_cartesian=is_cartesian)
     if "slice" not in labelled:
-        columns["slice"][taken] = _numbered(
-            sequence.height[taken].round(2), sequence.frequency[taken].round()
-        )
-    is_image = columns["kind"][taken] & IMAGE > 0
-    if not np.isin(line[~is_image], line[is_image]).any():  # the reference lines are embedded
-        columns["kind"][taken] |= IMAGE
-    line, taken = line[columns["kind"][taken] & IMAGE > 0], columns["kind"] & IMAGE > 0
-    doubt = None
+        heights, frequencies = sequence.height[taken].round(2), sequence.frequency[taken].round()
+        columns["slice"][taken] = _numbered(heights, frequencies)
     if not labelled & {"phase", "repetition", "average"}:
-        place = _numbered(line, *(columns[name][taken] for name in ("slice", "echo", "set")))
-        repeats = np.bincount(place)
-        if repeats.min() == repeats.max():  # all is taken again and again: frames lose nothing
-            columns["repetition"][taken] = ranks_within(place)
-        elif is_cartesian and len(place) > 1.5 * len(repeats):
-            doubt = (
-                "the sequence takes some lines more often than others, with no label for frames,"
-                " so they are averaged. If they are frames, give the lines of one with --lines"
-            )
-    return SequenceCounters(columns, labelled, doubt)
+        images = kind & IMAGE > 0
+        place = _numbered(line[images], *(columns[n][images] for n in ("slice", "echo", "set")))
+        columns["repetition"][images], doubt = _repetitions(place, is_cartesian=is_cartesian)
+    return SequenceCounters(kind, columns, labelled, doubt)

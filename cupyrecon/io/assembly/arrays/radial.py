@@ -1,0 +1,62 @@
+"""Spokes in one of the usual orders, for an array of k-space with no trajectory."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.errors import InputError
+from cupyrecon.io.assembly import spokes
+from cupyrecon.io.assembly.labelled import Labelled
+from cupyrecon.io.options import LoadOptions
+from cupyrecon.mri.peak import powers_of, usual_offset
+from cupyrecon.mri.scan import Scan
+
+
+def _probe(kspace: HostArray) -> HostArray:
+    """(spokes, coils, samples): the first ones of the strongest partition, if there are any."""
+    if kspace.ndim == 5:
+        kspace = kspace[:, :, powers_of(kspace[0, :, :, 0], 0).sum(axis=1).argmax()]
+    frames = kspace[: math.ceil(spokes.PROBED / kspace.shape[2])].swapaxes(1, 2)
+    return frames.reshape(-1, *frames.shape[2:])[: spokes.PROBED]
+
+
+def _centre_sample(probe: HostArray, options: LoadOptions) -> int:
+    if options.centre:
+        return options.centre[0]
+    samples, peak = probe.shape[-1], int(np.median(powers_of(probe, 1).argmax(axis=1)))
+    is_aside = options.recentre and abs(peak - samples // 2) > usual_offset(samples)
+    return peak if is_aside else samples // 2
+
+
+def with_spokes(scan: Scan, kspace: Labelled, options: LoadOptions) -> Scan:
+    """With those that the options name, in cycles per field of view."""
+    scheme = str(options.traj_keyword)
+    frames, count, samples = map(kspace.size, ("frame", "spoke", "sample"))
+    if count < 2:
+        raise InputError(f"--traj {scheme} needs an axis of spokes: k-space is {kspace.describe()}")
+    middle = scan[len(scan) // 2]
+    probe = _probe(middle.kspace)
+    centre, number = _centre_sample(probe, options), np.arange(frames * count)
+
+    def forms(name: str, kept: int | None = len(probe)) -> list[HostArray]:
+        """The spokes keep turning, or start anew in each frame."""
+        numberings = (number[:kept], number[:kept] % count)
+        return [angles for own in numberings for angles in spokes.angles_of(name, own, count)]
+
+    verdict = spokes.judge(scheme, probe, centre, forms)
+    span = max(samples, 2 * centre, 2 * (samples - 1 - centre))
+    grid = options.shape or middle.shape
+    if not grid and middle.sens is not None:
+        grid = middle.sens.shape[2 - middle.kspace.ndim :]
+    oversampling = options.oversampling or (
+        span / grid[0] if grid else spokes.oversampling_of(probe)
+    )
+    angles = forms(scheme, None)[verdict.form].reshape(
+        frames, *[1] * (middle.kspace.ndim - 4), count
+    )
+    traj = spokes.spoke_points(angles, (np.arange(samples) - centre) / oversampling)
+    shape = tuple(grid or (round(span / oversampling),) * 2)
+    scan = scan.noted(f"{scheme} spokes: {spokes.ASSUMED}").warned(verdict.doubt)
+    return scan.mapped(lambda part: replace(part, traj=traj, shape=shape, traj_units="fov"))
