@@ -57,7 +57,8 @@ def _edge_over_middle(images: HostArray, axis: int) -> float:
     profile = np.moveaxis(squared(images), axis + 1, 0).reshape(images.shape[axis + 1], -1).sum(1)
     distance = np.abs(np.arange(len(profile)) - len(profile) // 2) / len(profile)
     edge, middle = profile[distance >= distance.max() - _BAND], profile[distance <= _BAND]
-    return float(edge.mean() / max(middle.mean(), 1e-300))
+    floor = 1e-6 * profile.max() + 1e-300
+    return float((edge.mean() + floor) / (middle.mean() + floor))
 
 
 def _shifts(scan: Acquisition, backend: Backend) -> Shifts:
@@ -69,7 +70,9 @@ def _shifts(scan: Acquisition, backend: Backend) -> Shifts:
     # A scanner's image lies where its header says, even if the body folds over.
     is_wrapped = scan.placement.directions is None and min(edges.values()) > _WRAPPED
     from_corner = [axis for axis in axes if kspace[axis] == scan.grid[axis] // 2]
-    moved = axes if is_wrapped else [axis for axis in from_corner if edges[axis] > _CENTRED]
+    # A plain FFT moves all its axes. A body may fill some of them, so the clearest one decides.
+    clearest = max((edges[axis] for axis in from_corner), key=lambda e: max(e, 1 / e), default=0)
+    moved = axes if is_wrapped else from_corner if clearest > _CENTRED else []
     if moved and scan.sens is not None:
         other = np.fft.ifftshift(images, [axis + 1 for axis in moved])
         if len(images) > 1 and not maps_prefer(as_sets(scan.sens, scan.grid)[0], other, images):

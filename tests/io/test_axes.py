@@ -142,6 +142,17 @@ def test_nyus_names_with_the_forward_transform(tmp_path):
     assert error(cr.load(write_v7(tmp_path / "k.mat", **arrays))[0].kspace, FULL) == 0
 
 
+def test_real_and_imaginary_parts_along_the_first_axis(tmp_path):
+    np.save(tmp_path / "k.npy", np.stack([FULL.real, FULL.imag]))
+    assert error(cr.load(tmp_path / "k.npy")[0].kspace, FULL) == 0
+
+
+def test_coils_that_resemble_each_other_are_still_coils(tmp_path):
+    np.save(tmp_path / "k.npy", kspace := FULL[:, :1] * np.linspace(1, 1.2, 5)[:, None, None])
+    part = cr.load(tmp_path / "k.npy")[0]
+    assert (error(part.kspace, kspace), part.warnings) == (0, ())
+
+
 def test_coils_before_frames_in_numpy(tmp_path):
     np.save(tmp_path / "k.npy", LINES.kspace.swapaxes(0, 1))
     part = cr.load(tmp_path / "k.npy")[0]
@@ -162,6 +173,7 @@ STORED = {
     "x,coil,y,frame": LINES.kspace.transpose(2, 1, 3, 0),
     "x,y,z,coil": VOLUME.transpose(1, 2, 3, 0),
     "x,y,frame,coil,complex": np.stack([FULL.real, FULL.imag]).transpose(3, 4, 1, 2, 0),
+    "complex,coil,x,y": np.stack([FULL[0].real, FULL[0].imag]),
     "x,y,coil,frame": FULL.transpose(2, 3, 1, 0)[:, :, None],
 }
 

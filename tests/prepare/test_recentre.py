@@ -29,6 +29,12 @@ def test_an_origin_in_the_corner(form, size, with_maps):
     assert "--no-recentre" in scan.warnings[0]
 
 
+def test_a_body_that_fills_one_axis():
+    images = np.abs(TRUTH[:, None]).max(axis=-1, keepdims=True) * SCAN.sens
+    for kspace in (STORED["a plain FFT"](images), STORED["k-space in the corner"](images)):
+        assert error(prepared(Acquisition(kspace), whiten=False).kspace, dft(images)) < 1e-6
+
+
 def test_the_mask_moves_too_on_any_backend(backend):
     kspace, mask = (np.roll(a, 9, -1) for a in (SCAN.kspace, SCAN.mask))
     scan = prepare(Acquisition(backend.to_device(kspace), mask).checked(), backend)

@@ -112,6 +112,8 @@ def header_of(root: Element) -> Header:
             (node.text or "").strip().lower() in ("embedded", "interleaved")
             for node in root.iter("calibrationmode")
         ),
-        sequence_name=_text(root, "measurementInformation/sequenceName")
-        or _text(root, "measurementInformation/protocolName"),
+        sequence_name=" ".join(
+            _text(root, f"measurementInformation/{name}")
+            for name in ("sequenceName", "protocolName")
+        ),
     )

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from cupyrecon.io.assembly.arrays import readings
 from cupyrecon.io.assembly.arrays.companions import points_of
 from cupyrecon.io.assembly.arrays.conventions import Convention, bart_axes, convention_for
 from cupyrecon.io.assembly.arrays.evidence import is_encoded, middle_block
-from cupyrecon.io.assembly.arrays.readings import Names, Reading
+from cupyrecon.io.assembly.arrays.readings import IMPOSSIBLE, Names, Reading
 from cupyrecon.io.assembly.labelled import SAMPLES, SPACE, Labelled, parse_axes
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.containers import Container
@@ -38,25 +38,32 @@ class _Stored:
     has_spokes: bool  # those that --traj makes
 
     @property
-    def pair(self) -> tuple[str, ...]:
-        """The name of its last axis, if that holds the real and imaginary parts."""
+    def pair_axis(self) -> int | None:
+        """The first or last axis, if it holds the real and imaginary parts."""
         shape = self.array.shape
-        return ("complex",) * (self.array.dtype.kind != "c" and len(shape) > 2 and shape[-1] == 2)
+        if self.array.dtype.kind == "c" or len(shape) < 3:
+            return None
+        return -1 if shape[-1] == 2 else 0 if shape[0] == 2 else None
 
     @property
     def shape(self) -> Shape:
         """Without that axis."""
-        return tuple(self.array.shape)[: len(self.array.shape) - len(self.pair)]
+        return tuple(self.array.shape)[
+            {None: slice(None), 0: slice(1, None), -1: slice(-1)}[self.pair_axis]
+        ]
 
     @functools.cached_property
     def block(self) -> HostArray:
-        return middle_block(self.array, is_pair=bool(self.pair))
+        return middle_block(self.array, self.pair_axis)
+
+    def with_pair(self, names: Iterable[Any]) -> tuple[Any, ...]:
+        return (*["complex"] * (self.pair_axis == 0), *names, *["complex"] * (self.pair_axis == -1))
 
     def labelled(self, reading: Reading) -> Labelled:
-        return Labelled(self.array, (*map(reading.names.get, range(len(self.shape))), *self.pair))
+        return Labelled(self.array, self.with_pair(map(reading.names.get, range(len(self.shape)))))
 
     def as_option(self, reading: Reading) -> str:
-        return f"--axes {','.join((str(reading), *self.pair))}"
+        return f"--axes {','.join(self.with_pair([str(reading)]))}"
 
     def around(self, *choices: Names) -> list[Reading]:
         maps = tuple(self.others["sens"].shape) if "sens" in self.others else None
@@ -101,12 +108,16 @@ def _rivals(stored: _Stored, names: Names) -> list[Reading]:
 
 
 def _checked(stored: _Stored, convention: Convention) -> Axes:
-    usual = Labelled.fit(stored.array, (*convention.axes, *stored.pair), "k-space")
+    usual = Labelled.fit(stored.array, stored.with_pair(convention.axes), "k-space")
     lengths = zip(convention.axes, stored.shape, strict=False)
     names = {axis: name for axis, (name, length) in enumerate(lengths) if length > 1}
     if convention.is_certain or len(names) < 3 or not (rivals := _rivals(stored, names)):
         return Axes(usual)
-    best, own = rivals[0], next((r for r in rivals if r.names == names), Reading(names, math.inf))
+    own = next((r for r in rivals if r.names == names), Reading(names, math.inf))
+    if convention.is_firm and "coil" in names.values() and own.doubt < IMPOSSIBLE:
+        # Simulated coils can be as alike as frames, so that alone does not deny that there are any.
+        rivals = [rival for rival in rivals if "coil" in rival.names.values()]
+    best = rivals[0]
     if own.doubt - best.doubt < _HINT:
         return Axes(usual)
     if convention.is_firm and own.doubt - best.doubt < _PROOF:

@@ -96,8 +96,8 @@ def _of_matlab(container: Container, name: str, shape: Shape, traj: Any) -> Conv
 def _of_fastmri(
     container: Container, array: Any, shape: Shape, *, is_off_grid: bool
 ) -> Convention | None:
-    if len(shape) == 5 and shape[0] == 2 and array.dtype.kind != "c":  # its breast scans
-        return Convention(("complex", "spoke", "sample", "coil", "partition"), is_certain=True)
+    if len(shape) == 4 and tuple(array.shape) == (2, *shape):  # its breast scans
+        return Convention(("spoke", "sample", "coil", "partition"), is_certain=True)
     if len(shape) not in (3, 4) or is_off_grid:
         return None
     with hdf5.open_hdf5(container.path) as file:
@@ -114,7 +114,7 @@ def convention_for(
     *,
     has_spokes: bool,
 ) -> Convention | None:
-    """`shape` lacks any last axis of real and imaginary parts. `others` are sens, traj and mask."""
+    """`shape` lacks any axis of real and imaginary parts. `others` are sens, traj and mask."""
     is_off_grid = has_spokes or "traj" in others
     may_be_fastmri = container.format == "hdf5" and name == "kspace"
     if may_be_fastmri and (usual := _of_fastmri(container, array, shape, is_off_grid=is_off_grid)):

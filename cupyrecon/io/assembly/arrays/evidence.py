@@ -15,8 +15,8 @@ _PEAKED = 30.0  # the power at the centre of an encoded axis, over that of a wea
 _STRONGEST_SHARE, _FEWEST_STRONGEST = 0.05, 24
 
 
-def middle_block(array: Any, *, is_pair: bool) -> HostArray:
-    """Scaled to a peak of 1. With `is_pair`, the last axis is the real and imaginary part."""
+def middle_block(array: Any, pair_axis: int | None) -> HostArray:
+    """Scaled to a peak of 1. Any `pair_axis` holds the real and imaginary parts."""
     shape = tuple(array.shape)
     longest = np.argsort(shape)[-2:]
     for side in (_WIDEST, 12, 6, 3, 2):
@@ -26,7 +26,8 @@ def middle_block(array: Any, *, is_pair: bool) -> HostArray:
     block = np.nan_to_num(
         np.asarray(array[centre_slices(shape, kept)], complex), posinf=0, neginf=0
     )
-    block = block[..., 0] + 1j * block[..., 1] if is_pair else block
+    if pair_axis is not None:
+        block = block.take(0, pair_axis) + 1j * block.take(1, pair_axis)
     return np.asarray(block / (np.abs(block).max(initial=0) or 1))
 
 

@@ -16,7 +16,7 @@ from cupyrecon.mri.trajectory import readout_axis
 
 Names = Mapping[int, str]  # by axis
 _ALIKE, _UNLIKE = 0.08, 0.5  # differences between neighbours
-_IMPOSSIBLE = 10.0
+IMPOSSIBLE = 10.0
 _RARITY = {"coil": 0.0, "frame": 0.0, "slice": 0.3, "echo": 0.5, "set": 0.6, "average": 0.7}
 
 
@@ -36,7 +36,7 @@ def _doubt(name: str, found: Neighbours, length: int, maps: Shape | None) -> flo
     unlike = found.difference is not None and found.difference > _UNLIKE
     if name == "coil":
         lacks_maps = maps is not None and length not in maps
-        return _IMPOSSIBLE * (found.have_own_masks or lacks_maps) + 2 * alike
+        return IMPOSSIBLE * (found.have_own_masks or lacks_maps) + 2 * alike
     if name == "frame":
         return float(unlike)
     return _RARITY[name] + 3 * found.have_own_masks + (unlike if name == "average" else alike)
@@ -58,7 +58,7 @@ def readings_around(
     for names in itertools.permutations([n for n in _RARITY if n not in fixed.values()], len(free)):
         own = zip(names, found, free, strict=True)
         doubt = sum(_doubt(name, seen, shape[axis], maps) for name, seen, axis in own)
-        doubt += ("coil" not in names) * (_IMPOSSIBLE if has_coil_maps else 0.1)
+        doubt += ("coil" not in names) * (IMPOSSIBLE if has_coil_maps else 0.1)
         readings.append(Reading({**fixed, **dict(zip(free, names, strict=True))}, doubt))
     return sorted(readings, key=lambda reading: reading.doubt)
 

@@ -82,7 +82,8 @@ def open_raw_scan(raw: RawFile, path: Path, options: LoadOptions) -> Scan:
     for name in ("axes", "variable"):
         if getattr(options, name):
             raise InputError(
-                f"--{name} is for files of plain arrays; this {raw.format} file describes itself"
+                f"--{name} is for files of plain arrays; this {raw.format} file describes itself."
+                " --group picks among an ISMRMRD file's scans"
             )
     raw = _understood(raw, path, options)
     rows, counted = raw.image_rows, count_images(raw, options)
