@@ -119,3 +119,16 @@ def test_workers_share_gpus_and_cores_without_overlap(monkeypatch):
     assert shares(None, {"auto"}) == [("GPU-0", "3"), ("GPU-1", "2")]
     assert shares(None, {"cpu"}) == [(None, "1")] * 5
     assert shares(None, {"cuda:1"}) == [(None, "5")]
+
+
+def test_keywords_are_no_paths_and_no_sidecar_is_the_report(tmp_path):
+    for name in ("report.h5", "report.seq"):
+        (tmp_path / name).touch()
+    (tmp_path / "m.csv").write_text("input,traj\nreport.h5,tiny-golden:5\n")
+    (listed,) = plan_batch([tmp_path / "m.csv"], tmp_path / "out", "nii", {"seq": "none"})
+    assert (listed.settings.reading.traj, listed.settings.reading.seq) == ("tiny-golden:5", "none")
+    assert listed.output.name != "report.nii"
+    (before,) = plan_batch([tmp_path / "report.h5"], tmp_path / "out", "npy", {})
+    (tmp_path / "report.seq").write_text("changed")
+    (after,) = plan_batch([tmp_path / "report.h5"], tmp_path / "out", "npy", {})
+    assert before.fingerprint != after.fingerprint

@@ -58,7 +58,13 @@ def test_structs_and_cells(tmp_path, write):
         cr.load(path)
     with pytest.raises(cr.InputError, match=r"Did you mean 'param\.y'"):
         cr.load(path, variable="params.y")
-    assert_reads(cr.load(write(path, TE=2.0, param=param), axes="x,y,coil,frame")[0], FULL[:3])
+    assert_reads(
+        cr.load(
+            write(path, TE=2.0, w=np.ones(99), notes=[1.0, np.ones(2)], param=param),
+            axes="x,y,coil,frame",
+        )[0],
+        FULL[:3],
+    )
 
 
 def test_an_array_of_structs_and_matlab_4(tmp_path):
@@ -150,6 +156,16 @@ def test_real_and_imaginary_parts_along_the_first_axis(tmp_path):
 def test_coils_that_resemble_each_other_are_still_coils(tmp_path):
     np.save(tmp_path / "k.npy", kspace := FULL[:, :1] * np.linspace(1, 1.2, 5)[:, None, None])
     part = cr.load(tmp_path / "k.npy")[0]
+    assert (error(part.kspace, kspace), part.warnings) == (0, ())
+
+
+@pytest.mark.parametrize("depth", [2, 3, 4, 6])
+@pytest.mark.parametrize("thin", [2, 4])
+def test_a_thin_volume_is_still_a_volume(tmp_path, depth, thin):
+    volumes = TRUTH[:2, None, ..., None] * np.hanning(depth + 2)[1:-1] ** 2
+    kspace = np.moveaxis(dft(volumes, 3), 4, thin)
+    np.save(tmp_path / "k.npy", kspace)
+    (part,) = cr.load(tmp_path / "k.npy")
     assert (error(part.kspace, kspace), part.warnings) == (0, ())
 
 

@@ -11,7 +11,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.arrays import readings
 from cupyrecon.io.assembly.arrays.companions import points_of
 from cupyrecon.io.assembly.arrays.conventions import Convention, bart_axes, convention_for
-from cupyrecon.io.assembly.arrays.evidence import is_encoded, middle_block
+from cupyrecon.io.assembly.arrays.evidence import is_encoded, is_flat, middle_block
 from cupyrecon.io.assembly.arrays.readings import IMPOSSIBLE, Names, Reading
 from cupyrecon.io.assembly.labelled import SAMPLES, SPACE, Labelled, parse_axes
 from cupyrecon.io.options import LoadOptions
@@ -99,10 +99,13 @@ def _rivals(stored: _Stored, names: Names) -> list[Reading]:
     if "traj" in stored.others:
         if points_of(stored.others["traj"]).ndim - 1 > len(fixed):
             return []  # it tells the frames too
-    elif not all(is_encoded(stored.block, axis) for axis in fixed) and not stored.has_spokes:
-        seen = readings.grid_names(stored.block, stored.shape)
-        is_elsewhere = not all(axis in seen for axis in list(fixed)[:2]) or len(seen) < len(fixed)
-        if is_elsewhere and all(is_encoded(stored.block, axis) for axis in seen):
+    elif not stored.has_spokes:
+        seen, block = readings.grid_names(stored.block, stored.shape), stored.block
+        unseen = [axis for axis in fixed if axis not in seen]
+        # Either the grid lies on other axes altogether, or one of its axes is no k-space.
+        is_false = any(axis not in fixed for axis in seen) or any(is_flat(block, a) for a in unseen)
+        has_doubt = not all(is_encoded(block, axis) for axis in unseen)
+        if is_false and has_doubt and all(is_encoded(block, axis) for axis in seen):
             fixed = dict(seen)
     return stored.around(fixed)
 

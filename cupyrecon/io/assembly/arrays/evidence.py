@@ -35,11 +35,22 @@ def _others(block: HostArray, axes: Collection[int]) -> tuple[int, ...]:
     return tuple(axis for axis in range(block.ndim) if axis not in axes)
 
 
-def peakedness(block: HostArray, axis: int) -> float:
-    """The largest mean power along `axis` over a weak one; 1 unless it falls to both sides."""
+def _profile(block: HostArray, axis: int) -> HostArray:
+    """The mean power of the samples that were taken, at each place along `axis` that has any."""
     others = _others(block, [axis])
     counts = np.count_nonzero(block, axis=others)
-    powers = np.square(np.abs(block)).sum(axis=others)[counts > 0] / counts[counts > 0]
+    return np.asarray(np.square(np.abs(block)).sum(axis=others)[counts > 0] / counts[counts > 0])
+
+
+def is_flat(block: HostArray, axis: int) -> bool:
+    """Whether `axis` is clearly none of k-space. A short one may be, with hardly a peak."""
+    powers = _profile(block, axis)
+    return len(powers) >= 4 and bool(powers.max() < 2 * powers.min())
+
+
+def peakedness(block: HostArray, axis: int) -> float:
+    """The largest mean power along `axis` over a weak one; 1 unless it falls to both sides."""
+    powers = _profile(block, axis)
     if len(powers) < 4 or max(powers[0], powers[-1]) > powers.max() / 4:
         return 1.0
     return float(powers.max() / max(np.quantile(powers, 0.25), 1e-12 * powers.max()))

@@ -1,10 +1,12 @@
 """Which of a file's arrays is k-space, and which its trajectory, when their names do not tell."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from cupyrecon.errors import InputError, TooLargeError
 from cupyrecon.io.assembly.arrays.companions import COMPANION_NAMES, points_of, whole
 from cupyrecon.io.readers.containers import Container
 from cupyrecon.mri.trajectory import readout_axis
@@ -38,8 +40,32 @@ def _sizeable(container: Container) -> dict[str, Any]:
     ]
     if len(names) > _MOST_ARRAYS:
         return {}
-    arrays = ((name, container.get(name)) for name in names)
-    return {name: array for name, array in arrays if math.prod(array.shape) >= _FEWEST_VALUES}
+    arrays = {}
+    for name in names:
+        try:
+            arrays[name] = container.get(name)
+        except TooLargeError:
+            raise
+        except InputError:  # such as a cell of settings
+            continue
+    return {
+        name: array for name, array in arrays.items() if math.prod(array.shape) >= _FEWEST_VALUES
+    }
+
+
+def _only_complex(container: Container) -> str | None:
+    taken = container.named(*COMPANION_NAMES["sens"], *COMPANION_NAMES["mask"])
+    found = [
+        name
+        for name, array in _sizeable(container).items()
+        if array.dtype.kind == "c" and name not in taken and not _is_trajectory(array)
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def _only_sizeable(container: Container) -> str | None:
+    names = list(_sizeable(container))
+    return names[0] if len(names) == 1 else None
 
 
 def kspace_name(container: Container, wanted: str | None) -> str:
@@ -52,18 +78,13 @@ def kspace_name(container: Container, wanted: str | None) -> str:
         if len(found) > 1:
             raise container.unclear(KSPACE_NAMES, "k-space", "--variable")
         return found[0]
-    for place in (container, container.whole()):
-        arrays = _sizeable(place)
-        taken = place.named(*COMPANION_NAMES["sens"], *COMPANION_NAMES["mask"])
-        found = [
-            name
-            for name, array in arrays.items()
-            if len(arrays) == 1
-            or (array.dtype.kind == "c" and name not in taken and not _is_trajectory(array))
-        ]
-        if len(found) == 1:
-            return found[0]
-    return container.choose(None, (), "k-space", "--variable")
+    return (
+        _only_complex(container)
+        or _only_complex(container.whole())
+        or _only_sizeable(container)
+        or _only_sizeable(container.whole())
+        or container.choose(None, (), "k-space", "--variable")
+    )
 
 
 def unnamed_trajectory(container: Container, kspace: str) -> Any | None:
@@ -73,12 +94,7 @@ def unnamed_trajectory(container: Container, kspace: str) -> Any | None:
     if len(arrays) > 1 and len({array.shape for array in arrays}) == 1:
         candidates = [np.stack(arrays, axis=-1).real]
     else:
-        others = Container(
-            container.path,
-            container.format,
-            [n for n in container.names if n != kspace],
-            container.get,
-        )
+        others = replace(container, names=[name for name in container.names if name != kspace])
         candidates = list(_sizeable(others).values())
     fitting = [array for array in candidates if _is_trajectory(array)]
     return fitting[0] if len(fitting) == 1 else None

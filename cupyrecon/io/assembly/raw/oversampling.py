@@ -45,9 +45,8 @@ def with_true_oversampling(raw: RawFile, options: LoadOptions) -> RawFile:
         return raw
     readouts = commonest(raw, one_part(raw.table, central)[:_CENTRAL_READOUTS]).data
     stated, by_samples = space.oversampling(0), span / space.recon[0]
-    finer_lines = np.ptp(raw.table["line"][raw.image_rows]) > 1.5 * space.recon[
-        1
-    ] * space.oversampling(1)
+    lines = np.ptp(raw.table["line"][raw.image_rows]) / space.oversampling(1)
+    finer_lines = lines > 1.5 * space.recon[1]  # then the image is meant to be coarser
     if stated == 1 and by_samples >= 1.5 and not finer_lines:
         found = (
             f"the header states no readout oversampling, but there are {by_samples:g}× the samples"
@@ -57,10 +56,8 @@ def with_true_oversampling(raw: RawFile, options: LoadOptions) -> RawFile:
         return raw.warned(f"{found}. If the image is squeezed, {_OPTION}")
     if stated < 1.25:
         return raw
-    outside, found = (
-        share_outside(readouts, stated),
-        f"the header states {stated:g}× readout oversampling",
-    )
+    outside = share_outside(readouts, stated)
+    found = f"the header states {stated:g}× readout oversampling"
     lacks_samples = by_samples <= 1 and span < 0.6 * space.encoded[0]
     if outside > _SOME and (lacks_samples or _is_short_along_readout(raw)):
         return _oversampled(raw, span, 1).mended(f"{found}, but the data has none; {_OPTION}")

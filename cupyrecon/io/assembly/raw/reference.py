@@ -2,11 +2,30 @@
 
 import numpy as np
 
-from cupyrecon.backend.terms import HostArray
+from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
 from cupyrecon.io.assembly.raw.centres import STEPS, peak_of, stated_centre
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, RawFile
+
+_NEAR = 2  # lines
+
+
+def _own_centre(raw: RawFile, rows: HostArray, stated: Shape) -> Shape:
+    """The line and partition at which the reference `rows` cross the centre of k-space."""
+    steps = np.stack([raw.table[name][rows] for name in STEPS], axis=1)
+    low, high = steps.min(axis=0), steps.max(axis=0)
+    middle = tuple(((low + high + 1) // 2).tolist())
+    if np.abs(np.subtract(middle, stated)).max() <= _NEAR:
+        return stated
+    peak, is_outside = peak_of(raw, rows, stated), ((stated < low) | (stated > high)).any()
+    if peak is None:
+        return middle if is_outside else stated
+    # Lines beside the centre, with none through it, have their strongest at one end.
+    crosses = low[0] == high[0] or low[0] < peak.steps[0] < high[0]
+    if not (crosses and (is_outside or peak.contradicts)):
+        return stated
+    return middle if np.abs(np.subtract(middle, peak.steps)).max() <= _NEAR else peak.steps
 
 
 def _with_image_numbering(
@@ -18,24 +37,11 @@ def _with_image_numbering(
     number, stated = table["space"][rows[0]], centre
     if number != table["space"][raw.image_rows[0]] and number < len(spaces):
         stated = CartesianGrid.around(spaces[number], table, rows).centres[1:]
-    steps = np.stack([table[name][rows] for name in STEPS], axis=1)
-    low, high = steps.min(axis=0), steps.max(axis=0)
-    middle, own = (low + high + 1) // 2, np.array(stated)
-    if options.recentre and (np.abs(middle - own) > 2).any():
-        peak = peak_of(raw, rows, stated)
-        found = (
-            middle
-            if peak is None or np.abs(middle - peak.steps).max() <= 2
-            else np.array(peak.steps)
-        )
-        is_outside = ((own < low) | (own > high)).any()
-        # Lines beside the centre, with none through it, have their strongest at one end.
-        is_whole = peak is None or (high == low)[0] or low[0] < peak.steps[0] < high[0]
-        if is_whole and (is_outside or (peak and peak.contradicts)):
-            own = found
-    if (own != centre).any():
-        raw = raw.with_columns(rows, **dict(zip(STEPS, (steps - own + centre).T, strict=True)))
-    return raw, bool((own != stated).any())
+    own = _own_centre(raw, rows, stated) if options.recentre else stated
+    if own != centre:
+        shifts = zip(STEPS, np.subtract(centre, own), strict=True)
+        raw = raw.with_columns(rows, **{name: table[name][rows] + by for name, by in shifts})
+    return raw, own != stated
 
 
 def with_reference_lines(raw: RawFile, options: LoadOptions) -> RawFile:
