@@ -71,14 +71,20 @@ def choice(*names: str) -> Rule:
     return Rule(f"one of {', '.join(names)}", read)
 
 
-def sizes(low: int = 1) -> Rule:
-    def read(value: Any) -> tuple[int, ...]:
+def listed(rule: Rule, expects: str, fewest: int = 1, most: float = math.inf) -> Rule:
+    """Several values, such as 8,8 or 8x8."""
+
+    def read(value: Any) -> tuple[Any, ...]:
         items = re.split(r"[\s,;x×]+", value.strip()) if isinstance(value, str) else value
-        values = tuple(map(whole(low).read, [items] if isinstance(items, Integral) else items))
-        _require(bool(values))
+        values = tuple(map(rule.read, [items] if isinstance(items, Integral) else items))
+        _require(fewest <= len(values) <= most)
         return values
 
-    return Rule(f"whole numbers, at least {low}", read)
+    return Rule(expects, read)
+
+
+def sizes(low: int = 1) -> Rule:
+    return listed(whole(low), f"whole numbers, at least {low}")
 
 
 def either(first: Rule, second: Rule) -> Rule:

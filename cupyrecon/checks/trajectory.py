@@ -4,10 +4,10 @@ import numpy as np
 
 from cupyrecon.backend.terms import squared
 from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.peak import ABOVE_TYPICAL, STRONGEST_SHARE
 from cupyrecon.mri.readouts import radii
 
 _CENTRE = 0.35  # of the trajectory's reach
-_STRONGEST = 0.005  # the share of the samples that is looked at
 _OPTIONS = "--traj, --traj-axes and --traj-units"
 
 
@@ -17,10 +17,12 @@ def check_trajectory(scan: Acquisition) -> str | None:
         return None
     powers = np.stack([squared(frame * scan.gain).sum(axis=0) for frame in scan.kspace])[scan.taken]
     radius = radii(scan)[scan.taken]
-    strongest = powers >= np.quantile(powers, 1 - _STRONGEST)
-    stands_out = np.median(powers[strongest]) > 20 * np.median(powers)  # pure noise has no centre
+    strongest = powers >= np.quantile(powers, 1 - STRONGEST_SHARE)
+    stands_out = np.median(powers[strongest]) > ABOVE_TYPICAL * np.median(powers)  # unlike noise
     place = np.median(radius[strongest]) / radius.max()
-    if not stands_out or place < max(_CENTRE, np.quantile(radius, 10 * _STRONGEST) / radius.max()):
+    if not stands_out or place < max(
+        _CENTRE, np.quantile(radius, 10 * STRONGEST_SHARE) / radius.max()
+    ):
         return None
     return (
         f"the trajectory does not explain the data: the strongest samples lie {place:.0%} of the"

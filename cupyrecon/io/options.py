@@ -1,6 +1,5 @@
 """The options that say how to read a scan."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from cupyrecon.parameters import (
     TEXT,
     Rule,
     choice,
+    listed,
     number,
     parameter,
     sizes,
@@ -22,19 +22,8 @@ from cupyrecon.parameters import (
 )
 
 
-def _listed(rule: Rule, counts: range, expects: str) -> Rule:
-    def read(value: Any) -> tuple[Any, ...]:
-        items = re.split(r"[\s,;x×]+", value.strip()) if isinstance(value, str) else value
-        values = tuple(map(rule.read, [items] if isinstance(items, int | float) else items))
-        if len(values) not in counts:
-            raise ValueError
-        return values
-
-    return Rule(expects, read)
-
-
 def _read_counters(value: Any) -> tuple[int, ...]:
-    numbers = _listed(whole(0, USER_COUNTERS - 1), range(USER_COUNTERS + 1), "")
+    numbers = listed(whole(0, USER_COUNTERS - 1), "", 0, USER_COUNTERS)
     return () if str(value).strip().lower() == "none" else numbers.read(value)
 
 
@@ -86,10 +75,10 @@ class LoadOptions(Preparation):
         None, whole(0), "the encoding space, if a raw file has several"
     )
     voxel_size: tuple[float, ...] | None = parameter(
-        None, _listed(_LENGTH, range(3, 4), "three lengths in mm"), "in mm, such as 1.5,1.5,8"
+        None, listed(_LENGTH, "three lengths in mm", 3, 3), "in mm, such as 1.5,1.5,8"
     )
     fov: tuple[float, ...] | None = parameter(
-        None, _listed(_LENGTH, range(2, 4), "two or three lengths in mm"), "the field of view in mm"
+        None, listed(_LENGTH, "two or three lengths in mm", 2, 3), "the field of view in mm"
     )
     seq: str | None = parameter(
         None, TEXT, "a Pulseq sequence, or none; by default the .seq file of the scan's name"
@@ -101,7 +90,7 @@ class LoadOptions(Preparation):
     )
     centre: tuple[int, ...] | None = parameter(
         None,
-        _listed(whole(0, 65535), range(1, 4), "one to three whole numbers"),
+        listed(whole(0, 65535), "one to three whole numbers", 1, 3),
         "the sample, line and partition at the centre of k-space",
     )
     oversampling: float | None = parameter(

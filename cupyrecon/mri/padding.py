@@ -25,3 +25,14 @@ def zero_padding(mask: HostArray) -> HostArray:
             beyond = np.abs(offsets) > reach
             padding = padding | beyond.reshape(size, *[1] * (mask.ndim - 1 - axis))
     return padding
+
+
+def span_of(low: HostArray, high: HostArray) -> int:
+    """The length of the shortest axis that holds these offsets from its centre."""
+    return max(-2 * int(low.min()), 2 * int(high.max()) + 1)
+
+
+def padded_length(low: HostArray, high: HostArray, taken: int) -> int:
+    """Of an axis that has `taken` samples at these offsets. If they need padding, it is even."""
+    span = span_of(low, high)
+    return span if span == taken else span + span % 2

@@ -7,7 +7,7 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray, Shape
 
-_STRONGEST_SHARE, _FEWEST_STRONGEST = 0.005, 9
+STRONGEST_SHARE, _FEWEST_STRONGEST = 0.005, 9
 ABOVE_TYPICAL = 20.0  # in power. The strongest samples of pure noise reach 9
 _PEAK_WIDTH = 3  # samples to each side
 _PEAK_SHARE = 0.1  # of the energy, within that width
@@ -28,7 +28,7 @@ def strongest(powers: HostArray) -> HostArray | None:
     """
     taken = np.flatnonzero(powers)
     values = powers.ravel()[taken]
-    count = max(_FEWEST_STRONGEST, int(_STRONGEST_SHARE * len(taken)))
+    count = max(_FEWEST_STRONGEST, int(STRONGEST_SHARE * len(taken)))
     if len(taken) <= 2 * count:
         return None
     top = np.argpartition(values, -count)[-count:]

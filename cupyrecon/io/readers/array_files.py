@@ -11,7 +11,7 @@ import numpy as np
 from cupyrecon.errors import InputError
 from cupyrecon.io.readers import hdf5, matlab_nested
 from cupyrecon.io.readers.cfl import read_cfl
-from cupyrecon.io.readers.containers import Container, with_nested
+from cupyrecon.io.readers.containers import Container, values_of, with_nested
 from cupyrecon.io.readers.formats import RAW_FORMATS, format_of, reading, split_reference
 from cupyrecon.resources import require_memory
 
@@ -98,4 +98,4 @@ def read_array(text: str, what: str) -> Any:
     with reading(path):
         container = open_container(path)
         array = container.get(container.choose(variable, (), what, "FILE:VARIABLE"))
-        return array[(slice(None),) * len(array.shape)]
+        return values_of(array)

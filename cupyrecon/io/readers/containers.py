@@ -11,11 +11,17 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.parameters import suggestion
 from cupyrecon.resources import require_memory
 
 _MOST_LISTED = 20
+
+
+def values_of(array: Any) -> HostArray:
+    """The values of an array that is read when it is sliced."""
+    return np.asarray(array[(slice(None),) * len(array.shape)])
 
 
 @dataclass(frozen=True)
@@ -105,7 +111,7 @@ def with_nested(
             if elements and element.shape != elements[0].shape:
                 raise InputError(f"the cell {name} holds unlike arrays. Name one, as {name}{{1}}")
             require_memory(32 * math.prod(element.shape) * (len(elements) + 1), f"reading {name}")
-            elements.append(element[(slice(None),) * len(element.shape)])
+            elements.append(values_of(element))
         return np.stack(elements, axis=-1)
 
     return replace(top, get=get_any, nested=lambda: [*cells(), *listed()])

@@ -12,7 +12,7 @@ from cupyrecon.io.assembly.arrays.conventions import bart_axes
 from cupyrecon.io.assembly.labelled import SAMPLES, SPACE, Labelled, parse_axes
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.array_files import open_container
-from cupyrecon.io.readers.containers import Container
+from cupyrecon.io.readers.containers import Container, values_of
 from cupyrecon.io.readers.formats import reading, split_reference
 from cupyrecon.mri.acquisition import Acquisition, without_empty_sets
 from cupyrecon.mri.trajectory import spatial_components
@@ -24,11 +24,6 @@ COMPANION_NAMES = {
 }
 
 
-def whole(array: Any) -> HostArray:
-    """The values of an array that is read when it is sliced."""
-    return np.asarray(array[(slice(None),) * len(array.shape)])
-
-
 def as_points(traj: HostArray) -> HostArray:
     """(..., ndim), from that or from kx + i·ky with a last axis of 1."""
     is_kx_ky = traj.shape[-1] == 1 and traj.dtype.kind == "c"
@@ -37,7 +32,7 @@ def as_points(traj: HostArray) -> HostArray:
 
 def points_of(array: Any) -> HostArray:
     """A stored trajectory as (..., ndim), without axes of length 1. Components may come first."""
-    values = np.atleast_1d(whole(array).squeeze())
+    values = np.atleast_1d(values_of(array).squeeze())
     if values.dtype.kind == "c":
         return as_points(values[..., None])
     return np.moveaxis(values, 0, -1) if values.shape[-1] > 3 >= len(values) else values
@@ -73,7 +68,7 @@ def open_companions(
 def spatial_axes(traj: Labelled) -> int:
     if traj.size("component") < 3:
         return 2
-    components = np.moveaxis(whole(traj.array).real, traj.axes.index("component"), -1)
+    components = np.moveaxis(values_of(traj.array).real, traj.axes.index("component"), -1)
     return int(spatial_components(components, None).shape[-1])
 
 

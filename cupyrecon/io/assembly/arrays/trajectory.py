@@ -9,6 +9,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.units import units_of
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.mri.acquisition import Acquisition, grid_of_maps
+from cupyrecon.mri.padding import padded_length
 from cupyrecon.mri.peak import powers_of
 from cupyrecon.mri.readouts import along_readout
 from cupyrecon.mri.scan import Scan
@@ -37,8 +38,7 @@ def _partition_heights(kspace: HostArray, options: LoadOptions) -> tuple[HostArr
 def _as_volumes(scan: Scan, middle: Acquisition, grid: Shape, options: LoadOptions) -> Scan:
     """With kz added to a stack's 2-D trajectory. `grid` lacks its depth, unless that is known."""
     heights, doubt = _partition_heights(middle.kspace, options)
-    needed = max(-2 * int(heights.min()), 2 * int(heights.max()) + 1)
-    depth = needed if needed == len(heights) else needed + needed % 2
+    depth = padded_length(heights, heights, len(heights))
     crop = (*grid, depth)[:3]
     shape = (*grid[:2], max(depth, crop[2]))
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.errors import InputError, TooLargeError
-from cupyrecon.io.assembly.arrays.companions import COMPANION_NAMES, points_of, whole
-from cupyrecon.io.readers.containers import Container
+from cupyrecon.io.assembly.arrays.companions import COMPANION_NAMES, points_of
+from cupyrecon.io.readers.containers import Container, values_of
 from cupyrecon.mri.trajectory import readout_axis
 
 KSPACE_NAMES = ("kspace", "ksp", "kdata", "kus", r"kspace_(single_)?(full|sub\d+)")
@@ -90,7 +90,7 @@ def kspace_name(container: Container, wanted: str | None) -> str:
 def unnamed_trajectory(container: Container, kspace: str) -> Any | None:
     """The only trajectory beside `kspace`; or its components, if they are kx, ky and kz."""
     components = [found[0] for axis in "xyz" if (found := container.named(f"k_?{axis}"))]
-    arrays = [whole(container.get(name)).squeeze() for name in components]
+    arrays = [values_of(container.get(name)).squeeze() for name in components]
     if len(arrays) > 1 and len({array.shape for array in arrays}) == 1:
         candidates = [np.stack(arrays, axis=-1).real]
     else:

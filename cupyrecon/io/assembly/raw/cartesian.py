@@ -9,16 +9,12 @@ from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.io.assembly.raw.probes import batches, centre_samples
 from cupyrecon.io.readers.readouts import RawFile, Space
 from cupyrecon.mri.acquisition import centre_slices
+from cupyrecon.mri.padding import padded_length, span_of
 from cupyrecon.operators.cartesian import centred_fft
 from cupyrecon.resources import require_memory
 
 _FADED_SAMPLES = 2
 _LONGEST_BY_MATRIX = 128  # for shorter readouts, one product is faster than two FFTs
-
-
-def _span(low: HostArray, high: HostArray) -> int:
-    """The length of the shortest axis that holds these offsets from its centre."""
-    return max(-2 * int(low.min()), 2 * int(high.max()) + 1)
 
 
 def _sample_offsets(table: HostArray, rows: HostArray) -> tuple[HostArray, HostArray]:
@@ -33,8 +29,7 @@ def _sample_offsets(table: HostArray, rows: HostArray) -> tuple[HostArray, HostA
 
 def readout_span(table: HostArray, rows: HostArray) -> int:
     """The samples of a whole echo, of which these readouts may hold a part."""
-    span = _span(*_sample_offsets(table, rows))
-    return span if span == table["samples"][rows].max() else span + span % 2
+    return padded_length(*_sample_offsets(table, rows), table["samples"][rows].max())
 
 
 def _narrowed_by_fft(lines: HostArray, length: int) -> HostArray:
@@ -75,7 +70,7 @@ class CartesianGrid:
                 centre = max(space.encoded[axis], int(steps.max()) + 1) // 2
             centres.append(centre)
             spans.append((steps - centre, steps - centre))
-        needed = [_span(low, high) for low, high in spans]
+        needed = [span_of(low, high) for low, high in spans]
         full = [space.grid_length(axis) for axis in range(3)]
         full = [
             n if n >= need else need + need % 2 * (need > 1)

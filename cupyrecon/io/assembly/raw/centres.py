@@ -10,7 +10,7 @@ from cupyrecon.io.assembly.raw.probes import (
     batches,
     centre_samples,
     commonest,
-    groups_by,
+    first_of_each_line,
     like_readouts,
     one_part,
     spread,
@@ -60,8 +60,7 @@ def _peak_among(raw: RawFile, rows: HostArray, stated: Shape) -> Peak | None:
 
 def peak_of(raw: RawFile, rows: HostArray, stated: Shape) -> Peak | None:
     """Among the lines of one part. None if they show no peak."""
-    rows = one_part(raw.table, rows)
-    rows = np.sort(rows[np.unique(groups_by(raw.table, rows, *STEPS), return_index=True)[1]])
+    rows = first_of_each_line(raw.table, one_part(raw.table, rows))
     distance = np.hypot(
         *(raw.table[name][rows] - at for name, at in zip(STEPS, stated, strict=True))
     )

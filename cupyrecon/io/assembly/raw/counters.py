@@ -6,12 +6,12 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
+from cupyrecon.io.assembly.labelled import PARTS
 from cupyrecon.io.assembly.raw.probes import groups_by
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import USER_COUNTERS, RawFile
 
-PART_COUNTERS = ("set", "echo", "slice")
-IMAGE_COUNTERS = (*PART_COUNTERS, "phase", "repetition", "average")
+IMAGE_COUNTERS = (*PARTS, "phase", "repetition", "average")
 _FEWEST_READOUTS = 4  # of an image that a user counter marks
 _MOST_UNCONFIRMED = 16  # such images, if no line counter shows that each is whole
 
@@ -95,7 +95,7 @@ def count_images(raw: RawFile, options: LoadOptions) -> Counted:
         "repetition": (repetition, phase),
         "both": (repetition * (phase.max() + 1) + phase, 0 * phase),
     }[source]
-    sets, echoes, slices = (table[name][rows] for name in PART_COUNTERS)
+    sets, echoes, slices = (table[name][rows] for name in PARTS)
     counters = (sets * (other.max() + 1) + other, echoes, slices)
     parts = np.stack([np.unique(values, return_inverse=True)[1] for values in counters], axis=1)
     # Slices are often counted in the order they were taken. Here they go in order through space.

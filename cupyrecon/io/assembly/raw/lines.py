@@ -5,7 +5,14 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.raw.counters import IMAGE_COUNTERS
-from cupyrecon.io.assembly.raw.probes import commonest, groups_by, one_part, spread
+from cupyrecon.io.assembly.raw.probes import (
+    commonest,
+    first_of_each_line,
+    groups_by,
+    middle_partition,
+    one_part,
+    spread,
+)
 from cupyrecon.io.assembly.raw.radial import likeliest_scheme
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import RawFile
@@ -18,10 +25,8 @@ _FEWEST, _PROBED = 8, 128  # readouts
 def require_cartesian(raw: RawFile) -> None:
     """Of Cartesian lines only a few cross the centre. Every spoke or spiral does."""
     rows = one_part(raw.table, raw.image_rows)
-    if (lines := groups_by(raw.table, rows, "line", "partition")).any():
-        rows = np.sort(rows[np.unique(lines, return_index=True)[1]])
-    partitions = raw.table["partition"][rows]
-    rows = spread(rows[partitions == np.sort(partitions)[len(rows) // 2]], _PROBED)
+    lines = first_of_each_line(raw.table, rows)
+    rows = spread(middle_partition(raw.table, lines if len(lines) > 1 else rows), _PROBED)
     if all_cross_centre(powers_of(commonest(raw, rows).data, 1)):
         raise InputError(
             "the header calls this scan Cartesian, but every readout crosses the centre of k-space,"

@@ -89,3 +89,13 @@ def groups_by(table: HostArray | Mapping[str, HostArray], rows: HostArray, *keys
             own = np.unique(values, return_inverse=True)[1]
             group = np.unique(group * (own.max() + 1) + own, return_inverse=True)[1]
     return group
+
+
+def middle_partition(table: HostArray, rows: HostArray) -> HostArray:
+    partitions = table["partition"][rows]
+    return np.asarray(rows[partitions == np.sort(partitions)[len(rows) // 2]])
+
+
+def first_of_each_line(table: HostArray, rows: HostArray) -> HostArray:
+    lines = groups_by(table, rows, "line", "partition")
+    return np.sort(rows[np.unique(lines, return_index=True)[1]])

@@ -6,10 +6,18 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.io.assembly import spokes
+from cupyrecon.io.assembly.labelled import PARTS
 from cupyrecon.io.assembly.raw.cartesian import readout_span
 from cupyrecon.io.assembly.raw.centres import with_centre_samples
-from cupyrecon.io.assembly.raw.counters import IMAGE_COUNTERS, PART_COUNTERS
-from cupyrecon.io.assembly.raw.probes import Batch, centre_samples, commonest, groups_by, one_part
+from cupyrecon.io.assembly.raw.counters import IMAGE_COUNTERS
+from cupyrecon.io.assembly.raw.probes import (
+    Batch,
+    centre_samples,
+    commonest,
+    groups_by,
+    middle_partition,
+    one_part,
+)
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import RawFile
 from cupyrecon.mri.readouts import ranks_within
@@ -20,7 +28,7 @@ def _numberings(raw: RawFile) -> list[tuple[HostArray, int]]:
     of one turn if they are evenly spread."""
     table, rows = raw.table, raw.image_rows
     image = groups_by(table, rows, *IMAGE_COUNTERS, "partition")
-    in_part = ranks_within(groups_by(table, rows, *PART_COUNTERS, "partition"))
+    in_part = ranks_within(groups_by(table, rows, *PARTS, "partition"))
     in_image, line = ranks_within(image), table["line"][rows]
     per_image = int(in_image.max()) + 1
     by_order = [(in_part, per_image), (in_image, per_image)]
@@ -34,9 +42,7 @@ def _numberings(raw: RawFile) -> list[tuple[HostArray, int]]:
 
 def _probe(raw: RawFile) -> tuple[HostArray, Batch]:
     """The first spokes of one part's middle partition."""
-    rows = one_part(raw.table, raw.image_rows)
-    partitions = raw.table["partition"][rows]
-    rows = rows[partitions == np.sort(partitions)[len(rows) // 2]][: spokes.PROBED]
+    rows = middle_partition(raw.table, one_part(raw.table, raw.image_rows))[: spokes.PROBED]
     batch = commonest(raw, rows)
     return rows[batch.places], batch
 

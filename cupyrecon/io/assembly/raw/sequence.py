@@ -144,13 +144,14 @@ def _with_sequence(raw: RawFile, path: Path, options: LoadOptions) -> RawFile:
 def with_sequence(raw: RawFile, scan: Path, options: LoadOptions) -> RawFile:
     """With the sequence that is named, or lies beside the `scan`, unless that has a trajectory."""
     path = options.sequence_for(scan)
+    is_pulseq = raw.header.is_siemens and "pulseq" in raw.header.sequence_name.lower()
+    if path is None and (options.seq or not is_pulseq):
+        return raw
     if not len(raw.image_rows) or (not options.seq and has_trajectory(raw)):
         return raw
     if path is not None:
         with reading(path):
             return _with_sequence(raw, path, options)
-    if options.seq or not (raw.header.is_siemens and "pulseq" in raw.header.sequence_name.lower()):
-        return raw
     if options.traj:
         return replace(_unoriented(raw), traj_units=None if options.shape else "1/m")
     raise InputError(

@@ -66,9 +66,9 @@ def with_trajectory(raw: RawFile, options: LoadOptions) -> RawFile:
     return raw.with_space(trajectory="non-Cartesian")
 
 
-def _with_square_matrix(raw: RawFile) -> RawFile:
+def _with_square_matrix(raw: RawFile, traj: HostArray) -> RawFile:
     """Converters put the number of spokes or spirals where the matrix has its lines."""
-    space, traj = raw.space, _probe(raw)[1].traj
+    space = raw.space
     counts = (1, len(np.unique(raw.table["line"][raw.image_rows])))
     is_round = 0.9 < np.abs(traj[..., 0]).max() / (np.abs(traj[..., 1]).max() or np.inf) < 1.1
     is_count = space.recon[1] in counts and space.recon[0] not in (0, space.recon[1])
@@ -107,15 +107,19 @@ def _in_cycles_per_fov(raw: RawFile, options: LoadOptions) -> RawFile:
 
 def _placed(raw: RawFile, options: LoadOptions) -> RawFile:
     takes_shortcuts = options.edition > 1 or raw.traj_units is not None
-    if takes_shortcuts and lattice.is_stack(_probe(raw)[1].traj):
+    stored = _probe(raw)[1].traj
+    if takes_shortcuts and lattice.is_stack(stored):
         per_mm = PHYSICAL_UNITS.get(options.traj_units or raw.traj_units or "")
         thickness = raw.space.recon_fov[2]
         raw = lattice.with_partitions(
             raw, 1 / (per_mm * thickness) if per_mm and thickness else None
         )
-    raw = _in_cycles_per_fov(raw if options.shape else _with_square_matrix(raw), options)
+    stored = stored[..., : raw.table["components"][raw.image_rows].max()]
+    raw = _in_cycles_per_fov(raw if options.shape else _with_square_matrix(raw, stored), options)
+    if not takes_shortcuts:
+        return raw
     traj = _probe(raw)[1].traj
-    if takes_shortcuts and traj.shape[-1] == 2 and lattice.are_lines(traj):
+    if traj.shape[-1] == 2 and lattice.are_lines(traj):
         return lattice.on_grid(raw) or raw
     return raw
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
-from cupyrecon.io.assembly.arrays.companions import as_points, open_named, whole
+from cupyrecon.io.assembly.arrays.companions import as_points, open_named
 from cupyrecon.io.assembly.arrays.conventions import bart_axes
 from cupyrecon.io.assembly.labelled import PARTS, Labelled, parse_axes
 from cupyrecon.io.assembly.raw.counters import Counted, count_images
 from cupyrecon.io.assembly.raw.probes import groups_by
 from cupyrecon.io.options import LoadOptions
+from cupyrecon.io.readers.containers import values_of
 from cupyrecon.io.readers.readouts import RawFile
 from cupyrecon.mri.readouts import ranks_within
 from cupyrecon.mri.trajectory import readout_axis
@@ -33,7 +34,7 @@ def _components_last(values: HostArray, lengths: set[int], *, matlab: bool) -> H
 def _by_shape(array: Any, lengths: set[int], counts: dict[str, int], *, matlab: bool) -> Labelled:
     """Spokes lie next to the samples. Axes beyond them are the scan's of the same length; if there
     are none, they all count spokes."""
-    values = _components_last(whole(array).squeeze(), lengths, matlab=matlab)
+    values = _components_last(values_of(array).squeeze(), lengths, matlab=matlab)
     if values.ndim == 2 and (flat := [n for n in lengths if n and len(values) % n == 0]):
         values = values.reshape(-1, max(flat), values.shape[1])  # all samples in one list
     fitting = [axis for axis, n in enumerate(values.shape[:-1]) if n in lengths]
