@@ -10,13 +10,13 @@ from typing import Any
 
 from cupyrecon.api.editions import edition_of
 from cupyrecon.api.mri import reconstruct
-from cupyrecon.api.run import PRECISION, SET_PREFIX, Result
+from cupyrecon.api.run import COEFFICIENTS, PRECISION, SET_PREFIX, Result, changed
 from cupyrecon.api.tuning import tune
 from cupyrecon.backend import BACKEND
 from cupyrecon.backend.base import Backend
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.records import make_record, read_params
-from cupyrecon.io.saving import files_of, record_path, write_results
+from cupyrecon.io.saving import basis_path, files_of, gating_path, record_path, write_results
 from cupyrecon.methods import METHODS, NLRCS, LPlusS, Method, as_method
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.parameters import SWITCH, TEXT, Parameters, parameter, require_known
@@ -81,8 +81,11 @@ class Settings:
         return reading | dataclasses.asdict(self.running) | self.method.as_params()
 
     def outputs(self, output: Path) -> list[Path]:
-        parts = ("low_rank", "sparse") if isinstance(self.method, LPlusS) else ()
-        return [*files_of(output, parts), record_path(output)]
+        parts = ["low_rank", "sparse"] * isinstance(self.method, LPlusS)
+        parts += [COEFFICIENTS] * bool(self.reading.basis)
+        beside = [gating_path(output)] * self.reading.asks_for_gating
+        beside += [basis_path(output)] * bool(self.reading.learnt_curves)
+        return [*files_of(output, parts), record_path(output), *beside]
 
     def tuned(self, part: Acquisition, backend: Backend) -> Method:
         if not self.running.tune:
@@ -103,7 +106,7 @@ class Settings:
             part, method=method, backend=backend, precision=self.running.precision, **watch
         )
         parts = {name: x for name, x in result.parts.items() if not name.startswith(SET_PREFIX)}
-        return dataclasses.replace(result, parts=parts, sens=result.sens if keep_maps else None)
+        return changed(result, parts=parts, sens=result.sens if keep_maps else None)
 
     def write(
         self, source: Path, output: Path, results: list[Result], seconds: float, **extra: Any

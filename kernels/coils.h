@@ -3,7 +3,7 @@
 // reordered to put the transformed ones last, where an FFT plan needs no copy.
 // Images are (frames, sets, voxels), and maps (coils, sets, voxels): a coil sees the sum of the sets.
 #pragma once
-#include "numbers.h"
+#include "hermitian.h"
 
 #define PADDING_PARAMETERS                                                                      \
     Index size0, Index size1, Index size2, Index stride0, Index stride1, Index stride2,         \
@@ -32,6 +32,17 @@ KERNEL weight_spectra(Complex* work, const Real* spectrum, Index spectrum_stride
                       Index frame_size, Index length) {
     for_each(frames * frame_size, [=](Index i) {
         work[i] = spectrum[i / frame_size * spectrum_stride + i % length] * work[i];
+    });
+}
+
+// As `weight_spectra`, with a matrix at each frequency that mixes the frames.
+KERNEL couple_spectra(const Complex* work, Complex* out, const Real* spectra, Index is_complex,
+                      Index frames, Index frame_size, Index length) {
+    for_each(frames * frame_size, [=](Index i) {
+        out[i] = hermitian_product(
+            i / frame_size, frames, is_complex != 0,
+            [=](Index entry) { return spectra[entry * length + i % length]; },
+            [=](Index frame) { return work[frame * frame_size + i % frame_size]; });
     });
 }
 

@@ -5,6 +5,7 @@
 struct Grid {
     Index frames, depth, height, width;
     bool periodic_time;
+    Index period;  // frames along the first time axis. If there are more, they make a second
 };
 
 // Offsets from a voxel to its two neighbours along one axis. Space wraps around, as it does under
@@ -14,9 +15,11 @@ struct Steps {
 };
 
 struct Neighbours {
-    Steps t, z, y, x;
+    Steps t, z, y, x, second_t;
 
-    INLINE Steps along(Index axis) const { return axis == 0 ? t : axis == 1 ? z : axis == 2 ? y : x; }
+    INLINE Steps along(Index axis) const {
+        return axis == 0 ? t : axis == 1 ? z : axis == 2 ? y : axis == 3 ? x : second_t;
+    }
 };
 
 INLINE Steps steps_at(Index position, Index size, Index stride, bool wraps) {
@@ -27,8 +30,10 @@ INLINE Steps steps_at(Index position, Index size, Index stride, bool wraps) {
 // `row` counts through frames, depth and height together.
 INLINE Neighbours neighbours_at(Grid grid, Index row, Index x) {
     const Index plane = row / grid.height, area = grid.height * grid.width;
-    return {steps_at(plane / grid.depth, grid.frames, grid.depth * area, grid.periodic_time),
+    const Index frame = plane / grid.depth, volume = grid.depth * area;
+    return {steps_at(frame % grid.period, grid.period, volume, grid.periodic_time),
             steps_at(plane % grid.depth, grid.depth, area, true),
             steps_at(row % grid.height, grid.height, grid.width, true),
-            steps_at(x, grid.width, 1, true)};
+            steps_at(x, grid.width, 1, true),
+            steps_at(frame / grid.period, grid.frames / grid.period, grid.period * volume, false)};
 }

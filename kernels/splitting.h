@@ -3,10 +3,11 @@
 #include "grid.h"
 #include "shrinkage.h"
 
-// out = weight * (x[next] - x) along `axis`, which counts t, z, y, x. Sums: none.
+// out = weight * (x[next] - x) along `axis`, which counts t, z, y, x, second t. Sums: none.
 KERNEL difference(Sums* sums, const Complex* x, Complex* out, Index frames, Index depth,
-                  Index height, Index width, Index periodic_time, Index axis, Real weight) {
-    const Grid grid{frames, depth, height, width, periodic_time != 0};
+                  Index height, Index width, Index periodic_time, Index period, Index axis,
+                  Real weight) {
+    const Grid grid{frames, depth, height, width, periodic_time != 0, period};
     sum_over_voxels(grid, sums, [=](auto i, Neighbours near) {
         store(out, i, weight * (load(x, i + near.along(axis).ahead) - load(x, i)));
         return decltype(abs2(load(out, i))){};
@@ -16,8 +17,8 @@ KERNEL difference(Sums* sums, const Complex* x, Complex* out, Index frames, Inde
 // out += the adjoint of `difference`. Sums: none.
 KERNEL add_difference_adjoint(Sums* sums, const Complex* field, Complex* out, Index frames,
                               Index depth, Index height, Index width, Index periodic_time,
-                              Index axis, Real weight) {
-    const Grid grid{frames, depth, height, width, periodic_time != 0};
+                              Index period, Index axis, Real weight) {
+    const Grid grid{frames, depth, height, width, periodic_time != 0, period};
     sum_over_voxels(grid, sums, [=](auto i, Neighbours near) {
         const Steps s = near.along(axis);
         const Real entering = s.back ? weight : Real(0), leaving = s.ahead ? weight : Real(0);

@@ -8,11 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 from cupyrecon.api.editions import as_in, earlier_run, edition_of
+from cupyrecon.api.export import Export
 from cupyrecon.api.run import (
-    SET_PREFIX,
     Callback,
     Result,
     Watch,
+    changed,
     checked_initial,
     complex_dtype,
     run_method,
@@ -22,7 +23,7 @@ from cupyrecon.api.scans import as_acquisition, calibrated, job_bytes, maps_for
 from cupyrecon.backend import select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import like
-from cupyrecon.backend.terms import Array, Shape
+from cupyrecon.backend.terms import Shape
 from cupyrecon.calibration.error import with_total_error
 from cupyrecon.checks import check
 from cupyrecon.checks.evidence import Evidence
@@ -34,23 +35,16 @@ log = logging.getLogger("cupyrecon")
 
 
 def _solve(
-    posed: Posed, method: Method, initial: Any, watch: Watch, began: float, original: Array
+    posed: Posed, method: Method, initial: Any, watch: Watch, began: float, export: Export
 ) -> Result:
-    """Images come back as the kind of array that `original` is."""
     problem = posed.problem
     if initial is not None:
-        image = checked_initial(initial, (problem.shape[0], *posed.crop), problem.backend)
-        problem = replace(problem, start=posed.from_image(image))
-
-    def export(x: Array) -> Array:
-        return like(posed.to_image(x), original)
-
-    def export_sets(x: Array) -> dict[str, Array]:
-        sets = posed.to_sets(x).swapaxes(0, 1) if posed.encoding.sets > 1 else ()
-        return {f"{SET_PREFIX}{n}": like(own.copy(), original) for n, own in enumerate(sets, 1)}
-
+        image = checked_initial(initial, (*export.time_shape, *posed.crop), problem.backend)
+        problem = replace(problem, start=posed.from_image(image.reshape(-1, *posed.crop)))
     facts = {"edition": posed.edition}
-    return run_method(problem, method, export, watch, began, more_parts=export_sets, facts=facts)
+    return run_method(
+        problem, method, export.image, watch, began, more_parts=export.parts, facts=facts
+    )
 
 
 def reconstruct(
@@ -60,6 +54,7 @@ def reconstruct(
     traj: Any = None,
     sens: Any = None,
     weights: Any = None,
+    basis: Any = None,
     shape: Shape | None = None,
     traj_units: str | None = None,
     method: Method | Mapping[str, Any] | None = None,
@@ -82,6 +77,9 @@ def reconstruct(
         they are estimated from the scan.
     weights: how far each sample is trusted, shaped as the mask. Its misfit is multiplied by this
         before it is squared. Only their ratios matter.
+    basis: curves (frames, coefficients) that the series is a mix of, or "auto:K" to learn K of
+        them. `result.parts["coefficients"]` holds their images, and the series is made from those
+        when `result.image` is first used.
     shape: the grid, for a trajectory. The default is that of `sens`, or the trajectory's extent.
     traj_units: "fov" (±n/2, the default), "pixel" (±0.5) or "radians" (±π).
     method: `KtSLR()` by default; or the `params` of an earlier result.
@@ -91,12 +89,13 @@ def reconstruct(
     callback: called with a `Progress` after each iteration; returning True stops the run.
     checkpoint: a file, written every `checkpoint_seconds`. A run that finds it resumes from it.
     options: those of `cupyrecon recon` for preparing a scan, with underscores: `map_sets=2`,
-        `correct_delays=False`, `coils=8`.
+        `correct_delays=False`, `coils=8`, `gate="cardiac"`. `gate` may also be a signal, with a
+        value for each readout. With two time axes the image is (second, frames, *grid).
     """
     began, watch = time.perf_counter(), Watch(callback, checkpoint, checkpoint_seconds)
     earlier = earlier_run(checkpoint)
     chosen, dtype = as_in(earlier, as_method(method)), complex_dtype(precision)
-    arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights}
+    arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights, "basis": basis}
     arrays |= {"shape": shape, "traj_units": traj_units}
     given = as_acquisition(kspace, arrays, edition_of(earlier or method) | options)
     original = kspace.kspace if isinstance(kspace, Acquisition) else kspace
@@ -108,12 +107,14 @@ def reconstruct(
         posed = pose(scan, active, dtype)
         if chosen.noise is None:
             posed = with_total_error(posed)
-        result = _solve(posed, chosen, initial, watch, began, original)
+        export = Export(posed, scan.placement.time_shape(len(scan.kspace)), original)
+        result = _solve(posed, chosen, initial, watch, began, export)
         warnings = check(Evidence(scan, posed, result.residual, given.sens is not None))
-        return replace(result, warnings=warnings, sens=like(maps_for(given, scan), original))
+        sens = like(maps_for(given, scan), original)
+        return changed(result, warnings=warnings, sens=sens, basis=scan.basis)
 
     result = within_memory(selected, job_bytes(scan, chosen, dtype), job)
     for line in result.warnings:
         log.warning("%s", line)
     placement = replace(scan.placement, crop=given.placement.crop)
-    return replace(result, placement=placement, seconds=time.perf_counter() - began)
+    return changed(result, placement=placement, seconds=time.perf_counter() - began)

@@ -5,7 +5,7 @@ import logging
 import os
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,10 +14,11 @@ import numpy as np
 from cupyrecon.atomic import require_writable
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import adopt
-from cupyrecon.backend.terms import Array, Shape
+from cupyrecon.backend.terms import Array, HostArray, Shape
 from cupyrecon.errors import InputError, RunError, TooLargeError
 from cupyrecon.methods.base import Method, known
 from cupyrecon.mri.acquisition import Placement
+from cupyrecon.mri.expansion import Expansion
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.parameters import checked, choice, number
 from cupyrecon.resources import format_bytes
@@ -29,6 +30,7 @@ T = TypeVar("T")
 
 PRECISION = choice("single", "double")
 SET_PREFIX = "set_"  # of the parts that hold the image of each set of maps
+COEFFICIENTS = "coefficients"  # the part that holds those of a basis
 _MEMORY_TRIES = 4
 
 
@@ -46,6 +48,46 @@ class Result:
     placement: Placement = field(default_factory=Placement, repr=False)
     sens: Array | None = field(default=None, repr=False)  # the coil maps, for the input's coils
     warnings: tuple[str, ...] = ()  # what looks wrong with the scan
+    basis: HostArray | None = field(default=None, repr=False)  # as it was given, or learnt
+
+    @property
+    def gating(self) -> dict[str, Any] | None:
+        """What a gated scan was sorted by: its rates, rejected beats and bins."""
+        report = self.placement.gating
+        return None if report is None else {k: v for k, v in report.items() if k != "plot"}
+
+
+def held_image(result: Result) -> Array:
+    """`result.image`; but if that is an `Expansion`, not expanded."""
+    return vars(result)["image"]
+
+
+def image_shape(result: Result) -> tuple[Shape, Shape]:
+    """The lengths of the image's time axes, and its grid."""
+    shape, axes = tuple(held_image(result).shape), 1 + bool(result.placement.second_time)
+    return shape[:axes], shape[axes:]
+
+
+def changed(result: Result, **changes: Any) -> Result:
+    """As `dataclasses.replace`, which would expand the image."""
+    return replace(result, image=held_image(result), **changes)
+
+
+class _ExpandedOnUse:
+    """`Result.image`. The series of a basis can be far larger than all else that a run holds."""
+
+    def __get__(self, result: Result | None, owner: type) -> Array:
+        if result is None:
+            return self
+        if isinstance(image := held_image(result), Expansion):
+            self.__set__(result, image[:])
+        return held_image(result)
+
+    def __set__(self, result: Result, image: Array) -> None:
+        vars(result)["image"] = image
+
+
+Result.image = _ExpandedOnUse()
 
 
 @dataclass(frozen=True)
@@ -59,7 +101,8 @@ class Progress:
     @property
     def image(self) -> Array:
         """The estimate so far. It is made when asked for, so ask during the call."""
-        return self._estimate()
+        image = self._estimate()
+        return image[:] if isinstance(image, Expansion) else image
 
 
 Callback = Callable[[Progress], bool | None]

@@ -1,6 +1,7 @@
 """From the arguments of `reconstruct` and `tune` to a scan that is ready to be posed."""
 
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,19 +10,23 @@ import numpy as np
 
 from cupyrecon.api.run import within_memory
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.foreign import adopt, on_host
 from cupyrecon.backend.terms import Array, as_sets
 from cupyrecon.calibration import calibrate
+from cupyrecon.calibration.curves import require_basis_fits
 from cupyrecon.errors import InputError
 from cupyrecon.methods import Method
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
 from cupyrecon.mri.coils import mix_coils
-from cupyrecon.mri.options import Preparation
+from cupyrecon.mri.options import CARDIAC, RESPIRATORY, Preparation, motions_in
+from cupyrecon.mri.physiology import GivenSignal, Physiology
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import require_known
 from cupyrecon.prepare import prepare
 
 _USUAL_FIELD = 1.4  # times the field of view, where a grid is widened
-_AFTER_PREPARATION = {"widen", "map_sets", "edition"}  # options that a prepared part still takes
+_AFTER_PREPARATION = {"widen", "map_sets", "basis", "edition"}  # what a prepared part still takes
+_GATING = {"gate", "phases", "readout_seconds"}
 
 
 def _one_part(kspace: Scan | Acquisition) -> Acquisition:
@@ -36,11 +41,33 @@ def _one_part(kspace: Scan | Acquisition) -> Acquisition:
     return kspace
 
 
+def _sorted_out(
+    arrays: Mapping[str, Any], options: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """`basis` and `gate` may each be a word, which is an option, or an array."""
+    arrays, options = dict(arrays), dict(options)
+    if isinstance(arrays.get("basis"), str | os.PathLike):
+        options["basis"] = arrays.pop("basis")
+        if not Preparation(basis=options["basis"]).learnt_curves:
+            raise InputError('basis must be an array or "auto:K". To read a file, pass it to load')
+    if isinstance(gate := options.get("gate"), str | os.PathLike):
+        if motions_in(os.fspath(gate)) is None:
+            raise InputError(
+                f"gate must be {CARDIAC}, {RESPIRATORY}, both with a comma, or an array; not"
+                f" {gate!r}. To read a file, pass it to load"
+            )
+    elif gate is not None:
+        arrays["physiology"] = Physiology(given=GivenSignal.of(on_host(adopt(gate, "gate"))))
+        options["gate"] = "the given signal"
+    return arrays, options
+
+
 def as_acquisition(
     kspace: Any, arrays: Mapping[str, Any], options: Mapping[str, Any]
 ) -> Acquisition:
     """A checked acquisition, from k-space or from what `load` gives, with the rest on top."""
     require_known(options, Preparation.names(), "there is no argument")
+    arrays, options = _sorted_out(arrays, options)
     if isinstance(kspace, Scan | Acquisition):
         scan = _one_part(kspace)
     else:  # in edition 1, only files were compressed
@@ -51,6 +78,11 @@ def as_acquisition(
     options = {name: v for name, v in options.items() if v != getattr(scan.options, name)}
     if scan.prepared and (late := sorted(set(options) - _AFTER_PREPARATION)):
         raise InputError(f"this part is already prepared. Pass {late[0]} to load instead")
+    timing = _GATING | ({"spokes_per_frame"} if scan.options.asks_for_gating else set())
+    if scan.as_loaded is not None and (late := sorted(timing & set(options))):
+        raise InputError(
+            f"only the file has this part's time stamps. Pass {late[0]} to load instead"
+        )
     sampling = {name: value for name, value in arrays.items() if name != "sens"}
 
     def changed(part: Acquisition) -> Acquisition:
@@ -66,11 +98,14 @@ def as_acquisition(
 
 def job_bytes(scan: Acquisition, method: Method, dtype: np.dtype[Any]) -> int:
     """The memory that a run needs beside k-space itself and the backend's work space."""
-    (frames, coils), grid = scan.kspace.shape[:2], scan.grid
+    frames, coils, grid = scan.order, scan.kspace.shape[1], scan.grid
+    spectra = frames**2 if scan.has_basis else frames
     sets = 1 if scan.sens is None else len(as_sets(scan.sens, grid))
     images = sets * (method.working_series() * frames + 4 * coils)
     if scan.traj is not None:  # Toeplitz spectra in two layouts, and the NUFFT's grids
-        images += 2 ** len(grid) * (1.5 * frames + 4) + 2 * 4 ** len(grid)
+        images += 2 ** len(grid) * (1.5 * spectra + 4) + 2 * 4 ** len(grid)
+    if scan.has_basis:  # all its images pass through a coil's FFTs together
+        images += frames * (8 * sets + (2 * coils if scan.traj is None else 4 * 2 ** len(grid)))
     return int(images * math.prod(grid) * dtype.itemsize)
 
 
@@ -87,6 +122,7 @@ def calibrated(
 ) -> Acquisition:
     """The scan with its samples prepared, on a grid that holds the body, and with coil maps."""
     scan = within_memory(backend, 0, lambda active: prepare(scan, active))
+    require_basis_fits(scan)
     return within_memory(
         backend, job_bytes(scan, method, dtype), lambda active: calibrate(scan, active)
     )

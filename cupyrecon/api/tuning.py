@@ -99,6 +99,7 @@ def tune(
     traj: Any = None,
     sens: Any = None,
     weights: Any = None,
+    basis: Any = None,
     shape: Shape | None = None,
     traj_units: str | None = None,
     method: Method | Mapping[str, Any] | None = None,
@@ -115,7 +116,7 @@ def tune(
     given, dtype = as_method(method), complex_dtype(precision)
     if not isinstance(given, KtSLR) or given.solver not in (None, "momentum") or given.transform:
         raise InputError("tuning is for the ktslr method with its default solver")
-    arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights}
+    arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights, "basis": basis}
     arrays |= {"shape": shape, "traj_units": traj_units}
     scan = as_acquisition(kspace, arrays, edition_of(method) | options)
     selected = select_backend(backend, scan.kspace)

@@ -86,6 +86,13 @@ class Backend(ABC):
         memory, and S x is the sum over the sets.
         """
 
+    @abstractmethod
+    def coupled_convolution(
+        self, spectra: Array, order: int, maps: Array | None, grid: Shape
+    ) -> LinearMap:
+        """Plan `convolution` on `order` frames, with a Hermitian matrix K at each frequency that
+        mixes them. `spectra` is (entries, *padded), as `packed_hermitian` gives it."""
+
     def fourier_solve(
         self, diagonal: Array, grid: Shape, coupling: float, periodic_time: bool
     ) -> LinearMap:

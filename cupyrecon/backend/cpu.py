@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend.base import T
-from cupyrecon.backend.cpu_convolution import plan_planes, plan_volumes
+from cupyrecon.backend.cpu_convolution import plan_coupled_planes, plan_planes, plan_volumes
 from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
 from cupyrecon.backend.host import HostBackend
 from cupyrecon.backend.launched import KernelBackend, tiling_arguments
@@ -77,6 +77,14 @@ class CpuBackend(HostBackend, KernelBackend):
         plan = plan_volumes if len(axes) == 3 else plan_planes
         lanes = load_library(self.instructions, spectrum.dtype).simd_lanes()
         return plan(spectrum, maps, grid, lanes, self.launch)
+
+    def coupled_convolution(
+        self, spectra: Array, order: int, maps: Array | None, grid: Shape
+    ) -> LinearMap:
+        if len(transformed_axes(spectra)) not in (1, 2):
+            return super().coupled_convolution(spectra, order, maps, grid)
+        lanes = load_library(self.instructions, spectra.dtype).simd_lanes()
+        return plan_coupled_planes(spectra, maps, grid, lanes, self.launch)
 
     def _shrink_in_lanes(self, kernel: str, data: Array, matrices: int, *arguments: Any) -> Array:
         penalties = np.zeros(matrices, real_dtype(data.dtype))

@@ -1,8 +1,9 @@
-"""Plans for the FFT convolutions in kernels/cpu/convolution.cpp and volumes.cpp."""
+"""Plans for the FFT convolutions in kernels/cpu/convolution.cpp, coupled.cpp and volumes.cpp."""
 
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_3d, a
 RADICES = (13, 11, 7, 5, 3, 8, 4, 2)  # those in kernels/cpu/fft.h, in the order they are used
 _STAGE_COST = {2: 8, 3: 9, 4: 10, 5: 12, 7: 17, 8: 15, 11: 26, 13: 32}  # time for each point
 _ALIGNMENT = 64
+_COUPLED_TASKS = 8  # fixed, so that the sum over coils does not depend on the number of threads
 
 
 def _radices(length: int) -> list[int] | None:
@@ -70,14 +72,20 @@ def _fill_lanes(packed: HostArray, values: HostArray) -> None:
         packed[..., group, :, : columns.shape[-1]] = columns
 
 
-def plan_planes(
-    spectrum: HostArray,
-    maps: HostArray | None,
-    grid: Shape,
-    lanes: int,
-    launch: Callable[..., None],
-) -> LinearMap:
-    """`Backend.convolution`, with one or two axes transformed."""
+@dataclass(frozen=True)
+class _Planes:
+    """A convolution with one or two axes transformed, in the order that the kernels read it."""
+
+    weights: HostArray  # (frames, frequencies), or (frames, bands, frequencies, lanes)
+    maps: HostArray  # (planes, coils, …)
+    layout: tuple[Any, ...]  # PLANE_PARAMETERS, in kernels/cpu/plane.h
+
+    @property
+    def coils(self) -> int:
+        return max(1, int(self.maps.shape[1]))
+
+
+def _packed(spectrum: HostArray, maps: HostArray | None, grid: Shape, lanes: int) -> _Planes:
     sets, coils = (1, 0) if maps is None else as_sets(maps, grid).shape[:2]
     grid = as_3d(grid, 1)
     spectrum = spectrum.reshape(len(spectrum), *as_3d(spectrum.shape[1:], 1))
@@ -113,12 +121,47 @@ def plan_planes(
         _fill_lanes(packed_maps[..., 0, :], by_plane.real)
         _fill_lanes(packed_maps[..., 1, :], by_plane.imag)
 
-    stride = weights[0].size if len(weights) > 1 else 0
     layout = (coils, sets, planes, rows, columns, *strides, *down, *across)
+    return _Planes(weights, packed_maps, layout)
+
+
+def plan_planes(
+    spectrum: HostArray,
+    maps: HostArray | None,
+    grid: Shape,
+    lanes: int,
+    launch: Callable[..., None],
+) -> LinearMap:
+    """`Backend.convolution`, with one or two axes transformed."""
+    plan = _packed(spectrum, maps, grid, lanes)
+    arguments = (plan.maps, plan.weights, plan.weights[0].size if len(plan.weights) > 1 else 0)
 
     def apply(x: Array, out: Array) -> None:
-        items = 8 * x.size * max(1, coils)
-        launch("convolve_planes", items, x, out, packed_maps, weights, stride, len(x), *layout)
+        launch("convolve_planes", 8 * x.size * plan.coils, x, out, *arguments, len(x), *plan.layout)
+
+    return apply
+
+
+def plan_coupled_planes(
+    spectra: HostArray,
+    maps: HostArray | None,
+    grid: Shape,
+    lanes: int,
+    launch: Callable[..., None],
+) -> LinearMap:
+    """`Backend.coupled_convolution`, likewise."""
+    plan = _packed(spectra, maps, grid, lanes)
+    by_frequency = np.moveaxis(plan.weights, 0, min(2, plan.weights.ndim - 1))
+    matrices = _aligned_zeros(by_frequency.shape, spectra.dtype)
+    matrices[...] = by_frequency
+    coils, layout = plan.coils, plan.layout
+    shares = min(coils, -(-_COUPLED_TASKS // len(plan.maps)))
+    arguments = (plan.maps, matrices, len(spectra), shares)
+
+    def apply(x: Array, out: Array) -> None:
+        sums = np.empty((shares, *x.shape), x.dtype)
+        launch("convolve_coupled_planes", 8 * x.size * coils, x, sums, *arguments, len(x), *layout)
+        sums.sum(axis=0, out=out)
 
     return apply
 

@@ -10,6 +10,7 @@ import numpy as np
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import (
     CONCAVE_PENALTIES,
+    SECOND_TIME,
     Array,
     Differences,
     LinearMap,
@@ -31,7 +32,8 @@ def tiling_arguments(tiling: Tiling) -> Shape:
 
 
 def _lattice(series: Array, differences: Differences) -> tuple[float, ...]:
-    return (len(series), *as_3d(series.shape[1:], 1), differences.periodic_time)
+    period = differences.period or len(series)
+    return (len(series), *as_3d(series.shape[1:], 1), differences.periodic_time, period)
 
 
 def _weighted_lattice(series: Array, differences: Differences) -> tuple[float, ...]:
@@ -39,7 +41,7 @@ def _weighted_lattice(series: Array, differences: Differences) -> tuple[float, .
 
 
 def _axis_lattice(series: Array, axis: int, differences: Differences) -> tuple[float, ...]:
-    kernel_axis = axis and axis + 4 - series.ndim
+    kernel_axis = {0: 0, SECOND_TIME: 4}.get(axis, axis + 4 - series.ndim)
     return (*_lattice(series, differences), kernel_axis, differences.weight(axis))
 
 
@@ -78,6 +80,28 @@ class KernelBackend(Backend):
         return sums.sum(axis=0)
 
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
+        return self._plan_convolution(spectrum, maps, grid, coupled=False)
+
+    def coupled_convolution(
+        self, spectra: Array, order: int, maps: Array | None, grid: Shape
+    ) -> LinearMap:
+        return self._plan_convolution(spectra, maps, grid, coupled=True)
+
+    def _weighted(self, work: Array, weights: Array, *, coupled: bool) -> Array:
+        """The coil images' spectra, times those of their frames or the matrices that mix them."""
+        frames, length = len(work), weights.size // len(weights)
+        sizes = (frames, work.size // frames, length)
+        if not coupled:
+            stride = length if len(weights) > 1 else 0
+            self.launch("weight_spectra", work.size, work, weights, stride, *sizes)
+            return work
+        mixed, is_complex = self.xp.empty_like(work), len(weights) > frames * (frames + 1) // 2
+        self.launch("couple_spectra", work.size, work, mixed, weights, is_complex, *sizes)
+        return mixed
+
+    def _plan_convolution(
+        self, spectrum: Array, maps: Array | None, grid: Shape, *, coupled: bool
+    ) -> LinearMap:
         maps = None if maps is None else self.to_device(as_sets(maps, grid).swapaxes(0, 1))
         grid = as_3d(grid, 1)
         spectrum = spectrum.reshape(len(spectrum), *as_3d(spectrum.shape[1:], 1))
@@ -97,14 +121,16 @@ class KernelBackend(Backend):
             work = self.xp.empty((*counts[:2], *padded), dtype)
             self.launch("encode_coils", work.size, x, maps, work, *counts, *padding)
             work = self.fft(work, axes) if axes else work
-            stride = length if len(weights) > 1 else 0
-            shapes = (stride, len(x), work.size // len(x), length)
-            self.launch("weight_spectra", work.size, work, weights, *shapes)
+            work = self._weighted(work, weights, coupled=coupled)
             work = self.fft(work, axes, inverse=True) if axes else work
             self.launch("combine_coils", x.size, work, maps, out, *counts, *padding)
 
         def apply(x: Array, out: Array) -> None:
             out.fill(0)
+            if coupled:
+                for coils in self.chunks(len(all_maps), len(x) * image_bytes):
+                    add_coils(x, out, all_maps[coils], weights)
+                return
             for frames in self.chunks(len(x), len(all_maps) * image_bytes):
                 own_weights = weights[frames] if len(weights) > 1 else weights
                 for coils in self.chunks(len(all_maps), image_bytes):

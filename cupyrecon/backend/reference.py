@@ -1,12 +1,15 @@
 """The NumPy backend: the fallback, and the reference that the kernels are checked against."""
 
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from cupyrecon.backend.host import HostBackend
 from cupyrecon.backend.terms import (
+    SECOND_TIME,
     Array,
     Differences,
     HostArray,
@@ -19,6 +22,7 @@ from cupyrecon.backend.terms import (
     as_sets,
     squared,
     transformed_axes,
+    unpacked_hermitian,
 )
 
 
@@ -36,19 +40,30 @@ def _huber(squares: HostArray, removed: HostArray, threshold: float, p: float) -
     return np.where(squares > threshold**2, excess + threshold**2 / 2, squares / 2)
 
 
+def _along(x: HostArray, axis: int, differences: Differences) -> HostArray:
+    """A view of a series with `axis` first, and its two time axes apart."""
+    apart = x.reshape(-1, differences.period or len(x), *x.shape[1:])
+    return np.moveaxis(apart, axis + 1, 0)
+
+
+def _wraps(axis: int, differences: Differences) -> bool:
+    return axis > 0 or (axis != SECOND_TIME and differences.periodic_time)
+
+
 def _difference(x: HostArray, axis: int, differences: Differences) -> HostArray:
-    change: HostArray = (np.roll(x, -1, axis) - x) * differences.weight(axis)
-    if axis == 0 and not differences.periodic_time:
-        change[-1] = 0
-    return change
+    out = np.empty_like(x)
+    values, change = (_along(series, axis, differences) for series in (x, out))
+    change[...] = (np.roll(values, -1, 0) - values) * differences.weight(axis)
+    change[-1] *= _wraps(axis, differences)
+    return out
 
 
 def _difference_adjoint(field: HostArray, axis: int, differences: Differences) -> HostArray:
-    field = field * differences.weight(axis)
-    if axis == 0 and not differences.periodic_time:
-        field[-1] = 0
-    change: HostArray = np.roll(field, 1, axis) - field
-    return change
+    out = field * differences.weight(axis)
+    flux = _along(out, axis, differences)
+    flux[-1] *= _wraps(axis, differences)
+    flux[...] = np.roll(flux, 1, 0) - flux
+    return out
 
 
 def _patch_pixels(origins: HostArray, side: int, width: int) -> HostArray:
@@ -79,22 +94,40 @@ class NumpyBackend(HostBackend):
     def describe(self) -> str:
         return "numpy (the slow path)"
 
-    def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
-        axes = transformed_axes(spectrum)
+    def _filtered(
+        self, images: Array, sets: Array, spectrum: Array, weigh: Callable[[Array], Array]
+    ) -> Array:
+        """(…, sets, *grid), with weigh(spectra of the coil images) between the two FFTs."""
+        axes, grid = transformed_axes(spectrum), sets.shape[2:]
+        inside: tuple[Any, ...] = (..., *map(slice, grid))
+        outer = images.ndim - len(grid) - 1
         padded = np.maximum(spectrum.shape[1:], grid)
-        inside = (slice(None), *map(slice, grid))
+        work = np.zeros((*images.shape[:outer], sets.shape[1], *padded), images.dtype)
+        np.sum(sets * np.expand_dims(images, outer + 1), axis=outer, out=work[inside])
+        work = self.fft(weigh(self.fft(work, axes)), axes, inverse=True)
+        return np.sum(sets.conj() * np.expand_dims(work[inside], outer), axis=outer + 1)
+
+    def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
         sets = np.ones((1, 1, *grid), spectrum.dtype) if maps is None else as_sets(maps, grid)
-        conjugates = sets.conj()
         weights = spectrum / math.prod(spectrum.shape[1:])
 
         def apply(x: Array, out: Array) -> None:
-            for frame, images in enumerate(x.reshape(len(x), len(sets), 1, *grid)):
-                work = np.zeros((sets.shape[1], *padded), x.dtype)
-                np.sum(sets * images, axis=0, out=work[inside])
-                work = self.fft(work, axes)
-                work *= weights[frame % len(weights)]
-                work = self.fft(work, axes, inverse=True)
-                np.sum(conjugates * work[inside], axis=1, out=out[frame].reshape(-1, *grid))
+            for frame, images in enumerate(x.reshape(len(x), len(sets), *grid)):
+                weigh = functools.partial(np.multiply, weights[frame % len(weights)])
+                out[frame] = self._filtered(images, sets, spectrum, weigh).reshape(x.shape[1:])
+
+        return apply
+
+    def coupled_convolution(
+        self, spectra: Array, order: int, maps: Array | None, grid: Shape
+    ) -> LinearMap:
+        sets = np.ones((1, 1, *grid), spectra.dtype) if maps is None else as_sets(maps, grid)
+        matrices = unpacked_hermitian(spectra / math.prod(spectra.shape[1:]), order)
+        couple = functools.partial(np.einsum, "kl...,lc...->kc...", matrices)
+
+        def apply(x: Array, out: Array) -> None:
+            images = x.reshape(order, len(sets), *grid)
+            out[...] = self._filtered(images, sets, spectra, couple).reshape(x.shape)
 
         return apply
 
@@ -182,7 +215,7 @@ class NumpyBackend(HostBackend):
         self, x: Array, share: Array, differences: Differences, threshold: float, p: float
     ) -> Array:
         squares = np.zeros_like(share)
-        for axis in range(x.ndim):
+        for axis in differences.axes(x.shape):
             squares += squared(_difference(x, axis, differences))
         share[...] = _removed(squares, threshold, p)
         return _huber(squares, share, threshold, p).sum()
@@ -199,7 +232,7 @@ class NumpyBackend(HostBackend):
     ) -> Array:
         cost = np.sum((x.conj() * (normal / 2 - target)).real)
         normal -= target
-        for axis in range(x.ndim):
+        for axis in differences.axes(x.shape):
             flux = share * _difference(x, axis, differences)
             normal += stiffness * _difference_adjoint(flux, axis, differences)
         normal[...] = x - step * normal

@@ -12,6 +12,7 @@ HostArray: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 LinearMap: TypeAlias = Callable[[Array, Array], None]  # (x, out)
 
+SECOND_TIME = -1  # the number of a second time axis, among the axes of `Differences`
 CONCAVE_PENALTIES = ("rational", "log", "arctan", "laplace")  # in the order of kernels/concave.h
 
 
@@ -20,18 +21,23 @@ class Differences:
     """D: weighted forward differences along every axis of a series shaped (frames, *grid).
 
     Space wraps around. Time wraps only if `periodic_time`; otherwise its last difference is 0.
+    With a `period`, the frames are (frames / period, period): two time axes, of which the inner
+    one is the first. The second never wraps.
     """
 
     time_weight: float = 1.0
     periodic_time: bool = False
     space_weight: float = 1.0
+    period: int | None = None
 
     def weight(self, axis: int) -> float:
-        return float(self.space_weight if axis else self.time_weight)
+        return float(self.space_weight if axis > 0 else self.time_weight)
 
     def axes(self, shape: Shape) -> list[int]:
         """The axes along which a series of this shape has differences."""
-        return [axis for axis, size in enumerate(shape) if size > 1 and self.weight(axis)]
+        period = self.period or shape[0]
+        sizes = dict(enumerate((period, *shape[1:]))) | {SECOND_TIME: shape[0] // period}
+        return [axis for axis, size in sizes.items() if size > 1 and self.weight(axis)]
 
     def bound(self, shape: Shape) -> float:
         """An upper bound on ‖DᴴD‖."""
@@ -114,6 +120,26 @@ def as_3d(values: Sequence[int], fill: int) -> Shape:
 def as_sets(maps: Array, grid: Shape) -> Array:
     """Coil maps, with or without their axis of sets, as (sets, coils, *grid)."""
     return maps if maps.ndim == len(grid) + 2 else maps[None]
+
+
+def packed_hermitian(matrices: HostArray) -> HostArray:
+    """Hermitian (order, order, …) as real (entries, …), in the layout of kernels/hermitian.h: the
+    lower triangle's real parts, row by row, and then any imaginary parts below the diagonal."""
+    real = matrices[np.tril_indices(len(matrices))].real
+    if matrices.dtype.kind != "c":
+        return real
+    return np.concatenate([real, matrices[np.tril_indices(len(matrices), -1)].imag])
+
+
+def unpacked_hermitian(entries: HostArray, order: int) -> HostArray:
+    """The inverse of `packed_hermitian`."""
+    matrices = np.zeros((order, order, *entries.shape[1:]), np.result_type(entries, np.complex64))
+    lower, (rows, columns) = np.tril_indices(order), np.tril_indices(order, -1)
+    matrices[lower] = entries[: len(lower[0])]
+    if len(entries) > len(lower[0]):
+        matrices[rows, columns] += 1j * entries[len(lower[0]) :]
+    matrices[columns, rows] = matrices[rows, columns].conj()
+    return matrices
 
 
 def transformed_axes(spectrum: Array) -> Shape:

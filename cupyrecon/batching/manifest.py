@@ -17,7 +17,7 @@ _INPUT_NAMES = ("input", "kspace", "scan", "file", "path")
 _COLUMNS = ("input", "name", "notes", *OPTION_NAMES)
 _PATHS = ("input", "params", *FILE_OPTIONS)
 # In these a comma may separate values.
-_LISTS = ("block", "shape", "voxel_size", "fov", "centre", "user_counters")
+_LISTS = ("block", "shape", "voxel_size", "fov", "centre", "user_counters", "phases")
 _TITLE_ROWS = 10
 
 

@@ -105,12 +105,12 @@ def _outputs(rows: list[Row], folder: Path, suffix: str) -> list[Path]:
         )
 
     wanted = [choices(row) for row in rows]
-    # Case is folded, as some file systems do; and L+S adds endings that must not collide either.
+    # Case is folded, as some file systems do; and the endings of parts must not collide either.
     claims = Counter(
         n.casefold() + end
         for names in wanted
         for n in names
-        for end in ("", "_low_rank", "_sparse")
+        for end in ("", "_low_rank", "_sparse", "_coefficients")
     )
     claims[REPORT_NAME] += suffix.startswith("nii")  # its sidecar would be the batch's report
     existing = {path.name for path in folder.iterdir()} if folder.is_dir() else set()

@@ -12,7 +12,9 @@ from typing import Any
 from cupyrecon.atomic import dump_json, staged
 from cupyrecon.batching.plan import REPORT_NAME, Entry
 from cupyrecon.batching.tasks import preview_path
+from cupyrecon.gating.report import summary_of_parts
 from cupyrecon.io.records import now, software_versions
+from cupyrecon.io.saving import gating_path
 from cupyrecon.resources import format_bytes
 
 FORMAT, VERSION = "cupyrecon batch report", 1
@@ -55,6 +57,7 @@ class ScanOutcome:
     gpu_bytes: int | None = None
     warnings: tuple[str, ...] = ()
     outdated: str | None = None  # why an earlier release's output does not stand
+    gating: tuple[dict[str, Any], ...] = ()  # of each part, as in its record
 
     @classmethod
     def of(
@@ -76,6 +79,7 @@ class ScanOutcome:
             peak_bytes=max(own["peak_bytes"] for own in usage),
             gpu_bytes=max(own.get("gpu_bytes", 0) for own in usage) or None,
             warnings=tuple(record.get("warnings", ())),
+            gating=tuple(part["gating"] for part in parts if "gating" in part),
         )
 
 
@@ -96,10 +100,18 @@ class BatchReport:
         return f"{', '.join(facts)}, in {self.seconds:.1f} s"
 
 
+def _picture(path: Path, name: str) -> str:
+    if not path.exists():
+        return ""
+    content = base64.b64encode(path.read_bytes()).decode()
+    return f'<img alt="{name}" src="data:image/png;base64,{content}">'
+
+
 def _row(scan: ScanOutcome) -> str:
     name = f"{html.escape(Path(scan.output).name)}<br><small>{html.escape(scan.input)}</small>"
+    gated = scan.gating and f"gated: {summary_of_parts(scan.gating)}"
     name += "".join(
-        f"<p>{html.escape(line)}</p>" for line in (scan.outdated, *scan.warnings) if line
+        f"<p>{html.escape(line)}</p>" for line in (scan.outdated, gated, *scan.warnings) if line
     )
     start = f'<td class="text">{name}<td class="figure">{scan.status}'
     if scan.residual is None:
@@ -109,9 +121,8 @@ def _row(scan: ScanOutcome) -> str:
             f' colspan="5">{html.escape(scan.error or "")}'
         )
     kind = "warned" if scan.warnings else "done"
-    preview = preview_path(Path(scan.output))
-    picture = base64.b64encode(preview.read_bytes()).decode() if preview.exists() else ""
-    image = f'<img alt="preview" src="data:image/png;base64,{picture}">' * bool(picture)
+    image = _picture(preview_path(Path(scan.output)), "preview")
+    image += _picture(gating_path(Path(scan.output)), "gating") if scan.gating else ""
     memory = format_bytes(scan.peak_bytes or 0) + (
         f"<br>GPU {format_bytes(scan.gpu_bytes)}" if scan.gpu_bytes else ""
     )

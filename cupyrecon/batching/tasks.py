@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.run import Result, complex_dtype
+from cupyrecon.api.run import Result, complex_dtype, held_image
 from cupyrecon.api.scans import most_job_bytes
 from cupyrecon.atomic import staged
 from cupyrecon.backend import select_backend
@@ -24,6 +24,7 @@ from cupyrecon.io.saving import require_outputs, series_of
 from cupyrecon.io.writers.preview import write_png
 from cupyrecon.methods import Method
 from cupyrecon.mri.acquisition import Placement
+from cupyrecon.mri.expansion import Expansion
 from cupyrecon.mri.scan import Scan
 from cupyrecon.resources import PeakMemory, usable_threads
 from cupyrecon.solvers.driver import History
@@ -102,7 +103,9 @@ def solve_part(entry: Entry, part: int, method: Method, threads: int | None) -> 
         for name in ("params", "residual", "stopped_by", "seconds", "warnings")
     }
     arrays: dict[str, Any] = {f"part {name}": image for name, image in result.parts.items()}
-    arrays |= {"image": result.image, "history": dataclasses.astuple(result.history)}
+    image = held_image(result)
+    arrays |= vars(image) if isinstance(image, Expansion) else {"image": image}
+    arrays |= {"history": dataclasses.astuple(result.history)}
     entry.work.mkdir(exist_ok=True)
     with staged(_part_path(entry, part)) as partial, partial.open("wb") as stream:
         np.savez(stream, facts=json.dumps([facts, placement, usage]), **arrays)
@@ -114,8 +117,10 @@ def _kept_part(path: Path, patient: Any) -> tuple[Result, dict[str, Any]]:
             facts, placement, usage = json.loads(str(kept["facts"]))
             parts = {name[5:]: kept[name] for name in kept.files if name.startswith("part ")}
             placement = Placement(**(placement | {"patient": patient}))
+            series = Expansion(kept["basis"], kept["coefficients"]) if "basis" in kept else None
             return Result(
-                kept["image"],
+                kept["image"] if series is None else series,
+                basis=None if series is None else series.basis.reshape(-1, series.basis.shape[-1]),
                 history=History(*kept["history"]),
                 parts=parts,
                 placement=placement,

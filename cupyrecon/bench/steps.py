@@ -23,6 +23,7 @@ from cupyrecon.backend.terms import (
 from cupyrecon.operators.noncartesian import toeplitz_shape
 
 _DIFFERENCES = Differences(time_weight=0.7)
+_CURVES = 4  # of a complex basis
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Steps:
         "normal_toeplitz",
         "normal_volume",
         "normal_two_sets",
+        "normal_subspace",
         "fourier_solve",
         "shrink_blocks",
         "shrink_global",
@@ -100,6 +102,13 @@ class Steps:
         apply = self.backend.convolution(
             spectrum, self._noise(2, self.coils, *self.grid), self.grid
         )
+        return Prepared(lambda: apply(x, out), [out])
+
+    def normal_subspace(self) -> Prepared:
+        x, out = (self._noise(_CURVES, *self.grid) for _ in range(2))
+        spectra = self._uniform(_CURVES**2, *toeplitz_shape(self.grid))
+        maps = self._noise(self.coils, *self.grid)
+        apply = self.backend.coupled_convolution(spectra, _CURVES, maps, self.grid)
         return Prepared(lambda: apply(x, out), [out])
 
     def normal_volume(self) -> Prepared:

@@ -1,4 +1,4 @@
-"""The field of view and the coil maps, once for each slice."""
+"""The field of view, the coil maps and a learnt basis, once for each slice."""
 
 import logging
 from dataclasses import replace
@@ -9,6 +9,7 @@ import numpy as np
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import on_host
 from cupyrecon.backend.terms import HostArray, as_sets
+from cupyrecon.calibration.curves import with_learnt_basis
 from cupyrecon.calibration.espirit import espirit
 from cupyrecon.calibration.field import widen
 from cupyrecon.calibration.map_sets import estimate_map_sets
@@ -49,12 +50,7 @@ def _given_maps(scan: Acquisition, backend: Backend) -> HostArray:
     return sets if sets.shape[2:] == scan.grid else _extended(scan, on_host(sets), backend)
 
 
-def calibrate(scan: Acquisition, backend: Backend) -> Acquisition:
-    """A prepared scan on a grid that holds the body, and with maps: (sets, coils, *grid).
-
-    A single coil needs none.
-    """
-    scan = widen(scan, backend)
+def _with_maps(scan: Acquisition, backend: Backend) -> Acquisition:
     coils, sets = scan.kspace.shape[1], scan.options.map_sets or 1
     if scan.sens is not None:
         return replace(scan, sens=_given_maps(scan, backend))
@@ -68,3 +64,13 @@ def calibrate(scan: Acquisition, backend: Backend) -> Acquisition:
     if len(maps) > sets:
         log.info("the body folds over, so a second set of coil maps is used")
     return replace(scan, sens=maps)
+
+
+def calibrate(scan: Acquisition, backend: Backend) -> Acquisition:
+    """A prepared scan on a grid that holds the body, and with maps: (sets, coils, *grid).
+
+    A single coil needs none.
+    """
+    scan = widen(scan, backend)
+    scan = _with_maps(scan, backend)
+    return with_learnt_basis(scan, backend)

@@ -14,6 +14,7 @@ from cupyrecon.calibration.basis import along_axes
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
 from cupyrecon.mri.padding import sampled_along
+from cupyrecon.mri.pooling import pooled_frames
 from cupyrecon.operators.cartesian import centred_fft, collapse_constant_axes
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
 
@@ -24,6 +25,7 @@ _EDGE_ROOM = 1.15
 _FOLD_ROOM = 1.5  # a body may be this much wider than a Cartesian field of view
 _SAMPLES_PER_CYCLE = 7  # of the centre, for each cycle of the maps' highest frequency
 _WHOLE_READOUTS = 0.8
+_POOLED_FRAMES = 16  # the frames of a basis are too many, and have too few samples, to stand alone
 
 
 def _central_side(grid: Shape) -> int:
@@ -229,4 +231,6 @@ def _off_grid(scan: Acquisition, backend: Backend) -> Centre | None:
 
 def centre_of(scan: Acquisition, backend: Backend) -> Centre | None:
     """None if the scan has no samples there."""
+    if scan.has_basis and (frames := len(scan.kspace)) > _POOLED_FRAMES:
+        scan = pooled_frames(scan, np.arange(frames) * _POOLED_FRAMES // frames, _POOLED_FRAMES)
     return _on_grid(scan) if scan.traj is None else _off_grid(scan, backend)

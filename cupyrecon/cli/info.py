@@ -9,9 +9,11 @@ import numpy as np
 from cupyrecon.api.scans import most_job_bytes
 from cupyrecon.atomic import staged
 from cupyrecon.backend import NumpyBackend
+from cupyrecon.calibration.curves import require_basis_fits
 from cupyrecon.checks import check_samples
 from cupyrecon.cli.flags import add_reading_flags, given_options
 from cupyrecon.errors import InputError
+from cupyrecon.gating.report import summary_of
 from cupyrecon.io.assembly.labelled import PARTS
 from cupyrecon.io.loading import input_files, open_scan
 from cupyrecon.io.options import LoadOptions
@@ -62,6 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
         require_outputs([preview], inputs, overwrite=arguments.overwrite)
     scan = open_scan(arguments.kspace, options)
     part = prepare(_middle_slice(scan), NumpyBackend())
+    require_basis_fits(part)
     (frames, coils, *_), placement = part.kspace.shape, part.placement
     counts = {axis: len({index.get(axis) for index in scan.indices}) for axis in PARTS}
     maps = "given" if part.sens is not None else "to be estimated" if coils > 1 else "none needed"
@@ -72,8 +75,8 @@ def run(arguments: argparse.Namespace) -> None:
         ("parts", " × ".join(f"{n} {axis}" for axis, n in counts.items() if n > 1) or "1"),
         (
             "image",
-            f"{'×'.join(map(str, placement.crop or part.grid))}, {frames}"
-            f" frame{'s' * (frames > 1)}",
+            f"{'×'.join(map(str, placement.crop or part.grid))}, "
+            f"{'×'.join(map(str, placement.time_shape(frames)))} frame{'s' * (frames > 1)}",
         ),
         ("coils", f"{coils}; maps {maps}"),
         ("sampling", _sampling(part)),
@@ -89,6 +92,8 @@ def run(arguments: argparse.Namespace) -> None:
         ),
         ("memory", f"up to about {format_bytes(memory)} for one part"),
     ]
+    rows += [("gating", summary_of(placement.gating))] if placement.gating else []
+    rows += [("basis", f"{part.order} curves")] if part.has_basis else []
     rows += [("warning", finding) for finding in (*part.warnings, check_samples(part)) if finding]
     if preview:
         with staged(preview) as partial:

@@ -9,16 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from cupyrecon.api.editions import earlier_run, edition_of
-from cupyrecon.api.run import Result
+from cupyrecon.api.run import Result, image_shape
 from cupyrecon.atomic import write_json
 from cupyrecon.backend import select_backend
 from cupyrecon.cli.flags import add_recon_flags, given_options
 from cupyrecon.cli.progress import ProgressDisplay
 from cupyrecon.errors import InputError
+from cupyrecon.gating.report import summary_of_parts
 from cupyrecon.io.loading import input_files, open_scan
 from cupyrecon.io.readers.array_files import read_array
 from cupyrecon.io.records import parameter_file
-from cupyrecon.io.saving import output_format, require_outputs
+from cupyrecon.io.saving import gating_path, output_format, require_outputs
 from cupyrecon.io.writers.maps import map_files, write_maps
 from cupyrecon.job import Settings
 
@@ -124,10 +125,14 @@ def run(arguments: argparse.Namespace) -> None:
         log.info("tuned parameters: %s", params_path)
     for checkpoint in filter(None, checkpoints):
         checkpoint.unlink(missing_ok=True)
-    frames, *grid = results[0].image.shape
+    if results[0].gating:
+        log.info(
+            "gated: %s. See %s", summary_of_parts([r.gating for r in results]), gating_path(output)
+        )
+    times, grid = image_shape(results[0])
     print(
         f"{output}: {f'{len(results)} parts of ' * (len(results) > 1)}{'×'.join(map(str, grid))},"
-        f" {frames} frame{'s' * (frames > 1)}; {method.name},"
+        f" {'×'.join(map(str, times))} frame{'s' * (max(times) > 1)}; {method.name},"
         f" {max(len(r.history) for r in results)}"
         f" iterations, residual {max(r.residual for r in results):.1%};"
         f" {time.perf_counter() - began:.1f} s on {backend.describe()}"

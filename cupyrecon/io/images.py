@@ -44,6 +44,14 @@ def read_series(reference: str, axes: str | None) -> HostArray:
         return labelled.read({}, ("frame", *grid_axes(labelled)), "the series")
 
 
+def write_basis(path: Path, basis: HostArray) -> None:
+    """(frames, coefficients), as .npy or in BART's layout."""
+    if path.suffix.lower() == ".cfl":
+        write_cfl(path, basis, (DIMENSION_OF["echo"], DIMENSION_OF["coefficient"]))
+    else:
+        np.save(path, basis)
+
+
 def write_acquisition(path: Path, acquisition: Acquisition) -> None:
     """One .npz file; or k-space as .cfl, with NAME_sens and NAME_traj beside it."""
     kspace, traj, sens = acquisition.kspace, acquisition.traj, acquisition.sens
@@ -54,11 +62,13 @@ def write_acquisition(path: Path, acquisition: Acquisition) -> None:
             "traj": traj,
             "sens": sens,
             "shape": acquisition.grid,
+            "readout_seconds": acquisition.physiology and acquisition.physiology.readout_seconds,
         }
         with path.open("wb") as stream:
             np.savez(stream, **{name: array for name, array in arrays.items() if array is not None})
         return
-    frame, coil, space = DIMENSION_OF["frame"], DIMENSION_OF["coil"], range(len(acquisition.grid))
+    frame, coil = DIMENSION_OF[acquisition.placement.frame_axis], DIMENSION_OF["coil"]
+    space = range(len(acquisition.grid))
     write_cfl(path, kspace, (frame, coil, *(space if traj is None else (2, 1))))
     if traj is not None:
         in_3d = np.concatenate([traj, np.zeros_like(traj[..., :1])], axis=-1)[..., :3]

@@ -10,7 +10,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.arrays.scan import open_array_scan
 from cupyrecon.io.assembly.raw.scan import open_raw_scan
 from cupyrecon.io.assembly.stacks import with_stacks_split
-from cupyrecon.io.options import LoadOptions, is_keyword
+from cupyrecon.io.options import FILE_OPTIONS, LoadOptions, is_keyword
 from cupyrecon.io.readers.array_files import open_container
 from cupyrecon.io.readers.cfl import pair_of
 from cupyrecon.io.readers.formats import format_of, reading, split_reference
@@ -18,6 +18,7 @@ from cupyrecon.io.readers.ismrmrd import groups_of, open_ismrmrd
 from cupyrecon.io.readers.mrd2 import open_mrd2
 from cupyrecon.io.readers.mrd_stream import open_mrd_stream
 from cupyrecon.io.readers.twix import open_twix
+from cupyrecon.io.signals import read_basis
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import require_known
@@ -76,7 +77,7 @@ def load_options(values: dict[str, Any]) -> LoadOptions:
 
 def input_files(path: Path, options: LoadOptions) -> list[Path]:
     """Every file that `open_scan` would read."""
-    texts = {role: getattr(options, role) for role in ("sens", "traj", "mask")}
+    texts = {role: getattr(options, role) for role in FILE_OPTIONS if role != "seq"}
     named = [path]
     named += [split_reference(t)[0] for role, t in texts.items() if t and not is_keyword(role, t)]
     named += filter(None, [options.sequence_for(path)])
@@ -89,10 +90,12 @@ def input_files(path: Path, options: LoadOptions) -> list[Path]:
 
 
 def _assembled(path: Path, options: LoadOptions) -> Scan:
+    basis = read_basis(options)
     with reading(path):
-        scan = _open(path, options).mapped(lambda part: _checked(part, options))
+        scan = _open(path, options)
+        scan = scan.mapped(lambda part: _checked(replace(part, basis=basis), options))
         if scan.may_be_stack and not options.keep_3d:
-            scan = with_stacks_split(scan, only_whole=options.edition == 1)
+            scan = with_stacks_split(scan, options)
     scan = scan.mapped(lambda part: _with_options(part, options))
     return scan.with_slices_joined() if options.edition > 1 else scan
 

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.spokes import SCHEME
 from cupyrecon.io.readers.cfl import pair_of
 from cupyrecon.io.readers.readouts import USER_COUNTERS
-from cupyrecon.mri.options import Preparation
+from cupyrecon.mri.options import Preparation, is_learnt, motions_in
 from cupyrecon.mri.trajectory import PHYSICAL_UNITS, UNITS
 from cupyrecon.parameters import (
     SWITCH,
@@ -33,17 +34,19 @@ def _read_names(value: Any) -> str:
 
 _AXES = Rule("axis names, such as x,y,coil,frame", _read_names)
 _LENGTH = number(0, above=True)
-FILE_OPTIONS = ("sens", "traj", "mask", "seq")
+FILE_OPTIONS = ("sens", "traj", "mask", "seq", "basis", "gate")
 RAW_OPTIONS = ("group", "lines", "user_counters", "tick_seconds")
 BY_COUNTERS, NO_SEQUENCE = "cartesian", "none"
 _RAW_SUFFIXES = (".dat", ".h5", ".hdf5", ".mrd")
 
 
 def is_keyword(option: str, text: str, folder: Path = Path()) -> bool:
-    """Whether the value of one of the `FILE_OPTIONS` names no file. A file of that name wins."""
+    """Whether the value of one of the `FILE_OPTIONS` names no file."""
+    if option in ("basis", "gate"):  # preparation knows these words too, and has no files
+        return is_learnt(text) if option == "basis" else motions_in(text) is not None
     word = text.lower()
     fits = {"seq": word == NO_SEQUENCE, "traj": word == BY_COUNTERS or SCHEME.fullmatch(word)}
-    path = folder / text
+    path = folder / text  # a file of that name wins
     return bool(fits.get(option)) and not (path.is_file() or pair_of(path)[1].is_file())
 
 
@@ -69,7 +72,9 @@ class LoadOptions(Preparation):
     )
     keep_3d: bool = parameter(False, SWITCH, "do not split a stack of stars into slices")
     frames_from: str | None = parameter(
-        None, choice("phase", "repetition", "both"), "the counter of frames, if a raw file has two"
+        None,
+        choice("phase", "repetition", "both", "echo"),
+        "what counts the frames, if several could",
     )
     encoding: int | None = parameter(
         None, whole(0), "the encoding space, if a raw file has several"
@@ -117,6 +122,15 @@ class LoadOptions(Preparation):
     @property
     def finds_centre(self) -> bool:
         return self.recentre and not self.centre and self.edition > 1
+
+    def takes_echoes_as_frames(self, frames: int, echoes: int) -> bool:
+        """If that is asked for, or a basis has nothing else to run along."""
+        if self.frames_from == "echo" and echoes == 1:
+            raise InputError("frames_from is echo, but the scan has only one")
+        is_cut = self.spokes_per_frame or self.asks_for_gating
+        return self.frames_from == "echo" or bool(
+            self.basis and frames == 1 < echoes and not is_cut
+        )
 
     def sequence_for(self, scan: Path) -> Path | None:
         """The one that is named; or else, with no trajectory named, one beside a raw file."""

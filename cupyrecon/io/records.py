@@ -44,6 +44,7 @@ def make_record(
             "residual": result.residual,
             "warnings": list(result.warnings),
             "seconds": round(result.seconds, 3),
+            **({"gating": result.gating} if result.gating else {}),
         }
         for result in results
     ]

@@ -4,23 +4,29 @@ import functools
 import logging
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.api.run import SET_PREFIX, Result
+import numpy as np
+
+from cupyrecon.api.run import COEFFICIENTS, SET_PREFIX, Result, held_image
 from cupyrecon.atomic import dump_json, require_writable, staged
 from cupyrecon.backend.foreign import adopt, on_host
 from cupyrecon.errors import InputError
 from cupyrecon.io.writers import bids
 from cupyrecon.io.writers.cfl import write_bart
 from cupyrecon.io.writers.dicom import Study, write_dicom
+from cupyrecon.io.writers.gating_plot import write_gating_plot
 from cupyrecon.io.writers.ismrmrd import write_ismrmrd
 from cupyrecon.io.writers.matlab import write_mat
 from cupyrecon.io.writers.nifti import write_nifti
 from cupyrecon.io.writers.npy import write_npy, write_npz
 from cupyrecon.io.writers.preview import write_gif, write_png
-from cupyrecon.io.writers.series import Series
+from cupyrecon.io.writers.series import Frames, Series
 from cupyrecon.mri.acquisition import Placement
+from cupyrecon.mri.expansion import Expansion
+from cupyrecon.mri.options import is_learnt
 
 log = logging.getLogger("cupyrecon")
 
@@ -38,6 +44,14 @@ def output_format(path: Path) -> str:
 
 def record_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.json")
+
+
+def gating_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.gating.png")
+
+
+def basis_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.basis.npy")
 
 
 def part_path(output: Path, part: str) -> Path:
@@ -85,15 +99,24 @@ def _with_sidecar(path: Path, series: Series, folder: Path) -> list[str]:
     return []
 
 
+def _write_beside_record(path: Path, results: Sequence[Result], record: Mapping[str, Any]) -> None:
+    if results[0].gating:
+        write_gating_plot(gating_path(path), [result.placement for result in results])
+    if is_learnt(record["settings"]["basis"] or ""):  # the coefficients mean nothing without it
+        bases = np.array([result.basis for result in results])
+        np.save(basis_path(path), bases if len(bases) > 1 else bases[0])
+
+
 def _write(
     path: Path,
     images: Mapping[str | None, Callable[[], Series]],
     record: Mapping[str, Any] | None,
+    results: Sequence[Result],
     *,
     keep_phase: bool,
     patient_details: bool,
 ) -> None:
-    """The image, each of its named parts, and the record; all of them, or none."""
+    """The image, each of its named parts, and the record with what goes beside it; or none."""
     kind, findings = output_format(path), []
     study = Study(patient_details) if kind == "dcm" else None
     with staged(path) as partial:
@@ -108,6 +131,7 @@ def _write(
                 _PLAIN_WRITERS[kind](target, series)
         warnings = [f"warning: {finding}" for finding in dict.fromkeys(findings)]
         if record is not None:
+            _write_beside_record(partial, results, record)
             dump_json(record_path(partial), {**record, "warnings": record["warnings"] + warnings})
     for line in warnings:
         log.warning("%s", line)
@@ -128,17 +152,18 @@ def write_results(
 ) -> None:
     parts = (None, *_written_parts(results[0]))
     images = {part: functools.partial(series_of, results, part) for part in parts}
-    _write(path, images, record, keep_phase=keep_phase, patient_details=patient_details)
+    _write(path, images, record, results, keep_phase=keep_phase, patient_details=patient_details)
+
+
+def _placed(result: Result, part: str | None) -> tuple[Frames, Placement]:
+    image, placement = held_image(result) if part is None else result.parts[part], result.placement
+    if part == COEFFICIENTS:
+        placement = replace(placement, frame_axis="coefficient", second_time=None).without_times()
+    return image if isinstance(image, Expansion) else on_host(adopt(image, "the image")), placement
 
 
 def series_of(results: Sequence[Result], part: str | None = None) -> Series:
-    images = (result.image if part is None else result.parts[part] for result in results)
-    return Series.of(
-        [
-            (on_host(adopt(i, "the image")), r.placement)
-            for i, r in zip(images, results, strict=True)
-        ]
-    )
+    return Series.of([_placed(result, part) for result in results])
 
 
 def save(
@@ -169,4 +194,4 @@ def save(
     require_outputs(files_of(target), overwrite=overwrite)
     array = on_host(adopt(images, "the image"))
     series = Series.of([(array[None] if array.ndim == 2 else array, Placement())])
-    _write(target, {None: lambda: series}, None, **options)
+    _write(target, {None: lambda: series}, None, (), **options)

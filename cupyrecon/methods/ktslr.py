@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from cupyrecon.backend.terms import Differences, Shape
+from cupyrecon.backend.terms import Shape
 from cupyrecon.errors import InputError
 from cupyrecon.methods import defaults
 from cupyrecon.methods.base import Method, known
@@ -97,9 +97,10 @@ class KtSLR(Method):
         splits = method.block is not None and len(grid) > 1 and min(grid[-2:]) >= 2
         if method.subbands and not splits:
             raise InputError("subbands needs blocks, and a grid of two or three axes")
-        follows = splits and len(grid) == 2 and problem.shape[0] > 1
+        in_time = problem.shape[0] > 1 and not problem.frames.are_coefficients
+        follows = splits and len(grid) == 2 and in_time
         if method.motion and not follows:
-            raise InputError("motion needs blocks, and several frames of a 2-D grid")
+            raise InputError("motion needs blocks, and several frames of a 2-D grid with no basis")
         if method.patches and not (splits and still):
             raise InputError("patches needs blocks, and one frame of at least 16 by 16 pixels")
         best = self.quality == "best" and method.block is not None
@@ -147,7 +148,9 @@ class KtSLR(Method):
     def _sparsifier(self, problem: LeastSquares) -> Transform:
         backend, frames, voxels = problem.backend, problem.shape[0], math.prod(problem.shape[1:])
         if not self.transform:
-            return Gradient(backend, Differences(self.time_weight, self.periodic_time))
+            return Gradient(
+                backend, problem.frames.differences(self.time_weight, self.periodic_time)
+            )
         pairs = [
             [None if m is None else backend.to_device(m, problem.target.dtype) for m in pair]
             for pair in self.transform

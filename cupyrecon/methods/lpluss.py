@@ -4,7 +4,6 @@ MRI with separation of background and dynamic components" (2015)."""
 from dataclasses import dataclass
 from typing import Self
 
-from cupyrecon.backend.terms import Differences
 from cupyrecon.errors import InputError
 from cupyrecon.methods import defaults
 from cupyrecon.methods.base import Method, known
@@ -42,6 +41,8 @@ class LPlusS(Method):
     def resolved(self, problem: LeastSquares) -> Self:
         if problem.shape[0] < 2:
             raise InputError("LPlusS needs at least two frames")
+        if problem.frames.are_coefficients:
+            raise InputError("LPlusS is sparse in time, so it takes no basis")
         if self.rank_weight == 0:
             raise InputError(
                 "rank_weight must be above 0 in LPlusS, or L would take the whole image"
@@ -65,9 +66,9 @@ class LPlusS(Method):
 
     def assemble(self, problem: LeastSquares) -> Solver:
         backend = problem.backend
-        transform: Transform = TemporalFourier(backend)
+        transform: Transform = TemporalFourier(backend, problem.frames.period)
         if self.sparse_in == "differences":
-            transform = Gradient(backend, Differences(1, self.periodic_time, space_weight=0))
+            transform = Gradient(backend, problem.frames.differences(1, self.periodic_time, 0))
         parts = [
             Part("low_rank", [LowRank(Identity(backend), known(self.rank_weight), self.p_rank)]),
             Part("sparse", [Sparsity(transform, known(self.sparse_weight), self.p_sparse)]),

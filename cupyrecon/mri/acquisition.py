@@ -1,7 +1,7 @@
 """One slice of a scan, as arrays in the package's conventions."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +10,11 @@ import numpy as np
 from cupyrecon.backend.foreign import adopt, on_host
 from cupyrecon.backend.terms import Array, HostArray, Shape
 from cupyrecon.errors import InputError
-from cupyrecon.mri.options import Preparation
+from cupyrecon.mri.options import MOST_CURVES, Preparation
 from cupyrecon.mri.trajectory import implied_grid, in_cycles_per_fov, spatial_components
 
 if TYPE_CHECKING:
+    from cupyrecon.mri.physiology import Physiology
     from cupyrecon.mri.slices import SliceParts
 
 
@@ -35,6 +36,17 @@ class Placement:
     stack: Shape | None = None  # for a slice of a stack of stars: the stack's axis and length
     trigger_seconds: float | None = None  # for a cine: from the R wave to its first frame
     uneven_times: tuple[float, ...] | None = None  # of the frames in s, if far from evenly spaced
+    frame_axis: str = "frame"  # or "echo" or "coefficient", if those stand as the frames
+    periodic: bool = False  # the frames are the phases of a heartbeat
+    second_time: int | None = None  # the length of a second time axis; the frames are its inner one
+    gating: Mapping[str, Any] | None = field(default=None, repr=False)  # see `Gating.report`
+
+    def without_times(self) -> "Placement":
+        return replace(self, frame_seconds=None, trigger_seconds=None, uneven_times=None)
+
+    def time_shape(self, frames: int) -> Shape:
+        """Of so many frames in all."""
+        return (self.second_time, frames // self.second_time) if self.second_time else (frames,)
 
     def frame_times(self, frames: int) -> HostArray:
         """In seconds from the first; all 0 if they are unknown."""
@@ -64,6 +76,11 @@ class Acquisition:
         default=(), repr=False
     )  # of `warnings`: the whole file's
     readouts_last: bool = field(default=False, repr=False)  # known to run along the last axis
+    basis: Array | None = field(default=None, repr=False)  # (frames, coefficients)
+    physiology: "Physiology | None" = field(default=None, repr=False)  # to gate it by
+    # If set, the samples are still in the file, and `kspace` only has their shape. It takes the
+    # frame and place of some readouts, and returns them: (…, coils, samples).
+    fetch: Callable[[HostArray, HostArray], HostArray] | None = field(default=None, repr=False)
 
     # What preparation adds.
     prepared: bool = field(default=False, repr=False)
@@ -74,6 +91,17 @@ class Acquisition:
     @property
     def grid(self) -> Shape:
         return tuple(self.shape or self.kspace.shape[2:])
+
+    @property
+    def has_basis(self) -> bool:
+        """One that was given, or is still to be learnt."""
+        return self.basis is not None or bool(self.options.learnt_curves)
+
+    @property
+    def order(self) -> int:
+        """How many images are solved for: one for each frame, or for each curve of a basis."""
+        given = None if self.basis is None else self.basis.shape[1]
+        return int(given or self.options.learnt_curves or len(self.kspace))
 
     @property
     def taken(self) -> HostArray:
@@ -128,6 +156,7 @@ class Acquisition:
             weights=weights,
             traj=traj,
             sens=None if sens is None else _full_maps(sens, kspace.shape[1], grid),
+            basis=None if self.basis is None else _checked_basis(self.basis),
             shape=grid,
             traj_units=None if traj is None else "fov",
         )
@@ -150,7 +179,7 @@ class Acquisition:
         if grid is None and sens is not None:
             grid = grid_of_maps(sens.shape, kspace.shape[1], traj)
         grid = None if grid is None else _as_grid(grid)
-        traj = spatial_components(traj.astype(float), grid)
+        traj = spatial_components(traj.astype(float, copy=False), grid)
         grid = grid or _as_grid(implied_grid(traj, self.traj_units))
         if traj.shape[-1] != len(grid):
             raise InputError(
@@ -171,6 +200,21 @@ def _finite_on_host(array: Any, name: str) -> HostArray:
     if not np.isfinite(values).all():
         raise InputError(f"{name} holds NaN or infinity")
     return values
+
+
+def _checked_basis(given: Any) -> HostArray:
+    basis = _finite_on_host(given, "the basis")
+    basis = basis[:, None] if basis.ndim == 1 else basis
+    if basis.ndim != 2 or not 0 < basis.shape[1] <= min(len(basis), MOST_CURVES):
+        raise InputError(
+            f"the basis has shape {basis.shape}, but must be (frames, coefficients), with no more"
+            f" coefficients than frames, and at most {MOST_CURVES}"
+        )
+    sizes = np.abs(basis).max(axis=0).astype(float)
+    values = np.linalg.svd(basis / np.where(sizes, sizes, 1), compute_uv=False)
+    if values[-1] <= 1e-6 * values[0]:
+        raise InputError("a curve of the basis is zero, or a mix of the others. Leave it out")
+    return basis
 
 
 def _full_cartesian(kspace: Array, mask: HostArray | None, sens: Array | None) -> Array:

@@ -11,7 +11,7 @@ from cupyrecon.backend.foreign import on_host
 from cupyrecon.backend.terms import Array, HostArray, real_dtype, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition
-from cupyrecon.mri.problem import pose
+from cupyrecon.mri.problem import grid_encoding, off_grid_encoding, pose
 from cupyrecon.mri.readouts import along_readout
 from cupyrecon.operators.cartesian import CartesianEncoding, collapse_constant_axes
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
@@ -45,24 +45,23 @@ def _held_runs(mask: HostArray, axis: int, rng: np.random.Generator) -> HostArra
 class Holdout:
     def __init__(self, acquisition: Acquisition, backend: Backend, dtype: DTypeLike) -> None:
         kspace, traj, rng = acquisition.kspace, acquisition.traj, np.random.default_rng(0)
-        mask, series = acquisition.taken, (len(kspace), *acquisition.grid)
+        mask = acquisition.taken
         if traj is None:
             held, weights = _held_lines(mask, rng)
         else:
             held = _held_runs(mask, along_readout(acquisition), rng)
-            weights = NonCartesianEncoding(
-                series, traj, mask, None, backend, dtype
-            ).weights.reshape(mask.shape)
+            weights = off_grid_encoding(acquisition, mask, None, backend, dtype).weights
+            weights = weights.reshape(mask.shape)
         if not held.any():
             raise InputError("this scan has too few readouts to hold any out for tuning")
         posed = pose(replace(acquisition, mask=mask & ~held), backend, dtype)
         self.posed, maps = posed, posed.encoding.maps
         self._encoding: CartesianEncoding | NonCartesianEncoding
         if traj is None:
-            self._encoding = CartesianEncoding(series, held, maps, backend, dtype)
+            self._encoding = grid_encoding(acquisition, held, maps, backend, dtype)
             self._home = backend
         else:
-            self._encoding = NonCartesianEncoding(series, traj, held, maps, backend, dtype)
+            self._encoding = off_grid_encoding(acquisition, held, maps, backend, dtype)
             self._home = home_of(kspace, backend)
         self._kspace, self._gain = kspace, posed.gain
         self._weights = self._home.to_device(held * weights * acquisition.trust, real_dtype(dtype))
@@ -70,7 +69,7 @@ class Holdout:
     def error(self, x: Array) -> float:
         """The weighted squared error with which `x` predicts the held-out samples."""
         home, predicted, total = self._home, self._encoding.forward(x), 0
-        for frames in home.chunks(len(x), 4 * predicted[0].nbytes):
+        for frames in home.chunks(len(predicted), 4 * predicted[0].nbytes):
             missed = predicted[frames] - home.to_device(self._kspace[frames]) * self._gain
             total = total + (squared(missed).sum(axis=1) * self._weights[frames]).sum()
         return float(on_host(total))

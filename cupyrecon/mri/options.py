@@ -1,12 +1,43 @@
 """The options that say how a scan is prepared and calibrated."""
 
+import os
+import re
 from dataclasses import dataclass
+from typing import Any
 
-from cupyrecon.parameters import SWITCH, Parameters, number, parameter, whole
+from cupyrecon.parameters import SWITCH, Parameters, Rule, checked, listed, number, parameter, whole
 
 EDITION = 2  # rises when the same scan and options come to pose another problem
 MOST_MAP_SETS = 4
 WIDEST_FIELD = 2.0
+MOST_CURVES, MOST_PHASES = 64, 1000
+CARDIAC, RESPIRATORY, NO_GATING = "cardiac", "respiratory", "none"
+_LEARNT = re.compile(r"auto\s*:\s*([-+.\d]*)", re.IGNORECASE)
+
+
+def motions_in(gate: str) -> tuple[str, ...] | None:
+    """Those that the option names, in its order; None if it names a file."""
+    words = tuple(re.split(r"[\s,;+]+", gate.strip().lower()))
+    if words == (NO_GATING,):
+        return ()
+    return words if set(words) <= {CARDIAC, RESPIRATORY} and len(set(words)) == len(words) else None
+
+
+def is_learnt(basis: str) -> bool:
+    return bool(_LEARNT.fullmatch(basis.strip()))
+
+
+def _read_basis(value: Any) -> str:
+    text = os.fsdecode(value)
+    learnt = _LEARNT.fullmatch(text.strip())
+    if text.strip().lower() == "auto":
+        raise ValueError
+    return f"auto:{whole(1, MOST_CURVES).read(learnt[1])}" if learnt else text
+
+
+_BASIS = Rule(f"a file, or auto:K with K from 1 to {MOST_CURVES}", _read_basis)
+_GATE = Rule("cardiac, respiratory, both with a comma, none, or a file", os.fsdecode)
+_PHASES = listed(whole(1, MOST_PHASES), f"one or two whole numbers from 1 to {MOST_PHASES}", 1, 2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,6 +46,18 @@ class Preparation(Parameters):
 
     spokes_per_frame: int | None = parameter(None, whole(), "cut continuous spokes into frames")
     frame_seconds: float | None = parameter(None, number(0, above=True), "the time between frames")
+    gate: str | None = parameter(
+        None, _GATE, "sort by motion: cardiac, respiratory, cardiac,respiratory, none, or a FILE"
+    )
+    phases: tuple[int, ...] | None = parameter(
+        None, _PHASES, "the bins of each motion in --gate, such as 20 or 20,4"
+    )
+    readout_seconds: float | None = parameter(
+        None, number(0, above=True), "the time between readouts, to gate a scan with no time stamps"
+    )
+    basis: str | None = parameter(
+        None, _BASIS, "curves that the frames are a mix of: FILE, or auto:K to learn K of them"
+    )
     correct_delays: bool | None = parameter(
         None, SWITCH, "correct radial gradient delays; by default, if that clearly helps"
     )
@@ -33,3 +76,16 @@ class Preparation(Parameters):
     edition: int = parameter(
         EDITION, whole(1, EDITION), "1 prepares the scan and estimates maps as release 0.1.0 did"
     )
+
+    def __post_init__(self) -> None:
+        if isinstance(self.basis, str) and self.basis.lower() == "auto":  # not to pass for None
+            checked("basis", self.basis, _BASIS)
+        super().__post_init__()
+
+    @property
+    def learnt_curves(self) -> int | None:
+        return int(self.basis[5:]) if self.basis and is_learnt(self.basis) else None
+
+    @property
+    def asks_for_gating(self) -> bool:
+        return self.gate is not None and motions_in(self.gate) != ()

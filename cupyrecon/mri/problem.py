@@ -11,19 +11,24 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, Shape, as_sets, real_dtype, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.expansion import combined_sets
 from cupyrecon.mri.noise import noise_and_detail
 from cupyrecon.mri.padding import zero_padding
-from cupyrecon.operators.base import LeastSquares, Statistics
+from cupyrecon.operators.base import FrameAxes, LeastSquares, Statistics
 from cupyrecon.operators.cartesian import CartesianEncoding, collapse_constant_axes
 from cupyrecon.operators.coils import CoilEncoding
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
+from cupyrecon.operators.subspace import CartesianSubspace, NonCartesianSubspace, Subspace
 
 _WEAKEST_MAP = 0.02  # of the strongest; dividing by less would only magnify noise
 
 
 @dataclass(frozen=True)
 class Posed:
-    """A problem, with the way back from its unknown to the image."""
+    """A problem, with the way back from its unknown to the image.
+
+    With a `subspace`, the frames of the unknown and of its images are the coefficients.
+    """
 
     problem: LeastSquares
     encoding: CoilEncoding
@@ -34,6 +39,7 @@ class Posed:
     thermal_noise: float  # its deviation in one sample of that data
     observations: float  # the samples' weights, summed over frames and coils
     edition: int
+    subspace: Subspace | None = None
     total_error: float | None = None  # as `thermal_noise`, once it has been measured
 
     @property
@@ -44,25 +50,29 @@ class Posed:
         """Each set's image, in the data's scale: (frames, sets, *crop)."""
         lit = self.shading != 0
         images = self.encoding.by_set(x) * (lit / (self.shading + ~lit)) * self.problem.scale
-        sampled = np.flatnonzero(~self.empty)
+        period = self.problem.frames.period or len(x)
         for frame in np.flatnonzero(self.empty).tolist():
-            place = float(np.interp(frame, sampled, range(len(sampled))))
-            before, after = (images[int(sampled[near(place)])] for near in (math.floor, math.ceil))
-            images[frame] = before + place % 1 * (after - before)
-        return self.problem.backend.to_device(images[(..., *self._kept)], x.dtype)
+            start = frame - frame % period
+            sampled = start + np.flatnonzero(~self.empty[start : start + period])
+            if len(sampled):
+                place = float(np.interp(frame, sampled, range(len(sampled))))
+                before, after = (images[int(sampled[to(place)])] for to in (math.floor, math.ceil))
+                images[frame] = before + place % 1 * (after - before)
+        backend, images = self.problem.backend, images[(..., *self._kept)]
+        if self.subspace:
+            images = backend.xp.tensordot(backend.to_device(self.subspace.to_basis), images, 1)
+        return backend.to_device(images, x.dtype)
 
     def to_image(self, x: Array) -> Array:
-        """(frames, *crop). Of several sets: their root sum of squares, with the first's phase."""
-        xp, images = self.problem.backend.xp, self.to_sets(x)
-        if self.encoding.sets == 1:
-            return images[:, 0]
-        scale = self.problem.scale  # taken out, since the data's own may not bear squaring
-        magnitude = xp.sqrt(squared(images / scale).sum(axis=1)) * scale
-        return (magnitude * xp.exp(1j * xp.angle(images[:, 0]))).astype(x.dtype)
+        """(frames, *crop)."""
+        return combined_sets(self.to_sets(x), self.problem.backend.xp)
 
     def from_image(self, image: Array) -> Array:
-        """The unknown that has this image in its first set."""
+        """The unknown that has this series, or its part within the subspace, in its first set."""
         backend = self.problem.backend
+        if self.subspace:
+            projection = backend.to_device(np.linalg.pinv(self.subspace.curves))
+            image = backend.xp.tensordot(projection, backend.to_device(image), 1)
         x = backend.xp.zeros(self.problem.shape, self.problem.target.dtype)
         images = self.encoding.by_set(x)
         images[(slice(None), 0, *self._kept)] = backend.to_device(image) / self.problem.scale
@@ -106,6 +116,27 @@ class _Sampling:
     sample_weight: float  # ΣW² / ΣW
 
 
+def grid_encoding(
+    scan: Acquisition, weights: HostArray, maps: Array | None, backend: Backend, dtype: DTypeLike
+) -> CartesianEncoding:
+    if scan.basis is not None:
+        return CartesianSubspace(Subspace.of(scan.basis), scan.grid, weights, maps, backend, dtype)
+    return CartesianEncoding((len(scan.kspace), *scan.grid), weights, maps, backend, dtype)
+
+
+def off_grid_encoding(
+    scan: Acquisition,
+    weights: HostArray | None,
+    maps: Array | None,
+    backend: Backend,
+    dtype: DTypeLike,
+) -> NonCartesianEncoding:
+    arguments = (np.asarray(scan.traj), weights, maps, backend, dtype)
+    if scan.basis is not None:
+        return NonCartesianSubspace(Subspace.of(scan.basis), scan.grid, *arguments)
+    return NonCartesianEncoding((len(scan.kspace), *scan.grid), *arguments)
+
+
 def _on_grid(
     scan: Acquisition, maps: Array | None, backend: Backend, dtype: DTypeLike
 ) -> _Sampling:
@@ -120,13 +151,20 @@ def _on_grid(
         # The model would extrapolate into it, and draw stripes. So it counts as measured zeros.
         weights, outside = np.maximum(compact, padding), home.to_device(padding[:, None])
         kspace = kspace * ~outside if (kspace[0] * outside[0]).any() else kspace
+    encoding = grid_encoding(scan, weights, maps, backend, dtype)
+    energy, coverage, sample_weight = power.sum(), compact.mean(), 1.0
+    if isinstance(encoding, CartesianSubspace):
+        balance = encoding.balance
+        summed = by_frame.sum(axis=0) * balance
+        energy, coverage = (power * balance).sum(), summed.mean() / scan.order
+        sample_weight = (summed * balance).sum() / summed.sum()
     return _Sampling(
-        CartesianEncoding((len(kspace), *scan.grid), weights, maps, backend, dtype),
+        encoding,
         kspace,
-        energy=float(power.sum()),
+        energy=float(energy),
         frame_energy=float((power / np.maximum(trust.sum(axis=0), 1)).sum()),
-        coverage=float(compact.mean()),
-        sample_weight=1.0,
+        coverage=float(coverage),
+        sample_weight=float(sample_weight),
     )
 
 
@@ -134,9 +172,10 @@ def _off_grid(
     scan: Acquisition, maps: Array | None, backend: Backend, dtype: DTypeLike
 ) -> _Sampling:
     trust = None if scan.mask is None and scan.weights is None else scan.trust
-    series = (len(scan.kspace), *scan.grid)
-    encoding = NonCartesianEncoding(series, np.asarray(scan.traj), trust, maps, backend, dtype)
-    weights = encoding.weights
+    encoding = off_grid_encoding(scan, trust, maps, backend, dtype)
+    weights = (
+        encoding.weights if scan.basis is None else encoding.weights.reshape(len(scan.kspace), -1)
+    )
     powers = np.stack([squared(frame * scan.gain).sum(axis=0).ravel() for frame in scan.kspace])
     energy = float((powers * weights).sum(dtype=float))
     return _Sampling(
@@ -144,7 +183,9 @@ def _off_grid(
         scan.kspace,
         energy,
         frame_energy=energy / np.count_nonzero(~empty_frames(scan)),
-        coverage=float(weights.sum(axis=1).mean()) / math.prod(scan.grid),
+        coverage=float(weights.sum(axis=1).mean())
+        * (len(powers) / scan.order)
+        / math.prod(scan.grid),
         sample_weight=float(squared(weights).sum() / weights.sum()),
     )
 
@@ -159,13 +200,23 @@ def _fill(series: Array, backend: Backend) -> float:
 
 
 def empty_frames(scan: Acquisition) -> HostArray:
-    """For each frame: whether it has no sample."""
+    """For each frame of the unknown: whether it has no sample."""
+    if scan.basis is not None:
+        return np.zeros(scan.order, bool)
     return np.array([not frame.any() for frame in scan.taken])
+
+
+def _frame_axes(scan: Acquisition) -> FrameAxes:
+    if scan.basis is not None:
+        return FrameAxes(are_coefficients=True)
+    placement = scan.placement
+    period = placement.second_time and placement.time_shape(len(scan.kspace))[-1]
+    return FrameAxes(period, placement.periodic)
 
 
 def pose(scan: Acquisition, backend: Backend, dtype: DTypeLike) -> Posed:
     """The problem of a scan that is prepared, and calibrated if it has several coils."""
-    (frames, coils), voxels = scan.kspace.shape[:2], math.prod(scan.grid)
+    coils, voxels = scan.kspace.shape[1], math.prod(scan.grid)
     maps, shading, map_peak = _normalised_maps(scan, backend, dtype)
     sampling = (_on_grid if scan.traj is None else _off_grid)(scan, maps, backend, dtype)
     if not sampling.energy:
@@ -191,6 +242,7 @@ def pose(scan: Acquisition, backend: Backend, dtype: DTypeLike) -> Posed:
             sample_weight=sampling.sample_weight,
             coherent=True,
         ),
+        frames=_frame_axes(scan),
     )
     return Posed(
         problem,
@@ -200,6 +252,7 @@ def pose(scan: Acquisition, backend: Backend, dtype: DTypeLike) -> Posed:
         empty=empty_frames(scan),
         gain=gain,
         thermal_noise=noise,
-        observations=sampling.coverage * frames * coils * voxels,
+        observations=sampling.coverage * scan.order * coils * voxels,
         edition=scan.options.edition,
+        subspace=None if scan.basis is None else Subspace.of(scan.basis),
     )

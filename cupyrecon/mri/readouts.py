@@ -50,6 +50,54 @@ def as_readouts(scan: Acquisition) -> Acquisition:
     )
 
 
+def fetched(scan: Acquisition, frame: HostArray, place: HostArray) -> HostArray:
+    """Some readouts of a scan that is laid out by `as_readouts`: (…, coils, samples)."""
+    return np.asarray(scan.fetch(frame, place) if scan.fetch else scan.kspace[frame, :, place])
+
+
+def regrouped(
+    scan: Acquisition, readouts: tuple[HostArray, ...], frame_of: HostArray, frames: int
+) -> Acquisition:
+    """With these `readouts`, by frame and place, in new frames; or left out, for a frame of −1.
+
+    Frames with fewer than others are padded, and masked.
+    """
+    kept = np.flatnonzero(frame_of >= 0)
+    slots = ranks_within(frame_of[kept])
+    source = np.full((frames, slots.max() + 1), -1)
+    source[frame_of[kept], slots] = kept
+    (frame, place), is_there = (index[source] for index in readouts), source >= 0
+    own = scan
+
+    def fetch(new_frame: HostArray, new_place: HostArray) -> HostArray:
+        return fetched(own, frame[new_frame, new_place], place[new_frame, new_place])
+
+    if scan.fetch:
+        shape = (frames, scan.kspace.shape[1], source.shape[1], scan.kspace.shape[3])
+        scan = replace(scan, kspace=np.broadcast_to(np.complex64(0), shape), fetch=fetch)
+    else:
+        values = fetched(scan, frame, place)
+        values[~is_there] = 0
+        scan = replace(scan, kspace=values.swapaxes(1, 2))
+    return replace(
+        scan,
+        traj=np.asarray(own.traj)[frame, place],
+        mask=own.taken[frame, place] & is_there[..., None],
+        weights=None if own.weights is None else own.weights[frame, place],
+    )
+
+
+def partitions_of(scan: Acquisition, readouts: tuple[HostArray, ...]) -> HostArray:
+    """The partition of each of these readouts; all 0 unless the scan is a stack."""
+    traj = np.asarray(scan.traj)
+    if traj.shape[-1] == 3 and scan.options.edition > 1:
+        for heights in (traj[..., axis][readouts] for axis in (2, 0, 1)):
+            if (np.abs(heights - heights[:, :1]) * scan.taken[readouts]).max() < 1e-3:
+                partitions = np.unique(heights[:, 0].round(2), return_inverse=True)[1]
+                return partitions if np.bincount(partitions).max() > 1 else 0 * partitions
+    return np.zeros(len(readouts[0]), int)
+
+
 def ranks_within(groups: HostArray) -> HostArray:
     """For each readout, how many earlier ones are of the same group."""
     order, ranks = np.argsort(groups, kind="stable"), np.empty(len(groups), np.int64)

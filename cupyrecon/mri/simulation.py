@@ -27,6 +27,11 @@ def ring_of_coils(coils: int, grid: Shape) -> HostArray:
     return normalised
 
 
+def complex_noise(shape: Shape, rng: np.random.Generator) -> HostArray:
+    """With unit variance in each of its two parts."""
+    return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
+
+
 def simulate(
     series: HostArray,
     pattern: str = "radial",
@@ -67,9 +72,6 @@ def simulate(
         kspace = encoding.forward(series.astype(dtype))
     deviation = noise * float(np.linalg.norm(series.astype(complex))) / np.sqrt(2 * series.size)
     for index, frame in enumerate(kspace):
-        added = (
-            deviation
-            * rng.standard_normal((*frame.shape, 2), np.float32).view(np.complex64)[..., 0]
-        )
+        added = deviation * complex_noise(frame.shape, rng)
         frame += added if mask is None else added * mask[index]
     return Acquisition(kspace, mask, traj, sens, grid)

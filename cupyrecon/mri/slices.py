@@ -12,7 +12,9 @@ from typing import Any, Literal, TypeVar
 from cupyrecon.mri.acquisition import Acquisition
 
 T = TypeVar("T")
-Question = Literal["centre", "broken coils", "whitening", "compression", "field of view", "maps"]
+Question = Literal[
+    "centre", "gating", "broken coils", "whitening", "compression", "field of view", "maps"
+]
 COIL_QUESTIONS: set[Question] = {"broken coils", "whitening", "compression"}
 
 

@@ -92,8 +92,7 @@ def in_cycles_per_fov(traj: HostArray, units: str | None, grid: Shape) -> HostAr
             f" is {reach:.0%} of the k-space of a grid of {grid}. Check the image size, or set"
             f" {_OPTION} to one of: {'; '.join(f'{k}, {v}' for k, v in UNITS.items())}"
         )
-    converted: HostArray = traj * to_cycles_per_fov(units or "fov", grid)
-    return converted
+    return traj if units in (None, "fov") else np.asarray(traj * to_cycles_per_fov(units, grid))
 
 
 def readout_axis(traj: HostArray) -> int:

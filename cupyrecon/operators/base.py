@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.terms import Array, LinearMap, Shape, real_dtype
+from cupyrecon.backend.terms import Array, Differences, LinearMap, Shape, real_dtype
 
 _LANCZOS_STEPS = 10
 _LANCZOS_MARGIN = 1.04  # the estimate comes from below
@@ -84,6 +84,21 @@ class Statistics:
 
 
 @dataclass(frozen=True)
+class FrameAxes:
+    """What the first axis of a problem's unknown runs over."""
+
+    period: int | None = None  # see `Differences`
+    periodic: bool = False  # they are the phases of a cycle
+    are_coefficients: bool = False  # of a basis, so they have no order in time
+
+    def differences(
+        self, time_weight: float, periodic: bool, space_weight: float = 1
+    ) -> Differences:
+        time_weight *= not self.are_coefficients
+        return Differences(time_weight, periodic or self.periodic, space_weight, self.period)
+
+
+@dataclass(frozen=True)
 class LeastSquares:
     """½‖A x − y‖², scaled so that x has an RMS of about 1 and ‖AᴴA‖ is about 1."""
 
@@ -95,6 +110,7 @@ class LeastSquares:
     spectrum: Array | None  # see `Operator.spectrum`
     scale: float  # x · scale is the image in the data's own units
     statistics: Statistics = Statistics()
+    frames: FrameAxes = FrameAxes()
     real: bool = False
     start: Array | None = None  # an image to start from, already scaled
 

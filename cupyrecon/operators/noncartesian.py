@@ -90,6 +90,10 @@ class NonCartesianEncoding(CoilEncoding):
         angles = self._angles[frame % len(self._angles), :, -1]
         return plan, np.exp(1j * (self.grid[-1] // 2) * angles).astype(plan.dtype)
 
+    def _weights_for(self, valid: HostArray, density: HostArray) -> HostArray:
+        """From m and Σⱼ mⱼ|⟨aᵢ, aⱼ⟩|², for one frame."""
+        return np.asarray(valid / np.maximum(density, 1))
+
     @functools.cached_property
     def weights(self) -> HostArray:
         """(frames or 1, samples), flattened."""
@@ -102,7 +106,7 @@ class NonCartesianEncoding(CoilEncoding):
             plan, phases = self._lag_plan(frame, window.shape[:-1], rough=True)
             valid = self._valid[frame % len(self._valid)].ravel()
             density = plan.execute_adjoint(plan.execute(valid * phases) * window) * phases.conj()
-            return valid / np.maximum(density.real, 1)
+            return self._weights_for(valid, density.real)
 
         return self._for_each(
             self._patterns, self._angles.shape[1:2], real_dtype(self.dtype), weigh
@@ -127,10 +131,14 @@ class NonCartesianEncoding(CoilEncoding):
 
         return self._for_each(len(x), (self.coils, *self.samples), self.dtype, sample)
 
+    def _weighted(self, data: HostArray, frame: int, gain: float) -> HostArray:
+        """One frame's W (gain · data): (coils, samples)."""
+        weights = self.weights[frame % len(self.weights)]
+        return np.asarray((data[frame] * gain).reshape(data.shape[1], -1) * weights)
+
     def _gridded(self, data: HostArray, frame: int, gain: float) -> HostArray:
         """One frame's Fᴴ W (gain · data) for each coil, not yet divided by √voxels."""
-        coils, weights = data.shape[1], self.weights
-        samples = (data[frame] * gain).reshape(coils, -1) * weights[frame % len(weights)]
+        coils, samples = data.shape[1], self._weighted(data, frame, gain)
         plan = self._plan(frame, self.grid, n_trans=coils)
         images: HostArray = plan.execute(np.ascontiguousarray(samples, self.dtype))
         return images.reshape(coils, *self.grid)
@@ -149,21 +157,25 @@ class NonCartesianEncoding(CoilEncoding):
             images = self._gridded(data, frame, gain) * conjugates
             return images.sum(axis=1).reshape(self.shape[1:])
 
-        combined = self._for_each(len(data), self.shape[1:], self.dtype, combine)
+        combined = self._for_each(self.shape[0], self.shape[1:], self.dtype, combine)
         return self.backend.to_device(combined)
 
-    @functools.cached_property
-    def _toeplitz_spectrum(self) -> Array:
-        padded, weights = toeplitz_shape(self.grid), self.weights
+    def _spectra(self, count: int, weights_of: Callable[[int], HostArray]) -> Array:
+        """Of the point-spread functions of so many real weightings of the frames' samples."""
+        padded, _ = toeplitz_shape(self.grid), self.weights
         gain, axes = math.prod(padded) / math.prod(self.grid), tuple(range(len(padded)))
 
         def transform(frame: int) -> Array:
             plan, phases = self._lag_plan(frame, padded[:-1])
-            taps = np.fft.ifftshift(plan.execute(weights[frame] * phases), axes[:-1])
+            taps = np.fft.ifftshift(plan.execute(weights_of(frame) * phases), axes[:-1])
             return np.fft.irfftn(taps.conj(), padded, axes) * gain
 
-        spectrum = self._for_each(self._patterns, padded, real_dtype(self.dtype), transform)
-        return self.backend.to_device(spectrum)
+        spectra = self._for_each(count, padded, real_dtype(self.dtype), transform)
+        return self.backend.to_device(spectra)
+
+    @functools.cached_property
+    def _toeplitz_spectrum(self) -> Array:
+        return self._spectra(self._patterns, self.weights.__getitem__)
 
     def transfer(self) -> Array:
         return self._toeplitz_spectrum

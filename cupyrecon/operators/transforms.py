@@ -54,14 +54,23 @@ class Gradient(Transform):
         return out
 
 
+@dataclass(frozen=True)
 class TemporalFourier(Transform):
+    """Along time; or with a `period`, along the first of two time axes."""
+
+    period: int | None = None
     unitary = True
 
+    def _transformed(self, x: Array, *, inverse: bool) -> Array:
+        period = self.period or len(x)
+        cycles = x.reshape(-1, period, x.size // len(x)) / math.sqrt(period)
+        return self.backend.fft(cycles, (1,), inverse=inverse).reshape(x.shape)
+
     def forward(self, x: Array) -> Array:
-        return self.backend.fft(x / math.sqrt(len(x)), (0,))[None]
+        return self._transformed(x, inverse=False)[None]
 
     def adjoint(self, field: Array) -> Array:
-        return self.backend.fft(field[0] / math.sqrt(field.shape[1]), (0,), inverse=True)
+        return self._transformed(field[0], inverse=True)
 
 
 @dataclass(frozen=True)

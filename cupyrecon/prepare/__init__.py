@@ -12,6 +12,7 @@ from cupyrecon.prepare.broken_coils import drop_broken_coils
 from cupyrecon.prepare.compress import compress_coils, is_compressed
 from cupyrecon.prepare.delays import correct_delays
 from cupyrecon.prepare.frames import sort_into_frames
+from cupyrecon.prepare.gate import gate
 from cupyrecon.prepare.recentre import recentre
 from cupyrecon.prepare.samples import find_samples
 from cupyrecon.prepare.spikes import mask_spikes
@@ -21,6 +22,7 @@ from cupyrecon.prepare.whiten import whiten
 def _steps(scan: Acquisition, backend: Backend) -> Acquisition:
     scan = find_samples(scan, backend)
     scan = recentre(scan, backend)
+    scan = gate(scan)
     scan = sort_into_frames(scan)
     scan = drop_broken_coils(scan, backend)
     scan = mask_spikes(scan, backend)
@@ -52,7 +54,10 @@ def prepare_for_load(scan: Acquisition, backend: Backend) -> Acquisition:
 
     Unless the coils have to be mixed, they stay the file's own, so that maps for those still fit.
     """
-    if scan.noise is not None or is_compressed(scan):
+    is_ungated = scan.placement.gating is None and (
+        scan.options.asks_for_gating or scan.options.phases
+    )
+    if scan.noise is not None or is_compressed(scan) or is_ungated:
         return prepare(scan, backend)
     if scan.options.spokes_per_frame or scan.options.correct_delays:
         scan = find_samples(scan, backend)

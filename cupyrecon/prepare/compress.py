@@ -25,7 +25,8 @@ def is_compressed(scan: Acquisition) -> bool:
 def _principal_coils(scan: Acquisition, backend: Backend) -> HostArray:
     """(virtual coils, coils): as many as were asked for, or as hold nearly all the energy."""
     home, coils, covariance = home_of(scan.kspace, backend), scan.kspace.shape[1], 0
-    for frame in range(0, len(scan.kspace), len(scan.kspace) // 16 + 1):
+    stride = 1 if scan.has_basis else len(scan.kspace) // 16 + 1  # those frames have few samples
+    for frame in range(0, len(scan.kspace), stride):
         samples = scan.kspace[frame].reshape(coils, -1).astype(complex) * scan.gain
         if scan.options.edition > 1:  # spikes would take virtual coils for themselves
             samples = samples * home.to_device(scan.taken[frame].ravel())

@@ -60,7 +60,8 @@ def plan_quadratic(
     problem: LeastSquares, terms: Sequence[tuple[Transform, float]], cg_steps: int
 ) -> LinearMap:
     """(b, x) ↦ x in place, for terms (Gᵢ, ρᵢ): exact in the FFT domain if possible, else by CG."""
-    if problem.spectrum is not None and all(g.unitary or isinstance(g, Gradient) for g, _ in terms):
+    is_simple = all(g.unitary or isinstance(g, Gradient) for g, _ in terms)
+    if problem.spectrum is not None and is_simple and not problem.frames.period:
         return _closed_form(problem, terms)
 
     def apply(x: Array, out: Array) -> None:

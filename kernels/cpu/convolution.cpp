@@ -2,173 +2,40 @@
 // a time, so that a coil image never leaves the cache. cupyrecon/backend/cpu_convolution.py packs
 // the maps S and the spectrum K in the order that these loops read them. With several sets of maps, a
 // frame holds one image for each set, and a coil sees their sum.
-#include "cpu/fft.h"
+#include "cpu/plane.h"
 
 namespace {
 
-// Two rows of a lanes-by-lanes tile, once their off-diagonal squares of this side are swapped.
-template <int side, bool lower>
-constexpr int swapped(int lane) {
-    return (lane & side ? WIDTH + lane - side : lane) + lower * side;
-}
-
-template <int side = WIDTH / 2>
-INLINE void transpose(Lanes* tile) {
-#pragma GCC unroll 8
-    for (int row = 0; row < WIDTH; ++row) {
-        if (row & side) continue;
-        const Lanes upper = tile[row], lower = tile[row + side];
-        tile[row] = pick<swapped<side, false>>(upper, lower);
-        tile[row + side] = pick<swapped<side, true>>(upper, lower);
-    }
-    if constexpr (side > 1) transpose<side / 2>(tile);
-}
-
-INLINE void transpose(const Wide* from, Wide* to) {
-#pragma GCC unroll 2
-    for (Lanes Wide::*part : {&Wide::re, &Wide::im}) {
-        Lanes tile[WIDTH];
-#pragma GCC unroll 8
-        for (int row = 0; row < WIDTH; ++row) tile[row] = from[row].*part;
-        transpose(tile);
-#pragma GCC unroll 8
-        for (int row = 0; row < WIDTH; ++row) to[row].*part = tile[row];
-    }
-}
-
-Index groups_of(Index count) { return (count + WIDTH - 1) / WIDTH; }
-
-// A plane is held as strips: WIDTH columns side by side in the lanes, one Wide for each row.
-struct Plane {
-    Index sets, rows, columns, row_stride, column_stride;
-    Fft down, across;  // across.length is 0 if only the first axis is transformed
-    Index strips = groups_of(columns), bands = groups_of(down.length);
-    Index strip_length = bands * WIDTH, size = strips * rows;
-    std::vector<Wide> image, sum, spectra, band;
-
-    void allocate() {
-        image.resize(sets * size);
-        sum.resize(sets * size);
-        spectra.resize((across.length ? strips : 1) * strip_length);
-        band.resize(std::max(across.length, strips * WIDTH));
-    }
-
-    // Calls whole(at, pixel) for each full WIDTH-by-WIDTH tile that lies in runs in memory, and
-    // single(at, lane, pixel) for every other pixel. Tiles come in the order of memory.
-    template <class Whole, class Single>
-    INLINE void for_each_tile(Index set, Whole whole, Single single) const {
-        const bool by_rows = column_stride == 1, in_runs = by_rows || row_stride == 1;
-        const Index tiles_down = groups_of(rows), inner = by_rows ? strips : tiles_down;
-        for (Index tile = 0; tile < strips * tiles_down; ++tile) {
-            const Index strip = by_rows ? tile % inner : tile / inner, left = strip * WIDTH;
-            const Index top = (by_rows ? tile / inner : tile % inner) * WIDTH;
-            const Index height = std::min<Index>(WIDTH, rows - top);
-            const Index width = std::min<Index>(WIDTH, columns - left);
-            const Index at = set * size + strip * rows + top;
-            const Index pixel = top * row_stride + left * column_stride;
-            if (in_runs && height == WIDTH && width == WIDTH) whole(at, pixel);
-            else
-                for (Index row = 0; row < height; ++row)
-                    for (int lane = 0; lane < width; ++lane)
-                        single(at + row, lane, pixel + row * row_stride + lane * column_stride);
+// A strip needs no other, so it stays in the nearest cache while the coils take their turns.
+void add_coils_1d(Plane& plane, const Wide* maps, Index coils, const Real* spectrum) {
+    Wide* line = plane.spectra.data();
+    for (Index strip = 0; strip < plane.strips; ++strip)
+        for (Index coil = 0; coil < coils; ++coil) {
+            plane.encode(strip, plane.map_of(maps, coil), line);
+            for (Index k = 0; k < plane.down.length; ++k) line[k] = spectrum[k] * line[k];
+            plane.decode(strip, plane.map_of(maps, coil), line);
         }
-    }
+}
 
-    void read(Index set, const Complex* x) {
-        const Index next_run = column_stride == 1 ? row_stride : column_stride;
-        for_each_tile(
-            set,
-            [&](Index at, Index pixel) {
-                for (int run = 0; run < WIDTH; ++run)
-                    image[at + run] = in_order(load(x, Pack{pixel + run * next_run}));
-                if (column_stride != 1) transpose(&image[at], &image[at]);
-            },
-            [&](Index at, int lane, Index pixel) {
-                image[at].re[lane] = x[pixel].re;
-                image[at].im[lane] = x[pixel].im;
-            });
+void add_coil_2d(Plane& plane, const Wide* map, const Lanes* spectrum) {
+    const Index length = plane.across.length;
+    Wide* line = plane.band.data();
+    plane.encode_all(map);
+    for (Index top = 0; top < plane.strip_length; top += WIDTH, spectrum += length) {
+        for (Index k = 0; k < length; k += 2) __builtin_prefetch(spectrum + k);
+        plane.open_band(top);
+        for (Index k = 0; k < length; ++k) line[k] = spectrum[k] * line[k];
+        plane.close_band(top);
     }
-
-    void write(Index set, Complex* out) {
-        const Index next_run = column_stride == 1 ? row_stride : column_stride;
-        for_each_tile(
-            set,
-            [&](Index at, Index pixel) {
-                if (column_stride != 1) transpose(&sum[at], &sum[at]);
-                for (int run = 0; run < WIDTH; ++run)
-                    store(out, Pack{pixel + run * next_run}, in_order(sum[at + run]));
-            },
-            [&](Index at, int lane, Index pixel) {
-                out[pixel] = {sum[at].re[lane], sum[at].im[lane]};
-            });
-    }
-
-    const Wide* map_of(const Wide* maps, Index coil) const {
-        return maps ? maps + coil * sets * size : nullptr;
-    }
-
-    void encode(Index strip, const Wide* map, Wide* line) const {
-        for (Index row = 0, at = strip * rows; row < rows; ++row, ++at)
-            line[row] = map ? map[at] * image[at] : image[at];
-        for (Index set = 1; set < sets; ++set)
-            for (Index row = 0, at = set * size + strip * rows; row < rows; ++row, ++at)
-                line[row] = line[row] + map[at] * image[at];
-        std::fill(line + rows, line + strip_length, Wide{});
-        down.forward(line);
-    }
-
-    void decode(Index strip, const Wide* map, Wide* line) {
-        down.inverse(line);
-        for (Index set = 0; set < sets; ++set)
-            for (Index row = 0, at = set * size + strip * rows; row < rows; ++row, ++at)
-                if (map) add_conj_product(sum[at], map[at], line[row]);
-                else sum[at] = line[row];
-    }
-
-    // A strip needs no other, so it stays in the nearest cache while the coils take their turns.
-    void add_coils_1d(const Wide* maps, Index coils, const Real* spectrum) {
-        Wide* line = spectra.data();
-        for (Index strip = 0; strip < strips; ++strip)
-            for (Index coil = 0; coil < coils; ++coil) {
-                encode(strip, map_of(maps, coil), line);
-                for (Index k = 0; k < down.length; ++k) line[k] = spectrum[k] * line[k];
-                decode(strip, map_of(maps, coil), line);
-            }
-    }
-
-    void add_coil_2d(const Wide* map, const Lanes* spectrum) {
-        for (Index strip = 0; strip < strips; ++strip)
-            encode(strip, map, &spectra[strip * strip_length]);
-        Wide* line = band.data();
-        for (Index top = 0; top < strip_length; top += WIDTH, spectrum += across.length) {
-            for (Index k = 0; k < across.length; k += 2) __builtin_prefetch(spectrum + k);
-            for (Index strip = 0; strip < strips; ++strip)
-                transpose(&spectra[strip * strip_length + top], line + strip * WIDTH);
-            std::fill(band.begin() + columns, band.end(), Wide{});
-            across.forward(line);
-            for (Index k = 0; k < across.length; ++k) line[k] = spectrum[k] * line[k];
-            across.inverse(line);
-            for (Index strip = 0; strip < strips; ++strip)
-                transpose(line + strip * WIDTH, &spectra[strip * strip_length + top]);
-        }
-        for (Index strip = 0; strip < strips; ++strip)
-            decode(strip, map, &spectra[strip * strip_length]);
-    }
-};
+    plane.decode_all(map);
+}
 
 }  // namespace
 
-// `coils` is 0 for one coil with no map; `spectrum_stride` is 0 if all frames share a spectrum.
+// `spectrum_stride` is 0 if all frames share a spectrum.
 EXPORT void convolve_planes(const Complex* x, Complex* out, const Wide* maps, const Real* spectrum,
-                            Index spectrum_stride, Index frames, Index coils, Index sets,
-                            Index planes, Index rows, Index columns, Index plane_stride,
-                            Index row_stride, Index column_stride, Index down_length,
-                            const Index* down_radices, const Complex* down_twiddles,
-                            Index across_length, const Index* across_radices,
-                            const Complex* across_twiddles) {
-    Plane plane{sets, rows, columns, row_stride, column_stride,
-                {down_length, down_radices, down_twiddles},
-                {across_length, across_radices, across_twiddles}};
+                            Index spectrum_stride, Index frames, PLANE_PARAMETERS) {
+    Plane plane = PLANE_OF_PARAMETERS;
     plane.allocate();
     for_each_task(frames * planes, [&](Index task) {
         const Index frame = task / planes, which = task % planes;
@@ -179,10 +46,10 @@ EXPORT void convolve_planes(const Complex* x, Complex* out, const Wide* maps, co
         if (coils) std::fill(plane.sum.begin(), plane.sum.end(), Wide{});
         const Wide* own = plane.map_of(coils ? maps : nullptr, which * coils);
         const Index turns = std::max<Index>(coils, 1);
-        if (!across_length) plane.add_coils_1d(own, turns, weights);
+        if (!across_length) add_coils_1d(plane, own, turns, weights);
         else
             for (Index coil = 0; coil < turns; ++coil)
-                plane.add_coil_2d(plane.map_of(own, coil), reinterpret_cast<const Lanes*>(weights));
+                add_coil_2d(plane, plane.map_of(own, coil), reinterpret_cast<const Lanes*>(weights));
         for (Index set = 0; set < sets; ++set) plane.write(set, out + start + set * voxels);
     });
 }

@@ -67,6 +67,11 @@ class Labelled:
     def size(self, axis: str) -> int:
         return self.sizes.get(axis, 1)
 
+    def renamed(self, names: Mapping[str, str]) -> "Labelled":
+        """An axis that had one of the new names must have length 1, or be renamed too."""
+        freed = dict.fromkeys(names.values()) | dict(names)
+        return Labelled(self.array, tuple(axis and freed.get(axis, axis) for axis in self.axes))
+
     def describe(self) -> str:
         return " × ".join(f"{n} {axis}" for axis, n in self.sizes.items() if n > 1) or "one value"
 

@@ -2,26 +2,34 @@
 
 import functools
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
+from cupyrecon.gating.bins import Gating
+from cupyrecon.io.assembly.hollow import filled, hollowed
+from cupyrecon.io.options import LoadOptions
 from cupyrecon.mri.acquisition import Acquisition, Placement, centre_slices
-from cupyrecon.mri.readouts import as_readouts
+from cupyrecon.mri.readouts import fetched
 from cupyrecon.mri.scan import Scan
+from cupyrecon.prepare.gate import find_gating, sorted_by
 
 _SLACK = 1e-2  # cycles per field of view
 
 
+# Slices are made a few at a time, each time from the whole file, so that it is never in memory.
+_MOST_PASSES, _SLAB_BYTES, _RUN_BYTES = 8, 64 << 20, 16 << 20
+
+
 @dataclass(frozen=True)
 class _Stack:
-    volume: Acquisition  # as readouts
+    volume: Acquisition  # hollow, and with the trajectory, mask and weights of one partition
     axis: int
     heights: HostArray  # of the partitions, in cycles per field of view
     order: HostArray  # their readouts: (frames, partitions, spokes)
-    mask: HostArray  # of one partition: (frames, spokes, samples)
 
     @property
     def depth(self) -> int:
@@ -53,7 +61,9 @@ def _along(volume: Acquisition, axis: int) -> _Stack | None:
     traj, samples = np.asarray(volume.traj), volume.taken
     taken, heights = np.asarray(samples.any(axis=-1)), traj[..., 0, axis]
     levels = heights - heights[taken].min()
-    is_level = (np.abs(traj[..., axis] - heights[..., None]) * samples).max() < _SLACK / 10
+    highest = traj[..., axis].max(axis=-1, where=samples, initial=-np.inf)
+    lowest = traj[..., axis].min(axis=-1, where=samples, initial=np.inf)
+    is_level = np.maximum(highest - heights, heights - lowest).max() < _SLACK / 10
     if not is_level or np.abs(levels - np.rint(levels))[taken].max() > _SLACK:
         return None
     found = _by_partition(np.rint(levels).astype(int), taken)
@@ -68,13 +78,14 @@ def _along(volume: Acquisition, axis: int) -> _Stack | None:
             differs |= volume.weights[own] != volume.weights[first]
         if (differs & mask).any() or (samples[own] != samples[first])[there].any():
             return None
-    return _Stack(volume, axis, heights[taken].min() + np.arange(order.shape[1]), order, mask)
+    weights = None if volume.weights is None else volume.weights[first]
+    plane = replace(volume, traj=traj[first][..., others], mask=mask, weights=weights)
+    return _Stack(plane, axis, heights[taken].min() + np.arange(order.shape[1]), order)
 
 
 def _as_stack(volume: Acquisition) -> _Stack | None:
     if len(volume.grid) < 3:
         return None
-    volume = as_readouts(volume)
     return next(filter(None, (_along(volume, axis) for axis in (2, 0, 1))), None)
 
 
@@ -96,42 +107,81 @@ def _placement(stack: _Stack, offset: int) -> Placement:
     )
 
 
-def _slice_of(stack: _Stack, position: int) -> Acquisition:
-    """Partitions that were not taken count as zeros."""
-    volume, order, offset = stack.volume, stack.order, position - stack.depth // 2
-    frames, others = np.arange(len(order))[:, None], [a for a in range(3) if a != stack.axis]
-    waves = np.exp(2j * np.pi * stack.heights * offset / stack.depth) / np.sqrt(stack.depth)
-    plane = sum(
-        volume.kspace[frames, :, order[:, z]] * wave.astype(np.complex64)
-        for z, wave in enumerate(waves)
-    )
+def _slab_of(stack: _Stack, positions: range) -> HostArray:
+    """k-space of these slices: (slices, frames, coils, spokes, samples).
+
+    Partitions that were not taken count as zeros.
+    """
+    volume, mask = stack.volume, np.asarray(stack.volume.mask)
+    turns = np.outer(np.array(positions) - stack.depth // 2, stack.heights) / stack.depth
+    waves = (np.exp(2j * np.pi * turns) / np.sqrt(stack.depth)).astype(np.complex64)
+    dtype, coils = np.result_type(volume.kspace.dtype, waves.dtype), volume.kspace.shape[1]
+    slab = np.zeros((len(positions), *mask.shape[:2], coils, mask.shape[2]), dtype)
+    frame, spoke = np.nonzero(mask.any(axis=-1))
+    length = max(1, _RUN_BYTES // (len(stack.heights) * slab[0, 0, 0].nbytes))
+    for start in range(0, len(frame), length):
+        some = frame[start : start + length], spoke[start : start + length]
+        places = stack.order[some[0], :, some[1]].T
+        partitions = fetched(volume, np.broadcast_to(some[0], places.shape), places)
+        slab[:, some[0], some[1]] = np.tensordot(waves, partitions, 1) * mask[some][:, None]
+    return slab.swapaxes(2, 3)
+
+
+def _slice_of(stack: _Stack, position: int, kspace: HostArray) -> Acquisition:
+    volume = stack.volume
     return replace(
         volume,
-        kspace=np.swapaxes(plane * stack.mask[:, :, None], 1, 2),
-        mask=None if stack.mask.all() else stack.mask,
-        traj=np.asarray(volume.traj)[frames, order[:, 0]][..., others],
+        kspace=kspace,
+        fetch=None,
+        mask=None if np.all(volume.mask) else volume.mask,
         sens=None if volume.sens is None else volume.sens.take(position, stack.axis - 3),
-        shape=tuple(volume.grid[a] for a in others),
-        weights=None if volume.weights is None else volume.weights[frames, order[:, 0]],
-        placement=_placement(stack, offset),
+        shape=tuple(n for axis, n in enumerate(volume.grid) if axis != stack.axis),
+        placement=_placement(stack, position - stack.depth // 2),
     )
 
 
-def with_stacks_split(scan: Scan, *, only_whole: bool) -> Scan:
-    """If the scan is a stack, its slices. With `only_whole`, just if no sample is missing."""
+def _gated_volumes(scan: Scan, options: LoadOptions) -> Callable[[int], Acquisition]:
+    """Hollow ones. A stack has one motion for all its slices, so it is gated before it is split."""
+    slabs = [index.get("slice") for index in scan.indices]
+    found: dict[int | None, Gating] = {}
+
+    def volume(part: int) -> Acquisition:
+        own = replace(hollowed(scan[part]), options=options)
+        if own.placement.gating is not None or not options.asks_for_gating:
+            return own
+        if slabs[part] not in found:
+            is_first = slabs.index(slabs[part]) == part
+            first = own if is_first else hollowed(scan[slabs.index(slabs[part])])
+            found[slabs[part]] = find_gating(replace(first, options=options))
+        return sorted_by(own, found[slabs[part]])
+
+    return volume
+
+
+def with_stacks_split(scan: Scan, options: LoadOptions) -> Scan:
+    """If the scan is a stack, its slices. Edition 1 splits only one with no sample missing."""
     # The echoes and sets of a slice are calibrated together, so their volumes are all kept.
     kept = max(Counter(index.get("slice") for index in scan.indices).values())
-    volume = functools.lru_cache(kept)(scan.__getitem__)
+    volume = _gated_volumes(scan, options)
     stack_of = functools.lru_cache(kept)(lambda part: _as_stack(volume(part)))
     first = stack_of(0)
-    if not first or (only_whole and not (len(first.heights) == first.depth and first.mask.all())):
-        return replace(scan, _read=volume)
+    is_whole = first and len(first.heights) == first.depth and np.all(first.volume.mask)
+    if not first or (options.edition == 1 and not is_whole):
+        return replace(scan, _read=functools.lru_cache(kept)(lambda part: filled(scan[part])))
     positions, count = first.positions, len(first.positions)
+    slice_bytes = first.volume.kspace.nbytes // len(first.heights)
+    at_once = max(-(-count // _MOST_PASSES), _SLAB_BYTES // slice_bytes)
+    slabs: dict[int, tuple[int, HostArray]] = {}  # for each volume: its slab's number and k-space
 
     def read(part: int) -> Acquisition:
-        if not (stack := stack_of(part // count)):
+        own, (number, place) = part // count, divmod(part % count, at_once)
+        if not (stack := stack_of(own)):
             raise InputError("the parts of this scan are not all stacks. Pass --keep-3d")
-        return _slice_of(stack, positions[part % count])
+        if own not in slabs or slabs[own][0] != number:
+            if slabs.pop(own, None) is None and len(slabs) >= kept:
+                del slabs[next(iter(slabs))]
+            slabs[own] = number, _slab_of(stack, positions[number * at_once :][:at_once])
+        return _slice_of(stack, positions[part % count], slabs[own][1][place].copy())
 
     indices = [
         {**own, "slice": own.get("slice", 0) * count + z}

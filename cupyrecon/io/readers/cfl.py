@@ -18,6 +18,7 @@ DIMENSION_OF = {
     "coil": 3,
     "map": 4,
     "echo": 5,
+    "coefficient": 6,
     "frame": 10,
     "set": 11,
     "slice": 13,

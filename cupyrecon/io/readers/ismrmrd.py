@@ -13,6 +13,7 @@ from cupyrecon.io.readers import hdf5
 from cupyrecon.io.readers.ismrmrd_header import read_header
 from cupyrecon.io.readers.ismrmrd_records import readout_table
 from cupyrecon.io.readers.readouts import NOISE, READOUT, Header, RawFile
+from cupyrecon.io.readers.waveforms import Piece, Recording, recordings_of
 from cupyrecon.parameters import suggestion
 from cupyrecon.resources import require_memory
 
@@ -62,6 +63,23 @@ def _unpacked(records: HostArray) -> tuple[HostArray, HostArray]:
     )
 
 
+def _recordings(path: Path, group: str) -> list[Recording]:
+    with hdf5.open_hdf5(path) as file:
+        dataset = hdf5.member(file, f"{group}/waveforms")
+        records = dataset[:] if dataset is not None and dataset.size <= path.stat().st_size else ()
+    pieces = []
+    for record in records:
+        head, values = record["head"], record["data"]
+        shape = (int(head["channels"]), int(head["number_of_samples"]))
+        if len(values) != shape[0] * shape[1]:
+            raise InputError(
+                f"a waveform's header describes {shape} values, but it holds {len(values)}"
+            )
+        timing = int(head["time_stamp"]), float(head["sample_time_us"])
+        pieces.append(Piece(int(head["waveform_id"]), *timing, values.reshape(shape)))
+    return recordings_of(pieces)
+
+
 def _open_group(path: Path, group: str) -> RawFile:
     size = path.stat().st_size
     with hdf5.open_hdf5(path) as file:
@@ -97,7 +115,7 @@ def _open_group(path: Path, group: str) -> RawFile:
             dataset.id.read(h5py.h5s.create_simple((len(rows),)), chosen, records)
         return _unpacked(records)
 
-    return RawFile("ismrmrd", header, table, fetch)
+    return RawFile("ismrmrd", header, table, fetch, recordings=lambda: _recordings(path, group))
 
 
 def _scan_group(path: Path, groups: list[str]) -> tuple[str, RawFile]:

@@ -3,7 +3,14 @@
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
-from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, NOISE, READOUT, USER_COUNTERS
+from cupyrecon.io.readers.readouts import (
+    CALIBRATION,
+    IMAGE,
+    NAVIGATOR,
+    NOISE,
+    READOUT,
+    USER_COUNTERS,
+)
 
 _COUNTERS = ("average", "slice", "contrast", "phase", "repetition", "set")
 _VECTORS = ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
@@ -75,5 +82,6 @@ def readout_table(heads: HostArray) -> HostArray:
     table["pulse_ticks"], table["reversed"] = heads["physiology_time_stamp"][:, 0], flagged(22)
     table["directions"] = np.stack([heads[f"{axis}_dir"] for axis in ("read", "phase", "slice")], 1)
     kinds = IMAGE * (~flagged(20) | flagged(21)) + CALIBRATION * flagged(20, 21)
-    table["kind"] = np.where(flagged(*_NOT_IMAGE_FLAGS), NOISE * flagged(19), kinds)
+    others = np.where(flagged(19), NOISE, NAVIGATOR * flagged(23))
+    table["kind"] = np.where(flagged(*_NOT_IMAGE_FLAGS), others, kinds)
     return table

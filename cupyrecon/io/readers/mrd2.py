@@ -12,6 +12,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.readers.ismrmrd_header import header_of
 from cupyrecon.io.readers.ismrmrd_records import ACQUISITION_HEAD, readout_table
 from cupyrecon.io.readers.readouts import RawFile
+from cupyrecon.io.readers.waveforms import Piece, recordings_of
 from cupyrecon.resources import require_memory
 
 SIGNATURE = b"yardl"
@@ -55,7 +56,8 @@ def _limit_reads(stream: Any, size: int) -> None:
         setattr(stream, name, read)
 
 
-def _read_whole(path: Path) -> tuple[Any, list[Any]]:
+def _read_whole(path: Path) -> tuple[Any, list[Any], list[Any]]:
+    """The header, readouts and waveforms."""
     import mrd
 
     size = path.stat().st_size
@@ -73,11 +75,13 @@ def _read_whole(path: Path) -> tuple[Any, list[Any]]:
             ) from None
         _limit_reads(reader._stream, size)
         header, items = reader.read_header(), reader.read_data()
-        return header, [item.value for item in items if isinstance(item.value, mrd.Acquisition)]
+        wanted = [i.value for i in items if isinstance(i.value, mrd.Acquisition | mrd.Waveform)]
+    readouts = [item for item in wanted if isinstance(item, mrd.Acquisition)]
+    return header, readouts, [item for item in wanted if isinstance(item, mrd.Waveform)]
 
 
 def open_mrd2(path: Path) -> RawFile:
-    header, readouts = _read_whole(path)
+    header, readouts, waveforms = _read_whole(path)
     root, heads = Element("root"), np.zeros(len(readouts), ACQUISITION_HEAD)
     for name, value in vars(header).items() if header else ():
         _add_as_xml(root, name, value)
@@ -91,4 +95,6 @@ def open_mrd2(path: Path) -> RawFile:
         traj = np.stack([readouts[row].trajectory.T for row in rows])
         return data, traj if traj.size else np.empty((len(rows), data.shape[2], 0))
 
-    return RawFile("mrd 2", header_of(root), readout_table(heads), fetch)
+    pieces = [Piece(w.waveform_id, w.time_stamp, w.sample_time_us, w.data) for w in waveforms]
+    table = readout_table(heads)
+    return RawFile("mrd 2", header_of(root), table, fetch, recordings=lambda: recordings_of(pieces))

@@ -1,5 +1,6 @@
 """MRD message streams of version 1: a 16-bit id, then the message, and so on."""
 
+import functools
 import mmap
 import struct
 from pathlib import Path
@@ -11,10 +12,13 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.readers.ismrmrd_header import read_header
 from cupyrecon.io.readers.ismrmrd_records import ACQUISITION_HEAD, IMAGE_HEAD, readout_table
 from cupyrecon.io.readers.readouts import Header, RawFile
+from cupyrecon.io.readers.waveforms import Piece, Recording, recordings_of
 
 _CONFIG_FILE, _CONFIG_TEXT, _HEADER, _CLOSE, _TEXT = range(1, 6)
 _ACQUISITION, _IMAGE, _WAVEFORM, _ARRAY = 1008, 1022, 1026, 1030
-_CONFIG_FILE_BYTES, _WAVEFORM_HEAD_BYTES = 1024, 40
+_CONFIG_FILE_BYTES = 1024
+# The time stamp, samples, channels, microseconds between samples, and id.
+_WAVEFORM_HEAD = struct.Struct("<24xIHHfH2x")
 _ITEM_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}  # by the code of a data type
 # From an acquisition's header: its samples, active channels and trajectory's dimensions.
 _SIZES = struct.Struct("<34xH2xH136xH")
@@ -48,8 +52,8 @@ def _length(content: mmap.mmap, message: int, at: int) -> int:
     if message == _CONFIG_FILE:
         return _CONFIG_FILE_BYTES
     if message == _WAVEFORM:
-        samples, channels = struct.unpack_from("<28xHH", content, at)
-        return int(_WAVEFORM_HEAD_BYTES + 4 * samples * channels)
+        samples, channels = _WAVEFORM_HEAD.unpack_from(content, at)[1:3]
+        return int(_WAVEFORM_HEAD.size + 4 * samples * channels)
     if message == _IMAGE:
         code, x, y, z, channels = struct.unpack_from("<2xH12x3H12xH", content, at)
         attributes = struct.unpack_from("<Q", content, at + IMAGE_HEAD.itemsize)[0]
@@ -61,10 +65,10 @@ def _length(content: mmap.mmap, message: int, at: int) -> int:
     raise InputError(f"the stream has a message of the unknown kind {message}, at byte {at - 2}")
 
 
-def _survey(content: mmap.mmap) -> tuple[Header, list[int], bool]:
-    """The header, where each acquisition starts, and whether the stream was closed."""
+def _survey(content: mmap.mmap) -> tuple[Header, dict[int, list[int]], bool]:
+    """The header, where each acquisition and waveform starts, and whether the stream was closed."""
     header, at = Header([]), 0
-    starts: list[int] = []
+    starts: dict[int, list[int]] = {_ACQUISITION: [], _WAVEFORM: []}
     while at < len(content):
         try:
             if (message := struct.unpack_from("<H", content, at)[0]) == _CLOSE:
@@ -76,15 +80,28 @@ def _survey(content: mmap.mmap) -> tuple[Header, list[int], bool]:
             raise InputError(f"the stream is truncated, within the message at byte {at}")
         if message == _HEADER:
             header = read_header(content[at + 6 : end])
-        elif message == _ACQUISITION:
-            starts.append(at + 2)
+        elif message in starts:
+            starts[message].append(at + 2)
         at = end
     return header, starts, False
 
 
+def _recordings(path: Path, starts: list[int]) -> list[Recording]:
+    pieces = []
+    with path.open("rb") as file:
+        for at in starts:
+            file.seek(at)
+            head = _WAVEFORM_HEAD.unpack(file.read(_WAVEFORM_HEAD.size))
+            stamp, samples, channels, microseconds, number = head
+            values = np.frombuffer(file.read(4 * samples * channels), "<u4")
+            pieces.append(Piece(number, stamp, microseconds, values.reshape(channels, samples)))
+    return recordings_of(pieces)
+
+
 def open_mrd_stream(path: Path) -> RawFile:
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        header, starts, closed = _survey(content)
+        header, places, closed = _survey(content)
+        starts = places[_ACQUISITION]
         heads = b"".join(content[at : at + ACQUISITION_HEAD.itemsize] for at in starts)
     table = readout_table(np.frombuffer(heads, ACQUISITION_HEAD))
 
@@ -101,5 +118,6 @@ def open_mrd_stream(path: Path) -> RawFile:
             traj.reshape(len(rows), samples, ndim),
         )
 
-    raw = RawFile("mrd stream", header, table, fetch)
+    recordings = functools.partial(_recordings, path, places[_WAVEFORM])
+    raw = RawFile("mrd stream", header, table, fetch, recordings=recordings)
     return raw if closed else raw.warned("the stream has no closing message, so may be cut short")

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.io.readers.waveforms import Recording
 
-IMAGE, CALIBRATION, NOISE = 1, 2, 4  # the bits of a readout's `kind`
+IMAGE, CALIBRATION, NOISE, NAVIGATOR = 1, 2, 4, 8  # the bits of a readout's `kind`
 USER_COUNTERS = 8
 
 _COUNTERS = (
@@ -86,6 +87,7 @@ class RawFile:
     table: HostArray  # of READOUT
     fetch: Callable[[HostArray], tuple[HostArray, HostArray]]
     adjustment: "RawFile | None" = None  # an earlier measurement, with the noise scans
+    recordings: Callable[[], Sequence[Recording]] = tuple  # read when they are needed
     traj_units: str | None = None  # if they are known
     tick_seconds: float | None = None  # the unit of the time stamps, likewise
     notes: tuple[str, ...] = ()

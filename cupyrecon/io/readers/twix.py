@@ -1,6 +1,7 @@
 """Siemens twix (.dat) files, through twixtools."""
 
 import io
+import struct
 import warnings
 from contextlib import redirect_stdout
 from dataclasses import replace
@@ -12,6 +13,8 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Header, RawFile, Space
+from cupyrecon.io.readers.waveforms import Recording
+from cupyrecon.mri.physiology import BELT, ECG, PULSE
 
 _READOUT_OVERSAMPLING = 2
 _INTEGRATED = 2  # the reference scan's mode, where it is part of the image's
@@ -26,6 +29,7 @@ _COUNTERS = {
     "repetition": "Rep",
     "average": "Ave",
 }
+_PHYSIOLOGY = {"ECG": ECG, "PUL": PULSE, "RES": BELT}  # by the start of a signal's name
 _TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
 
 
@@ -161,23 +165,45 @@ def _raw_file(path: Path, header: Header, blocks: list[Any]) -> RawFile:
     return RawFile("twix", header, _table(blocks), fetch)
 
 
-def open_twix(path: Path) -> RawFile:
-    _require_whole(path)
+def _measurements(path: Path, *, with_physiology: bool) -> tuple[list[Any], str]:
+    """And what twixtools printed."""
     printed = io.StringIO()
     with redirect_stdout(printed), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import twixtools
 
-        quiet = {
-            "parse_pmu": False,
-            "parse_geometry": False,
-            "verbose": False,
-            "keep_syncdata": False,
-        }
-        measurements = twixtools.read_twix(str(path), **quiet)
+        wanted = dict.fromkeys(("parse_pmu", "keep_syncdata"), with_physiology)
+        found = twixtools.read_twix(str(path), parse_geometry=False, verbose=False, **wanted)
+    return found, printed.getvalue()
+
+
+def _recordings(path: Path) -> list[Recording]:
+    """Those of the physiological monitoring unit. Each lead of the ECG is one."""
+    try:
+        unit = _measurements(path, with_physiology=True)[0][-1].get("pmu")
+    except (
+        KeyError,
+        ValueError,
+        ZeroDivisionError,
+        struct.error,
+    ):  # a layout that it does not know
+        return []
+    found = []
+    for name, values in unit.signal.items() if unit else ():
+        if kind := _PHYSIOLOGY.get(name[:3]):
+            ticks, is_triggered = unit.timestamp[name], np.zeros(len(values), bool)
+            places = np.searchsorted(ticks, unit.timestamp_trigger[name][unit.trigger[name]])
+            is_triggered[places[places < len(values)]] = True
+            found.append(Recording(kind, ticks, 0 * ticks, values[None], is_triggered))
+    return found
+
+
+def open_twix(path: Path) -> RawFile:
+    _require_whole(path)
+    measurements, printed = _measurements(path, with_physiology=False)
     blocks = measurements[-1]["mdb"]
     images = [block for block in blocks if block.is_image_scan()]
-    if "encountered an error" in printed.getvalue() or (
+    if "encountered an error" in printed or (
         blocks
         and blocks[-1].mem_pos + blocks[-1].dma_len + _SCAN_HEADER_BYTES > path.stat().st_size
     ):
@@ -185,6 +211,7 @@ def open_twix(path: Path) -> RawFile:
     if not images:
         raise InputError("its last measurement holds no image data")
     raw = _raw_file(path, _header(measurements[-1]["hdr"], images[0].mdh), blocks)
+    raw = replace(raw, recordings=lambda: _recordings(path))
     earlier = [b for other in measurements[:-1] for b in other["mdb"] if _kind(b) == NOISE]
     if earlier and not (raw.table["kind"] == NOISE).any():
         return replace(raw, adjustment=_raw_file(path, Header([]), earlier))

@@ -27,7 +27,7 @@ def may_replace(sidecar: Path) -> bool:
 
 
 def sidecar_of(series: Series) -> dict[str, Any]:
-    first, frames = series.first, series.images.shape[3]
+    first, frames = series.first, series.frames
     by_echo = {key[1]: own.protocol for key, own in sorted(series.placements.items())}
     echoes = [round(number_in(own, "EchoTime") / 1000, 9) for own in by_echo.values()]
     facts = {

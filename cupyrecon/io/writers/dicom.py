@@ -87,7 +87,7 @@ def _shared(series: Series, study: Study) -> dict[str, Any]:
         "ScanningSequence": "RM",
         "SequenceVariant": "NONE",
         "MRAcquisitionType": series.acquisition_type,
-        "NumberOfTemporalPositions": series.images.shape[3],
+        "NumberOfTemporalPositions": series.frames,
         "WindowCenter": str(_BRIGHTEST // 2),
         "WindowWidth": str(_BRIGHTEST),
     }
@@ -142,24 +142,25 @@ def write_dicom(path: Path, series: Series, study: Study) -> None:
 
     path.mkdir()
     shared, files = _shared(series, study), itertools.count(1)
-    unit = float(np.abs(series.images).max()) / _BRIGHTEST or 1.0
+    peaks = (np.abs(run).max() for key in series.parts for run in series.runs(key))
+    unit = float(max(peaks)) / _BRIGHTEST or 1.0
     shared["ImageComments"] = f"One step of pixel value is {unit:.8g} in the data's scale"
     # Converters take the time between volumes from TR, and split a series where that varies.
-    seconds = series.first.frame_seconds if series.images.shape[3] > 1 else None
+    seconds = series.first.frame_seconds if series.frames > 1 else None
     volume_time = {"RepetitionTime": _decimals(1000 * seconds)} if seconds else {}
     for _, of_set in itertools.groupby(series.planes(), lambda p: p.placement.index.get("set")):
         planes = list(of_set)
         shared |= {"SeriesInstanceUID": _new_uid(), "SeriesNumber": next(study.series_numbers)}
         for number, plane in enumerate(planes, 1):
             of_plane = shared | _details(plane.placement, study) | _geometry(plane) | volume_time
-            for frame, image in enumerate(plane.frames):
+            for frame in range(series.frames):
                 dataset: Any = Dataset()
                 dataset.file_meta = FileMetaDataset()
                 dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-                dataset.update(of_plane | _timing(frame, len(plane.frames), plane.placement))
+                dataset.update(of_plane | _timing(frame, series.frames, plane.placement))
                 dataset.SOPInstanceUID = _new_uid()
                 # Volume by volume: dcm2niix finds the slices' direction from the first two.
                 dataset.InstanceNumber = frame * len(planes) + number
-                pixels = np.rint(np.abs(image) / unit).astype(np.uint16, order="C")
+                pixels = np.rint(np.abs(plane.frames[frame]) / unit).astype(np.uint16, order="C")
                 dataset.set_pixel_data(pixels, "MONOCHROME2", 12, generate_instance_uid=False)
                 dataset.save_as(path / f"{next(files):06d}.dcm", enforce_file_format=True)

@@ -11,6 +11,7 @@ from cupyrecon.io.readers.ismrmrd_records import IMAGE_HEAD
 from cupyrecon.io.writers.series import Series, number_in
 
 _COMPLEX_FLOAT, _COMPLEX_IMAGE = 7, 5  # the format's codes
+_PAIR = np.dtype([("real", "<f4"), ("imag", "<f4")])
 _MOST = np.iinfo(np.uint16).max
 _HERTZ_PER_TESLA = 42_577_478
 
@@ -39,7 +40,7 @@ def _xml(series: Series, matrix: HostArray, fov: HostArray) -> bytes:
 
 def _heads(series: Series, matrix: HostArray, fov: HostArray) -> HostArray:
     """(parts, frames). Time stamps are in ms, from the first frame or from the R wave."""
-    heads = np.zeros((len(series.placements), series.images.shape[3]), IMAGE_HEAD)
+    heads = np.zeros((len(series.placements), series.frames), IMAGE_HEAD)
     heads["version"], heads["channels"] = 1, 1
     heads["data_type"], heads["image_type"] = _COMPLEX_FLOAT, _COMPLEX_IMAGE
     heads["matrix_size"], heads["field_of_view"] = matrix, fov
@@ -64,19 +65,23 @@ def _heads(series: Series, matrix: HostArray, fov: HostArray) -> HostArray:
 def write_ismrmrd(path: Path, series: Series) -> None:
     import h5py
 
-    if max(series.images.shape) > _MOST:
+    if max(series.shape) > _MOST:
         raise InputError(f"ISMRMRD counts to {_MOST} along each axis. Write .npy or .cfl instead")
     matrix = np.array((*series.grid, 1)[:3])
     fov = matrix * np.array(series.first.voxel_size or (1.0, 1.0, 1.0))
     heads = _heads(series, matrix, fov).ravel()
-    images = np.stack([series.images[key] for key in sorted(series.placements)])
-    # (images, channels, z, y, x)
-    images = images.reshape(len(heads), 1, *matrix).transpose(0, 1, 4, 3, 2)
-    pairs = np.ascontiguousarray(images, "<c8").view([("real", "<f4"), ("imag", "<f4")])
     with h5py.File(path, "w", locking=False) as file:
         text = h5py.string_dtype("ascii")
         file.create_dataset("dataset/xml", data=[_xml(series, matrix, fov)], dtype=text)
         group = file.create_group("dataset/image_0")
         group.create_dataset("header", data=heads, maxshape=(None,))
         group.create_dataset("attributes", data=[b""] * len(heads), dtype=text, maxshape=(None,))
-        group.create_dataset("data", data=pairs, maxshape=(None, *pairs.shape[1:]))
+        shape = (1, *matrix[::-1])  # channels, z, y, x
+        data = group.create_dataset(
+            "data", (len(heads), *shape), _PAIR, maxshape=(None, *shape), chunks=(1, *shape)
+        )
+        written = 0
+        for run in (run for key in sorted(series.parts) for run in series.runs(key)):
+            images = run.reshape(len(run), 1, *matrix).transpose(0, 1, 4, 3, 2)
+            data[written : written + len(run)] = np.ascontiguousarray(images, "<c8").view(_PAIR)
+            written += len(run)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cupyrecon.api.run import Result
+from cupyrecon.api.run import Result, image_shape
 from cupyrecon.atomic import staged
 from cupyrecon.backend.terms import HostArray, as_sets
 from cupyrecon.errors import InputError
@@ -45,22 +45,27 @@ def _restacked(parts: list[tuple[HostArray, Placement]]) -> list[tuple[HostArray
 
 def write_maps(path: Path, results: Sequence[Result]) -> None:
     """The maps of a scan's parts. Those with fewer sets than others are filled up with zeros."""
-    own = [as_sets(np.asarray(result.sens), result.image.shape[1:]) for result in results]
+    own = [as_sets(np.asarray(result.sens), image_shape(result)[1]) for result in results]
     sets, coils = max(map(len, own)), own[0].shape[1]
     as_frames = (
         np.concatenate([*maps, *itertools.repeat(0 * maps[0], sets - len(maps))]) for maps in own
     )
     series = Series.of(
-        _restacked([(m, r.placement) for m, r in zip(as_frames, results, strict=True)])
+        _restacked(
+            [
+                (m, replace(r.placement, second_time=None))
+                for m, r in zip(as_frames, results, strict=True)
+            ]
+        )
     )
-    maps = series.images.reshape(*series.images.shape[:3], sets, coils, *series.grid)
+    maps = series.whole().reshape(*series.shape[:3], sets, coils, *series.grid)
     with staged(path) as partial:
         if (suffix := path.suffix.lower()) == ".cfl":
             space = (series.first.bart_dims or range(-1, len(series.grid)))[1:]
             write_cfl(partial, maps, (*(DIMENSION_OF[a] for a in (*PARTS, "map", "coil")), *space))
             return
         maps = maps.squeeze(tuple(axis for axis in range(4) if maps.shape[axis] == 1))
-        if sets == len(results[0].image) > 1 and maps.ndim == 4 and suffix != ".mat":
+        if sets == image_shape(results[0])[0][-1] > 1 and maps.ndim == 4 and suffix != ".mat":
             maps = maps[None]  # maps of k-space's own shape would mark both as one volume's coils
         with partial.open("wb") as stream:
             if suffix == ".mat":

@@ -4,9 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
+from cupyrecon.errors import InputError
 from cupyrecon.io.writers.series import Series
 
 _DICOM_TO_NIFTI = np.diag([-1.0, -1.0, 1.0, 1.0])  # left, back, up to right, front, up
+_MOST = np.iinfo(np.int16).max
 _SAME_TIME = 0.2  # a pulse varies by less from one breath-hold to the next
 
 
@@ -14,18 +16,16 @@ def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> list[str]:
     """Returns what the file could not hold."""
     import nibabel
 
-    images = (
-        series.images.astype(np.complex64)
-        if keep_phase
-        else np.abs(series.images).astype(np.float32)
-    )
-    images = images.reshape(*images.shape[:6], -1).transpose(4, 5, 2, 6, 3, 1, 0)
-    images = images.reshape(*images.shape[:2], -1, *images.shape[4:])  # slices, or the third axis
-    while images.ndim > 3 and images.shape[-1] == 1:
-        images = images[..., 0]
+    (sets, echoes, slices, frames), grid = series.shape[:4], (*series.grid, 1)[:3]
+    if max(frames, slices * grid[2]) > _MOST:
+        raise InputError(f"NIfTI counts to {_MOST} along each axis. Write .npy or .cfl instead")
+    shape = [*grid[:2], slices * grid[2], frames, echoes, sets]
+    while len(shape) > 3 and shape[-1] == 1:
+        shape.pop()
+    dtype = np.dtype(np.complex64 if keep_phase else np.float32)
     affine, is_even = series.stack_affine()
     affine, seconds = _DICOM_TO_NIFTI @ affine, series.first.frame_seconds
-    nifti = nibabel.Nifti1Image(images, affine)
+    nifti = nibabel.Nifti1Image(np.broadcast_to(dtype.type(0), shape), affine)
     code = "scanner" if series.first.directions else "aligned"
     nifti.set_qform(affine, code)
     nifti.set_sform(affine, code)
@@ -33,7 +33,13 @@ def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> list[str]:
         "mm" if series.first.voxel_size else "unknown", "sec" if seconds else "unknown"
     )
     nifti.header["pixdim"][4] = seconds or 1.0
-    nibabel.save(nifti, path)
+    nifti.header.set_slope_inter(1, 0)
+    # nibabel.save takes only whole arrays.
+    with nibabel.openers.ImageOpener(str(path), "wb") as stream:
+        nifti.header.write_to(stream)
+        for set_, echo, frame in np.ndindex(sets, echoes, frames):
+            volume = series.volume(set_, echo, frame).reshape(slices, *grid).transpose(0, 3, 2, 1)
+            stream.write((volume if keep_phase else np.abs(volume)).astype(dtype).tobytes())
     findings = []
     if not is_even:
         findings.append(
@@ -41,7 +47,7 @@ def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> list[str]:
             " NIfTI places only the first truly. DICOM places all"
         )
     times = [own.frame_seconds or 0 for own in series.placements.values()]
-    if series.images.shape[3] > 1 and np.ptp(times) > _SAME_TIME * max(times):
+    if series.frames > 1 and np.ptp(times) > _SAME_TIME * max(times):
         findings.append(
             f"the parts' frame times run from {min(times):.4g} to {max(times):.4g} s, and NIfTI"
             " holds only the first. DICOM holds all"

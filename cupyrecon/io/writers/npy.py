@@ -1,17 +1,32 @@
 """NumPy output: (frames, *grid), after axes for set, echo and slice where there are several."""
 
+import zipfile
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from cupyrecon.io.writers.series import Series
 
 
+def _write_array(stream: IO[bytes], series: Series) -> None:
+    layout = {"descr": series.dtype.str, "fortran_order": False}
+    np.lib.format.write_array_header_1_0(
+        stream, layout | {"shape": series.shape_without_single_parts}
+    )
+    for key in np.ndindex(series.shape[:3]):
+        for run in series.runs(key):
+            stream.write(run.tobytes())
+
+
 def write_npy(path: Path, series: Series) -> None:
-    with path.open("wb") as stream:  # given a name, NumPy would add an ending to "A.NPY"
-        np.save(stream, series.without_single_parts())
+    with path.open("wb") as stream:
+        _write_array(stream, series)
 
 
 def write_npz(path: Path, series: Series) -> None:
-    with path.open("wb") as stream:
-        np.savez(stream, image=series.without_single_parts())
+    with (
+        zipfile.ZipFile(path, "w") as archive,
+        archive.open("image.npy", "w", force_zip64=True) as stream,
+    ):
+        _write_array(stream, series)

@@ -9,8 +9,10 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.io.writers.series import Series
+from cupyrecon.mri.expansion import Expansion
 
 _MOST_TILES = 16
+_MOST_EXPANDED = 250  # frames, in the animation of a basis
 _LEAST_SIDE = 256  # small images are enlarged by a whole factor
 
 
@@ -41,7 +43,7 @@ def write_png(target: Path | IO[bytes], series: Series, most_tiles: int = _MOST_
     from PIL import Image
 
     planes = series.planes()
-    frames = len(planes[0].frames)
+    frames = series.frames
     chosen = [planes[i] for i in _spread(len(planes), most_tiles // min(frames, 4))]
     times = _spread(frames, most_tiles // len(chosen))
     tiles = [plane.frames[time] for plane in chosen for time in times]
@@ -63,7 +65,10 @@ def write_gif(path: Path, series: Series) -> None:
     planes = series.planes()
     planes = [planes[i] for i in _spread(len(planes), _MOST_TILES)]
     columns = math.ceil(math.sqrt(len(planes)))
+    is_expanded = isinstance(planes[0].frames, Expansion)
     sheets = [
-        _mosaic(tiles, columns) for tiles in zip(*(plane.frames for plane in planes), strict=True)
+        _mosaic([plane.frames[time] for plane in planes], columns)
+        for time in _spread(series.frames, _MOST_EXPANDED if is_expanded else series.frames)
     ]
-    write_animation(path, to_grey(np.stack(sheets)), series.first.frame_seconds)
+    seconds = (series.first.frame_seconds or 0) * series.frames / len(sheets)
+    write_animation(path, to_grey(np.stack(sheets)), seconds)

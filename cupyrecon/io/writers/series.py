@@ -1,8 +1,10 @@
 """The reconstructed parts of a scan, put together for writing."""
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,6 +12,10 @@ from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.labelled import PARTS
 from cupyrecon.mri.acquisition import Placement
+from cupyrecon.mri.expansion import Expansion
+
+Frames: TypeAlias = HostArray | Expansion
+_RUN_BYTES = 16 << 20
 
 # With no geometry, rows run down the screen and columns across it, as when an array is plotted.
 _AS_PLOTTED = ((0.0, 1.0, 0.0), (1.0, 0.0, 0.0), (0.0, 0.0, 1.0))
@@ -28,7 +34,7 @@ def number_in(protocol: Mapping[str, str], keyword: str) -> float:
 class Plane:
     """One slice through time, turned as a radiologist expects. Vectors are in mm."""
 
-    frames: HostArray  # (frames, rows, columns)
+    frames: Frames  # (frames, rows, columns)
     corner: HostArray  # the centre of the first pixel
     down: HostArray  # from one row to the next
     across: HostArray
@@ -36,17 +42,47 @@ class Plane:
     placement: Placement
 
 
+def _key_of(placement: Placement) -> Shape:
+    return tuple(placement.index.get(axis, 0) for axis in PARTS)
+
+
+def _viewed(frames: Frames, view: Callable[[HostArray], HostArray]) -> Frames:
+    return frames.viewed(view) if isinstance(frames, Expansion) else view(frames)
+
+
+def _plane_of(images: HostArray, z: int | None, *, swapped: bool, flipped: Shape) -> HostArray:
+    plane = images if z is None else images[..., z]
+    return np.flip(plane.swapaxes(-2, -1) if swapped else plane, flipped)
+
+
+def _with_one_time_axis(image: Frames, placement: Placement) -> list[tuple[Frames, Placement]]:
+    """A second time axis is written as sets are; within each set, if there are those too."""
+    if not (count := placement.second_time):
+        return [(image, placement)]
+    first = placement.index.get("set", 0) * count
+    series = image.along_second_axis() if isinstance(image, Expansion) else image
+    return [
+        (own, replace(placement, index={**placement.index, "set": first + n}, second_time=None))
+        for n, own in enumerate(series)
+    ]
+
+
 @dataclass(frozen=True)
 class Series:
-    images: HostArray  # (sets, echoes, slices, frames, *grid)
-    placements: dict[Shape, Placement]  # by (set, echo, slice)
+    """Writers take a few frames at a time, since the series of a basis may not fit in memory."""
+
+    parts: dict[Shape, Frames]  # by (set, echo, slice)
+    placements: dict[Shape, Placement]
 
     @classmethod
-    def of(cls, parts: Sequence[tuple[HostArray, Placement]]) -> "Series":
+    def of(cls, parts: Sequence[tuple[Frames, Placement]]) -> "Series":
         """Parts that are missing from a scan are left as zeros. Unnumbered ones become slices."""
-        keys = [tuple(placement.index.get(axis, 0) for axis in PARTS) for _, placement in parts]
-        if len(set(keys)) < len(keys):
-            keys = [(0, 0, number) for number in range(len(parts))]
+        if len({_key_of(own) for _, own in parts}) < len(parts):
+            parts = [
+                (image, replace(own, index={"slice": n})) for n, (image, own) in enumerate(parts)
+            ]
+        parts = [single for part in parts for single in _with_one_time_axis(*part)]
+        keys = [_key_of(placement) for _, placement in parts]
         ranks = np.stack(
             [np.unique(column, return_inverse=True)[1] for column in np.transpose(keys)], 1
         )
@@ -55,14 +91,48 @@ class Series:
             raise InputError(
                 f"images must share one shape, (frames, *grid); these have {sorted(shapes)}"
             )
-        images = np.zeros(
-            (*ranks.max(axis=0) + 1, *shapes.pop()), np.result_type(*(i.dtype for i, _ in parts))
+        keys = [tuple(map(int, rank)) for rank in ranks]
+        images, placements = zip(*parts, strict=True)
+        return cls(dict(zip(keys, images, strict=True)), dict(zip(keys, placements, strict=True)))
+
+    @functools.cached_property
+    def shape(self) -> Shape:
+        """(sets, echoes, slices, frames, *grid)."""
+        return (
+            *(np.max(list(self.parts), axis=0) + 1).tolist(),
+            *self.parts[min(self.parts)].shape,
         )
-        for rank, (image, _) in zip(ranks, parts, strict=True):
-            images[tuple(rank)] = image
-        return cls(
-            images, {tuple(map(int, rank)): p for rank, (_, p) in zip(ranks, parts, strict=True)}
-        )
+
+    @functools.cached_property
+    def dtype(self) -> np.dtype[Any]:
+        return np.result_type(*{part.dtype for part in self.parts.values()})
+
+    @property
+    def frames(self) -> int:
+        return self.shape[3]
+
+    @property
+    def shape_without_single_parts(self) -> Shape:
+        return (*(n for n in self.shape[:3] if n > 1), *self.shape[3:])
+
+    def part(self, key: Shape) -> Frames:
+        return self.parts.get(key, np.broadcast_to(self.dtype.type(0), self.shape[3:]))
+
+    def runs(self, key: Shape) -> Iterator[HostArray]:
+        """A part's frames, a few at a time."""
+        length = max(1, _RUN_BYTES // (math.prod(self.grid) * self.dtype.itemsize))
+        for start in range(0, self.frames, length):
+            yield np.asarray(self.part(key)[start : start + length], self.dtype)
+
+    def volume(self, set_: int, echo: int, frame: int) -> HostArray:
+        """(slices, *grid)."""
+        return np.stack([self.part((set_, echo, n))[frame] for n in range(self.shape[2])])
+
+    def whole(self) -> HostArray:
+        images = np.empty(self.shape, self.dtype)
+        for key in np.ndindex(self.shape[:3]):
+            images[key] = self.part(key)[:]
+        return images
 
     @property
     def first(self) -> Placement:
@@ -70,15 +140,11 @@ class Series:
 
     @property
     def grid(self) -> Shape:
-        return self.images.shape[4:]
+        return self.shape[4:]
 
     @property
     def acquisition_type(self) -> str:
         return "3D" if len(self.grid) == 3 or self.first.stack else "2D"
-
-    def without_single_parts(self) -> HostArray:
-        """The images, less the axes for set, echo and slice that have length 1."""
-        return self.images.squeeze(tuple(a for a in range(3) if self.images.shape[a] == 1))
 
     def affine(self, key: Shape) -> HostArray:
         """From a part's voxel indices, three of them, to mm in DICOM's patient axes."""
@@ -111,30 +177,22 @@ class Series:
     def planes(self) -> list[Plane]:
         planes = []
         for key, placement in sorted(self.placements.items()):
-            affine, volume = self.affine(key), self.images[key].reshape(-1, *(*self.grid, 1)[:3])
+            affine, sizes = self.affine(key), list(self.grid[:2])
             steps, normal = [affine[:3, 0], affine[:3, 1]], np.abs(affine[:3, 2]).argmax()
             # Left is to the right on screen, and the front or the head is at the top.
             across = np.array([0, 1, 0] if normal == 0 else [1, 0, 0])
             down = np.array([0, 1, 0] if normal == 2 else [0, 0, -1])
-            if abs(steps[0] @ across) / np.linalg.norm(steps[0]) > abs(
-                steps[1] @ across
-            ) / np.linalg.norm(steps[1]):
-                volume, steps = volume.swapaxes(1, 2), steps[::-1]
-            corner = affine[:3, 3]
+            runs_across = [abs(step @ across) / np.linalg.norm(step) for step in steps]
+            if swapped := bool(runs_across[0] > runs_across[1]):
+                sizes, steps = sizes[::-1], steps[::-1]
+            corner, flipped = affine[:3, 3], []
             for axis, wanted in enumerate((down, across)):
                 if steps[axis] @ wanted < 0:
-                    corner = corner + steps[axis] * (volume.shape[axis + 1] - 1)
-                    volume, steps[axis] = np.flip(volume, axis + 1), -steps[axis]
+                    corner, steps[axis] = corner + steps[axis] * (sizes[axis] - 1), -steps[axis]
+                    flipped.append(axis - 2)
             thickness = float(np.linalg.norm(affine[:3, 2]))
-            planes += [
-                Plane(
-                    volume[..., z],
-                    corner + z * affine[:3, 2],
-                    steps[0],
-                    steps[1],
-                    thickness,
-                    placement,
-                )
-                for z in range(volume.shape[3])
-            ]
+            for z in range(self.grid[2]) if len(self.grid) == 3 else [None]:
+                view = functools.partial(_plane_of, z=z, swapped=swapped, flipped=tuple(flipped))
+                frames, origin = _viewed(self.parts[key], view), corner + (z or 0) * affine[:3, 2]
+                planes.append(Plane(frames, origin, steps[0], steps[1], thickness, placement))
         return planes

@@ -7,7 +7,7 @@ from typing import Any
 
 from cupyrecon.backend.terms import Shape
 from cupyrecon.errors import InputError
-from cupyrecon.io.assembly.labelled import SAMPLES, SPACE, Labelled
+from cupyrecon.io.assembly.labelled import AXES, SAMPLES, SPACE, Labelled
 from cupyrecon.io.readers import hdf5
 from cupyrecon.io.readers.cfl import DIMENSION_OF
 from cupyrecon.io.readers.containers import Container
@@ -25,7 +25,7 @@ class Convention:
 
 
 def bart_axes(array: Any, role: str, *, off_grid: bool) -> Labelled:
-    names = {dimension: axis for axis, dimension in DIMENSION_OF.items()}
+    names = {dimension: axis for axis, dimension in DIMENSION_OF.items() if axis in AXES}
     if off_grid and role != "sens":
         names |= {0: "component" if role == "traj" else "x", 1: "sample", 2: "spoke"}
     for dimension, size in enumerate(array.shape):

@@ -4,6 +4,8 @@ import itertools
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.arrays.axes import kspace_axes
 from cupyrecon.io.assembly.arrays.companions import (
@@ -21,8 +23,11 @@ from cupyrecon.io.assembly.labelled import PARTS, SAMPLES, Labelled
 from cupyrecon.io.options import RAW_OPTIONS, LoadOptions
 from cupyrecon.io.readers.cfl import DIMENSION_OF
 from cupyrecon.io.readers.containers import Container
+from cupyrecon.io.signals import read_signal
 from cupyrecon.mri.acquisition import Acquisition, Placement
+from cupyrecon.mri.physiology import Physiology
 from cupyrecon.mri.scan import Scan
+from cupyrecon.parameters import checked, number
 
 
 def _companions(own: Container, name: str, options: LoadOptions) -> dict[str, tuple[Any, str]]:
@@ -67,31 +72,77 @@ def _require_consistent(kspace: Labelled, has_trajectory: bool, options: LoadOpt
         )
 
 
+def _second_time(
+    container: Container, kspace: Labelled, companions: dict[str, Labelled], options: LoadOptions
+) -> int | None:
+    """The length of BART's dimension 11, if its images are to be solved together. It is labelled
+    as sets, and is read as those where they cannot be."""
+    has_two = container.format == "cfl" and min(kspace.size("frame"), kspace.size("set")) > 1
+    has_own_maps = "sens" in companions and companions["sens"].size("set") > 1
+    is_sorted_anew = options.spokes_per_frame or options.asks_for_gating or options.basis
+    are_sets = options.axes or has_own_maps or is_sorted_anew or options.makes_spokes
+    return kspace.size("set") if has_two and not are_sets and options.edition > 1 else None
+
+
+def _readout_seconds(container: Container) -> float | None:
+    if container.format != "npz" or "readout_seconds" not in container.names:
+        return None
+    return float(
+        checked("readout_seconds", container.get("readout_seconds").tolist(), number(0, above=True))
+    )
+
+
+def _end_to_end(parts: list[Acquisition]) -> Acquisition:
+    frames = len(parts[0].kspace)
+    joined: dict[str, Any] = {}
+    for name in ("kspace", "mask", "traj"):
+        if (arrays := [getattr(part, name) for part in parts])[0] is not None:
+            joined[name] = np.concatenate(
+                [np.broadcast_to(a, (frames, *a.shape[1:])) for a in arrays]
+            )
+    return replace(parts[0], **joined)
+
+
 def _as_stored(
     container: Container, kspace: Labelled, companions: dict[str, Labelled], options: LoadOptions
 ) -> Scan:
-    several = [axis for axis in PARTS if kspace.size(axis) > 1]
+    second_time = _second_time(container, kspace, companions, options)
+    several = [a for a in PARTS if kspace.size(a) > 1 and not (a == "set" and second_time)]
     counts = itertools.product(*(range(kspace.size(axis)) for axis in several))
     indices = [dict(zip(several, values, strict=True)) for values in counts]
     samples = tuple(a for a in SAMPLES if a in kspace.sizes) or grid_axes(kspace)
-    placement = _placement(container, kspace, companions, options)
+    placement = replace(_placement(container, kspace, companions, options), second_time=second_time)
     has_shape = container.format == "npz" and "shape" in container.names
     shape = container.get("shape").tolist() if has_shape else None
+    physiology = Physiology(given=read_signal(options), readout_seconds=_readout_seconds(container))
     # Only in NumPy's files, with no axes named, may samples and spokes come in either order.
     is_named = bool(options.axes) or options.makes_spokes or container.format in ("cfl", "mat")
 
     def read(part: int) -> Acquisition:
-        values = kspace.read(indices[part], ("frame", "coil", *samples), "k-space")
-        arrays = read_companions(companions, kspace, indices[part])
+        if not second_time:
+            return read_at(indices[part])
+        return _end_to_end([read_at(indices[part] | {"set": n}) for n in range(second_time)])
+
+    def read_at(index: dict[str, int]) -> Acquisition:
+        values = kspace.read(index, ("frame", "coil", *samples), "k-space")
+        arrays = read_companions(companions, kspace, index)
         mask = arrays.get("mask")
         if container.format == "hdf5" and mask is not None and "sample" not in samples:
             mask = mask * values.any(axis=1)  # fastMRI's also mark lines that are only padding
         traj, sens = arrays.get("traj"), arrays.get("sens")
         return Acquisition(
-            values, mask, traj, sens, shape, placement=placement, readouts_last=is_named
+            values,
+            mask,
+            traj,
+            sens,
+            shape,
+            placement=placement,
+            readouts_last=is_named,
+            physiology=physiology,
         )
 
-    return Scan(container.format, indices, read)
+    notes = ["BART's dimensions 10 and 11 are two time axes"] * bool(second_time)
+    return Scan(container.format, indices, read, notes)
 
 
 def open_array_scan(container: Container, options: LoadOptions) -> Scan:
@@ -103,7 +154,18 @@ def open_array_scan(container: Container, options: LoadOptions) -> Scan:
     _require_consistent(kspace, "traj" in found or options.makes_spokes, options)
     companions = label_companions(found, kspace, options, 2 + (kspace.size("partition") > 1))
 
+    if by_echo := options.takes_echoes_as_frames(kspace.size("frame"), kspace.size("echo")):
+        if min(kspace.size("frame"), kspace.size("set")) > 1:
+            raise InputError("echoes can stand as the frames only if frames or sets are single")
+        names = {"echo": "frame"} | ({"frame": "set"} if kspace.size("frame") > 1 else {})
+        kspace = kspace.renamed(names)
+        companions = {role: stored.renamed(names) for role, stored in companions.items()}
+
     scan = _as_stored(container, kspace, companions, options).warned(axes.finding)
+    if by_echo:
+        scan = scan.noted("its echoes stand as the frames").mapped(
+            lambda part: replace(part, placement=replace(part.placement, frame_axis="echo"))
+        )
     scan = replace(scan, corrections=[str(axes.finding)] * axes.is_correction)
     for role, stored in {name or "k-space": kspace, **companions}.items():
         scan = scan.noted(f"{role}: {stored.describe()}")

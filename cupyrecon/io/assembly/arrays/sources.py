@@ -30,7 +30,9 @@ def as_nyu_made_it(scan: Scan, options: LoadOptions) -> Scan:
     """For `kdata` with `b1`: spokes are continuous, and a grid was made by the inverse FFT."""
     first = scan[0]
     if first.traj is not None:
-        if len(first.kspace) == 1 and not options.spokes_per_frame:
+        if len(first.kspace) == 1 and not (
+            options.spokes_per_frame or options.gate or options.basis
+        ):
             raise InputError(
                 f"its {first.kspace.shape[-2]} spokes are continuous. Cut them into frames with"
                 " --spokes-per-frame"

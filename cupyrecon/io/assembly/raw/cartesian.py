@@ -119,9 +119,14 @@ class CartesianGrid:
         return lines, (places >= start) & (places < stop)
 
     def fill(
-        self, raw: RawFile, rows: HostArray, frame_of: HostArray, frames: int
+        self,
+        raw: RawFile,
+        rows: HostArray,
+        frame_of: HostArray,
+        frames: int,
+        shares: HostArray | None = None,
     ) -> tuple[HostArray, HostArray]:
-        """k-space (frames, coils, *grid) and its mask. Repeated lines are averaged."""
+        """k-space (frames, coils, *grid) and its mask. Repeats are averaged, by `shares`."""
         table, (length, *across) = raw.table, self.grid
         coils, count = int(table["coils"][rows[0]]), frames * math.prod(across)
         require_memory(8 * count * length * (coils + 1) + 64 * coils * self.full[0], "its k-space")
@@ -137,18 +142,20 @@ class CartesianGrid:
         )
         slots = (frame_of * across[0] + offsets[0]) * across[1] + offsets[1]
         rows, slots = rows[inside], slots[inside]  # only calibration lines can lie outside
+        shares = None if shares is None else shares[inside, None].astype(np.float32)
         kspace = np.zeros((count, coils, length), np.complex64)
         counts = np.zeros((count, length), np.float32)
         for batch in batches(raw, rows):
             places, (lines, measured) = batch.places, self._lines(batch.data, batch.centre)
-            lines *= measured
+            weights = measured[None] if shares is None else measured * shares[places]
+            lines *= weights[:, None]
             pending = np.arange(len(places))
             while len(pending):  # a round for each average, as += takes a repeated index only once
                 own, first = np.unique(slots[places[pending]], return_index=True)
                 kspace[own] += lines[pending[first]]
-                counts[own] += measured
+                counts[own] += weights[pending[first] % len(weights)]
                 pending = np.delete(pending, first)
-        kspace *= (self.gain / np.maximum(counts, 1))[:, None]
+        kspace *= (self.gain / np.where(counts, counts, 1))[:, None]
         shape = across if across[1] > 1 else across[:1]
         kspace = np.moveaxis(kspace.reshape(frames, *shape, coils, length), (-2, -1), (1, 2))
         return kspace, np.moveaxis(counts.reshape(frames, *shape, length) > 0, -1, 1)

@@ -84,8 +84,14 @@ class Counted:
 def count_images(raw: RawFile, options: LoadOptions) -> Counted:
     table, rows = raw.table, raw.image_rows
     phase, repetition = (table[n][rows] - table[n][rows].min() for n in ("phase", "repetition"))
+    sets, echoes, slices = (table[name][rows] for name in PARTS)
+    both, echo = repetition * (phase.max() + 1) + phase, np.unique(echoes, return_inverse=True)[1]
     source = options.frames_from or ("phase" if phase.any() else "repetition")
-    if phase.any() and repetition.any() and not options.frames_from:
+    if options.takes_echoes_as_frames(both.max() + 1, echo.max() + 1):
+        source, echoes = "echo", 0 * echoes
+    elif options.asks_for_gating and not options.frames_from:
+        source = "both"
+    elif phase.any() and repetition.any() and not options.frames_from:
         raise InputError(
             f"it has {phase.max() + 1} cardiac phases and {repetition.max() + 1} repetitions. Say"
             " which are the frames with --frames-from phase, repetition or both"
@@ -93,9 +99,9 @@ def count_images(raw: RawFile, options: LoadOptions) -> Counted:
     frame, other = {
         "phase": (phase, repetition),
         "repetition": (repetition, phase),
-        "both": (repetition * (phase.max() + 1) + phase, 0 * phase),
+        "both": (both, 0 * phase),
+        "echo": (echo, both),
     }[source]
-    sets, echoes, slices = (table[name][rows] for name in PARTS)
     counters = (sets * (other.max() + 1) + other, echoes, slices)
     parts = np.stack([np.unique(values, return_inverse=True)[1] for values in counters], axis=1)
     # Slices are often counted in the order they were taken. Here they go in order through space.

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cupyrecon.backend.terms import HostArray
+from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
 from cupyrecon.io.assembly.raw.probes import batches
@@ -25,23 +25,44 @@ def is_volume(raw: RawFile) -> bool:
     return bool(has_third or np.ptp(raw.table["partition"][rows]))
 
 
+def _samples(raw: RawFile, rows: HostArray, shape: Shape) -> HostArray:
+    """Of these rows, each padded to `shape`, (coils, samples). A row of −1 gives zeros."""
+    values, flat = np.zeros((rows.size, *shape), np.complex64), rows.ravel()
+    order = np.argsort(flat)[np.count_nonzero(flat < 0) :]
+    for batch in batches(raw, flat[order]):
+        values[order[batch.places], :, : batch.data.shape[-1]] = batch.data
+    return values.reshape(*rows.shape, *shape)
+
+
 def _by_frame(
-    raw: RawFile, rows: HostArray, frame: HostArray, frames: int, ndim: int
+    raw: RawFile, rows: HostArray, frame: HostArray, frames: int, ndim: int, *, hollow: bool
 ) -> Acquisition:
-    """Frames with fewer or shorter readouts than others are padded, and masked."""
+    """Frames with fewer or shorter readouts than others are padded, and masked.
+
+    A `hollow` scan leaves its samples in the file.
+    """
     table, slot = raw.table[rows], ranks_within(frame)
     longest = (table["samples"] - table["discard_pre"] - table["discard_post"]).max()
     shape = (frames, int(slot.max()) + 1, max(1, int(longest)))
-    require_memory(8 * math.prod(shape) * (int(table["coils"][0]) + 4), "its k-space")
-    kspace = np.zeros((*shape[:2], table["coils"][0], shape[2]), np.complex64)
+    coils = int(table["coils"][0])
+    require_memory(8 * math.prod(shape) * (coils * (not hollow) + 4), "its k-space")
+    layout = (*shape[:2], coils, shape[2])
+    kspace = np.broadcast_to(np.complex64(0), layout) if hollow else np.zeros(layout, np.complex64)
     traj, mask = np.zeros((*shape, ndim)), np.zeros(shape, bool)
     for batch in batches(raw, rows):
         if (components := batch.traj.shape[-1]) < 2:
             raise InputError("some of its readouts hold no trajectory. Give one with --traj")
         where, length = (frame[batch.places], slot[batch.places]), slice(batch.data.shape[-1])
-        kspace[(*where, slice(None), length)], mask[(*where, length)] = batch.data, True
+        mask[(*where, length)] = True
+        if not hollow:
+            kspace[(*where, slice(None), length)] = batch.data
         traj[(*where, length, slice(components))] = batch.traj
-    return Acquisition(kspace.swapaxes(1, 2), mask, traj, traj_units="fov", readouts_last=True)
+    scan = Acquisition(kspace.swapaxes(1, 2), mask, traj, traj_units="fov", readouts_last=True)
+    row_at = np.full(shape[:2], -1)
+    row_at[frame, slot] = rows
+    return (
+        replace(scan, fetch=lambda *at: _samples(raw, row_at[at], layout[2:])) if hollow else scan
+    )
 
 
 def off_grid_part(
@@ -54,10 +75,12 @@ def off_grid_part(
 ) -> Acquisition:
     """The `raw` file's trajectory is in cycles per field of view."""
     space, ndim = raw.space, 2 + is_volume(raw)
-    scan, grid = _by_frame(raw, rows, frame, frames, ndim), space.recon[:ndim]
+    is_stack = ndim > raw.table["components"][rows].max()
+    is_split = is_stack and not options.keep_3d and options.edition > 1
+    scan, grid = _by_frame(raw, rows, frame, frames, ndim, hollow=is_split), space.recon[:ndim]
     crop, voxel_size = grid, replace(space, recon=(*grid, 1)[:3]).voxel_size()
     wide = [round(n * min(space.oversampling(0), _WIDEST_FIELD)) for n in grid]
-    if ndim > raw.table["components"][rows].max():  # a stack, with kz in whole steps
+    if is_stack:  # its kz is in whole steps
         stack = CartesianGrid.around(space, raw.table, raw.image_rows)
         heights = raw.table["partition"][rows] - stack.centres[2]
         np.asarray(scan.traj)[frame, ranks_within(frame), :, 2] = heights[:, None]

@@ -14,6 +14,7 @@ from cupyrecon.io.assembly.raw import centres, geometry
 from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
 from cupyrecon.io.assembly.raw.clock import with_clock, with_times
 from cupyrecon.io.assembly.raw.counters import count_images, with_one_encoding, with_user_counters
+from cupyrecon.io.assembly.raw.gated import Framed, Gate
 from cupyrecon.io.assembly.raw.lines import require_cartesian, with_frames_of, with_numbered_lines
 from cupyrecon.io.assembly.raw.off_grid import is_volume, off_grid_part
 from cupyrecon.io.assembly.raw.oversampling import with_true_oversampling
@@ -64,17 +65,10 @@ def _understood(raw: RawFile, path: Path, options: LoadOptions) -> RawFile:
     return with_clock(raw, options)
 
 
-def _on_grid(
-    raw: RawFile,
-    rows: HostArray,
-    frame: HostArray,
-    frames: int,
-    grid: CartesianGrid,
-    placement: Placement,
-) -> Acquisition:
-    kspace, mask = grid.fill(raw, rows, frame, frames)
+def _on_grid(raw: RawFile, part: Framed, grid: CartesianGrid, placement: Placement) -> Acquisition:
+    kspace, mask = grid.fill(raw, part.rows, part.frame, part.frames, part.shares)
     placement = replace(placement, voxel_size=grid.voxel_size, crop=grid.crop[: kspace.ndim - 2])
-    reference = reference_of(raw, raw.table[rows[0]], grid)
+    reference = reference_of(raw, raw.table[part.rows[0]], grid)
     return Acquisition(kspace, mask, calibration=reference, placement=placement)
 
 
@@ -108,23 +102,41 @@ def open_raw_scan(raw: RawFile, path: Path, options: LoadOptions) -> Scan:
         noise = [np.concatenate(batch.data, axis=1) for batch in batches(noisy, noise_rows)]
         return np.concatenate(noise, axis=1) if noise else None
 
+    gate = Gate.of(raw, options)
+    if gate and gate.is_cine and not options.gate:
+        raw = raw.corrected(
+            "a retrospectively gated cine: it is sorted by its ECG stamps; see --gate"
+        )
+
+    def framed(part: int) -> Framed:
+        is_own = codes == keys[part]
+        if gate is None:
+            return Framed(rows[is_own], counted.frame[is_own], frames)
+        first = [index.get("slice") for index in indices].index(indices[part].get("slice"))
+        return gate.framed(rows[is_own], rows[codes == keys[first]])
+
     def read(part: int) -> Acquisition:
-        own, frame = rows[codes == keys[part]], counted.frame[codes == keys[part]]
-        placement = geometry.placement_of(raw, own[0])
-        placement = with_times(placement, raw, own, frame, is_cine=counted.source == "phase")
-        if on_grid:
-            scan = _on_grid(raw, own, frame, frames, grid, placement)
+        own = framed(part)
+        placement = geometry.placement_of(raw, own.rows[0])
+        if own.gating:
+            placement = own.gating.placed(placement)
+        elif counted.source == "echo":
+            placement = replace(placement, frame_axis="echo")
         else:
-            scan = off_grid_part(raw, own, frame, frames, placement, options)
+            placement = with_times(
+                placement, raw, own.rows, own.frame, is_cine=counted.source == "phase"
+            )
+        if on_grid:
+            scan = _on_grid(raw, own, grid, placement)
+        else:
+            scan = off_grid_part(raw, own.rows, own.frame, own.frames, placement, options)
         if options.sens or options.mask:
             scan = with_given_arrays(scan, indices[part], counts, options)
-        return replace(scan, noise=noise_scan() if whitens else None, warnings=raw.warnings)
+        scan = replace(scan, warnings=(*raw.warnings, *own.warnings))
+        return replace(scan, noise=noise_scan() if whitens else None)
 
-    notes = [
-        *raw.notes,
-        f"{len(rows)} image readouts of {len(raw.table)}; {frames} frames,"
-        f" counted by {counted.source}",
-    ]
+    framing = "gated" if gate else f"{frames} frames, counted by {counted.source}"
+    notes = [*raw.notes, f"{len(rows)} image readouts of {len(raw.table)}; {framing}"]
     if on_grid and grid.grid != grid.full:
         notes.append(f"readout oversampling of {raw.space.oversampling(0):g}× is removed")
     if whitens:

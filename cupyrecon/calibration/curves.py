@@ -1,0 +1,87 @@
+"""A basis that is learnt from the scan, as in GRASP-Pro (Feng and others, 2020).
+
+Every frame samples the centre of k-space densely enough for a series of low resolution. Its pixels
+follow the same few curves as those of the full image.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.calibration.error import with_total_error
+from cupyrecon.errors import InputError
+from cupyrecon.methods import KtSLR
+from cupyrecon.methods.base import quick_solve
+from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.problem import pose
+from cupyrecon.mri.readouts import as_readouts
+
+_SIDES = {2: 32, 3: 16}  # pixels, by the grid's axes
+_PILOT = KtSLR(block=None, iterations=80)
+
+
+def require_basis_fits(scan: Acquisition) -> None:
+    """Of a prepared scan."""
+    frames = len(scan.kspace)
+    cut = " Cut its spokes into frames with --spokes-per-frame" * (scan.traj is not None)
+    if scan.basis is not None and len(scan.basis) != frames:
+        name = f"the basis {scan.options.basis}" if scan.options.basis else "the basis"
+        raise InputError(
+            f"{name} has {len(scan.basis)} frames, but the scan has {frames}.{cut * (frames == 1)}"
+        )
+    if scan.order > frames:
+        raise InputError(
+            f"basis is {scan.options.basis}, but the scan has only {frames} frame(s).{cut}"
+        )
+
+
+def _coarse_maps(scan: Acquisition, grid: Shape) -> HostArray | None:
+    if scan.sens is None:
+        return None
+    nearest = (
+        np.clip(np.rint((np.arange(m) - m // 2) * n / m).astype(int) + n // 2, 0, n - 1)
+        for m, n in zip(grid, scan.grid, strict=True)
+    )
+    return np.asarray(on_host(scan.sens)[(..., *np.ix_(*nearest))])
+
+
+def _low_resolution(scan: Acquisition) -> Acquisition:
+    grid = tuple(min(n, _SIDES[len(scan.grid)]) for n in scan.grid)
+    if scan.traj is None:
+        middle: tuple[Any, ...] = (..., *centre_slices(scan.grid, grid))
+        kspace, taken, traj = on_host(scan.kspace[middle]), scan.taken[middle], None
+    else:
+        scan = as_readouts(scan)
+        taken = scan.taken & (np.abs(np.asarray(scan.traj)) < np.divide(grid, 2) - 1).all(axis=-1)
+        used = taken.any(axis=(0, 1))
+        kspace, taken, traj = scan.kspace[..., used], taken[..., used], np.asarray(scan.traj)
+        traj = traj[:, :, used] * taken[..., None]
+    if not taken.any():
+        raise InputError("no basis can be learnt, as the centre of k-space has no samples")
+    return replace(
+        scan,
+        kspace=kspace,
+        mask=taken,
+        traj=traj,
+        weights=None,
+        sens=_coarse_maps(scan, grid),
+        shape=grid,
+        placement=replace(scan.placement, crop=None),
+        options=replace(scan.options, basis=None),
+    )
+
+
+def with_learnt_basis(scan: Acquisition, backend: Backend) -> Acquisition:
+    """If the options ask for one: orthonormal curves, the strongest first. It needs the maps."""
+    if scan.basis is not None or not (count := scan.options.learnt_curves):
+        return scan
+    posed = with_total_error(pose(_low_resolution(scan), backend, np.complex64))
+    images = posed.to_sets(quick_solve(_PILOT.resolved(posed.problem), posed.problem))
+    series = backend.to_host(images).reshape(len(images), -1)
+    curves = np.linalg.svd(series / np.abs(series).max(), full_matrices=False)[0][:, :count]
+    peaks = curves[np.abs(curves).argmax(axis=0), np.arange(curves.shape[1])]
+    return replace(scan, basis=curves * (np.abs(peaks) / peaks))

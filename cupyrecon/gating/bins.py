@@ -1,0 +1,142 @@
+"""From the motion to a frame for each readout."""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.errors import InputError
+from cupyrecon.gating.report import gating_report
+from cupyrecon.gating.sources import Motion
+from cupyrecon.mri.acquisition import Placement
+from cupyrecon.mri.options import CARDIAC, RESPIRATORY, Preparation
+from cupyrecon.mri.readouts import ranks_within
+
+log = logging.getLogger("cupyrecon")
+
+USUAL_PHASES = {CARDIAC: 20, RESPIRATORY: 4}
+CONTRAST = "contrast"
+_MANY_REJECTED = 0.15  # of the readouts
+
+
+@dataclass(frozen=True)
+class Gating:
+    """`axes` has the length of each time axis. The first is the one that frames run along."""
+
+    motion: Motion
+    times: HostArray  # of the readouts
+    in_seconds: bool
+    axes: dict[str, int]
+    bins: dict[str, HostArray]  # each readout's place along each axis
+    kept: HostArray
+
+    @property
+    def frames(self) -> int:
+        return int(np.prod(list(self.axes.values())))
+
+    @property
+    def frame(self) -> HostArray:
+        """For each readout; −1 if it is left out."""
+        names = list(self.axes)[::-1]
+        places = [self.bins[name] * self.kept for name in names]
+        return np.where(self.kept, np.ravel_multi_index(places, [self.axes[n] for n in names]), -1)
+
+    def with_full_bins(self) -> "Gating":
+        """Itself, unless a bin is empty."""
+        if empty := self.frames - len(np.unique(self.frame[self.kept])):
+            raise InputError(
+                f"{empty} of the {self.frames} bins get none of the {self.kept.sum()} readouts. Ask"
+                " for fewer with --phases"
+            )
+        return self
+
+    def report(self) -> dict[str, Any]:
+        return gating_report(
+            self.motion, self.times, self.in_seconds, self.axes, self.bins, self.kept
+        )
+
+    def placed(self, placement: Placement) -> Placement:
+        first, *second = self.axes
+        seconds = None
+        if self.motion.heartbeat and self.in_seconds:
+            seconds = self.motion.heartbeat.period / self.axes[CARDIAC]
+        elif first == CONTRAST and self.in_seconds:
+            seconds = float(np.ptp(self.times[self.kept])) / self.axes[CONTRAST]
+        return replace(
+            placement.without_times(),
+            frame_seconds=seconds,
+            trigger_seconds=(seconds or 0) / 2 if first == CARDIAC else None,
+            periodic=first == CARDIAC,
+            second_time=self.axes[second[0]] if second else None,
+            gating=self.report(),
+        )
+
+    def warnings(self) -> list[str]:
+        heartbeat, breathing = self.motion.heartbeat, self.motion.breathing
+        found = [f"{reason}, so it is not used to gate" for reason in self.motion.passed_over]
+        if heartbeat and heartbeat.rejected[heartbeat.beat_at(self.times)].mean() > _MANY_REJECTED:
+            irregular = f"{heartbeat.rejected.sum()} of {len(heartbeat.starts)} beats"
+            found.append(f"{irregular} are irregular. Look at the gating's plot")
+        breath = breathing.period if breathing and CONTRAST in self.axes else None
+        if breath and np.ptp(self.times) / self.axes[CONTRAST] < 0.8 * breath:
+            found.append("a frame is too short to span a breath. Raise --spokes-per-frame")
+        return found + ([breathing.doubt] if breathing and breathing.doubt else [])
+
+
+def _lengths(motion: Motion, options: Preparation) -> dict[str, int]:
+    phases = options.phases or ()
+    if len(phases) > len(motion.kinds):
+        raise InputError(f"phases has two numbers, but only {motion.kinds[0]} motion is gated")
+    if options.spokes_per_frame and len(motion.kinds) > 1:
+        raise InputError("--spokes-per-frame would be a third time axis. Gate by one motion only")
+    return {kind: USUAL_PHASES[kind] for kind in motion.kinds} | dict(
+        zip(motion.kinds, phases, strict=False)
+    )
+
+
+def _equal_shares(positions: HostArray, groups: HostArray, count: int) -> HostArray:
+    """Bins by position, from the least, with as many of each group's readouts in each."""
+    order, ranks = np.argsort(positions, kind="stable"), np.empty(len(groups), int)
+    ranks[order] = ranks_within(groups[order])
+    return np.asarray(ranks * count // np.bincount(groups)[groups])
+
+
+def _breath_bins(positions: HostArray, first: HostArray, count: int, *, drifts: bool) -> HostArray:
+    """`first` is each readout's place on the other time axis.
+
+    Contrast `drifts` the signal, so then each frame is sorted alone (Feng and others, 2016).
+    """
+    levels, own = np.unique(positions, return_inverse=True)
+    if len(levels) == count:  # the user has made the bins
+        return own
+    bins = _equal_shares(positions, 0 * first, count)
+    is_filled = len(np.unique(first * count + bins)) == (first.max() + 1) * count
+    return bins if is_filled and not drifts else _equal_shares(positions, first, count)
+
+
+def sort_by_motion(
+    motion: Motion, times: HostArray, in_seconds: bool, options: Preparation
+) -> Gating:
+    """The heartbeat is the first time axis if there is one, and the breath the last."""
+    lengths, axes, bins = _lengths(motion, options), {}, {}
+    kept = np.ones(len(times), bool)
+    if heartbeat := motion.heartbeat:
+        axes[CARDIAC] = lengths[CARDIAC]
+        bins[CARDIAC] = (heartbeat.phase_at(times) * lengths[CARDIAC]).astype(int)
+        kept &= ~heartbeat.rejected[heartbeat.beat_at(times)]
+    if each := options.spokes_per_frame:
+        axes[CONTRAST], spare = divmod(len(times), each)
+        if not axes[CONTRAST]:
+            raise InputError(f"spokes_per_frame is {each}, but the scan has only {spare} spokes")
+        if spare:
+            log.warning("the last %d spokes do not fill a frame, and are left out", spare)
+        bins[CONTRAST] = np.argsort(np.argsort(times, kind="stable")) // each
+        kept &= bins[CONTRAST] < axes[CONTRAST]
+    if motion.breathing:
+        first, count = next(iter(bins.values()), np.zeros(len(times), int)), lengths[RESPIRATORY]
+        axes[RESPIRATORY], bins[RESPIRATORY] = count, np.zeros(len(times), int)
+        positions = motion.breathing.at(times[kept])
+        bins[RESPIRATORY][kept] = _breath_bins(positions, first[kept], count, drifts=bool(each))
+    return Gating(motion, times, in_seconds, axes, bins, kept)

@@ -1,0 +1,34 @@
+"""Fewer frames, each with the samples of several."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.readouts import as_readouts, regrouped
+
+
+def _averaged(scan: Acquisition, group: HostArray, groups: int) -> Acquisition:
+    shape, trust = (groups, *scan.kspace.shape[1:]), scan.trust
+    kspace = np.zeros(shape, np.result_type(scan.kspace.dtype, np.complex64))
+    counts = np.zeros((groups, *scan.grid), np.float32)
+    for frame in np.flatnonzero(group >= 0).tolist():
+        kspace[group[frame]] += on_host(scan.kspace[frame]) * trust[frame]
+        counts[group[frame]] += trust[frame]
+    kspace /= np.where(counts, counts, 1)[:, None]
+    weights = None if scan.weights is None else np.sqrt(np.minimum(counts, 1))
+    return replace(scan, kspace=kspace, mask=counts > 0, weights=weights)
+
+
+def pooled_frames(scan: Acquisition, group: HostArray, groups: int) -> Acquisition:
+    """With each frame in its `group`, or left out if that is −1.
+
+    On a grid, repeated samples are averaged.
+    """
+    if scan.traj is None:
+        return _averaged(scan, group, groups)
+    scan = as_readouts(scan)
+    frame, place = np.nonzero(scan.taken.any(axis=-1))
+    return regrouped(scan, (frame, place), group[frame], groups)

@@ -1,0 +1,170 @@
+"""Encodings of a series that is a mix of a few curves: frame t is Σₖ Φ[t, k] · image k.
+
+The unknown is those coefficient images. The curves and the sampling act on the same frequencies, so
+the normal operator is a convolution with a small matrix at each frequency (Tamir and others, 2017).
+No array of an iteration has the series' length.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import (
+    Array,
+    HostArray,
+    LinearMap,
+    Shape,
+    packed_hermitian,
+    real_dtype,
+    squared,
+)
+from cupyrecon.operators.cartesian import CartesianEncoding, collapse_constant_axes
+from cupyrecon.operators.noncartesian import NonCartesianEncoding
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """A basis B, and orthogonal curves Φ that span the same series: Φ = B · `to_basis`.
+
+    Φ is scaled so that its coefficient images have the RMS of the series. So neither the scale of
+    B's curves nor the angles between them matter to a solver.
+    """
+
+    basis: HostArray  # (frames, coefficients)
+    curves: HostArray
+    to_basis: HostArray
+
+    @classmethod
+    def of(cls, basis: HostArray) -> "Subspace":
+        exact = basis.astype(complex) if basis.imag.any() else basis.real.astype(float)
+        unitary, triangle = np.linalg.qr(exact)
+        scale = math.sqrt(basis.shape[0] / basis.shape[1])
+        return cls(basis, unitary * scale, np.linalg.inv(triangle) * scale)
+
+    @property
+    def order(self) -> int:
+        return int(self.curves.shape[1])
+
+    @property
+    def products(self) -> HostArray:
+        """conj(Φ[t, k]) · Φ[t, l]: (order, order, frames)."""
+        return np.asarray(self.curves.T.conj()[:, None] * self.curves.T)
+
+
+class CartesianSubspace(CartesianEncoding):
+    """From (order, *grid) to (frames, coils, *grid), where `mask` is not zero.
+
+    Many frames take the centre of k-space. So each frequency has a further weight, in `balance`,
+    which brings the largest eigenvalue of its matrix down to 1.
+    """
+
+    def __init__(
+        self,
+        subspace: Subspace,
+        grid: Shape,
+        mask: HostArray,
+        maps: Array | None,
+        backend: Backend,
+        dtype: DTypeLike,
+    ) -> None:
+        mask = collapse_constant_axes(mask)
+        self._trust = np.broadcast_to(mask, (len(subspace.curves), *mask.shape[1:]))
+        self._curves, products = subspace.curves, subspace.products
+        matrices: Array = sum(
+            np.tensordot(products[..., frames], self._trust[frames], 1)
+            for frames in backend.chunks(len(self._trust), 16 * mask[0].size)
+        )
+        largest = np.linalg.eigvalsh(np.moveaxis(matrices, (0, 1), (-2, -1)))[None, ..., -1]
+        self.balance = (largest > 0) / np.maximum(largest, 1)
+        self._spectra = packed_hermitian(matrices * self.balance)
+        super().__init__((subspace.order, *grid), self.balance, maps, backend, dtype)
+
+    def _mixing(self, frames: slice) -> tuple[Array, Array]:
+        """The curves and the trust of these frames, on the device."""
+        trust = self.backend.to_device(self._trust[frames, None], real_dtype(self.dtype))
+        return self.backend.to_device(self._curves[frames], self.dtype), trust
+
+    def forward(self, x: Array) -> Array:
+        curves, trust = self._mixing(slice(None))
+        samples = self.backend.xp.tensordot(curves, super().forward(x), 1)
+        samples *= trust != 0
+        return samples
+
+    def adjoint(self, data: Array, gain: float = 1.0) -> Array:
+        backend, projected = self.backend, 0
+        for frames in backend.chunks(len(data), 3 * data[0].size * self.dtype.itemsize):
+            curves, trust = self._mixing(frames)
+            samples = (backend.to_device(data[frames]) * gain).astype(self.dtype, copy=False)
+            projected = projected + backend.xp.tensordot(curves.T.conj(), samples * trust, 1)
+        return super().adjoint(projected)
+
+    def transfer(self) -> Array:
+        spectra = np.fft.ifftshift(self._spectra, self.axes)
+        return self.backend.to_device(spectra, real_dtype(self.dtype))
+
+    def plan_normal(self) -> LinearMap:
+        order = self.shape[0]
+        return self.backend.coupled_convolution(self.transfer(), order, self.maps, self.grid)
+
+    def spectrum(self) -> Array | None:
+        return None
+
+    def norm(self, normal: LinearMap) -> float:
+        return 1.0 if self.sets == 1 else super().norm(normal)
+
+
+class NonCartesianSubspace(NonCartesianEncoding):
+    """From (order, *grid) to (frames, coils, *samples). All frames' samples make one trajectory."""
+
+    def __init__(
+        self,
+        subspace: Subspace,
+        grid: Shape,
+        traj: HostArray,
+        mask: HostArray | None,
+        maps: Array | None,
+        backend: Backend,
+        dtype: DTypeLike,
+    ) -> None:
+        samples = (len(subspace.curves), *traj.shape[1:-1])
+        traj = np.broadcast_to(traj, (*samples, len(grid)))[None]
+        mask = None if mask is None else np.broadcast_to(mask, samples)[None]
+        super().__init__((subspace.order, *grid), traj, mask, maps, backend, dtype)
+        self._subspace = subspace
+
+    def _by_frame(self, values: HostArray) -> HostArray:
+        return values.reshape(self.samples[0], -1)
+
+    def _weights_for(self, valid: HostArray, density: HostArray) -> HostArray:
+        """A sample's own row has the length of its frame's curves. The others near it are spread
+        over as many directions as there are curves."""
+        lengths = squared(self._subspace.curves).sum(axis=1, keepdims=True)
+        crowding = lengths + self._by_frame(density - valid) / self._subspace.order
+        return super()._weights_for(valid, crowding.ravel())
+
+    def forward(self, x: Array) -> Array:
+        curves = self._subspace.curves.astype(self.dtype)
+        return np.einsum("tk,kct...->tc...", curves, super().forward(x))
+
+    def _weighted(self, data: HostArray, frame: int, gain: float) -> HostArray:
+        """Here `frame` counts the coefficient images, and all of `data` adds to each."""
+        frames, coils = data.shape[:2]
+        factors = self._by_frame(self.weights) * self._subspace.curves[:, [frame]].conj()
+        samples = np.empty((coils, *factors.shape), self.dtype)
+        np.multiply(data.reshape(frames, coils, -1).swapaxes(0, 1), gain, out=samples)
+        samples *= factors.astype(self.dtype)
+        return samples.reshape(coils, -1)
+
+    @functools.cached_property
+    def _toeplitz_spectrum(self) -> Array:
+        entries = packed_hermitian(self._subspace.products).astype(real_dtype(self.dtype))
+        weights = self._by_frame(self.weights)
+        return self._spectra(len(entries), lambda n: (weights * entries[n, :, None]).ravel())
+
+    def plan_normal(self) -> LinearMap:
+        order = self.shape[0]
+        return self.backend.coupled_convolution(self.transfer(), order, self.maps, self.grid)

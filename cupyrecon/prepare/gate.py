@@ -1,0 +1,129 @@
+"""Gating a scan that is held as arrays. A raw file is gated as it is assembled."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.errors import InputError
+from cupyrecon.gating.bins import Gating, sort_by_motion
+from cupyrecon.gating.navigator import Navigator, central_samples
+from cupyrecon.gating.sources import Sources
+from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.physiology import Physiology
+from cupyrecon.mri.pooling import pooled_frames
+from cupyrecon.mri.readouts import as_readouts, fetched, partitions_of, ranks_within, regrouped
+from cupyrecon.mri.slices import once_for_slice
+
+_WINDOW = 16  # frequencies along each axis of a grid, that may serve as the navigator
+_RUN_BYTES = 32 << 20
+
+
+@dataclass(frozen=True)
+class _Spokes:
+    """A non-Cartesian scan's readouts. In a stack, a spoke is one angle on all its partitions."""
+
+    scan: Acquisition  # as readouts
+    readouts: tuple[HostArray, ...]  # the frame and place of each: (spokes, partitions)
+
+    @classmethod
+    def of(cls, scan: Acquisition) -> "_Spokes":
+        scan = as_readouts(scan)
+        taken = np.nonzero(scan.taken.any(axis=-1))
+        partitions = partitions_of(scan, taken)
+        counts = np.bincount(partitions)
+        if counts.min() < counts.max():
+            return cls(scan, tuple(index[:, None] for index in taken))
+        order = np.lexsort((partitions, ranks_within(partitions))).reshape(-1, len(counts))
+        return cls(scan, tuple(index[order] for index in taken))
+
+    def navigator(self, times: HostArray) -> Navigator:
+        scan, (spokes, partitions) = self.scan, self.readouts[0].shape
+        traj, size = np.asarray(scan.traj), partitions * scan.kspace[0, :, 0].nbytes
+        found = []
+        for some in np.array_split(np.arange(spokes), min(spokes, spokes * size // _RUN_BYTES + 1)):
+            own = tuple(index[some].ravel() for index in self.readouts)
+            points = traj[own]
+            if partitions > 1:  # then the centre is that of each partition
+                points = np.delete(points, np.ptp(points[0], axis=0).argmin(), axis=-1)
+            points = np.where(scan.taken[own][..., None], points, 1e6)
+            found.append(central_samples(fetched(scan, *own), points))
+        samples, directions, near = map(np.concatenate, zip(*found, strict=True))
+        near = np.asarray(near.reshape(spokes, partitions).all(axis=1))
+        return Navigator(
+            times[near], samples.reshape(spokes, -1)[near], directions[::partitions][near]
+        )
+
+
+def _grid_navigator(scan: Acquisition, times: HostArray) -> Navigator:
+    """The samples that every frame with the centre of k-space has."""
+    middle: tuple[Any, ...] = centre_slices(scan.grid, tuple(min(n, _WINDOW) for n in scan.grid))
+    centre: tuple[Any, ...] = (..., *(n // 2 for n in scan.grid))
+    frames = np.flatnonzero(scan.taken[centre])
+    shared = scan.taken[(frames, *middle)].all(axis=0)
+    samples = on_host(scan.kspace[(slice(None), slice(None), *middle)])[frames][:, :, shared]
+    return Navigator(times[frames], samples.reshape(len(frames), -1 if len(frames) else 0))
+
+
+def _sources(scan: Acquisition, spokes: _Spokes | None) -> Sources:
+    options, frames = scan.options, len(scan.kspace)
+    physiology = scan.physiology or Physiology()
+    seconds = options.readout_seconds or physiology.readout_seconds
+    frame_seconds = options.frame_seconds or scan.placement.frame_seconds
+    if spokes is None:
+        if frames == 1:
+            raise InputError(
+                "this Cartesian array has one frame, so its lines have no times to gate by"
+            )
+        lines = np.count_nonzero(scan.taken) / scan.taken.sum(axis=1).max()
+        step = frame_seconds or (seconds and seconds * lines / frames)
+        times = np.arange(frames) * (step or 1.0)
+        return Sources(
+            times, bool(step), physiology, lambda: _grid_navigator(scan, times), unit="frames"
+        )
+    count, partitions = spokes.readouts[0].shape
+    step = seconds * partitions if seconds else frame_seconds and frame_seconds * frames / count
+    times = np.arange(count) * (step or 1.0)
+    rows = {count * partitions: np.arange(count) * partitions + partitions // 2}
+    if frames > 1:
+        rows[frames] = spokes.readouts[0][:, 0]
+    return Sources(times, bool(step), physiology, lambda: spokes.navigator(times), rows, "spokes")
+
+
+def find_gating(scan: Acquisition) -> Gating:
+    if scan.traj is None and scan.options.spokes_per_frame:
+        raise InputError("--spokes-per-frame is for scans with a trajectory")
+    sources = _sources(scan, None if scan.traj is None else _Spokes.of(scan))
+    motion = sources.motion(str(scan.options.gate))
+    return sort_by_motion(motion, sources.times, sources.in_seconds, scan.options).with_full_bins()
+
+
+def sorted_by(scan: Acquisition, gating: Gating) -> Acquisition:
+    if scan.traj is None:
+        scan = pooled_frames(scan, gating.frame, gating.frames)
+    else:
+        spokes = _Spokes.of(scan)
+        count, partitions = spokes.readouts[0].shape
+        if count != len(gating.times):
+            raise InputError(
+                "the echoes or sets of a slice must have the same readouts to be gated"
+            )
+        readouts = tuple(index.ravel() for index in spokes.readouts)
+        scan = regrouped(spokes.scan, readouts, gating.frame.repeat(partitions), gating.frames)
+    warnings = (*scan.warnings, *gating.warnings())
+    return replace(
+        scan, placement=gating.placed(scan.placement), warnings=warnings, physiology=None
+    )
+
+
+def gate(scan: Acquisition) -> Acquisition:
+    """With a frame for each bin of the motion, if the options ask for that."""
+    if scan.placement.gating is not None:
+        return scan
+    if scan.options.asks_for_gating:
+        return sorted_by(scan, once_for_slice(scan, "gating", lambda: find_gating(scan)))
+    if scan.options.phases:
+        raise InputError("--phases needs --gate, or a cine with ECG stamps")
+    return scan

@@ -1,0 +1,162 @@
+// One plane of an image on its way through an FFT convolution, with a column in each SIMD lane.
+#pragma once
+#include "cpu/fft.h"
+
+namespace {
+
+// Two rows of a lanes-by-lanes tile, once their off-diagonal squares of this side are swapped.
+template <int side, bool lower>
+constexpr int swapped(int lane) {
+    return (lane & side ? WIDTH + lane - side : lane) + lower * side;
+}
+
+template <int side = WIDTH / 2>
+INLINE void transpose(Lanes* tile) {
+#pragma GCC unroll 8
+    for (int row = 0; row < WIDTH; ++row) {
+        if (row & side) continue;
+        const Lanes upper = tile[row], lower = tile[row + side];
+        tile[row] = pick<swapped<side, false>>(upper, lower);
+        tile[row + side] = pick<swapped<side, true>>(upper, lower);
+    }
+    if constexpr (side > 1) transpose<side / 2>(tile);
+}
+
+INLINE void transpose(const Wide* from, Wide* to) {
+#pragma GCC unroll 2
+    for (Lanes Wide::*part : {&Wide::re, &Wide::im}) {
+        Lanes tile[WIDTH];
+#pragma GCC unroll 8
+        for (int row = 0; row < WIDTH; ++row) tile[row] = from[row].*part;
+        transpose(tile);
+#pragma GCC unroll 8
+        for (int row = 0; row < WIDTH; ++row) to[row].*part = tile[row];
+    }
+}
+
+Index groups_of(Index count) { return (count + WIDTH - 1) / WIDTH; }
+
+// A plane is held as strips: WIDTH columns side by side in the lanes, one Wide for each row.
+struct Plane {
+    Index sets, rows, columns, row_stride, column_stride;
+    Fft down, across;  // across.length is 0 if only the first axis is transformed
+    Index strips = groups_of(columns), bands = groups_of(down.length);
+    Index strip_length = bands * WIDTH, size = strips * rows;
+    std::vector<Wide> image, sum, spectra, band;
+
+    void allocate() {
+        image.resize(sets * size);
+        sum.resize(sets * size);
+        spectra.resize((across.length ? strips : 1) * strip_length);
+        band.resize(std::max(across.length, strips * WIDTH));
+    }
+
+    // Calls whole(at, pixel) for each full WIDTH-by-WIDTH tile that lies in runs in memory, and
+    // single(at, lane, pixel) for every other pixel. Tiles come in the order of memory.
+    template <class Whole, class Single>
+    INLINE void for_each_tile(Index set, Whole whole, Single single) const {
+        const bool by_rows = column_stride == 1, in_runs = by_rows || row_stride == 1;
+        const Index tiles_down = groups_of(rows), inner = by_rows ? strips : tiles_down;
+        for (Index tile = 0; tile < strips * tiles_down; ++tile) {
+            const Index strip = by_rows ? tile % inner : tile / inner, left = strip * WIDTH;
+            const Index top = (by_rows ? tile / inner : tile % inner) * WIDTH;
+            const Index height = std::min<Index>(WIDTH, rows - top);
+            const Index width = std::min<Index>(WIDTH, columns - left);
+            const Index at = set * size + strip * rows + top;
+            const Index pixel = top * row_stride + left * column_stride;
+            if (in_runs && height == WIDTH && width == WIDTH) whole(at, pixel);
+            else
+                for (Index row = 0; row < height; ++row)
+                    for (int lane = 0; lane < width; ++lane)
+                        single(at + row, lane, pixel + row * row_stride + lane * column_stride);
+        }
+    }
+
+    void read(Index set, const Complex* x) {
+        const Index next_run = column_stride == 1 ? row_stride : column_stride;
+        for_each_tile(
+            set,
+            [&](Index at, Index pixel) {
+                for (int run = 0; run < WIDTH; ++run)
+                    image[at + run] = in_order(load(x, Pack{pixel + run * next_run}));
+                if (column_stride != 1) transpose(&image[at], &image[at]);
+            },
+            [&](Index at, int lane, Index pixel) {
+                image[at].re[lane] = x[pixel].re;
+                image[at].im[lane] = x[pixel].im;
+            });
+    }
+
+    void write(Index set, Complex* out) {
+        const Index next_run = column_stride == 1 ? row_stride : column_stride;
+        for_each_tile(
+            set,
+            [&](Index at, Index pixel) {
+                if (column_stride != 1) transpose(&sum[at], &sum[at]);
+                for (int run = 0; run < WIDTH; ++run)
+                    store(out, Pack{pixel + run * next_run}, in_order(sum[at + run]));
+            },
+            [&](Index at, int lane, Index pixel) {
+                out[pixel] = {sum[at].re[lane], sum[at].im[lane]};
+            });
+    }
+
+    const Wide* map_of(const Wide* maps, Index coil) const {
+        return maps ? maps + coil * sets * size : nullptr;
+    }
+
+    void encode(Index strip, const Wide* map, Wide* line) const {
+        for (Index row = 0, at = strip * rows; row < rows; ++row, ++at)
+            line[row] = map ? map[at] * image[at] : image[at];
+        for (Index set = 1; set < sets; ++set)
+            for (Index row = 0, at = set * size + strip * rows; row < rows; ++row, ++at)
+                line[row] = line[row] + map[at] * image[at];
+        std::fill(line + rows, line + strip_length, Wide{});
+        down.forward(line);
+    }
+
+    void decode(Index strip, const Wide* map, Wide* line) {
+        down.inverse(line);
+        for (Index set = 0; set < sets; ++set)
+            for (Index row = 0, at = set * size + strip * rows; row < rows; ++row, ++at)
+                if (map) add_conj_product(sum[at], map[at], line[row]);
+                else sum[at] = line[row];
+    }
+
+    // WIDTH rows of the columns' spectra, from `top`, transformed along those rows into `band`.
+    void open_band(Index top) {
+        for (Index strip = 0; strip < strips; ++strip)
+            transpose(&spectra[strip * strip_length + top], &band[strip * WIDTH]);
+        std::fill(band.begin() + columns, band.end(), Wide{});
+        across.forward(band.data());
+    }
+
+    void close_band(Index top) {
+        across.inverse(band.data());
+        for (Index strip = 0; strip < strips; ++strip)
+            transpose(&band[strip * WIDTH], &spectra[strip * strip_length + top]);
+    }
+
+    void encode_all(const Wide* map) {
+        for (Index strip = 0; strip < strips; ++strip)
+            encode(strip, map, &spectra[strip * strip_length]);
+    }
+
+    void decode_all(const Wide* map) {
+        for (Index strip = 0; strip < strips; ++strip)
+            decode(strip, map, &spectra[strip * strip_length]);
+    }
+};
+
+}  // namespace
+
+// `coils` is 0 for one coil with no map.
+#define PLANE_PARAMETERS                                                                         \
+    Index coils, Index sets, Index planes, Index rows, Index columns, Index plane_stride,        \
+        Index row_stride, Index column_stride, Index down_length, const Index* down_radices,     \
+        const Complex* down_twiddles, Index across_length, const Index* across_radices,          \
+        const Complex* across_twiddles
+#define PLANE_OF_PARAMETERS                                                                      \
+    Plane{sets, rows, columns, row_stride, column_stride,                                        \
+          {down_length, down_radices, down_twiddles},                                            \
+          {across_length, across_radices, across_twiddles}}
