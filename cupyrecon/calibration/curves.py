@@ -11,7 +11,7 @@ import numpy as np
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import on_host
-from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.backend.terms import HostArray, Shape, squared
 from cupyrecon.calibration.error import with_total_error
 from cupyrecon.errors import InputError
 from cupyrecon.methods import KtSLR
@@ -21,7 +21,9 @@ from cupyrecon.mri.problem import pose
 from cupyrecon.mri.readouts import as_readouts
 
 _SIDES = {2: 32, 3: 16}  # pixels, by the grid's axes
-_PILOT = KtSLR(block=None, iterations=80)
+_PILOT = KtSLR(iterations=80, tv_weight=0)
+_CANDIDATES = 4  # components of its series that are weighed, for each curve that is wanted
+_FEWEST_SMOOTHED = 32  # frames
 
 
 def require_basis_fits(scan: Acquisition) -> None:
@@ -75,6 +77,20 @@ def _low_resolution(scan: Acquisition) -> Acquisition:
     )
 
 
+def _smoothed(curves: HostArray) -> HostArray:
+    """Each column, as smooth as generalised cross-validation finds it (Craven and Wahba, 1979).
+
+    Streaks change from frame to frame, and would otherwise take the place of weak, slow curves.
+    """
+    from scipy.fft import dct, idct
+
+    curvature = (2 - 2 * np.cos(np.pi * np.arange(len(curves)) / len(curves))) ** 2
+    gains = 1 / (1 + np.outer(np.geomspace(1e-2, len(curves) ** 3, 50), curvature))
+    spectra = dct(curves, axis=0, norm="ortho")
+    errors = (1 - gains) ** 2 @ squared(spectra) / (1 - gains.mean(axis=1, keepdims=True)) ** 2
+    return np.asarray(idct(spectra * gains[errors.argmin(axis=0)].T, axis=0, norm="ortho"))
+
+
 def with_learnt_basis(scan: Acquisition, backend: Backend) -> Acquisition:
     """If the options ask for one: orthonormal curves, the strongest first. It needs the maps."""
     if scan.basis is not None or not (count := scan.options.learnt_curves):
@@ -82,6 +98,10 @@ def with_learnt_basis(scan: Acquisition, backend: Backend) -> Acquisition:
     posed = with_total_error(pose(_low_resolution(scan), backend, np.complex64))
     images = posed.to_sets(quick_solve(_PILOT.resolved(posed.problem), posed.problem))
     series = backend.to_host(images).reshape(len(images), -1)
-    curves = np.linalg.svd(series / np.abs(series).max(), full_matrices=False)[0][:, :count]
+    curves, sizes, _ = np.linalg.svd(series / np.abs(series).max(), full_matrices=False)
+    if len(curves) >= _FEWEST_SMOOTHED:
+        strongest = (curves * sizes)[:, : _CANDIDATES * count]
+        curves = np.linalg.svd(_smoothed(strongest), full_matrices=False)[0]
+    curves = curves[:, :count]
     peaks = curves[np.abs(curves).argmax(axis=0), np.arange(curves.shape[1])]
     return replace(scan, basis=curves * (np.abs(peaks) / peaks))

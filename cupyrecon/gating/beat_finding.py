@@ -4,6 +4,8 @@ A narrow band gives the rate and a rough phase, but smears beats of unlike lengt
 beat's shape is learnt from that phase, and the signal is cut into stretched copies of it.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray, squared
@@ -25,17 +27,20 @@ _FUNDAMENTAL = 0.5  # a rhythm at a half or a third of the rate wins with this m
 _LEAST_SHARE, _LEAST_STEADINESS = 0.3, 0.25
 _POINTS = 64  # to a usual beat
 _LENGTHS = np.arange(round(0.45 * _POINTS), round(2.1 * _POINTS))
-_HARMONICS, _MOST_MIXES, _ROUNDS = 6, 3, 3
+_HARMONICS, _MOST_MIXES, _ROUNDS = 6, 3, 4
+_BASELINE = 0.5  # of the rate: what is slower is no part of a beat
+_RIDGE = 0.01
 _STIFFNESS = 0.05  # the cost of a beat e times too long, in the usual beat's energy
 _LEAST_LIKENESS, _USUAL_LIKENESS = 0.5, 0.75  # correlations with the usual beat
 
 
-def _without_breathing(traces: Traces, breathing: Breathing) -> Traces:
+def _breathing_terms(times: HostArray, breathing: Breathing | None) -> HostArray:
     """The breath's overtones reach the heart's rate, but are a function of its position."""
-    position = breathing.at(traces.times)
+    if breathing is None:
+        return np.empty((len(times), 0))
+    position = breathing.at(times)
     position = (position - position.mean()) / np.ptp(position)
-    terms = [position**power for power in range(1, 5)] + [np.gradient(position, traces.step)]
-    return traces.less(np.transpose(terms), traces.band(0.1, np.inf))
+    return np.transpose([position**power for power in range(1, 5)] + [np.gradient(position, times)])
 
 
 def _rhythm(traces: Traces, source: str) -> Rhythm:
@@ -58,7 +63,7 @@ def _rhythm(traces: Traces, source: str) -> Rhythm:
 
 def _waves(cycles: HostArray, harmonics: int) -> HostArray:
     angles = 2 * np.pi * np.outer(cycles, np.arange(1, harmonics + 1))
-    return np.column_stack([np.ones(len(angles)), np.cos(angles), np.sin(angles)])
+    return np.column_stack([np.cos(angles), np.sin(angles)])
 
 
 def _cut(signals: HostArray, shapes: list[HostArray]) -> HostArray:
@@ -95,18 +100,65 @@ def _cut(signals: HostArray, shapes: list[HostArray]) -> HostArray:
     return np.asarray(np.array(places[::-1]) - margin)
 
 
+@dataclass(frozen=True)
+class _BeatFit:
+    """values = size · (the usual beat, stretched to each) + a slow baseline + the breath's terms."""
+
+    traces: Traces  # with `_POINTS` steps to a usual beat
+    size: HostArray  # contrast changes it, which must not pass for a change of shape
+    breathing: HostArray
+    harmonics: int
+
+    def _separated(self, waves: HostArray) -> tuple[HostArray, HostArray]:
+        """The beats alone, over their size, and the usual one's share of each wave. Brightness is
+        the last channel. A plain filter would bend long beats more than short ones."""
+        traces, count = self.traces, waves.shape[1]
+        values = np.column_stack([traces.values, traces.brightness])
+        terms = np.column_stack([waves * self.size[:, None], self.breathing])
+        slow = traces.band(0, _BASELINE / (_POINTS * traces.step))
+        fit = np.linalg.lstsq(*(traces.filtered(x, 1 - slow) for x in (terms, values)), rcond=1e-5)[
+            0
+        ]
+        left = traces.filtered(values - terms @ fit, 1 - slow)
+        return waves @ fit[:count] + left / self.size[:, None], fit[:count]
+
+    def improved(self, cycles: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+        """From the count of beats at each step: the steps at which beats start; and the signals
+        that show them best, with those signals' usual beat."""
+        circle = np.arange(256) / 256
+        shape = self._separated(_waves(cycles, self.harmonics))[1]
+        cycles = cycles - circle[(_waves(circle, self.harmonics) @ shape[:, -1]).argmax()]
+        waves = _waves(cycles, self.harmonics)
+        beats, shape = self._separated(waves)
+        usual = waves @ shape[:, :-1]
+        left = beats[:, :-1] - usual
+        mixes = best_mixes(usual.T @ usual, left.T @ left, _RIDGE)[0][:, :_MOST_MIXES]
+        mixes = mixes * np.sign(shape[:, -1] @ shape[:, :-1] @ mixes)
+        signals, shape = beats[:, :-1] @ mixes, shape[:, :-1] @ mixes
+        shapes = [_waves(np.arange(n) / n, self.harmonics) @ shape for n in _LENGTHS]
+        return _cut(signals, shapes), signals, shape
+
+
+def _likeness(signals: HostArray, usual: HostArray, beats: HostArray) -> HostArray:
+    """For each beat, its correlation with the usual one."""
+    product, own, typical = (
+        np.bincount(beats, (a * b).sum(axis=1))
+        for a, b in ((signals, usual), (signals, signals), (usual, usual))
+    )
+    return np.asarray(product / np.sqrt(own * typical + 1e-100))
+
+
 def find_heartbeat(
     traces: Traces, source: str, times: HostArray, breathing: Breathing | None = None
 ) -> Heartbeat:
     """For readouts at these `times`. A beat starts where the signal is brightest: at end-diastole,
     if blood is bright."""
-    from scipy.interpolate import CubicSpline
     from scipy.signal import hilbert
 
-    traces = _without_breathing(traces, breathing) if breathing else traces
-    rhythm = _rhythm(traces, source)
+    still = traces.less(_breathing_terms(traces.times, breathing), traces.band(0.1, np.inf))
+    rhythm = _rhythm(still, source)
     rate, period = rhythm.frequency, round(1 / (rhythm.frequency * traces.step))
-    tone = traces.filtered(traces.values @ rhythm.mix, traces.around(rate, 2 * _WIDTH))
+    tone = traces.filtered(still.values @ rhythm.mix, traces.around(rate, 2 * _WIDTH))
     no_rhythm = NoClearMotion(
         f"{source} has no steady rhythm of {60 * SLOWEST:.0f} to {60 * FASTEST:.0f} a minute"
     )
@@ -114,38 +166,19 @@ def find_heartbeat(
     if not (rhythm.is_signal and rhythm.share > _LEAST_SHARE and is_steady):
         raise no_rhythm
 
-    # Contrast changes the beats' size, which must not pass for a change of shape.
-    values = np.column_stack([traces.values, traces.brightness])
-    values = traces.filtered(values, traces.band(0.45 * rate, _HARMONICS * 1.3 * rate))
-    values /= running_size(tone, 4 * period)[:, None]
-    moments = np.arange(traces.start, traces.times[-1], 1 / (rate * _POINTS))
-    values = CubicSpline(traces.times, values)(moments)
-    channels, brightness = values[:, :-1], values[:, -1]
-    cycles = np.interp(moments, traces.times, np.unwrap(np.angle(hilbert(tone))) / (2 * np.pi))
+    fine = traces.at_step(1 / (rate * _POINTS), highest=1.3 * _HARMONICS * rate)
+    size = np.interp(fine.times, traces.times, running_size(tone, 4 * period))
     harmonics = min(_HARMONICS, max(1, period // 2))
+    fit = _BeatFit(fine, size / size.mean(), _breathing_terms(fine.times, breathing), harmonics)
+    cycles = np.interp(fine.times, traces.times, np.unwrap(np.angle(hilbert(tone))) / (2 * np.pi))
     for _ in range(_ROUNDS):
-        waves, circle = _waves(cycles, harmonics), np.arange(256) / 256
-        cycles -= circle[
-            (_waves(circle, harmonics) @ np.linalg.lstsq(waves, brightness)[0]).argmax()
-        ]
-        waves = _waves(cycles, harmonics)
-        shape = np.linalg.lstsq(waves, channels)[0]
-        usual, left = waves @ shape, channels - waves @ shape
-        mixes = best_mixes(usual.T @ usual, left.T @ left, 0.01)[0][:, :_MOST_MIXES]
-        signals = channels @ mixes
-        shapes = [_waves(np.arange(n) / n, harmonics) @ shape @ mixes for n in _LENGTHS]
-        places = _cut(signals, shapes)
-        cycles = np.interp(np.arange(len(moments)), places, np.arange(len(places)))
-
-    usual, beats = _waves(cycles, harmonics) @ shape @ mixes, cycles.astype(int)
-    product, own, typical = (
-        np.bincount(beats, (a * b).sum(axis=1), len(places))
-        for a, b in ((signals, usual), (signals, signals), (usual, usual))
-    )
-    likeness = product / np.sqrt(own * typical + 1e-100)
+        places, signals, shape = fit.improved(cycles)
+        cycles = np.interp(np.arange(len(cycles)), places, np.arange(len(places)))
+    likeness = _likeness(signals, _waves(cycles, harmonics) @ shape, cycles.astype(int))
     if np.median(likeness) < _USUAL_LIKENESS:
         raise no_rhythm
-    triggers = traces.start + places / (rate * _POINTS)
-    shown = signals[:, 0] * np.sign(signals[:, 0] @ brightness)
-    unclear = triggers[likeness < _LEAST_LIKENESS]
-    return Heartbeat.of(source, triggers, times, signal=(moments, shown), unclear=unclear)
+    triggers = fine.start + places * fine.step
+    unclear = triggers[np.flatnonzero(likeness < _LEAST_LIKENESS)]
+    return Heartbeat.of(
+        source, triggers, times, signal=(fine.times, signals[:, 0]), unclear=unclear
+    )

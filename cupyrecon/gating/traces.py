@@ -75,12 +75,18 @@ class Traces:
 
         return np.asarray(idct(dct(values.T) * gains).T)
 
+    def at_step(self, step: float, highest: float) -> "Traces":
+        """Interpolated to another step, without the frequencies above `highest`."""
+        from scipy.interpolate import CubicSpline
+
+        both = self.filtered(np.column_stack([self.values, self.brightness]), self.band(0, highest))
+        both = CubicSpline(self.times, both)(np.arange(self.start, self.times[-1], step))
+        return Traces(self.start, step, both[:, :-1], both[:, -1])
+
     def less(self, terms: HostArray, gains: HostArray) -> "Traces":
         """Without what these terms, (times, terms), explain within a band."""
-        both = np.column_stack([self.values, self.brightness])
-        fit = np.linalg.lstsq(self.filtered(terms, gains), self.filtered(both, gains), rcond=1e-4)
-        both = both - terms @ fit[0]
-        return replace(self, values=both[:, :-1], brightness=both[:, -1])
+        within = (self.filtered(own, gains) for own in (terms, self.values))
+        return replace(self, values=self.values - terms @ np.linalg.lstsq(*within, rcond=1e-4)[0])
 
     def rhythm(self, frequency: float, near: HostArray, against: HostArray) -> Rhythm:
         """The mix with the most power under the gains `near`, for its power under `against`."""

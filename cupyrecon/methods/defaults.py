@@ -32,6 +32,12 @@ def block_sides(frames: int, grid: Shape) -> Shape:
     return tuple(round(voxels ** (1 / len(grid))) for voxels in (16, 4 * most**0.5, most))
 
 
+def coefficient_block_sides(curves: int, grid: Shape) -> Shape:
+    """For the few images of a basis. Only a block with few tissues in it has a rank below theirs."""
+    sizes = (min(256, max(4, curves) * share) for share in (2, 4, 9))
+    return tuple(round(voxels ** (1 / len(grid))) for voxels in sizes)
+
+
 @dataclass(frozen=True)
 class PowerLaw:
     """weight = hypot(floor, factor · noise^a · coverage^b · …) · detail^c · frames^d.

@@ -88,11 +88,9 @@ class KtSLR(Method):
         if method.block == "auto":  # blocks that shift would break what the other solvers promise
             local = method.solver == "momentum" and len(grid) > 1
             method = method.filled(patches=local and still)
-            sides = (
-                defaults.PATCH_BLOCKS
-                if method.patches
-                else defaults.block_sides(problem.shape[0], grid)
-            )
+            of_basis = problem.frames.are_coefficients
+            rule = defaults.coefficient_block_sides if of_basis else defaults.block_sides
+            sides = defaults.PATCH_BLOCKS if method.patches else rule(problem.shape[0], grid)
             method = replace(method, block=sides if local else None)
         splits = method.block is not None and len(grid) > 1 and min(grid[-2:]) >= 2
         if method.subbands and not splits:
