@@ -87,8 +87,10 @@ class NonCartesianEncoding(CoilEncoding):
         the others.
         """
         plan = self._plan(frame, (*lags, self.grid[-1]), **options)
-        angles = self._angles[frame % len(self._angles), :, -1]
-        return plan, np.exp(1j * (self.grid[-1] // 2) * angles).astype(plan.dtype)
+        turns = (self.grid[-1] // 2) * self._angles[frame % len(self._angles), :, -1]
+        # Single precision is several times faster, and exact enough once whole turns are off.
+        turns = (turns - 2 * np.pi * np.rint(turns / (2 * np.pi))).astype(real_dtype(plan.dtype))
+        return plan, np.cos(turns) + 1j * np.sin(turns)
 
     def _weights_for(self, valid: HostArray, density: HostArray) -> HostArray:
         """From m and Σⱼ mⱼ|⟨aᵢ, aⱼ⟩|², for one frame."""

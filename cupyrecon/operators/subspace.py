@@ -143,8 +143,8 @@ class NonCartesianSubspace(NonCartesianEncoding):
         """A sample's own row has the length of its frame's curves. The others near it are spread
         over as many directions as there are curves."""
         lengths = squared(self._subspace.curves).sum(axis=1, keepdims=True)
-        crowding = lengths + self._by_frame(density - valid) / self._subspace.order
-        return super()._weights_for(valid, crowding.ravel())
+        overlap = lengths + self._by_frame(density - valid) / self._subspace.order
+        return super()._weights_for(valid, overlap.ravel())
 
     def forward(self, x: Array) -> Array:
         curves = self._subspace.curves.astype(self.dtype)

@@ -6,6 +6,8 @@
 
 namespace {
 
+constexpr Index AHEAD = 8;  // frequencies. The matrices are too large for a cache, and pass only once
+
 struct Coupling {
     Index order, entries;
     std::vector<Wide> before = std::vector<Wide>(order);
@@ -17,6 +19,9 @@ struct Coupling {
         const bool is_complex = entries > count * (count + 1) / 2;
         Wide* __restrict old = before.data();
         for (Index k = 0; k < length; ++k, matrices += entries) {
+            if constexpr (sizeof(Entry) > sizeof(Real))
+                for (Index entry = 0; entry < entries; entry += 2)
+                    __builtin_prefetch(matrices + AHEAD * entries + entry, 0, 0);
             for (Index line = 0; line < count; ++line)
                 old[line].re = lines[line][k].re, old[line].im = lines[line][k].im;
 #pragma GCC unroll 6
@@ -57,9 +62,9 @@ void add_coil_2d(std::vector<Plane>& frames, Coupling& coupling, const Wide* map
     const Index length = frames[0].across.length;
     for (Plane& plane : frames) plane.encode_all(map);
     for (Index top = 0; top < frames[0].strip_length; top += WIDTH) {
+        const Lanes* own = matrices + top / WIDTH * length * coupling.entries;
         for (Plane& plane : frames) plane.open_band(top);
-        coupling.apply(matrices + top / WIDTH * length * coupling.entries, length,
-                       [&](Index frame) { return frames[frame].band.data(); });
+        coupling.apply(own, length, [&](Index frame) { return frames[frame].band.data(); });
         for (Plane& plane : frames) plane.close_band(top);
     }
     for (Plane& plane : frames) plane.decode_all(map);
@@ -75,13 +80,15 @@ EXPORT void convolve_coupled_planes(const Complex* x, Complex* out, const Wide* 
     for (Plane& plane : frames) plane.allocate();
     Coupling coupling{order, entries};
     const Index voxels = planes * rows * columns;
+    Index held = -1;  // the plane whose images this thread has read
     for_each_task(shares * planes, [&](Index task) {
         const Index share = task / planes, which = task % planes;
         const auto for_each_image = [&](auto visit) {
             for (Index image = 0; image < order * sets; ++image)
                 visit(frames[image / sets], image % sets, image * voxels + which * plane_stride);
         };
-        for_each_image([&](Plane& plane, Index set, Index at) { plane.read(set, x + at); });
+        if (std::exchange(held, which) != which)
+            for_each_image([&](Plane& plane, Index set, Index at) { plane.read(set, x + at); });
         for (Plane& plane : frames) std::fill(plane.sum.begin(), plane.sum.end(), Wide{});
         for (Index coil = share; coil < std::max<Index>(coils, 1); coil += shares) {
             const Wide* map = frames[0].map_of(coils ? maps : nullptr, which * coils + coil);
