@@ -87,7 +87,8 @@ def main() -> None:
             both = cr.reconstruct(scan, gate="cardiac,respiratory", phases=(PHASES, STATES))
             # The heartbeat alone is held against whichever still body suits it best.
             alone = max(heart_score(body, own, [depth]) for depth in breaths[::2])
-            line += f". With breath {heart_score(body, both, breaths[1:2]):.2f} dB, without {alone:.2f} dB"
+            line += f". With breath {heart_score(body, both, breaths[1:2]):.2f} dB,"
+            line += f" without {alone:.2f} dB"
         print(line, flush=True)
 
 

@@ -9,7 +9,7 @@ from cupyrecon.cli import main
 from cupyrecon.errors import BackendError
 from tests.emulated import emulated_gpus
 
-pytest.register_assert_rewrite("tests.io.scans")
+pytest.register_assert_rewrite("tests.io.scans", "tests.gating.bodies")
 settings.register_profile(
     "quick",
     derandomize=True,

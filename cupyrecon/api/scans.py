@@ -42,7 +42,7 @@ def _one_part(kspace: Scan | Acquisition) -> Acquisition:
 
 
 def _sorted_out(
-    arrays: Mapping[str, Any], options: Mapping[str, Any]
+    scan: Acquisition, arrays: Mapping[str, Any], options: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """`basis` and `gate` may each be a word, which is an option, or an array."""
     arrays, options = dict(arrays), dict(options)
@@ -57,7 +57,8 @@ def _sorted_out(
                 f" {gate!r}. To read a file, pass it to load"
             )
     elif gate is not None:
-        arrays["physiology"] = Physiology(given=GivenSignal.of(on_host(adopt(gate, "gate"))))
+        signal = GivenSignal.of(on_host(adopt(gate, "gate")))
+        arrays["physiology"] = replace(scan.physiology or Physiology(), given=signal)
         options["gate"] = "the given signal"
     return arrays, options
 
@@ -67,13 +68,13 @@ def as_acquisition(
 ) -> Acquisition:
     """A checked acquisition, from k-space or from what `load` gives, with the rest on top."""
     require_known(options, Preparation.names(), "there is no argument")
-    arrays, options = _sorted_out(arrays, options)
     if isinstance(kspace, Scan | Acquisition):
         scan = _one_part(kspace)
     else:  # in edition 1, only files were compressed
         scan = Acquisition(
             kspace, options=Preparation(coils=0 if options.get("edition") == 1 else None)
         )
+    arrays, options = _sorted_out(scan, arrays, options)
     arrays = {name: value for name, value in arrays.items() if value is not None}
     options = {name: v for name, v in options.items() if v != getattr(scan.options, name)}
     if scan.prepared and (late := sorted(set(options) - _AFTER_PREPARATION)):

@@ -18,9 +18,9 @@ from cupyrecon.methods import KtSLR
 from cupyrecon.methods.base import quick_solve
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
 from cupyrecon.mri.problem import pose
-from cupyrecon.mri.readouts import as_readouts
+from cupyrecon.mri.readouts import along_readout, as_readouts
 
-_SIDES = {2: 32, 3: 16}  # pixels, by the grid's axes
+_SIDES = (16, 32)  # pixels: the least and most
 _PILOT = KtSLR(iterations=80, tv_weight=0)
 _CANDIDATES = 4  # components of its series that are weighed, for each curve that is wanted
 _FEWEST_SMOOTHED = 32  # frames
@@ -52,7 +52,10 @@ def _coarse_maps(scan: Acquisition, grid: Shape) -> HostArray | None:
 
 
 def _low_resolution(scan: Acquisition) -> Acquisition:
-    grid = tuple(min(n, _SIDES[len(scan.grid)]) for n in scan.grid)
+    """More pixels show the curves of smaller parts, but take more readouts to a frame."""
+    readouts = np.count_nonzero(scan.taken.any(axis=along_readout(scan))) / len(scan.kspace)
+    side = int(np.clip(8 * round(readouts + 1), *_SIDES)) if len(scan.grid) == 2 else _SIDES[0]
+    grid = tuple(min(n, side) for n in scan.grid)
     if scan.traj is None:
         middle: tuple[Any, ...] = (..., *centre_slices(scan.grid, grid))
         kspace, taken, traj = on_host(scan.kspace[middle]), scan.taken[middle], None

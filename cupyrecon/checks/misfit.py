@@ -27,4 +27,8 @@ def check_misfit(evidence: Evidence) -> str | None:
             " body may reach past the field of view (--widen 1.5), or move within a frame"
             " (--spokes-per-frame)"
         )
+    if (gating := evidence.scan.placement.gating) and len(gating["axes"]) == 1:
+        causes += ". It is gated by one motion only; try --gate cardiac,respiratory"
+    elif evidence.scan.basis is not None:
+        causes += ". Or the basis may not fit the series (--basis)"
     return f"the misfit is far above the noise: no image explains {share:.0%} of the data. {causes}"

@@ -4,7 +4,7 @@ A narrow band gives the rate and a rough phase, but smears beats of unlike lengt
 beat's shape is learnt from that phase, and the signal is cut into stretched copies of it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -102,7 +102,7 @@ def _cut(signals: HostArray, shapes: list[HostArray]) -> HostArray:
 
 @dataclass(frozen=True)
 class _BeatFit:
-    """values = size · (the usual beat, stretched to each) + a slow baseline + the breath's terms."""
+    """values = size · (the usual beat, stretched to each) + a baseline + the breath's terms."""
 
     traces: Traces  # with `_POINTS` steps to a usual beat
     size: HostArray  # contrast changes it, which must not pass for a change of shape
@@ -115,11 +115,9 @@ class _BeatFit:
         traces, count = self.traces, waves.shape[1]
         values = np.column_stack([traces.values, traces.brightness])
         terms = np.column_stack([waves * self.size[:, None], self.breathing])
-        slow = traces.band(0, _BASELINE / (_POINTS * traces.step))
-        fit = np.linalg.lstsq(*(traces.filtered(x, 1 - slow) for x in (terms, values)), rcond=1e-5)[
-            0
-        ]
-        left = traces.filtered(values - terms @ fit, 1 - slow)
+        fast = 1 - traces.band(0, _BASELINE / (_POINTS * traces.step))
+        fit = traces.fitted(values, terms, fast)
+        left = traces.filtered(values - terms @ fit, fast)
         return waves @ fit[:count] + left / self.size[:, None], fit[:count]
 
     def improved(self, cycles: HostArray) -> tuple[HostArray, HostArray, HostArray]:
@@ -155,7 +153,9 @@ def find_heartbeat(
     if blood is bright."""
     from scipy.signal import hilbert
 
-    still = traces.less(_breathing_terms(traces.times, breathing), traces.band(0.1, np.inf))
+    terms = _breathing_terms(traces.times, breathing)
+    of_breath = terms @ traces.fitted(traces.values, terms, traces.band(0.1, np.inf))
+    still = replace(traces, values=traces.values - of_breath)
     rhythm = _rhythm(still, source)
     rate, period = rhythm.frequency, round(1 / (rhythm.frequency * traces.step))
     tone = traces.filtered(still.values @ rhythm.mix, traces.around(rate, 2 * _WIDTH))

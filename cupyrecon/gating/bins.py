@@ -96,24 +96,18 @@ def _lengths(motion: Motion, options: Preparation) -> dict[str, int]:
     )
 
 
-def _equal_shares(positions: HostArray, groups: HostArray, count: int) -> HostArray:
-    """Bins by position, from the least, with as many of each group's readouts in each."""
-    order, ranks = np.argsort(positions, kind="stable"), np.empty(len(groups), int)
-    ranks[order] = ranks_within(groups[order])
-    return np.asarray(ranks * count // np.bincount(groups)[groups])
+def _breath_bins(positions: HostArray, groups: HostArray, count: int) -> HostArray:
+    """From the least position, with as many of each group's readouts in each bin.
 
-
-def _breath_bins(positions: HostArray, first: HostArray, count: int, *, drifts: bool) -> HostArray:
-    """`first` is each readout's place on the other time axis.
-
-    Contrast `drifts` the signal, so then each frame is sorted alone (Feng and others, 2016).
+    The groups are the frames of the other time axis. Sorting each alone leaves no bin short of
+    readouts, and allows for a signal that drifts with contrast (Feng and others, 2016).
     """
     levels, own = np.unique(positions, return_inverse=True)
     if len(levels) == count:  # the user has made the bins
         return own
-    bins = _equal_shares(positions, 0 * first, count)
-    is_filled = len(np.unique(first * count + bins)) == (first.max() + 1) * count
-    return bins if is_filled and not drifts else _equal_shares(positions, first, count)
+    order, ranks = np.argsort(positions, kind="stable"), np.empty(len(groups), int)
+    ranks[order] = ranks_within(groups[order])
+    return np.asarray(ranks * count // np.bincount(groups)[groups])
 
 
 def sort_by_motion(
@@ -138,5 +132,5 @@ def sort_by_motion(
         first, count = next(iter(bins.values()), np.zeros(len(times), int)), lengths[RESPIRATORY]
         axes[RESPIRATORY], bins[RESPIRATORY] = count, np.zeros(len(times), int)
         positions = motion.breathing.at(times[kept])
-        bins[RESPIRATORY][kept] = _breath_bins(positions, first[kept], count, drifts=bool(each))
+        bins[RESPIRATORY][kept] = _breath_bins(positions, first[kept], count)
     return Gating(motion, times, in_seconds, axes, bins, kept)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -83,10 +83,10 @@ class Traces:
         both = CubicSpline(self.times, both)(np.arange(self.start, self.times[-1], step))
         return Traces(self.start, step, both[:, :-1], both[:, -1])
 
-    def less(self, terms: HostArray, gains: HostArray) -> "Traces":
-        """Without what these terms, (times, terms), explain within a band."""
-        within = (self.filtered(own, gains) for own in (terms, self.values))
-        return replace(self, values=self.values - terms @ np.linalg.lstsq(*within, rcond=1e-4)[0])
+    def fitted(self, values: HostArray, terms: HostArray, gains: HostArray) -> HostArray:
+        """The mix of `terms`, (times, terms), that is nearest to each of `values` within a band."""
+        within = self.filtered(terms, gains), self.filtered(values, gains)
+        return np.asarray(np.linalg.lstsq(*within, rcond=1e-5)[0])
 
     def rhythm(self, frequency: float, near: HostArray, against: HostArray) -> Rhythm:
         """The mix with the most power under the gains `near`, for its power under `against`."""

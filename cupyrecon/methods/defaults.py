@@ -33,7 +33,7 @@ def block_sides(frames: int, grid: Shape) -> Shape:
 
 
 def coefficient_block_sides(curves: int, grid: Shape) -> Shape:
-    """For the few images of a basis. Only a block with few tissues in it has a rank below theirs."""
+    """For the few images of a basis. Only a block with few tissues has a rank below theirs."""
     sizes = (min(256, max(4, curves) * share) for share in (2, 4, 9))
     return tuple(round(voxels ** (1 / len(grid))) for voxels in sizes)
 

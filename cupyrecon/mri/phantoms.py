@@ -22,11 +22,20 @@ _HEAD = (
 
 
 def _ellipse_radius(
-    size: int, wide: float, tall: float, x: float, y: float, degrees: float
+    size: int,
+    wide: float,
+    tall: float,
+    x: float,
+    y: float,
+    degrees: float,
+    *,
+    window: tuple[slice, slice] = np.s_[:, :],
 ) -> HostArray:
     """1 on the ellipse's edge, in a square from −1 to 1 with y upwards."""
     axis = np.linspace(-1, 1, size)
-    turned = (axis - x + 1j * (-axis[:, None] - y)) * np.exp(-1j * np.radians(degrees))
+    turned = (axis[window[1]] - x + 1j * (-axis[window[0], None] - y)) * np.exp(
+        -1j * np.radians(degrees)
+    )
     radius: HostArray = np.hypot(turned.real / wide, turned.imag / tall)
     return radius
 
@@ -48,10 +57,17 @@ Organ = tuple[float, ...]  # its value, and then its ellipse as in `_ellipse_rad
 def _painted(size: int, organs: Sequence[Organ]) -> HostArray:
     """Each organ covers those before it."""
     image = np.zeros((size, size), np.float32)
-    for value, *shape in organs:
+    for value, wide, tall, x, y, degrees in organs:
         # Edges are about a pixel wide, as partial volume makes them.
-        inside = (1 - _ellipse_radius(size, *shape)) * min(shape[:2]) * size / 2.4
-        image += np.clip(0.5 + inside, 0, 1) * (value - image)
+        sharpness = min(wide, tall) * size / 2.4
+        reach = max(wide, tall) * (1 + 0.5 / sharpness)
+        rows, columns = (
+            slice(*np.searchsorted(np.linspace(-1, 1, size), [at - reach, at + reach]))
+            for at in (-y, x)
+        )
+        radius = _ellipse_radius(size, wide, tall, x, y, degrees, window=(rows, columns))
+        covered = image[rows, columns]
+        covered += np.clip(0.5 + (1 - radius) * sharpness, 0, 1) * (value - covered)
     return image
 
 

@@ -45,10 +45,11 @@ class _Spokes:
         found = []
         for some in np.array_split(np.arange(spokes), min(spokes, spokes * size // _RUN_BYTES + 1)):
             own = tuple(index[some].ravel() for index in self.readouts)
-            points = traj[own]
+            points, taken = traj[own], scan.taken[own][..., None]
             if partitions > 1:  # then the centre is that of each partition
-                points = np.delete(points, np.ptp(points[0], axis=0).argmin(), axis=-1)
-            points = np.where(scan.taken[own][..., None], points, 1e6)
+                moves = (np.abs(points - points[:, :1]) * taken).max(axis=(0, 1))
+                points = np.delete(points, 2 - moves[::-1].argmin(), axis=-1)
+            points = np.where(taken, points, 1e6)
             found.append(central_samples(fetched(scan, *own), points))
         samples, directions, near = map(np.concatenate, zip(*found, strict=True))
         near = np.asarray(near.reshape(spokes, partitions).all(axis=1))

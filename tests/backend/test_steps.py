@@ -8,11 +8,13 @@ from hypothesis import strategies as st
 from cupyrecon.backend import CpuBackend, NumpyBackend
 from cupyrecon.backend.terms import (
     CONCAVE_PENALTIES,
+    SECOND_TIME,
     Differences,
     PatchGroups,
     PatchSearch,
     PatchTracking,
     Tiling,
+    packed_hermitian,
 )
 from cupyrecon.bench.steps import Steps, allowed_disagreement, disagreement
 from tests.helpers import (
@@ -79,6 +81,50 @@ def test_convolution_with_several_sets_of_maps(backend, padded):
     assert (
         error(backend.to_host(out), np.einsum("tc...,sc...->ts...", blurred, maps.conj())) < 1e-11
     )
+
+
+@pytest.mark.parametrize(("order", "is_complex"), [(2, True), (4, False), (5, True)])
+@pytest.mark.parametrize("padded", [(1, 1), (1, 19), (35, 40), (1, 6, 5), (9, 12, 5)], ids=str)
+def test_coupled_convolution(backend, padded, order, is_complex):
+    grid = (17, 19) if len(padded) == 2 else (9, 6, 5)
+    x, maps = noise(order, 2, *grid), noise(2, 3, *grid, seed=1)
+    matrices = noise(order, order, *padded, seed=2)
+    matrices = matrices + matrices.swapaxes(0, 1).conj()
+    matrices = matrices if is_complex else matrices.real
+    axes = tuple(a - len(grid) for a, n in enumerate(padded) if n > 1)
+    wide = np.fft.fftn(np.einsum("ts...,sc...->tc...", x, maps), [padded[a] for a in axes], axes)
+    wide = np.einsum("kl...,lc...->kc...", matrices, wide)
+    blurred = np.fft.ifftn(wide, axes=axes)[(..., *map(slice, grid))]
+    out, spectra = backend.xp.empty(x.shape, complex), backend.to_device(packed_hermitian(matrices))
+    apply = backend.coupled_convolution(spectra, order, backend.to_device(maps), grid)
+    apply(backend.to_device(x), out)
+    expected = np.einsum("tc...,sc...->ts...", blurred, maps.conj())
+    assert error(backend.to_host(out), expected) < 1e-11
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_differences_run_along_each_of_two_time_axes(backend, periodic):
+    x, differences = noise(3, 4, 2, 11), Differences(0.7, periodic, space_weight=0, period=4)
+    series, out = backend.to_device(x.reshape(12, 2, 11)), backend.xp.empty((12, 2, 11), complex)
+    ends = {0: x[:, :1] if periodic else x[:, -1:], SECOND_TIME: x[-1:]}
+    fields = {axis: 0.7 * np.diff(x, axis=axis + 1, append=end) for axis, end in ends.items()}
+    assert differences.axes(series.shape) == list(fields)
+    adjoint = backend.xp.zeros(series.shape, complex)
+    for axis, field in fields.items():
+        backend.difference(series, out, axis, differences)
+        assert error(backend.to_host(out).reshape(x.shape), field) < 1e-14
+        backend.add_difference_adjoint(out, adjoint, axis, differences)
+    energy = sum(np.linalg.norm(field) ** 2 for field in fields.values())
+    assert np.vdot(x, backend.to_host(adjoint)) == pytest.approx(energy)
+
+    # Below its knee the Huber cost is ½‖Dx‖².
+    share, moved, zero = (
+        backend.xp.zeros(series.shape, kind) for kind in (float, complex, complex)
+    )
+    cost = backend.gradient_shares(series, share, differences, 100.0, 1)
+    backend.descend(series, moved, zero, share, differences, 1.0, 1.0)
+    assert backend.to_host(cost) == pytest.approx(energy / 2)
+    assert error(backend.to_host(series - moved), backend.to_host(adjoint)) < 1e-13
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

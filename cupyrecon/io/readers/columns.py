@@ -38,15 +38,26 @@ def _number(cell: str) -> complex | None:
         return None
 
 
+def _is_heading(line: str) -> bool:
+    """Whether it has a letter that is no part of a number."""
+    return bool(re.search(r"(?<![\d.])[^\W\d]", re.sub(r"(?i)nan|inf(inity)?", "", line)))
+
+
+def _commas_mark_decimals(headings: list[str], body: list[str]) -> bool:
+    """Lines such as 3,25 could be one number or two. Names tell, or another line."""
+    parts_columns = any(re.search(r'[."]|,\S*,|,(\D|$)', line) for line in body)
+    if parts_columns or (headings and "," in headings[-1]):
+        return False
+    return bool(headings) or any(re.search(r",0\d|\d\s+\S|^[^,]*$", line) for line in body)
+
+
 def _delimiter(lines: list[str]) -> str:
-    """A comma parts columns, unless another mark does, or the lines are single decimal numbers."""
-    body = lines[min(_MOST_TITLES, len(lines) // 2) :]
-    for mark in ";\t|":
-        if all(mark in line for line in body):
-            return mark
-    has_two_names = any(re.search(r"[^\W\d]\W*,\W*[^\W\d]", line) for line in lines[:_MOST_TITLES])
-    are_decimals = all(re.fullmatch(r"\s*([-+−]?\d+(,\d+)?([eE][-+]?\d+)?\s*)+", x) for x in body)
-    return "," if any("," in line for line in body) and (has_two_names or not are_decimals) else " "
+    count = next((n for n, line in enumerate(lines) if not _is_heading(line)), len(lines))
+    headings, body = lines[:count], lines[count:]
+    if mark := next((mark for mark in ";\t|" if body and mark in body[0].strip(" \t")), None):
+        return mark
+    has_commas = any("," in line for line in body)
+    return "," if has_commas and not _commas_mark_decimals(headings, body) else " "
 
 
 def read_columns(path: Path) -> Columns:
@@ -56,12 +67,12 @@ def read_columns(path: Path) -> Columns:
     is_remark = [line.lstrip(' \t"')[0] in "#%" for _, line in lines]
     delimiter = _delimiter([x for (_, x), no in zip(lines, is_remark, strict=True) if not no])
     rows: list[list[complex | None]] = []
-    names: list[str] = []
+    headings: list[list[str]] = []
     for place, ((number, line), remark) in enumerate(zip(lines, is_remark, strict=True)):
         cells = _cells(line.lstrip("#% ") if remark else line, delimiter)
         row = [_number(cell) for cell in cells]
-        if not rows and (remark or (place < _MOST_TITLES and row[:1] == [None] == row[-1:])):
-            names = names if remark and names and None not in row else cells
+        if not rows and (remark or (place < _MOST_TITLES and _is_heading(line))):
+            headings.append(cells)
         elif remark:
             continue
         elif None in row:
@@ -75,8 +86,7 @@ def read_columns(path: Path) -> Columns:
     if not rows:
         raise InputError(f"{path} holds no numbers")
     values = np.array(rows)
-    has_names = len(names) == values.shape[1]
+    names = next((own for own in headings[::-1] if len(own) == values.shape[1]), None)
     return Columns(
-        values if values.imag.any() else values.real,
-        [name.lower() for name in names] if has_names else None,
+        values if values.imag.any() else values.real, names and [n.lower() for n in names]
     )
