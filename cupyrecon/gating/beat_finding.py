@@ -23,24 +23,26 @@ from cupyrecon.gating.traces import (
 SLOWEST, FASTEST = 0.58, 3.4  # Hz
 _WIDTH = 0.25  # of the band around the rate, in nepers
 _FEWEST_STEPS = 3.0  # of the signal in a beat
-_FUNDAMENTAL = 0.5  # a rhythm at a half or a third of the rate wins with this much of the share
+_FUNDAMENTAL = 0.5  # a half or a third of the rate wins with this much of both share and power
 _LEAST_SHARE, _LEAST_STEADINESS = 0.3, 0.25
 _POINTS = 64  # to a usual beat
 _LENGTHS = np.arange(round(0.45 * _POINTS), round(2.1 * _POINTS))
 _HARMONICS, _MOST_MIXES, _ROUNDS = 6, 3, 4
-_BASELINE = 0.5  # of the rate: what is slower is no part of a beat
+_BASELINE = 0.4  # of the rate: what is slower is no part of a beat
 _RIDGE = 0.01
 _STIFFNESS = 0.05  # the cost of a beat e times too long, in the usual beat's energy
 _LEAST_LIKENESS, _USUAL_LIKENESS = 0.5, 0.75  # correlations with the usual beat
 
 
-def _breathing_terms(times: HostArray, breathing: Breathing | None) -> HostArray:
+def _without_breathing(traces: Traces, breathing: Breathing) -> Traces:
     """The breath's overtones reach the heart's rate, but are a function of its position."""
-    if breathing is None:
-        return np.empty((len(times), 0))
-    position = breathing.at(times)
+    position = breathing.at(traces.times)
     position = (position - position.mean()) / np.ptp(position)
-    return np.transpose([position**power for power in range(1, 5)] + [np.gradient(position, times)])
+    terms = np.transpose(
+        [position**power for power in range(1, 5)] + [np.gradient(position, traces.step)]
+    )
+    of_breath = terms @ traces.fitted(traces.values, terms, traces.band(0.1, np.inf))
+    return replace(traces, values=traces.values - of_breath)
 
 
 def _rhythm(traces: Traces, source: str) -> Rhythm:
@@ -53,10 +55,10 @@ def _rhythm(traces: Traces, source: str) -> Rhythm:
         for rate in np.geomspace(SLOWEST * 1.08, fastest, 36)
     ]
     best = max(rhythms, key=lambda rhythm: rhythm.share)
-    for overtone in (3, 2):
+    for overtone in (3, 2) if best.is_signal else ():
         below = [r for r in rhythms if abs(overtone * r.frequency / best.frequency - 1) < 0.1]
         lower = max(below, key=lambda rhythm: rhythm.share, default=None)
-        if lower and lower.is_signal and lower.share > _FUNDAMENTAL * best.share:
+        if lower and min(lower.share / best.share, lower.power / best.power) > _FUNDAMENTAL:
             return lower
     return best
 
@@ -102,23 +104,22 @@ def _cut(signals: HostArray, shapes: list[HostArray]) -> HostArray:
 
 @dataclass(frozen=True)
 class _BeatFit:
-    """values = size · (the usual beat, stretched to each) + a baseline + the breath's terms."""
+    """values = size · (the usual beat, stretched to each) + a slow baseline."""
 
     traces: Traces  # with `_POINTS` steps to a usual beat
     size: HostArray  # contrast changes it, which must not pass for a change of shape
-    breathing: HostArray
     harmonics: int
 
     def _separated(self, waves: HostArray) -> tuple[HostArray, HostArray]:
         """The beats alone, over their size, and the usual one's share of each wave. Brightness is
         the last channel. A plain filter would bend long beats more than short ones."""
-        traces, count = self.traces, waves.shape[1]
+        traces = self.traces
         values = np.column_stack([traces.values, traces.brightness])
-        terms = np.column_stack([waves * self.size[:, None], self.breathing])
+        terms = waves * self.size[:, None]
         fast = 1 - traces.band(0, _BASELINE / (_POINTS * traces.step))
         fit = traces.fitted(values, terms, fast)
         left = traces.filtered(values - terms @ fit, fast)
-        return waves @ fit[:count] + left / self.size[:, None], fit[:count]
+        return waves @ fit + left / self.size[:, None], fit
 
     def improved(self, cycles: HostArray) -> tuple[HostArray, HostArray, HostArray]:
         """From the count of beats at each step: the steps at which beats start; and the signals
@@ -153,9 +154,7 @@ def find_heartbeat(
     if blood is bright."""
     from scipy.signal import hilbert
 
-    terms = _breathing_terms(traces.times, breathing)
-    of_breath = terms @ traces.fitted(traces.values, terms, traces.band(0.1, np.inf))
-    still = replace(traces, values=traces.values - of_breath)
+    still = _without_breathing(traces, breathing) if breathing else traces
     rhythm = _rhythm(still, source)
     rate, period = rhythm.frequency, round(1 / (rhythm.frequency * traces.step))
     tone = traces.filtered(still.values @ rhythm.mix, traces.around(rate, 2 * _WIDTH))
@@ -169,7 +168,7 @@ def find_heartbeat(
     fine = traces.at_step(1 / (rate * _POINTS), highest=1.3 * _HARMONICS * rate)
     size = np.interp(fine.times, traces.times, running_size(tone, 4 * period))
     harmonics = min(_HARMONICS, max(1, period // 2))
-    fit = _BeatFit(fine, size / size.mean(), _breathing_terms(fine.times, breathing), harmonics)
+    fit = _BeatFit(fine, size / size.mean(), harmonics)
     cycles = np.interp(fine.times, traces.times, np.unwrap(np.angle(hilbert(tone))) / (2 * np.pi))
     for _ in range(_ROUNDS):
         places, signals, shape = fit.improved(cycles)

@@ -75,7 +75,7 @@ class Gating:
 
     def warnings(self) -> list[str]:
         heartbeat, breathing = self.motion.heartbeat, self.motion.breathing
-        found = [f"{reason}, so it is not used to gate" for reason in self.motion.passed_over]
+        found = list(self.motion.doubts)
         if heartbeat and heartbeat.rejected[heartbeat.beat_at(self.times)].mean() > _MANY_REJECTED:
             irregular = f"{heartbeat.rejected.sum()} of {len(heartbeat.starts)} beats"
             found.append(f"{irregular} are irregular. Look at the gating's plot")
@@ -128,6 +128,8 @@ def sort_by_motion(
             log.warning("the last %d spokes do not fill a frame, and are left out", spare)
         bins[CONTRAST] = np.argsort(np.argsort(times, kind="stable")) // each
         kept &= bins[CONTRAST] < axes[CONTRAST]
+    elif motion.settled_at is not None:  # earlier readouts have another contrast
+        kept &= times >= motion.settled_at
     if motion.breathing:
         first, count = next(iter(bins.values()), np.zeros(len(times), int)), lengths[RESPIRATORY]
         axes[RESPIRATORY], bins[RESPIRATORY] = count, np.zeros(len(times), int)

@@ -10,7 +10,7 @@ from cupyrecon.gating.traces import NoClearMotion, Traces, steadiness
 SLOWEST, FASTEST = 0.09, 0.55  # Hz. A slow heart begins just above
 _WIDTH = 0.45  # of the band around the rate, in nepers: breaths vary much
 _LEAST_SHARE, _LEAST_STEADINESS, _FEWEST_BREATHS = 0.25, 0.3, 2
-_LEAST_SKEW = 0.1
+_LEAST_SKEW = 0.25
 
 
 @dataclass(frozen=True)

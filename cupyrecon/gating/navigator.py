@@ -12,10 +12,14 @@ _NEAR_CENTRE = 1.5  # cycles per field of view
 _FEWEST_READOUTS = 40
 _READOUTS_PER_TERM = 15  # of the fit to the direction; more terms would fit the motion too
 _HIGHEST_ORDER = {2: 12, 3: 5}  # of that fit, by the trajectory's axes
+_SLOW_ORDER = 2  # likewise, if the direction turns slowly: each term then takes up some motion
+_SMALL_TURN, _HEART_LIKE = 0.3, 4.0  # radians, and Hz
+_FEWEST_TO_SPARE = 6  # channels
 _SHORTEST_STEP = 0.01  # seconds
 _LONGEST_GAP, _LEAST_COVERED = 1.5, 0.6  # seconds; a share of the scan
 _SETTLING_SECONDS = np.geomspace(0.05, 3, 13)
 _UNSETTLED = 2.5  # times the usual distance from the mean
+_SETTLED, _LONGEST_SETTLING = 0.05, 0.2  # shares of the signal, and of the scan
 _MOST_CHANNELS = 16
 
 
@@ -30,10 +34,10 @@ def central_samples(data: HostArray, traj: HostArray) -> tuple[HostArray, HostAr
     return data[readouts, :, nearest], directions, radii[readouts, nearest] <= _NEAR_CENTRE**2
 
 
-def _direction_terms(directions: HostArray) -> list[HostArray]:
+def _direction_terms(directions: HostArray, highest: int) -> list[HostArray]:
     """Harmonics of the angle; in 3-D, polynomials of the direction."""
     count, ndim = directions.shape
-    orders = range(1, _HIGHEST_ORDER[ndim] + 1)
+    orders = range(1, highest + 1)
     if ndim == 2:
         turns = directions @ [1, 1j]
         terms = [part(turns**order) for order in orders for part in (np.real, np.imag)]
@@ -43,22 +47,31 @@ def _direction_terms(directions: HostArray) -> list[HostArray]:
     return terms[: count // _READOUTS_PER_TERM]
 
 
-def _without_settling(values: HostArray, times: HostArray) -> HostArray:
-    """Less the decay to the steady state, if the start stands out: up to two exponentials."""
-    terms = [np.ones_like(times)]
-    left = values - np.median(values, axis=0)
+def _without_settling(values: HostArray, times: HostArray) -> tuple[HostArray, float | None]:
+    """Less the decay to the steady state, if the start stands out; and the time that it is over.
+
+    It is up to two exponentials. Motion is seen at the signal's strength of the moment, so that
+    is divided out.
+    """
+    terms, settled, settled_at = [np.ones_like(times)], values, None
     for _ in range(2):
-        distances = np.linalg.norm(left, axis=1)
+        distances = np.linalg.norm(settled - np.median(settled, axis=0), axis=1)
         if distances[times <= times[0] + 0.05].mean() < _UNSETTLED * np.median(distances):
             break
-        fits = []
-        for seconds in _SETTLING_SECONDS:
-            design = np.transpose([*terms, np.exp((times[0] - times) / seconds)])
-            fits.append((values - design @ np.linalg.lstsq(design, values)[0], design[:, -1]))
-        # Judged early on, so that a later bolus does not decide.
-        left, decay = min(fits, key=lambda fit: squared(np.diff(fit[0], axis=0)).sum())
-        terms.append(decay)
-    return np.asarray(left)
+        designs = (
+            np.transpose([*terms, np.exp((times[0] - times) / s)]) for s in _SETTLING_SECONDS
+        )
+        fits = [(design, np.linalg.lstsq(design, values)[0]) for design in designs]
+        design, fit = min(
+            fits, key=lambda own: np.linalg.norm(values - own[0] @ own[1], axis=1).sum()
+        )
+        terms, strength = list(design.T), np.linalg.norm(design @ fit, axis=1, keepdims=True)
+        settled = fit[0] + (values - design @ fit) / np.maximum(
+            1, strength / np.linalg.norm(fit[0])
+        )
+        is_far = np.linalg.norm(design @ fit - fit[0], axis=1) > _SETTLED * np.linalg.norm(fit[0])
+        settled_at = float(times[min(is_far.sum(), int(_LONGEST_SETTLING * len(times)))])
+    return settled, settled_at
 
 
 @dataclass(frozen=True)
@@ -67,13 +80,34 @@ class Navigator:
     samples: HostArray  # (readouts, channels): coils, and any partitions or samples of a line
     directions: HostArray | None = None  # (readouts, ndim), off the grid
 
+    @property
+    def turns_slowly(self) -> bool:
+        """Whether the direction goes round smoothly, and about as often as a heart beats."""
+        if self.directions is None:
+            return False
+        step = np.median(np.linalg.norm(np.diff(self.directions, axis=0), axis=1))
+        return bool(
+            0 < step < min(_SMALL_TURN, 2 * np.pi * _HEART_LIKE * np.mean(np.diff(self.times)))
+        )
+
     def _without_direction(self, values: HostArray) -> HostArray:
         """Delays and eddy currents make the centre differ with a readout's direction."""
-        if self.directions is None or not (terms := _direction_terms(self.directions)):
+        if self.directions is None:
             return values
-        slow = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(values)), 6)
-        fit = np.linalg.lstsq(np.column_stack([*terms, slow]), values, rcond=1e-6)[0]
-        return np.asarray(values - np.transpose(terms) @ fit[: len(terms)])
+        highest = _SLOW_ORDER if self.turns_slowly else _HIGHEST_ORDER[self.directions.shape[1]]
+        if not (terms := _direction_terms(self.directions, highest)):
+            return values
+        trend = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(values)), 6)
+        fit = np.linalg.lstsq(np.column_stack([*terms, trend]), values, rcond=1e-6)[0][: len(terms)]
+        values = values - np.transpose(terms) @ fit
+        if not self.turns_slowly or values.shape[1] < _FEWEST_TO_SPARE:
+            return values
+        # The difference changes with contrast and the breath, and what is left of it would pass for
+        # a rhythm. So the two mixes of coils in which it is strong are given up.
+        _, sizes, mixes = np.linalg.svd(fit[:2], full_matrices=False)
+        left = values - trend @ np.linalg.lstsq(trend, values)[0]
+        mixes = mixes[sizes > np.std(left @ mixes.T, axis=0)]
+        return np.asarray(values - values @ mixes.T @ mixes)
 
     def _require_often(self, span: float) -> None:
         gaps = np.diff(np.sort(self.times))
@@ -96,7 +130,7 @@ class Navigator:
         if not 0 < size < np.inf:
             raise NoClearMotion("the centre of k-space holds no signal")
         even = Traces.resampled(self.times, values / size, _SHORTEST_STEP)
-        values = _without_settling(even.values, even.times)
-        values -= values.mean(axis=0)
+        values, settled_at = _without_settling(even.values, even.times)
+        values = values - values.mean(axis=0)
         strongest = np.linalg.svd(values, full_matrices=False)[2][:_MOST_CHANNELS].T
-        return Traces(even.start, even.step, values @ strongest, values @ level / size)
+        return Traces(even.start, even.step, values @ strongest, values @ level / size, settled_at)

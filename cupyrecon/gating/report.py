@@ -41,6 +41,7 @@ def gating_report(
 
     report: dict[str, Any] = {"axes": dict(axes), "in_seconds": in_seconds}
     report |= {"readouts": len(times), "left_out": int(np.count_nonzero(~kept))}
+    report |= {"settled_at": motion.settled_at}
     some = np.flatnonzero(kept)
     some = some[np.argsort(times[some], kind="stable")][:: len(some) // _MOST_DRAWN + 1]
     plot: dict[str, Any] = {

@@ -32,7 +32,8 @@ class Motion:
     kinds: tuple[str, ...]
     heartbeat: Heartbeat | None = None
     breathing: Breathing | None = None
-    passed_over: tuple[str, ...] = ()  # why a source that was there is not used
+    doubts: tuple[str, ...] = ()  # to warn of
+    settled_at: float | None = None  # see `Traces`
 
 
 def _single(times: HostArray, values: HostArray) -> Traces:
@@ -52,6 +53,10 @@ class Sources:
     unit: str = "readouts"
 
     @functools.cached_property
+    def _navigator(self) -> Navigator:
+        return self.navigator()
+
+    @functools.cached_property
     def _traces(self) -> Traces:
         if not self.in_seconds:
             raise InputError(
@@ -59,7 +64,7 @@ class Sources:
                 " one readout to the next with --readout-seconds, or use --gate FILE"
             )
         gaps = np.diff(np.sort(self.times))
-        return self.navigator().traces(float(gaps[gaps < _PAUSE].sum()))
+        return self._navigator.traces(float(gaps[gaps < _PAUSE].sum()))
 
     @functools.cached_property
     def _own_breathing(self) -> Breathing | NoClearMotion:
@@ -164,18 +169,30 @@ class Sources:
                 motion = replace(motion, heartbeat=_first_clear("heartbeat", iter([beats]), []))
         return motion
 
+    def _settled_at(self) -> float | None:
+        try:
+            return self._traces.settled_at if self.in_seconds else None
+        except NoClearMotion:
+            return None
+
     def motion(self, gate: str) -> Motion:
         """What the option `gate` asks for."""
         if self.physiology.given:
-            return self._given(self.physiology.given)
+            return replace(self._given(self.physiology.given), settled_at=self._settled_at())
         kinds, passed_over = motions_in(gate) or (), list[str]()
-        motion = Motion(kinds)
+        motion = Motion(kinds, settled_at=self._settled_at())
         if CARDIAC in kinds:
             heartbeat = _first_clear("heartbeat", self._heartbeats(), passed_over)
             motion = replace(motion, heartbeat=heartbeat)
         if RESPIRATORY in kinds:
             motion = replace(motion, breathing=_first_clear("breath", self._breaths(), passed_over))
-        return replace(motion, passed_over=tuple(passed_over))
+        doubts = [f"{reason}, so it is not used to gate" for reason in passed_over]
+        if motion.heartbeat and motion.heartbeat.source == CENTRE and self._navigator.turns_slowly:
+            doubts.append(
+                "the readouts turn about as slowly as a heart beats, so self-gating may follow them"
+                " instead. Look at the gating's plot, or use --gate FILE"
+            )
+        return replace(motion, doubts=tuple(doubts))
 
 
 def _first_clear(name: str, tries: Iterator[Callable[[], T]], reasons: list[str]) -> T:

@@ -23,6 +23,7 @@ class Rhythm:
     frequency: float  # in Hz
     mix: HostArray  # of the channels
     share: float  # of that mix's power, which lies near the frequency
+    power: float  # near the frequency, in the strongest mix
     is_signal: bool  # it is more than noise can give
 
 
@@ -32,6 +33,7 @@ class Traces:
     step: float
     values: HostArray  # (times, channels)
     brightness: HostArray  # (times,): the change of the signal's magnitude
+    settled_at: float | None = None  # when the signal reached its steady state, if not at once
 
     @classmethod
     def resampled(cls, times: HostArray, values: HostArray, shortest_step: float) -> "Traces":
@@ -101,7 +103,13 @@ class Traces:
         power, floor = powers @ near**2, np.median(powers) / 0.455  # the median of χ²
         is_signal = power / count > _ABOVE_NOISE * by_chance * floor
         is_signal &= power / len(powers) > _FAINTEST**2 * np.sum(mixes[:, 0] ** 2)
-        return Rhythm(frequency, mixes[:, 0], float(shares[0]), bool(is_signal))
+        return Rhythm(
+            frequency,
+            mixes[:, 0],
+            float(shares[0]),
+            float(np.linalg.eigvalsh(wanted)[-1]),
+            bool(is_signal),
+        )
 
 
 def best_mixes(wanted: HostArray, whole: HostArray, ridge: float) -> tuple[HostArray, HostArray]:

@@ -7,6 +7,7 @@ import pytest
 
 import cupyrecon as cr
 from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.sampling import spokes_at
 from tests.gating.bodies import BODY, assert_follows_heart, gating_of, scan_of
 from tests.helpers import magnitude_error
 
@@ -32,6 +33,7 @@ def test_both_motions_are_found_despite_delays(changes):
     depths = [
         body.inhaled[gating.kept & (gating.bins["respiratory"] == n)].mean() for n in range(4)
     ]
+    assert (body.times[gating.kept][0] > 1) == (body.settling > 0)
     assert depths[0] < 0.05
     assert depths[1] < depths[2] < 0.7 < depths[3]
 
@@ -60,6 +62,13 @@ def test_a_premature_beat_and_its_pause_are_rejected_and_reported():
 def test_no_clear_motion_is_an_error(changes, gate, name):
     with pytest.raises(cr.InputError, match=f"no clear {name} is found"):
         gating_of(scan_of(replace(BODY, **changes), 1.0), gate)
+
+
+def test_spokes_that_turn_like_a_heartbeat_are_warned_of():
+    spokes = spokes_at(np.radians(7) * np.arange(BODY.readouts), (24, 24))
+    gating = gating_of(BODY.scan(spokes), "cardiac")
+    assert_follows_heart(gating.report(), 0.12)
+    assert "turn about as slowly" in gating.warnings()[0]
 
 
 def test_spirals():

@@ -95,6 +95,7 @@ class Gate:
     def _segmented(self, rows: HostArray, motion: Motion, times: HostArray) -> Framed:
         assert motion.heartbeat
         raw = self.timeline.raw
+        motion = replace(motion, settled_at=None)  # its first lines are not taken again
         gating = sort_by_motion(motion, times, self.timeline.in_seconds, self.options)
         kept, warnings = cine.with_lone_lines(raw, rows, gating), gating.warnings()
         if lone := len(np.unique(motion.heartbeat.beat_at(times[kept & ~gating.kept]))):
