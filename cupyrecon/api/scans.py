@@ -74,16 +74,19 @@ def as_acquisition(
         scan = Acquisition(
             kspace, options=Preparation(coils=0 if options.get("edition") == 1 else None)
         )
+    is_whole_array = scan.physiology is not None and scan.placement.stack is None
     arrays, options = _sorted_out(scan, arrays, options)
     arrays = {name: value for name, value in arrays.items() if value is not None}
     options = {name: v for name, v in options.items() if v != getattr(scan.options, name)}
     if scan.prepared and (late := sorted(set(options) - _AFTER_PREPARATION)):
         raise InputError(f"this part is already prepared. Pass {late[0]} to load instead")
     timing = _GATING | ({"spokes_per_frame"} if scan.options.asks_for_gating else set())
-    if scan.as_loaded is not None and (late := sorted(timing & set(options))):
-        raise InputError(
-            f"only the file has this part's time stamps. Pass {late[0]} to load instead"
-        )
+    if (
+        scan.as_loaded is not None
+        and not is_whole_array
+        and (late := sorted(timing & set(options)))
+    ):
+        raise InputError(f"gating takes more of the file than this part. Pass {late[0]} to load")
     sampling = {name: value for name, value in arrays.items() if name != "sens"}
 
     def changed(part: Acquisition) -> Acquisition:

@@ -37,15 +37,16 @@ def earlier_settings(settings: Mapping[str, Any]) -> dict[str, Any] | None:
 def _left_out(part: Acquisition, as_read_then: Acquisition) -> str | None:
     """What edition 1 makes no use of."""
     estimated = part.sens is None and part.kspace.shape[1] > 1
-    is_stack = part.placement.stack is not None
+    is_regrouped = part.placement.stack is not None or part.placement.second_time
+    has_several = part.slice_parts is not None or part.placement.second_time
     faults = {
-        "its echoes or sets each had their own phase": estimated and part.slice_parts is not None,
+        "its echoes or sets each had their own phase": estimated and has_several,
         "only the first set of maps was used": part.sens is not None
         and as_sets(part.sens, part.grid)[1:].any(),
         "the mask's weights were not used": part.weights is not None,
         "the frames of its stack were cut by readouts, not by spokes": part.options.spokes_per_frame
         and len(as_read_then.grid) == 3,
-        "its embedded reference lines were left out": not is_stack
+        "its embedded reference lines were left out": not is_regrouped
         and not np.array_equal(part.taken, as_read_then.taken),
         "zero-padded spokes were taken for data": part.traj is not None
         and (part.taken & ~part.kspace.any(axis=1)).any(),

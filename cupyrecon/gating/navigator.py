@@ -101,7 +101,7 @@ class Navigator:
         fit = np.linalg.lstsq(np.column_stack([*terms, trend]), values, rcond=1e-6)[0][: len(terms)]
         values = values - np.transpose(terms) @ fit
         if not self.turns_slowly or values.shape[1] < _FEWEST_TO_SPARE:
-            return values
+            return np.asarray(values)
         # The difference changes with contrast and the breath, and what is left of it would pass for
         # a rhythm. So the two mixes of coils in which it is strong are given up.
         _, sizes, mixes = np.linalg.svd(fit[:2], full_matrices=False)

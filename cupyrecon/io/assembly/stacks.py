@@ -2,7 +2,6 @@
 
 import functools
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -86,6 +85,7 @@ def _along(volume: Acquisition, axis: int) -> _Stack | None:
 def _as_stack(volume: Acquisition) -> _Stack | None:
     if len(volume.grid) < 3:
         return None
+    volume = hollowed(volume)
     return next(filter(None, (_along(volume, axis) for axis in (2, 0, 1))), None)
 
 
@@ -140,34 +140,42 @@ def _slice_of(stack: _Stack, position: int, kspace: HostArray) -> Acquisition:
     )
 
 
-def _gated_volumes(scan: Scan, options: LoadOptions) -> Callable[[int], Acquisition]:
-    """Hollow ones. A stack has one motion for all its slices, so it is gated before it is split."""
+def _gated(scan: Scan, options: LoadOptions) -> Scan:
+    """Hollow volumes. A stack has one motion for all its slices, so it is gated whole."""
     slabs = [index.get("slice") for index in scan.indices]
-    found: dict[int | None, Gating] = {}
+    found: dict[int, Gating] = {}
 
-    def volume(part: int) -> Acquisition:
-        own = replace(hollowed(scan[part]), options=options)
-        if own.placement.gating is not None or not options.asks_for_gating:
+    def ungated(part: int) -> Acquisition:
+        return replace(hollowed(scan[part]), options=options)
+
+    def read(part: int) -> Acquisition:
+        own, first = ungated(part), slabs.index(slabs[part])
+        if own.placement.gating is not None:
             return own
-        if slabs[part] not in found:
-            is_first = slabs.index(slabs[part]) == part
-            first = own if is_first else hollowed(scan[slabs.index(slabs[part])])
-            found[slabs[part]] = find_gating(replace(first, options=options))
-        return sorted_by(own, found[slabs[part]])
+        if first not in found:
+            found[first] = find_gating(own if first == part else ungated(first))
+        return sorted_by(own, found[first])
 
-    return volume
+    return replace(scan, _read=read)
 
 
 def with_stacks_split(scan: Scan, options: LoadOptions) -> Scan:
     """If the scan is a stack, its slices. Edition 1 splits only one with no sample missing."""
+    scan = _gated(scan, options) if options.asks_for_gating else scan
     # The echoes and sets of a slice are calibrated together, so their volumes are all kept.
     kept = max(Counter(index.get("slice") for index in scan.indices).values())
-    volume = _gated_volumes(scan, options)
-    stack_of = functools.lru_cache(kept)(lambda part: _as_stack(volume(part)))
-    first = stack_of(0)
+    unsplit = {0: scan[0]}
+
+    @functools.lru_cache(kept)
+    def volume(part: int) -> Acquisition:
+        return filled(unsplit.pop(part) if part in unsplit else scan[part])
+
+    first = _as_stack(unsplit[0])
     is_whole = first and len(first.heights) == first.depth and np.all(first.volume.mask)
     if not first or (options.edition == 1 and not is_whole):
-        return replace(scan, _read=functools.lru_cache(kept)(lambda part: filled(scan[part])))
+        return replace(scan, _read=volume)
+    unsplit.clear()  # its trajectory is large
+    stack_of = functools.lru_cache(kept)(lambda part: _as_stack(scan[part]) if part else first)
     positions, count = first.positions, len(first.positions)
     slice_bytes = first.volume.kspace.nbytes // len(first.heights)
     at_once = max(-(-count // _MOST_PASSES), _SLAB_BYTES // slice_bytes)

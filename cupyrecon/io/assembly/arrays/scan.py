@@ -77,7 +77,7 @@ def _second_time(
 ) -> int | None:
     """The length of BART's dimension 11, if its images are to be solved together. It is labelled
     as sets, and is read as those where they cannot be."""
-    has_two = container.format == "cfl" and min(kspace.size("frame"), kspace.size("set")) > 1
+    has_two = container.format == "cfl" and kspace.size("set") > 1
     has_own_maps = "sens" in companions and companions["sens"].size("set") > 1
     is_sorted_anew = options.spokes_per_frame or options.asks_for_gating or options.basis
     are_sets = options.axes or has_own_maps or is_sorted_anew or options.makes_spokes

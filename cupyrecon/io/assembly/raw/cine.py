@@ -25,22 +25,31 @@ def cine_heartbeat(timeline: Timeline, rows: HostArray) -> Heartbeat:
     return Heartbeat.of(STAMPS, r_waves, timeline.times[rows], is_cine=True)
 
 
+def _phase_counts(table: HostArray, rows: HostArray) -> HostArray:
+    """How far the counter ran, each time that it started anew."""
+    phase = table["phase"][one_part(table, rows)]
+    return np.asarray(np.append(phase[:-1][np.diff(phase) < 0], phase[-1]) - phase.min() + 1)
+
+
 def retrospective_phases(timeline: Timeline) -> int | None:
     """The phases of a usual beat, if the scan is such a cine."""
-    table = timeline.raw.table
-    rows = one_part(table, timeline.raw.image_rows)
-    phase, times = table["phase"][rows], timeline.times[rows]
-    counts = np.append(phase[:-1][np.diff(phase) < 0], phase[-1]) - phase.min() + 1
+    table, rows = timeline.raw.table, timeline.raw.image_rows
+    if not table["phase"].any() or not table["pulse_ticks"].any():
+        return None
+    slices = table["slice"][rows]
+    counts = np.concatenate([_phase_counts(table, rows[slices == n]) for n in np.unique(slices)])
     if not np.ptp(counts):
         return None
+    rows = one_part(table, rows)
+    times, runs = timeline.times[rows], len(_phase_counts(table, rows))
     try:
         heartbeat = cine_heartbeat(timeline, rows)
     except NoClearMotion:
         return None
     reached = np.zeros(len(heartbeat.starts))
     np.maximum.at(reached, heartbeat.beat_at(times), heartbeat.phase_at(times))
-    is_filled = np.median(reached) + len(counts) / len(rows) > _FILLED
-    counts_beats = 0.7 < len(counts) / len(heartbeat.starts) < 1.3
+    is_filled = np.median(reached) + runs / len(rows) > _FILLED
+    counts_beats = 0.7 < runs / len(heartbeat.starts) < 1.3
     return round(float(np.median(counts))) if is_filled and counts_beats else None
 
 

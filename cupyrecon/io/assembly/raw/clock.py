@@ -17,11 +17,18 @@ _UNEVEN = 0.5  # of the frame time: a missed trigger or a pause, and more than a
 _HEARTBEAT_SECONDS = (0.3, 2.0)
 
 
-def _by_repetition_time(raw: RawFile) -> float | None:
-    """The unit in which one image's readouts follow each other at the header's TR."""
+def repetition_seconds(raw: RawFile) -> float | None:
+    """The header's TR."""
     try:
         seconds = float(raw.header.protocol.get("RepetitionTime", "nan")) / 1000
     except ValueError:
+        return None
+    return seconds if 0 < seconds < math.inf else None
+
+
+def _by_repetition_time(raw: RawFile) -> float | None:
+    """The unit in which one image's readouts follow each other at the header's TR."""
+    if (seconds := repetition_seconds(raw)) is None:
         return None
     steps = np.diff(raw.table["ticks"][one_part(raw.table, raw.image_rows)])
     steps = steps[np.abs(steps - np.median(steps)) <= 1] if len(steps) else steps

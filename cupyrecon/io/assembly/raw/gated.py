@@ -93,16 +93,16 @@ class Gate:
         return Framed(rows[frame >= 0], frame[frame >= 0], gating.frames, None, gating, warnings)
 
     def _segmented(self, rows: HostArray, motion: Motion, times: HostArray) -> Framed:
-        assert motion.heartbeat
-        raw = self.timeline.raw
+        raw, heartbeat = self.timeline.raw, motion.heartbeat
+        assert heartbeat
         motion = replace(motion, settled_at=None)  # its first lines are not taken again
         gating = sort_by_motion(motion, times, self.timeline.in_seconds, self.options)
         kept, warnings = cine.with_lone_lines(raw, rows, gating), gating.warnings()
-        if lone := len(np.unique(motion.heartbeat.beat_at(times[kept & ~gating.kept]))):
+        if lone := len(np.unique(heartbeat.beat_at(times[kept & ~gating.kept]))):
             warnings.append(
                 f"{lone} irregular beat(s) are kept, as no other took their lines. Look for ghosts"
             )
-        phases = motion.heartbeat.phase_at(times[kept])
+        phases = heartbeat.phase_at(times[kept])
         rows, frame, shares = cine.interpolated(raw, rows[kept], phases, gating.frames)
         gating = replace(gating, kept=kept)
         return Framed(rows, frame, gating.frames, shares, gating, tuple(warnings))

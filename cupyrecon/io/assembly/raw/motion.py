@@ -10,6 +10,7 @@ from cupyrecon.gating.navigator import Navigator, central_samples
 from cupyrecon.gating.sources import Sources
 from cupyrecon.gating.triggers import r_waves_of_stamps, wraps_of
 from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
+from cupyrecon.io.assembly.raw.clock import repetition_seconds
 from cupyrecon.io.assembly.raw.probes import batches, commonest
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import NAVIGATOR, RawFile
@@ -52,7 +53,9 @@ class Timeline:
 
     @property
     def _unit_seconds(self) -> float | None:
-        return self.options.readout_seconds if self._ticks is None else self.raw.tick_seconds
+        if self._ticks is not None:
+            return self.raw.tick_seconds
+        return self.options.readout_seconds or repetition_seconds(self.raw)
 
     @property
     def in_seconds(self) -> bool:

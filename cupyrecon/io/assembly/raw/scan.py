@@ -121,7 +121,8 @@ def open_raw_scan(raw: RawFile, path: Path, options: LoadOptions) -> Scan:
         if own.gating:
             placement = own.gating.placed(placement)
         elif counted.source == "echo":
-            placement = replace(placement, frame_axis="echo")
+            protocol = {k: v for k, v in placement.protocol.items() if k != "EchoTime"}
+            placement = replace(placement, frame_axis="echo", protocol=protocol)
         else:
             placement = with_times(
                 placement, raw, own.rows, own.frame, is_cine=counted.source == "phase"
