@@ -27,7 +27,7 @@ _COVERED = 0.9  # of the readouts, by a signal with its own times
 
 @dataclass(frozen=True)
 class Motion:
-    """Those that were asked for, in that order."""
+    """Those that were asked for, in the order of `phases`. A given signal has the heart first."""
 
     kinds: tuple[str, ...]
     heartbeat: Heartbeat | None = None
@@ -161,7 +161,7 @@ class Sources:
                     f"{given.name} has a column that is constant, or two that look {kind}. In a"
                     f" text file, name them {CARDIAC} and {RESPIRATORY}"
                 )
-            motion = replace(motion, kinds=(*motion.kinds, kind))
+            motion = replace(motion, kinds=tuple(sorted([*motion.kinds, kind])))
             if kind == RESPIRATORY:
                 motion = replace(motion, breathing=Breathing(given.name, times, values))
             else:

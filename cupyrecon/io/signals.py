@@ -67,6 +67,6 @@ def read_signal(options: LoadOptions) -> GivenSignal | None:
         )
     times = columns.values[:, meanings.index("time")].real if "time" in meanings else None
     if times is not None and not (np.diff(times) > 0).all():
-        raise InputError(f"the times in {name} must rise from row to row")
+        raise InputError(f"the times in {name} must be numbers that rise from row to row")
     signal = GivenSignal.of(columns.values[:, signals], name)
     return replace(signal, motions=[meanings[n] for n in signals], times=times)

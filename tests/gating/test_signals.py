@@ -38,8 +38,8 @@ def test_ready_bins_of_the_breath_are_kept_however_uneven():
     np.testing.assert_array_equal(gating_of(scan_of(), bins, phases=3).frame, bins)
 
 
-def test_two_columns_give_two_axes_in_their_order():
-    gating = gating_of(scan_of(), np.stack([BODY.inhaled, PHASE], axis=1), phases=(2, 6))
+def test_two_columns_in_either_order_give_two_axes():
+    gating = gating_of(scan_of(), np.stack([BODY.inhaled, PHASE], axis=1), phases=(6, 2))
     assert gating.axes == {"cardiac": 6, "respiratory": 2}
     assert np.mean(gating.frame % 6 == np.floor(6 * PHASE)) > 0.97
 

@@ -150,6 +150,8 @@ def test_a_batch_gates_and_learns_curves(tmp_path, command):
         "# a b\n  0.5   -1\n  2  1000\n% the end\n",
         "a\tb\n0,5\t-1\n2\t1000\n",
         "a b\n0,5 -1\n2 1000\n",
+        "a,b,c\n0.5,(1),\n2,1000,\n",
+        "a,b\ns,-\n0.5,-1\n2,1000\n",
     ],
 )
 def test_columns_as_people_save_them(tmp_path, text):
@@ -176,6 +178,7 @@ def test_a_comma_between_whole_numbers(tmp_path, text, expected):
     [
         ("1\n2\nx\n", "line 3: 'x' is not"),
         ("1.0,2\n3.5\n", "line 2: 1 values"),
+        ("n/a,2.5\n3.5,1\n", "'n/a' is not"),
         ("\n", "no numbers"),
     ],
 )

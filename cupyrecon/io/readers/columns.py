@@ -31,7 +31,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _number(cell: str) -> complex | None:
-    """A comma that is left within a cell marks decimals."""
+    """A comma that is left within a cell marks decimals. Spreadsheets put negatives in brackets."""
+    cell = re.sub(r"^\(([\d.,]+)\)$", r"-\1", cell)
     try:
         return complex(re.sub(r"(?<=\d)i$", "j", cell.replace(",", ".").replace("−", "-")))
     except ValueError:
@@ -39,8 +40,8 @@ def _number(cell: str) -> complex | None:
 
 
 def _is_heading(line: str) -> bool:
-    """Whether it has a letter that is no part of a number."""
-    return bool(re.search(r"(?<![\d.])[^\W\d]", re.sub(r"(?i)nan|inf(inity)?", "", line)))
+    """Whether it has no digit, or a letter that is no part of a number."""
+    return bool(re.search(r"^\D+$|(?<![\d.])[^\W\d]", re.sub(r"(?i)nan|inf(inity)?", "0", line)))
 
 
 def _commas_mark_decimals(headings: list[str], body: list[str]) -> bool:
@@ -58,6 +59,21 @@ def _delimiter(lines: list[str]) -> str:
         return mark
     has_commas = any("," in line for line in body)
     return "," if has_commas and not _commas_mark_decimals(headings, body) else " "
+
+
+def _names(headings: list[list[str]], columns: int, path: Path) -> list[str] | None:
+    """A row of units may follow them, and the last columns may be empty."""
+    if columns == 1:
+        return [" ".join(headings[-1]).lower()] if headings else None
+    fitting = [cells for cells in headings if len(cells) == columns] or headings[-1:]
+    if not fitting or len(fitting[0]) < columns:
+        return None
+    is_number = [_number(cell) is not None for cell in fitting[-1]]
+    if len(is_number) == columns and any(is_number) and not all(is_number):
+        raise InputError(
+            f"{path}, its first row: {fitting[-1][is_number.index(False)]!r} is not a number"
+        )
+    return [name.lower() for name in fitting[0][:columns]]
 
 
 def read_columns(path: Path) -> Columns:
@@ -86,7 +102,6 @@ def read_columns(path: Path) -> Columns:
     if not rows:
         raise InputError(f"{path} holds no numbers")
     values = np.array(rows)
-    names = next((own for own in headings[::-1] if len(own) == values.shape[1]), None)
     return Columns(
-        values if values.imag.any() else values.real, names and [n.lower() for n in names]
+        values if values.imag.any() else values.real, _names(headings, values.shape[1], path)
     )
