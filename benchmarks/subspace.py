@@ -19,6 +19,7 @@ from cupyrecon.mri.acquisition import Placement
 from cupyrecon.mri.continuous import InversionRecovery
 
 LENGTHS = (25, 50, 100, 200)  # of BART's runs, in iterations
+TUNED = (1.5e-3, 4.0, 0.06)  # the arguments of `Race.bart` that score best at the default noise
 
 
 def quality(head: InversionRecovery, coefficients: HostArray, *, rescale: bool = False) -> float:
@@ -42,9 +43,9 @@ class Race:
         write_acquisition(self.folder / "ksp.cfl", replace(scan, sens=self.head.sens))
         write_basis(self.folder / "basis.cfl", self.head.basis())
 
-    def ours(self) -> tuple[float, float]:
+    def ours(self, *options: object) -> tuple[float, float]:
         at = self.folder
-        flags = ["--traj", at / "ksp_traj", "--basis", at / "basis", "--overwrite"]
+        flags = ["--traj", at / "ksp_traj", "--basis", at / "basis", "--overwrite", *options]
         flags += ["--sens", at / "ksp_sens"]
         seconds = timed(*CUPYRECON, "recon", at / "ksp.cfl", at / "ours.cfl", *flags)
         return quality(self.head, read_images(at / "ours_coefficients")), seconds
@@ -60,19 +61,21 @@ class Race:
         return quality(self.head, read_images(at / "bart"), rescale=True), seconds
 
 
-def race(head: InversionRecovery, tuned: list[float] | None) -> None:
+def race(head: InversionRecovery, *, search: bool) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        case = Race(head, Path(folder))
+        case, tuned = Race(head, Path(folder)), list(TUNED)
         case.write()
-        if tuned is None:
-            tuned = climb(lambda *v: case.bart(*v, 100)[0], [3e-4, 8, 0.25], [2, 2, 2], 0.05)[1]
-            print("to skip the search: --bart", *(f"{value:.3g}" for value in tuned))
-        score, seconds = case.ours()
-        print(f"ours: {score:.2f} dB")
-        for length in LENGTHS:
+        if search:
+            tuned = climb(lambda *v: case.bart(*v, 50)[0], tuned, [1.5, 1.3, 2], 0.05)[1]
+            print("BART's weight, block and flat radius:", *(f"{value:.3g}" for value in tuned))
+        for length in LENGTHS:  # ours runs beside each, as the machine's speed drifts
+            (score, seconds), (brief, brief_seconds) = case.ours(), case.ours("--iterations", 25)
             theirs, their_seconds = case.bart(*tuned, length)
             print(
-                f"BART, {length} iterations: {theirs:.2f} dB, {their_seconds / seconds:.1f}× time"
+                f"BART, {length} iterations: {theirs:.2f} dB. Ours: {score:.2f} dB,"
+                f" {their_seconds / seconds:.1f}× sooner; in 25 iterations {brief:.2f} dB,"
+                f" {their_seconds / brief_seconds:.1f}× sooner",
+                flush=True,
             )
 
 
@@ -98,11 +101,11 @@ def iteration_cost(frames: int, head: InversionRecovery) -> tuple[float, int]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--bart", nargs=3, type=float, metavar=("WEIGHT", "BLOCK", "FLAT"))
+    parser.add_argument("--search", action="store_true", help="tune BART anew, on the truth")
     parser.add_argument("--noise", type=float, default=0.05)
     arguments = parser.parse_args()
     head = InversionRecovery(size=192, noise=arguments.noise)
-    race(head, arguments.bart)
+    race(head, search=arguments.search)
     runs = [[iteration_cost(frames, head) for frames in (200, 2000)] for _ in range(3)]
     short, long = np.min(runs, axis=0)
     print("200 to 2,000 frames: {:.2f}× the time, {:.2f}× the memory".format(*long / short))

@@ -24,7 +24,7 @@ class Export:
     def image(self, x: Array) -> Array:
         if (subspace := self.posed.subspace) is None:
             return self._as_series(self.posed.to_image(x))
-        basis = subspace.basis.reshape(*self.time_shape, -1)
+        basis = subspace.basis.reshape(*self.time_shape, -1).copy()  # the caller may change its own
         series = Expansion(basis, on_host(self.posed.to_sets(x)))
         return series if isinstance(self.original, np.ndarray) else like(series[:], self.original)
 

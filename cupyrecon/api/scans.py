@@ -41,7 +41,7 @@ def _one_part(kspace: Scan | Acquisition) -> Acquisition:
     return kspace
 
 
-def _sorted_out(
+def _words_and_arrays(
     scan: Acquisition, arrays: Mapping[str, Any], options: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """`basis` and `gate` may each be a word, which is an option, or an array."""
@@ -74,18 +74,15 @@ def as_acquisition(
         scan = Acquisition(
             kspace, options=Preparation(coils=0 if options.get("edition") == 1 else None)
         )
-    is_whole_array = scan.physiology is not None and scan.placement.stack is None
-    arrays, options = _sorted_out(scan, arrays, options)
+    # A raw file's time stamps, and a stack's other slices, are not in one of its parts.
+    needs_file = scan.as_loaded is not None and (scan.physiology is None or scan.placement.stack)
+    arrays, options = _words_and_arrays(scan, arrays, options)
     arrays = {name: value for name, value in arrays.items() if value is not None}
     options = {name: v for name, v in options.items() if v != getattr(scan.options, name)}
     if scan.prepared and (late := sorted(set(options) - _AFTER_PREPARATION)):
         raise InputError(f"this part is already prepared. Pass {late[0]} to load instead")
     timing = _GATING | ({"spokes_per_frame"} if scan.options.asks_for_gating else set())
-    if (
-        scan.as_loaded is not None
-        and not is_whole_array
-        and (late := sorted(timing & set(options)))
-    ):
+    if needs_file and (late := sorted(timing & set(options))):
         raise InputError(f"gating takes more of the file than this part. Pass {late[0]} to load")
     sampling = {name: value for name, value in arrays.items() if name != "sens"}
 

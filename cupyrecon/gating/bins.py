@@ -8,8 +8,9 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
+from cupyrecon.gating.motion import Motion
 from cupyrecon.gating.report import gating_report
-from cupyrecon.gating.sources import Motion
+from cupyrecon.gating.signals import Clock
 from cupyrecon.mri.acquisition import Placement
 from cupyrecon.mri.options import CARDIAC, RESPIRATORY, Preparation
 from cupyrecon.mri.readouts import ranks_within
@@ -110,12 +111,10 @@ def _breath_bins(positions: HostArray, groups: HostArray, count: int) -> HostArr
     return np.asarray(ranks * count // np.bincount(groups)[groups])
 
 
-def sort_by_motion(
-    motion: Motion, times: HostArray, in_seconds: bool, options: Preparation
-) -> Gating:
+def sort_by_motion(motion: Motion, clock: Clock, options: Preparation) -> Gating:
     """The heartbeat is the first time axis if there is one, and the breath the last."""
     lengths, axes, bins = _lengths(motion, options), {}, {}
-    kept = np.ones(len(times), bool)
+    times, kept = clock.times, np.ones(len(clock.times), bool)
     if heartbeat := motion.heartbeat:
         axes[CARDIAC] = lengths[CARDIAC]
         bins[CARDIAC] = (heartbeat.phase_at(times) * lengths[CARDIAC]).astype(int)
@@ -135,4 +134,4 @@ def sort_by_motion(
         axes[RESPIRATORY], bins[RESPIRATORY] = count, np.zeros(len(times), int)
         positions = motion.breathing.at(times[kept])
         bins[RESPIRATORY][kept] = _breath_bins(positions, first[kept], count)
-    return Gating(motion, times, in_seconds, axes, bins, kept)
+    return Gating(motion, times, clock.in_seconds, axes, bins, kept)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray, squared
+from cupyrecon.errors import InputError
 from cupyrecon.gating.traces import NoClearMotion, Traces
 
 _NEAR_CENTRE = 1.5  # cycles per field of view
@@ -15,7 +16,6 @@ _HIGHEST_ORDER = {2: 12, 3: 5}  # of that fit, by the trajectory's axes
 _SLOW_ORDER = 2  # likewise, if the direction turns slowly: each term then takes up some motion
 _SMALL_TURN, _HEART_LIKE = 0.3, 4.0  # radians, and Hz
 _FEWEST_TO_SPARE = 6  # channels
-_SHORTEST_STEP = 0.01  # seconds
 _LONGEST_GAP, _LEAST_COVERED = 1.5, 0.6  # seconds; a share of the scan
 _SETTLING_SECONDS = np.geomspace(0.05, 3, 13)
 _UNSETTLED = 2.5  # times the usual distance from the mean
@@ -123,13 +123,14 @@ class Navigator:
         `span` is the time in which the scan takes readouts.
         """
         self._require_often(span)
-        samples = self.samples.astype(complex)
+        if not np.isfinite(samples := self.samples.astype(complex)).all():
+            raise InputError("k-space holds NaN or infinity")
         values = self._without_direction(np.concatenate([samples.real, samples.imag], axis=1))
         level = np.median(values, axis=0)
         size = np.linalg.norm(level)
-        if not 0 < size < np.inf:
+        if not size:
             raise NoClearMotion("the centre of k-space holds no signal")
-        even = Traces.resampled(self.times, values / size, _SHORTEST_STEP)
+        even = Traces.resampled(self.times, values / size)
         values, settled_at = _without_settling(even.values, even.times)
         values = values - values.mean(axis=0)
         strongest = np.linalg.svd(values, full_matrices=False)[2][:_MOST_CHANNELS].T

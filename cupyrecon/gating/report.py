@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
-from cupyrecon.gating.sources import Motion
+from cupyrecon.gating.motion import Motion
 from cupyrecon.mri.options import CARDIAC, RESPIRATORY
 
 _MOST_DRAWN = 4000  # points of a signal

@@ -11,7 +11,7 @@ from cupyrecon.backend.terms import HostArray, squared
 _RIDGE = 0.01  # of the strongest mix's power in the band: a faint source must not win by its purity
 _ABOVE_NOISE = 3.0
 _FAINTEST = 2e-4  # of the signal's size
-_MOST_STEPS = 1 << 21
+_SHORTEST_STEP, _MOST_STEPS = 0.01, 1 << 21  # seconds; a count
 
 
 class NoClearMotion(Exception):
@@ -36,15 +36,19 @@ class Traces:
     settled_at: float | None = None  # when the signal reached its steady state, if not at once
 
     @classmethod
-    def resampled(cls, times: HostArray, values: HostArray, shortest_step: float) -> "Traces":
+    def resampled(cls, times: HostArray, values: HostArray) -> "Traces":
         """Values within a step are averaged, and gaps are bridged."""
         start, span = float(times.min()), float(np.ptp(times))
-        step = max(shortest_step, float(np.median(np.diff(np.sort(times)))), span / _MOST_STEPS)
+        step = max(_SHORTEST_STEP, float(np.median(np.diff(np.sort(times)))), span / _MOST_STEPS)
         slots = np.unique(np.rint((times - start) / step), return_inverse=True)[1]
         counts, even = np.bincount(slots), start + step * np.arange(round(span / step) + 1)
         middles = np.bincount(slots, times) / counts
         columns = [np.interp(even, middles, np.bincount(slots, own) / counts) for own in values.T]
         return cls(start, step, np.transpose(columns), columns[0])
+
+    @classmethod
+    def of_signal(cls, times: HostArray, values: HostArray) -> "Traces":
+        return cls.resampled(times, (values - values.mean())[:, None] / (values.std() or 1))
 
     @property
     def times(self) -> HostArray:

@@ -173,19 +173,18 @@ def _off_grid(
 ) -> _Sampling:
     trust = None if scan.mask is None and scan.weights is None else scan.trust
     encoding = off_grid_encoding(scan, trust, maps, backend, dtype)
-    weights = (
-        encoding.weights if scan.basis is None else encoding.weights.reshape(len(scan.kspace), -1)
-    )
+    weights = encoding.weights.reshape(-1, math.prod(scan.kspace.shape[2:]))
     powers = np.stack([squared(frame * scan.gain).sum(axis=0).ravel() for frame in scan.kspace])
-    energy = float((powers * weights).sum(dtype=float))
+    energy, per_frame = (
+        float((powers * weights).sum(dtype=float)),
+        float(weights.sum(axis=1).mean()),
+    )
     return _Sampling(
         encoding,
         scan.kspace,
         energy,
         frame_energy=energy / np.count_nonzero(~empty_frames(scan)),
-        coverage=float(weights.sum(axis=1).mean())
-        * (len(powers) / scan.order)
-        / math.prod(scan.grid),
+        coverage=per_frame * (len(powers) / scan.order) / math.prod(scan.grid),
         sample_weight=float(squared(weights).sum() / weights.sum()),
     )
 

@@ -10,11 +10,19 @@ from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.gating.bins import Gating, sort_by_motion
 from cupyrecon.gating.navigator import Navigator, central_samples
+from cupyrecon.gating.signals import Clock
 from cupyrecon.gating.sources import Sources
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
 from cupyrecon.mri.physiology import Physiology
 from cupyrecon.mri.pooling import pooled_frames
-from cupyrecon.mri.readouts import as_readouts, fetched, partitions_of, ranks_within, regrouped
+from cupyrecon.mri.readouts import (
+    along_readout,
+    as_readouts,
+    fetched,
+    partitions_of,
+    ranks_within,
+    regrouped,
+)
 from cupyrecon.mri.slices import once_for_slice
 
 _WINDOW = 16  # frequencies along each axis of a grid, that may serve as the navigator
@@ -68,37 +76,34 @@ def _grid_navigator(scan: Acquisition, times: HostArray) -> Navigator:
     return Navigator(times[frames], samples.reshape(len(frames), -1 if len(frames) else 0))
 
 
-def _sources(scan: Acquisition, spokes: _Spokes | None) -> Sources:
-    options, frames = scan.options, len(scan.kspace)
-    physiology = scan.physiology or Physiology()
+def _sources(scan: Acquisition) -> Sources:
+    options, frames, physiology = scan.options, len(scan.kspace), scan.physiology or Physiology()
     seconds = options.readout_seconds or physiology.readout_seconds
     frame_seconds = options.frame_seconds or scan.placement.frame_seconds
-    if spokes is None:
-        if frames == 1:
-            raise InputError(
-                "this Cartesian array has one frame, so its lines have no times to gate by"
-            )
-        lines = np.count_nonzero(scan.taken) / scan.taken.sum(axis=1).max()
+    if scan.traj is None:
+        lines = np.count_nonzero(scan.taken.any(axis=along_readout(scan)))
         step = frame_seconds or (seconds and seconds * lines / frames)
-        times = np.arange(frames) * (step or 1.0)
-        return Sources(
-            times, bool(step), physiology, lambda: _grid_navigator(scan, times), unit="frames"
-        )
+        clock = Clock(np.arange(frames) * (step or 1.0), bool(step), "frames")
+        return Sources(clock, physiology, lambda: _grid_navigator(scan, clock.times))
+    spokes = _Spokes.of(scan)
     count, partitions = spokes.readouts[0].shape
     step = seconds * partitions if seconds else frame_seconds and frame_seconds * frames / count
-    times = np.arange(count) * (step or 1.0)
     rows = {count * partitions: np.arange(count) * partitions + partitions // 2}
-    if frames > 1:
-        rows[frames] = spokes.readouts[0][:, 0]
-    return Sources(times, bool(step), physiology, lambda: spokes.navigator(times), rows, "spokes")
+    rows |= {frames: spokes.readouts[0][:, 0]} if frames > 1 else {}
+    clock = Clock(np.arange(count) * (step or 1.0), bool(step), "spokes", rows)
+    return Sources(clock, physiology, lambda: spokes.navigator(clock.times))
 
 
 def find_gating(scan: Acquisition) -> Gating:
     if scan.traj is None and scan.options.spokes_per_frame:
         raise InputError("--spokes-per-frame is for scans with a trajectory")
-    sources = _sources(scan, None if scan.traj is None else _Spokes.of(scan))
+    if scan.traj is None and len(scan.kspace) == 1:
+        raise InputError(
+            "this Cartesian array has one frame, so its lines have no times to gate by"
+        )
+    sources = _sources(scan)
     motion = sources.motion(str(scan.options.gate))
-    return sort_by_motion(motion, sources.times, sources.in_seconds, scan.options).with_full_bins()
+    return sort_by_motion(motion, sources.clock, scan.options).with_full_bins()
 
 
 def sorted_by(scan: Acquisition, gating: Gating) -> Acquisition:

@@ -7,7 +7,8 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.gating.bins import Gating, sort_by_motion
-from cupyrecon.gating.sources import Motion
+from cupyrecon.gating.motion import Motion
+from cupyrecon.gating.signals import Clock
 from cupyrecon.gating.traces import NoClearMotion
 from cupyrecon.io.assembly.raw import cine
 from cupyrecon.io.assembly.raw.motion import Timeline
@@ -65,9 +66,7 @@ class Gate:
         try:
             return Motion((CARDIAC,), cine.cine_heartbeat(self.timeline, np.sort(spokes.ravel())))
         except NoClearMotion as reason:
-            raise InputError(
-                f"{reason} in a slice. --gate none goes by the phase counter"
-            ) from None
+            raise InputError(f"{reason}. --gate none goes by the phase counter") from None
 
     def _motion(self, spokes: HostArray, first: HostArray) -> Motion:
         """That of the slice's `first` echo and set, if these were taken together with it."""
@@ -82,21 +81,21 @@ class Gate:
         """Of a part's `rows`. `first` are those of its slice's first part."""
         timeline, raw = self.timeline, self.timeline.raw
         spokes = timeline.spokes(rows)
-        motion, times = self._motion(spokes, first), timeline.times[spokes].mean(axis=1)
+        motion, clock = self._motion(spokes, first), timeline.clock(spokes)
         is_segmented = raw.space.trajectory == "cartesian" and np.ptp(raw.table["phase"][rows]) > 0
         if is_segmented and motion.kinds == (CARDIAC,) and not self.options.spokes_per_frame:
-            return self._segmented(rows, motion, times)
-        gating = sort_by_motion(motion, times, timeline.in_seconds, self.options).with_full_bins()
+            return self._segmented(rows, motion, clock)
+        gating = sort_by_motion(motion, clock, self.options).with_full_bins()
         order = np.argsort(spokes.ravel())
         frame = gating.frame.repeat(spokes.shape[1])[order]
         warnings = tuple(gating.warnings())
         return Framed(rows[frame >= 0], frame[frame >= 0], gating.frames, None, gating, warnings)
 
-    def _segmented(self, rows: HostArray, motion: Motion, times: HostArray) -> Framed:
-        raw, heartbeat = self.timeline.raw, motion.heartbeat
+    def _segmented(self, rows: HostArray, motion: Motion, clock: Clock) -> Framed:
+        raw, heartbeat, times = self.timeline.raw, motion.heartbeat, clock.times
         assert heartbeat
         motion = replace(motion, settled_at=None)  # its first lines are not taken again
-        gating = sort_by_motion(motion, times, self.timeline.in_seconds, self.options)
+        gating = sort_by_motion(motion, clock, self.options)
         kept, warnings = cine.with_lone_lines(raw, rows, gating), gating.warnings()
         if lone := len(np.unique(heartbeat.beat_at(times[kept & ~gating.kept]))):
             warnings.append(

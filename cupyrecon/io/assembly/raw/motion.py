@@ -1,12 +1,13 @@
 """What a raw file tells of motion: its clock, ECG stamps and waveforms, and central readouts."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.gating.navigator import Navigator, central_samples
+from cupyrecon.gating.signals import Clock
 from cupyrecon.gating.sources import Sources
 from cupyrecon.gating.triggers import r_waves_of_stamps, wraps_of
 from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
@@ -134,15 +135,20 @@ class Timeline:
         channels = samples[places].reshape(len(places), spokes.shape[1] * samples.shape[1])
         return Navigator(self.times[rows[places]].mean(axis=1), channels, directions[places[:, 0]])
 
+    def clock(self, spokes: HostArray) -> Clock:
+        """Of one part's `spokes`."""
+        middles, listings = (
+            spokes[:, spokes.shape[1] // 2],
+            (self.raw.image_rows, np.sort(spokes.ravel())),
+        )
+        rows = {len(own): np.searchsorted(own, middles) for own in listings}
+        unit = "readouts" if spokes.shape[1] == 1 else "spokes"
+        return Clock(self.times[spokes].mean(axis=1), self.in_seconds, unit, rows)
+
     def sources(self, spokes: HostArray, given: GivenSignal | None) -> Sources:
-        """For one part's `spokes`."""
-        rows, middles = np.sort(spokes.ravel()), spokes[:, spokes.shape[1] // 2]
-        is_on_grid = self.raw.space.trajectory == "cartesian"
-        sources = Sources(
-            self.times[spokes].mean(axis=1),
-            self.in_seconds,
+        rows, is_on_grid = np.sort(spokes.ravel()), self.raw.space.trajectory == "cartesian"
+        return Sources(
+            self.clock(spokes),
             Physiology(self.r_waves(rows), lambda: self.waveforms, given),
             lambda: self._of_lines(rows) if is_on_grid else self._of_spokes(spokes),
-            {len(own): np.searchsorted(own, middles) for own in (self.raw.image_rows, rows)},
         )
-        return sources if spokes.shape[1] == 1 else replace(sources, unit="spokes")

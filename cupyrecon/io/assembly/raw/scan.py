@@ -112,8 +112,13 @@ def open_raw_scan(raw: RawFile, path: Path, options: LoadOptions) -> Scan:
         is_own = codes == keys[part]
         if gate is None:
             return Framed(rows[is_own], counted.frame[is_own], frames)
-        first = [index.get("slice") for index in indices].index(indices[part].get("slice"))
-        return gate.framed(rows[is_own], rows[codes == keys[first]])
+        slices = [index.get("slice") for index in indices]
+        try:
+            return gate.framed(rows[is_own], rows[codes == keys[slices.index(slices[part])]])
+        except InputError as error:
+            if slices[part] is None:
+                raise
+            raise InputError(f"slice {slices[part]}: {error}") from error
 
     def read(part: int) -> Acquisition:
         own = framed(part)
