@@ -45,6 +45,7 @@ class Race:
 
     def ours(self, *options: object) -> tuple[float, float]:
         at = self.folder
+        (at / "ours.cfl").unlink(missing_ok=True)
         flags = ["--traj", at / "ksp_traj", "--basis", at / "basis", "--overwrite", *options]
         flags += ["--sens", at / "ksp_sens"]
         seconds = timed(*CUPYRECON, "recon", at / "ksp.cfl", at / "ours.cfl", *flags)
@@ -72,9 +73,9 @@ def race(head: InversionRecovery, *, search: bool) -> None:
             (score, seconds), (brief, brief_seconds) = case.ours(), case.ours("--iterations", 25)
             theirs, their_seconds = case.bart(*tuned, length)
             print(
-                f"BART, {length} iterations: {theirs:.2f} dB. Ours: {score:.2f} dB,"
-                f" {their_seconds / seconds:.1f}× sooner; in 25 iterations {brief:.2f} dB,"
-                f" {their_seconds / brief_seconds:.1f}× sooner",
+                f"BART, {length} iterations: {theirs:.2f} dB, {their_seconds:.0f} s."
+                f" Ours: {score:.2f} dB, {their_seconds / seconds:.1f}× sooner;"
+                f" in 25 iterations {brief:.2f} dB, {their_seconds / brief_seconds:.1f}× sooner",
                 flush=True,
             )
 

@@ -17,6 +17,7 @@ QUALITIES = {  # iterations, tolerance
     "best": (200, 1e-4),
 }
 PATCH_BLOCKS = (12, 16, 24)  # pixels: 3 to 6 patches a side
+COEFFICIENT_PASSES = 4  # beside the FFTs of a basis, shrinking its few images costs little
 FIRST_THRESHOLD = 0.15
 LEAST_CONTINUATION = 16.0  # a noisy scan's thresholds are high, but its streaks are higher still
 GLOBAL_SHARES = (0.7, 1.5)  # of the two weights, when low rank is global
@@ -100,6 +101,11 @@ TV_RULE = PowerLaw(
 # Times the noise. TV dims thin features by about its weight, which must stay under the noise.
 # The rule would not, for an image with less fine detail than any that it was fitted on.
 _MOST_TV = 0.25
+# The images of a basis are few, but each has many frames' samples, so exact data needs no floor.
+# Their weight stays under that of a Laplace prior on gradients of this size: noise² / size.
+_COEFFICIENT_GRADIENT = 0.2
+_COEFFICIENT_RANK = 1.25  # times the rule. Neither of the two is part of its fit
+_WELL_SAMPLED = 0.5  # the share of the coefficients' k-space that their frames cover together
 # With no low rank beside it. This rule is not part of that fit.
 _TV_ALONE_RULE = PowerLaw(
     floor=7.5e-5,
@@ -121,8 +127,18 @@ def weights(problem: LeastSquares, noise: float, *, with_rank: bool) -> tuple[fl
     statistics, frames = replace(problem.statistics, noise=noise), problem.shape[0]
     if with_rank:
         most_tv = max(_MOST_TV * noise, TV_RULE(replace(statistics, noise=0), frames))
-        return RANK_RULE(statistics, frames), min(TV_RULE(statistics, frames), most_tv)
+        rank = RANK_RULE(statistics, frames)
+        if problem.frames.are_coefficients:
+            rank *= _COEFFICIENT_RANK
+            most_tv = min(_MOST_TV * noise, noise**2 / _COEFFICIENT_GRADIENT)
+        return rank, min(TV_RULE(statistics, frames), most_tv)
     return 0.0, math.hypot(_TV_ALONE_FLOOR, _TV_ALONE_RULE(statistics, frames))
+
+
+def coefficient_schedule(problem: LeastSquares, iterations: int) -> tuple[int, float]:
+    """Iterations and continuation for a basis. Well sampled images have few streaks to lose."""
+    share = 0.5 if problem.statistics.coverage >= _WELL_SAMPLED else 1.0
+    return math.ceil(share * iterations), share * LEAST_CONTINUATION
 
 
 def low_rank_plus_sparse_weights(noise: float) -> tuple[float, float]:

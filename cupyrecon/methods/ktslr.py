@@ -78,7 +78,7 @@ class KtSLR(Method):
     transform: Sequence[tuple[Any, Any]] | None = field(default=None, repr=False, compare=False)
 
     def resolved(self, problem: LeastSquares) -> Self:
-        grid = problem.shape[1:]
+        grid, of_basis = problem.shape[1:], problem.frames.are_coefficients
         method = self.filled(
             noise=problem.statistics.noise, solver="admm" if self.transform else "momentum"
         )
@@ -88,14 +88,13 @@ class KtSLR(Method):
         if method.block == "auto":  # blocks that shift would break what the other solvers promise
             local = method.solver == "momentum" and len(grid) > 1
             method = method.filled(patches=local and still)
-            of_basis = problem.frames.are_coefficients
             rule = defaults.coefficient_block_sides if of_basis else defaults.block_sides
             sides = defaults.PATCH_BLOCKS if method.patches else rule(problem.shape[0], grid)
             method = replace(method, block=sides if local else None)
         splits = method.block is not None and len(grid) > 1 and min(grid[-2:]) >= 2
         if method.subbands and not splits:
             raise InputError("subbands needs blocks, and a grid of two or three axes")
-        in_time = problem.shape[0] > 1 and not problem.frames.are_coefficients
+        in_time = problem.shape[0] > 1 and not of_basis
         follows = splits and len(grid) == 2 and in_time
         if method.motion and not follows:
             raise InputError("motion needs blocks, and several frames of a 2-D grid with no basis")
@@ -110,6 +109,8 @@ class KtSLR(Method):
             tv_weight *= defaults.GLOBAL_SHARES[1]
         if len(grid) == 1 and method.rank_weight != 0:
             tv_weight = 0.0  # nothing says that a plain matrix is smooth
+        if of_basis and method.block and not method.patches:
+            method = method.filled(passes=defaults.COEFFICIENT_PASSES)
         method = method.filled(
             patches=False,
             subbands=splits and min(grid[-2:]) >= 16 and not method.patches,
@@ -123,10 +124,13 @@ class KtSLR(Method):
         iterations, tolerance = defaults.QUALITIES[method.quality]
         if method.solver != "momentum":
             iterations, tolerance = 5 * iterations, tolerance / 100
+        factor = method._first_factor()
+        if of_basis and method.solver == "momentum" and method.rank_weight:
+            iterations, factor = defaults.coefficient_schedule(problem, iterations)
         return method.filled(
             iterations=iterations,
             tolerance=tolerance,
-            continuation=method._first_factor() if problem.start is None else 1.0,
+            continuation=factor if problem.start is None else 1.0,
         )
 
     def working_series(self) -> int:
