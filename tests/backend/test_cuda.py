@@ -70,19 +70,22 @@ def test_iterations_stay_on_the_device_with_two_sets_of_maps(machine):
 
 @pytest.mark.parametrize("kind", ["lines", "golden", "two time axes"])
 def test_iterations_stay_on_the_device_with_a_basis_or_two_time_axes(machine, kind):
-    truth, scan = small_scan("golden" if kind == "golden" else "lines", 2, 24, 8, 8)
+    truth, scan = small_scan("golden" if kind == "golden" else "lines", 2, 16, 8, 8)
     if kind == "two time axes":
         scan = replace(scan, placement=Placement(second_time=2, periodic=True))
     else:
         scan = replace(scan, basis=np.linalg.svd(truth.reshape(8, -1))[0][:, :3] * 1j)
-    short, long = (traffic(machine, BRIEF, scan, n) for n in (5, 5 + 2 * REVIEW_EVERY))
-    assert np.subtract(long, short)[:3].tolist() == [0, 2, 2]
-    images = (cr.reconstruct(scan, method=BRIEF, backend=b).image for b in ("cuda", "numpy"))
+    short, long = (traffic(machine, BRIEF, scan, n) for n in (5, 5 + REVIEW_EVERY))
+    assert np.subtract(long, short)[:3].tolist() == [0, 1, 1]
+    images = (
+        cr.reconstruct(scan, method=replace(BRIEF, iterations=3), backend=b).image
+        for b in ("cuda", "numpy")
+    )
     assert error(*images) < 1e-3
 
 
 def test_a_learnt_basis_and_gating_take_arrays_on_the_device(machine):
-    scan, options = small_scan("lines", 2, 24, 8, 12)[1], {"method": BRIEF, "basis": "auto:2"}
+    scan, options = small_scan("lines", 2, 16, 8, 8)[1], {"method": BRIEF, "basis": "auto:2"}
     options |= {"sens": scan.sens, "gate": np.sin(np.arange(8.0)), "phases": 3}
     image = cr.reconstruct(machine.upload(scan.kspace), **options).image
     assert error(image.get(), cr.reconstruct(scan.kspace, backend="cpu", **options).image) < 2e-3

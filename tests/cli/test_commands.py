@@ -122,7 +122,7 @@ def test_a_full_disk_keeps_the_old_output(command, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     before = listing()
-    monkeypatch.setattr(np, "save", full)
+    monkeypatch.setattr("cupyrecon.io.writers.npy._write_array", full)
     assert "the disk is full" in command("recon", "k.npz", "truth.npy", "--overwrite", status=1)
     assert listing() == before
     assert error(np.load("truth.npy"), TRUTH) == 0
