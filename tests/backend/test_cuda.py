@@ -21,7 +21,7 @@ from tests.emulated import emulated_gpus
 from tests.helpers import error, folded_scan, small_scan, tool
 
 QUICK = cr.KtSLR(iterations=10)
-BRIEF = cr.KtSLR(iterations=10, noise=0.01)  # for large scans: it runs no pilot
+BRIEF = cr.KtSLR(iterations=4, noise=0.01)  # for large scans: it runs no pilot
 RUNS = {
     "momentum": (cr.KtSLR(), "lines", 4),
     "motion": (cr.KtSLR(quality="best"), "lines", 1),
@@ -77,10 +77,7 @@ def test_iterations_stay_on_the_device_with_a_basis_or_two_time_axes(machine, ki
         scan = replace(scan, basis=np.linalg.svd(truth.reshape(8, -1))[0][:, :3] * 1j)
     short, long = (traffic(machine, BRIEF, scan, n) for n in (5, 5 + REVIEW_EVERY))
     assert np.subtract(long, short)[:3].tolist() == [0, 1, 1]
-    images = (
-        cr.reconstruct(scan, method=replace(BRIEF, iterations=3), backend=b).image
-        for b in ("cuda", "numpy")
-    )
+    images = (cr.reconstruct(scan, method=BRIEF, backend=b).image for b in ("cuda", "numpy"))
     assert error(*images) < 1e-3
 
 

@@ -6,12 +6,14 @@ from cupyrecon.backend import CpuBackend
 from cupyrecon.bench import suite
 from cupyrecon.bench.papers import runner
 from cupyrecon.bench.papers.common import Findings, Row
+from cupyrecon.methods import defaults
 from tests.emulated.nvml import gpu, install_nvml
 
 
 @pytest.fixture(autouse=True)
 def tiny(monkeypatch):
     monkeypatch.setitem(suite.SIZES, "small", suite.Size((4, 30, 30), 2))
+    monkeypatch.setitem(defaults.QUALITIES, "default", (10, 0))
 
 
 def test_speed_without_a_gpu_and_a_comparison(command, tmp_path, monkeypatch):

@@ -6,13 +6,13 @@ import hashlib
 import os
 import re
 import subprocess
-import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from tests.emulated.arrays import ndarray
 
+_BUILT = Path(__file__).parents[2] / "build" / "emulated"  # shared by the tests' processes
 _SANITISE = (
     ["-fsanitize=address", "-g", "-O1"]
     if "libasan" in os.environ.get("LD_PRELOAD", "")
@@ -28,19 +28,22 @@ def _compiled(code, options):
     )
     source = Path(__file__).with_name("host_device.h").read_text() + code + launchers
     flags = [*(option.replace("--std", "-std") for option in options), *_SANITISE]
-    with tempfile.TemporaryDirectory() as folder:
-        library = Path(folder, f"{hashlib.sha256(source.encode()).hexdigest()[:8]}.so")
-        compiler = ["c++", *flags, "-x", "c++", "-"]
-        run = functools.partial(
-            subprocess.run, input=source, text=True, check=True, env={"PATH": os.environ["PATH"]}
-        )
-        run([*compiler, "-shared", "-fPIC", "-o", library])
-        expanded = run([*compiler, "-E", "-P"], capture_output=True).stdout
-        signatures = {
-            name: [tuple(p.replace("const ", "").split()) for p in parameters.split(",")]
-            for name, parameters in re.findall(r'extern "C"\s+void (\w+)\(([^)]*)\)', expanded)
-        }
-        return ctypes.CDLL(str(library)), signatures
+    compiler = ["c++", *flags, "-x", "c++", "-"]
+    run = functools.partial(
+        subprocess.run, input=source, text=True, check=True, env={"PATH": os.environ["PATH"]}
+    )
+    expanded = run([*compiler, "-E", "-P"], capture_output=True).stdout
+    library = _BUILT / f"{hashlib.sha256(repr((expanded, flags)).encode()).hexdigest()[:16]}.so"
+    if not library.exists():
+        _BUILT.mkdir(parents=True, exist_ok=True)
+        partial = library.with_suffix(f".{os.getpid()}")
+        run([*compiler, "-shared", "-fPIC", "-o", partial])
+        partial.replace(library)
+    signatures = {
+        name: [tuple(p.replace("const ", "").split()) for p in parameters.split(",")]
+        for name, parameters in re.findall(r'extern "C"\s+void (\w+)\(([^)]*)\)', expanded)
+    }
+    return ctypes.CDLL(str(library)), signatures
 
 
 class RawModule:

@@ -62,7 +62,7 @@ def test_a_coil_of_only_noise_is_left_out_and_named(pattern, maps, loudness):
 
 
 def test_coils_are_mixed_on_the_device_that_holds_them(machine):
-    scan = small_scan("lines", 16)[1]
+    scan = small_scan("lines", 16, frames=3)[1]
     result = cr.reconstruct(machine.upload(scan.kspace), method=QUICK)
     expected = cr.reconstruct(scan.kspace, method=QUICK, backend="cpu")
     assert error(result.image.get(), expected.image) < 5e-3
