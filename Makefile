@@ -1,13 +1,16 @@
 PYTHON ?= python3
-SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/*/*)
+SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/*/*.* kernels/*/*/*)
 
-.PHONY: demo test lint clean
+.PHONY: demo test proofs lint clean
 
 demo: .venv/installed
 	.venv/bin/cupyrecon demo --overwrite
 
 test: .venv-test/installed
-	OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n auto --maxprocesses 4
+	OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n auto --maxprocesses 4 -m "not proof"
+
+proofs: .venv-test/installed
+	OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n auto --maxprocesses 4 -m proof
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .

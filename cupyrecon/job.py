@@ -8,11 +8,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.api.editions import edition_of
-from cupyrecon.api.mri import reconstruct
-from cupyrecon.api.run import COEFFICIENTS, PRECISION, SET_PREFIX, Result, changed
+from cupyrecon.api.editions import as_in, earlier_run, edition_of
+from cupyrecon.api.mri import reconstruct_prepared
+from cupyrecon.api.run import (
+    COEFFICIENTS,
+    PRECISION,
+    SET_PREFIX,
+    Result,
+    Watch,
+    changed,
+    complex_dtype,
+)
+from cupyrecon.api.scans import PreparedPart
 from cupyrecon.api.tuning import tune
-from cupyrecon.backend import BACKEND
+from cupyrecon.backend import BACKEND, select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.records import make_record, read_params
@@ -92,18 +101,29 @@ class Settings:
             return self.method
         return tune(part, method=self.method, backend=backend, precision=self.running.precision)
 
+    def started_backend(self) -> Backend:
+        """With its kernels being compiled in the background."""
+        backend = select_backend(self.running.backend)
+        backend.compile_ahead(complex_dtype(self.running.precision))
+        return backend
+
     def reconstruct(
         self,
-        part: Acquisition,
+        part: PreparedPart,
         method: Method,
         backend: Backend,
+        watch: Watch,
         *,
+        initial: Any = None,
         keep_maps: bool = False,
-        **watch: Any,
     ) -> Result:
         """Results wait until all of a scan's parts are done, so what is not written is dropped."""
-        result = reconstruct(
-            part, method=method, backend=backend, precision=self.running.precision, **watch
+        method, dtype = (
+            as_in(earlier_run(watch.checkpoint), method),
+            complex_dtype(self.running.precision),
+        )
+        result = reconstruct_prepared(
+            part, method, backend, dtype, watch, initial, part.given.kspace
         )
         parts = {name: x for name, x in result.parts.items() if not name.startswith(SET_PREFIX)}
         return changed(result, parts=parts, sens=result.sens if keep_maps else None)

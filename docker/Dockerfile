@@ -10,13 +10,13 @@ RUN /src/docker/install.sh /src /opt/cupyrecon ${CUDA}
 
 FROM ${BASE}
 COPY --from=build /opt/cupyrecon /opt/cupyrecon
-# The cache is open to all, so that the image also runs under --user.
+COPY docker/start.sh /opt/cupyrecon/bin/start
+# The cache is open to all, so that the image also runs under --user. Mount a named volume there.
 RUN useradd --create-home --uid 1000 recon && install -d -m 1777 /cache
 ENV PATH=/opt/cupyrecon/bin:$PATH \
-    CUPY_CACHE_DIR=/cache/cupy \
-    MPLCONFIGDIR=/cache/matplotlib \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
+VOLUME /cache
 USER recon
 WORKDIR /data
-ENTRYPOINT ["cupyrecon"]
+ENTRYPOINT ["start"]
 CMD ["doctor"]

@@ -14,11 +14,21 @@ struct Steps {
     Index back, ahead;
 };
 
+constexpr int AXES = 5;  // t, z, y, x and the second t
+
+INLINE bool is_time(int axis) { return axis == 0 || axis == AXES - 1; }
+
 struct Neighbours {
     Steps t, z, y, x, second_t;
 
     INLINE Steps along(Index axis) const {
         return axis == 0 ? t : axis == 1 ? z : axis == 2 ? y : axis == 3 ? x : second_t;
+    }
+
+    // The offsets ahead of the voxel that is one step back along `axis`.
+    INLINE Neighbours seen_from_behind(int axis) const {
+        const auto steps = [=](int own, Steps s) { return Steps{0, own == axis ? -s.back : s.ahead}; };
+        return {steps(0, t), steps(1, z), steps(2, y), steps(3, x), steps(4, second_t)};
     }
 };
 
@@ -29,11 +39,13 @@ INLINE Steps steps_at(Index position, Index size, Index stride, bool wraps) {
 
 // `row` counts through frames, depth and height together.
 INLINE Neighbours neighbours_at(Grid grid, Index row, Index x) {
-    const Index plane = row / grid.height, area = grid.height * grid.width;
-    const Index frame = plane / grid.depth, volume = grid.depth * area;
-    return {steps_at(frame % grid.period, grid.period, volume, grid.periodic_time),
-            steps_at(plane % grid.depth, grid.depth, area, true),
-            steps_at(row % grid.height, grid.height, grid.width, true),
+    const auto [plane, y] = divide(row, grid.height);
+    const auto [frame, z] = divide(plane, grid.depth);
+    const auto [second_t, t] = divide(frame, grid.period);
+    const Index area = grid.height * grid.width, volume = grid.depth * area;
+    const Index cycles = divide(grid.frames, grid.period).quotient;
+    return {steps_at(t, grid.period, volume, grid.periodic_time),
+            steps_at(z, grid.depth, area, true), steps_at(y, grid.height, grid.width, true),
             steps_at(x, grid.width, 1, true),
-            steps_at(frame / grid.period, grid.frames / grid.period, grid.period * volume, false)};
+            steps_at(second_t, cycles, grid.period * volume, false)};
 }

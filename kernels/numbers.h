@@ -52,6 +52,17 @@ INLINE T abs2(ComplexOf<T> a) {
     return dot(a, a);
 }
 
+struct Division {
+    Index quotient, remainder;
+};
+
+// For counts below 2^32, such as a series' rows or a frame's voxels. A GPU has no instruction for
+// division, and in 64 bits it takes several times as many as in 32.
+INLINE Division divide(Index count, Index by) {
+    const unsigned quotient = unsigned(count) / unsigned(by);
+    return {quotient, unsigned(count) - quotient * unsigned(by)};
+}
+
 // What a reducing kernel returns for each element: up to two sums, added up side by side.
 struct Sums {
     Real first, second;

@@ -1,7 +1,7 @@
 // Groups of similar patches (Dong, Shi, Li, Ma and Huang, 2014). A patch is named by its origin: the
 // index of its top left pixel. A pixel has `parts` numbers: 1 if it is real, 2 if it is complex.
 #pragma once
-#include "numbers.h"
+#include "tracking.h"
 
 // distances[g, r, c] = the squared distance from patch references[g] to patch
 // windows[g] + r * width + c. Here `planes` is (parts, height, width), so that c runs along memory.
@@ -10,7 +10,8 @@ KERNEL patch_distances(Real* distances, const Real* planes, const Index* referen
                        Index height, Index width, Index side) {
     for_each(groups * rows, [=](Index i) {
         Real* __restrict sums = distances + i * columns;
-        const Index reference = references[i / rows], first = windows[i / rows] + i % rows * width;
+        const auto [g, r] = divide(i, rows);
+        const Index reference = references[g], first = windows[g] + r * width;
         for (Index c = 0; c < columns; ++c) sums[c] = 0;
         for (Index part = 0; part < parts; ++part)
             for (Index y = 0; y < side; ++y)
@@ -50,7 +51,7 @@ KERNEL gather_patches(const Real* image, const Index* origins, Real* stack, Real
                       Index groups, Index members, Index parts, Index width, Index side) {
     const Index line = side * parts, size = side * line;
     for_each(groups * side, [=](Index i) {
-        const Index g = i / side, y = i % side;
+        const auto [g, y] = divide(i, side);
         for (Index x = 0; x < line; ++x) {
             const Real* pixels = image + y * width * parts + x;
             Real mean = 0;
@@ -71,7 +72,8 @@ KERNEL add_patches(Real* image, Real* coverage, const Real* stack, const Real* m
                    const Index* entries, const Index* starts, Index parts,
                    Index height, Index width, Index side) {
     for_each(height * width, [=](Index pixel) {
-        const Index y = pixel / width, x = pixel % width, reach = x < side ? x : side - 1;
+        const auto [y, x] = divide(pixel, width);
+        const Index reach = x < side ? x : side - 1;
         Real first = 0, second = 0, total = 0;
         for (Index dy = 0; dy < side && dy <= y; ++dy) {
             const Index above = pixel - dy * width;
@@ -100,7 +102,7 @@ KERNEL track_patches(const Real* guide, const Index* references, Index* origins,
                      Index reach, Real faint, Real inertia, Real uptake) {
     for_each(groups, [=](Index g) {
         Real* look = looks + g * side * side;
-        const Index top = references[g] / width, left = references[g] % width;
+        const auto [top, left] = divide(references[g], width);
         const auto each_pixel = [=](Index origin, auto body) {
             for (Index y = 0; y < side; ++y)
                 for (Index x = 0; x < side; ++x) body(guide[origin + y * width + x], look[y * side + x]);
@@ -118,11 +120,9 @@ KERNEL track_patches(const Real* guide, const Index* references, Index* origins,
                         const Index origin = (t * height + y) * width + x;
                         Real own2 = 0, overlap = 0;
                         each_pixel(origin, [&](Real v, Real seen) { own2 += v * v, overlap += v * seen; });
-                        const Real gain = 1 / (sqrt(own2) + faint);
-                        const Real shift = sqrt(Real((y - top) * (y - top) + (x - left) * (x - left)));
-                        const Real distance = gain * (gain * own2 - 2 * overlap) + look2;
-                        const Real cost = (distance + Real(1e-4)) * (1 + inertia * shift);
-                        if (best < 0 || cost < least) least = cost, best = origin, best_gain = gain;
+                        const Match match = patch_match(own2, overlap, look2, y - top, x - left, faint, inertia);
+                        if (best < 0 || match.cost < least)
+                            least = match.cost, best = origin, best_gain = match.gain;
                     }
                 origins[g * frames + t] = best;
                 const Real share = t == first ? Real(1) : uptake;

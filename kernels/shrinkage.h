@@ -29,19 +29,42 @@ struct Shrinkage {
         else excess = (share * magnitude2 - threshold2) * (Real(1) / p);
         return magnitude2 > threshold2 ? excess + threshold2 / Real(2) : magnitude2 / Real(2);
     }
-
-    // The penalty whose proximal map this is, at the shrunk value (Hu's eta, over beta).
-    INLINE Real penalty(Real magnitude2, Real share) const {
-        return huber(magnitude2, share) - share * share * magnitude2 / Real(2);
-    }
 };
 
 template <class Body>
-INLINE void with_shrinkage(Real threshold, Real p, Body body) {
-    const Real threshold2 = threshold * threshold;
+INLINE void for_exponent(Real threshold2, Real p, Body body) {
     if (p == Real(1)) body(Shrinkage<Exponent::one>{threshold2, p});
     else if (p == Real(0.5)) body(Shrinkage<Exponent::half>{threshold2, p});
     else if (p == Real(0)) body(Shrinkage<Exponent::zero>{threshold2, p});
     else if (p == Real(-0.5)) body(Shrinkage<Exponent::minus_half>{threshold2, p});
     else body(Shrinkage<Exponent::any>{threshold2, p});
+}
+
+// Looks at p for each value. That costs a GPU nothing, and a loop for each exponent would take five
+// times as long to compile.
+struct AnyShrinkage {
+    Real threshold2, p;
+
+    INLINE Real removed(Real magnitude2) const {
+        Real share;
+        for_exponent(threshold2, p, [&](auto rule) { share = rule.removed(magnitude2); });
+        return share;
+    }
+
+    INLINE Real huber(Real magnitude2, Real share) const {
+        if (p == Real(0)) return Shrinkage<Exponent::zero>{threshold2, p}.huber(magnitude2, share);
+        return Shrinkage<Exponent::any>{threshold2, p}.huber(magnitude2, share);
+    }
+};
+
+// The penalty whose proximal map the rule is, at the shrunk value (Hu's eta, over beta).
+template <class Rule>
+INLINE Real shrunk_penalty(Rule rule, Real magnitude2, Real share) {
+    return rule.huber(magnitude2, share) - share * share * magnitude2 / Real(2);
+}
+
+template <class Body>
+INLINE void with_shrinkage(Real threshold, Real p, Body body) {
+    if constexpr (VECTORISED) for_exponent(threshold * threshold, p, body);
+    else body(AnyShrinkage{threshold * threshold, p});
 }

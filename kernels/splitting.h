@@ -38,11 +38,12 @@ KERNEL shrink_vectors(Sums* sums, Complex* field, Index components, Index count,
                 const Real removed = rule.removed(magnitude2);
                 for (Index c = 0; c < length; ++c)
                     store(field, c * count + i, (Real(1) - removed) * load(field, c * count + i));
-                return Sums{rule.penalty(magnitude2, removed), 0};
+                return Sums{shrunk_penalty(rule, magnitude2, removed), 0};
             });
         };
         // With the usual lengths known to the compiler, the loop over vectors is vectorised.
-        if (components == 1) shrink(1);
+        if (!VECTORISED) shrink(components);
+        else if (components == 1) shrink(1);
         else if (components == 2) shrink(2);
         else if (components == 3) shrink(3);
         else shrink(components);

@@ -5,7 +5,7 @@
 struct TiledAxis {
     Index size, block, shift;
 
-    INLINE Index blocks() const { return (size + block - 1) / block; }
+    INLINE Index blocks() const { return divide(size + block - 1, block).quotient; }
 
     // The coordinate of point `within` of block `which`; -1 in the padding of the last block.
     INLINE Index coordinate(Index which, Index within) const {
@@ -23,10 +23,12 @@ struct Tiling {
 
     // Where voxel `within` of block `which` lies in a frame; -1 for padding.
     INLINE Index voxel(Index which, Index within) const {
-        const Index block_row = which / x.blocks(), row = within / x.block;
-        const Index at_z = z.coordinate(block_row / y.blocks(), row / y.block);
-        const Index at_y = y.coordinate(block_row % y.blocks(), row % y.block);
-        const Index at_x = x.coordinate(which % x.blocks(), within % x.block);
+        const auto [block_row, block_x] = divide(which, x.blocks());
+        const auto [block_z, block_y] = divide(block_row, y.blocks());
+        const auto [row, within_x] = divide(within, x.block);
+        const auto [within_z, within_y] = divide(row, y.block);
+        const Index at_z = z.coordinate(block_z, within_z), at_y = y.coordinate(block_y, within_y);
+        const Index at_x = x.coordinate(block_x, within_x);
         return at_z < 0 || at_y < 0 || at_x < 0 ? -1 : (at_z * y.size + at_y) * x.size + at_x;
     }
 };

@@ -31,22 +31,27 @@ def machine():
 
 
 def _backend(request):
-    if request.param == "emulated":
+    if request.param in ("emulated", "library"):
         request.getfixturevalue("machine")
     try:
         if request.param == "baseline":
             chosen = CpuBackend(3, "baseline")
+        elif request.param in ("library", "cuda library"):
+            chosen = select_backend("cuda").on_path("library")
+        elif request.param in ("emulated", "cuda"):
+            chosen = select_backend("cuda").on_path("tuned")
         else:
-            chosen = select_backend(request.param.replace("emulated", "cuda"))
+            chosen = select_backend(request.param)
     except BackendError as error:
-        if request.param != "cuda":
+        if not request.param.startswith("cuda"):
             raise
         pytest.skip(f"no usable GPU: {error}")
     with chosen.active():
         yield chosen
 
 
-ACCELERATED = ["cpu", "emulated", pytest.param("cuda", marks=pytest.mark.gpu)]
+ON_A_GPU = [pytest.param(name, marks=pytest.mark.gpu) for name in ("cuda", "cuda library")]
+ACCELERATED = ["cpu", "emulated", "library", *ON_A_GPU]
 backend = pytest.fixture(_backend, params=["numpy", "baseline", *ACCELERATED], name="backend")
 accelerated = pytest.fixture(_backend, params=ACCELERATED, name="accelerated")
 

@@ -55,4 +55,5 @@ def denoise_matrix(
         return like((solver.image() * peak).reshape(values.shape), y)
 
     needed = _WORKING_COPIES * values.size * dtype.itemsize
-    return within_memory(select_backend(backend, values), needed, job)
+    selected = select_backend(backend, values)
+    return within_memory(selected, needed + selected.library_bytes((), dtype), job)

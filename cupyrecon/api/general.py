@@ -200,4 +200,5 @@ def solve(
         return run_method(problem, chosen, export, watch, began)
 
     needed = (chosen.working_series() + _OPERATOR_SERIES) * math.prod(shape) * dtype.itemsize
-    return within_memory(select_backend(backend, values), needed, job)
+    selected = select_backend(backend, values)
+    return within_memory(selected, needed + selected.library_bytes(series[1:], dtype), job)

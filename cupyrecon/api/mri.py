@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from cupyrecon.api.editions import as_in, earlier_run, edition_of
 from cupyrecon.api.export import Export
 from cupyrecon.api.run import (
@@ -19,7 +21,14 @@ from cupyrecon.api.run import (
     run_method,
     within_memory,
 )
-from cupyrecon.api.scans import as_acquisition, calibrated, job_bytes, maps_for
+from cupyrecon.api.scans import (
+    PreparedPart,
+    as_acquisition,
+    calibrated,
+    maps_for,
+    prepared,
+    run_bytes,
+)
 from cupyrecon.backend import select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import like
@@ -100,20 +109,35 @@ def reconstruct(
     given = as_acquisition(kspace, arrays, edition_of(earlier or method) | options)
     original = kspace.kspace if isinstance(kspace, Acquisition) else kspace
     selected = select_backend(backend, given.kspace)
+    selected.compile_ahead(dtype)
+    part = PreparedPart(given, prepared(given, selected), time.perf_counter() - began)
+    return reconstruct_prepared(part, chosen, selected, dtype, watch, initial, original)
 
-    scan = calibrated(given, chosen, selected, dtype)
+
+def reconstruct_prepared(
+    part: PreparedPart,
+    method: Method,
+    backend: Backend,
+    dtype: np.dtype[Any],
+    watch: Watch,
+    initial: Any,
+    original: Any,
+) -> Result:
+    """The rest of `reconstruct`. Arrays come back as the kind that `original` is."""
+    began, given = time.perf_counter() - part.seconds, part.given
+    scan = calibrated(part.scan, method, backend, dtype)
 
     def job(active: Backend) -> Result:
         posed = pose(scan, active, dtype)
-        if chosen.noise is None:
+        if method.noise is None:
             posed = with_total_error(posed)
         export = Export(posed, scan.placement.time_shape(len(scan.kspace)), original)
-        result = _solve(posed, chosen, initial, watch, began, export)
+        result = _solve(posed, method, initial, watch, began, export)
         warnings = check(Evidence(scan, posed, result.residual, given.sens is not None))
         sens = like(maps_for(given, scan), original)
         return changed(result, warnings=warnings, sens=sens, basis=scan.basis)
 
-    result = within_memory(selected, job_bytes(scan, chosen, dtype), job)
+    result = within_memory(backend, run_bytes(scan, method, dtype, backend), job)
     for line in result.warnings:
         log.warning("%s", line)
     placement = replace(scan.placement, crop=given.placement.crop)

@@ -153,7 +153,9 @@ def within_memory(backend: Backend, needed: int, job: Callable[[Backend], T]) ->
         for _ in range(_MEMORY_TRIES):
             try:
                 return job(backend)
-            except MemoryError:
+            except (MemoryError, RuntimeError) as error:
+                if not backend.is_out_of_memory(error):
+                    raise
                 log.info("out of memory; trying smaller chunks")
             backend.work_bytes //= 8  # out here, the failed try's arrays have been dropped
             backend.release()
@@ -193,7 +195,7 @@ def run_method(
         return bool(watch.callback and watch.callback(progress))
 
     history, reason = iterate(solver, iterations, known(method.tolerance), report, checkpoint)
-    misfit = float(backend.to_host(problem.misfit(solver.image(), precise=True)))
+    misfit = problem.precise_misfit(solver.image())
     return Result(
         image=export(solver.image()),
         params=params | {"backend": backend.describe(), "scale": problem.scale},

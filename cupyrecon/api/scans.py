@@ -2,14 +2,16 @@
 
 import math
 import os
+import time
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cupyrecon.api.run import within_memory
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.fft_lengths import toeplitz_shape
 from cupyrecon.backend.foreign import adopt, on_host
 from cupyrecon.backend.terms import Array, as_sets
 from cupyrecon.calibration import calibrate
@@ -118,15 +120,39 @@ def most_job_bytes(scan: Acquisition, method: Method, dtype: np.dtype[Any]) -> i
     return int(room * job_bytes(scan, method, dtype))
 
 
+def run_bytes(scan: Acquisition, method: Method, dtype: np.dtype[Any], backend: Backend) -> int:
+    """`job_bytes`, and what the backend's libraries take for themselves."""
+    transformed = scan.grid if scan.traj is None else toeplitz_shape(scan.grid)
+    together = scan.order if scan.has_basis else 1
+    return job_bytes(scan, method, dtype) + backend.library_bytes((together, *transformed), dtype)
+
+
+def prepared(scan: Acquisition, backend: Backend) -> Acquisition:
+    scan = within_memory(backend, 0, lambda active: prepare(scan, active))
+    require_basis_fits(scan)
+    return scan
+
+
+@dataclass(frozen=True)
+class PreparedPart:
+    """A part of a file, with the host's share of `reconstruct` done ahead of it."""
+
+    given: Acquisition
+    scan: Acquisition
+    seconds: float
+
+    @classmethod
+    def of(cls, part: Acquisition, backend: Backend) -> "PreparedPart":
+        began, given = time.perf_counter(), as_acquisition(part, {}, {})
+        return cls(given, prepared(given, backend), time.perf_counter() - began)
+
+
 def calibrated(
     scan: Acquisition, method: Method, backend: Backend, dtype: np.dtype[Any]
 ) -> Acquisition:
-    """The scan with its samples prepared, on a grid that holds the body, and with coil maps."""
-    scan = within_memory(backend, 0, lambda active: prepare(scan, active))
-    require_basis_fits(scan)
-    return within_memory(
-        backend, job_bytes(scan, method, dtype), lambda active: calibrate(scan, active)
-    )
+    """A `prepared` scan on a grid that holds the body, and with coil maps."""
+    needed = run_bytes(scan, method, dtype, backend)
+    return within_memory(backend, needed, lambda active: calibrate(scan, active))
 
 
 def maps_for(given: Acquisition, scan: Acquisition) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 from cupyrecon.api.editions import edition_of
 from cupyrecon.api.run import complex_dtype, within_memory
-from cupyrecon.api.scans import as_acquisition, calibrated, job_bytes
+from cupyrecon.api.scans import as_acquisition, calibrated, prepared, run_bytes
 from cupyrecon.backend import select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Shape
@@ -120,8 +120,8 @@ def tune(
     arrays |= {"shape": shape, "traj_units": traj_units}
     scan = as_acquisition(kspace, arrays, edition_of(method) | options)
     selected = select_backend(backend, scan.kspace)
-    scan = calibrated(scan, given, selected, dtype)
-    needed = job_bytes(scan, given, dtype) + scan.kspace.size * dtype.itemsize
+    scan = calibrated(prepared(scan, selected), given, selected, dtype)
+    needed = run_bytes(scan, given, dtype, selected) + scan.kspace.size * dtype.itemsize
     return within_memory(
         selected, needed, lambda active: _search(given, Holdout(scan, active, dtype))
     )

@@ -9,6 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
+from cupyrecon.backend.algebra import Algebra
+from cupyrecon.backend.gridding import Gridding
+from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import (
     Array,
     Differences,
@@ -18,6 +21,7 @@ from cupyrecon.backend.terms import (
     PatchSearch,
     PatchTracking,
     Shape,
+    Smoothing,
     Tiling,
     real_dtype,
 )
@@ -25,14 +29,13 @@ from cupyrecon.backend.terms import (
 T = TypeVar("T")
 
 
-class Backend(ABC):
+class Backend(Algebra, ABC):
     """An array library and the hot steps of a reconstruction, in complex64 and complex128.
 
-    Arrays are C-contiguous. No method waits for the device, except `to_host`.
+    The steps' arrays are C-contiguous. No method waits for the device, except `to_host`.
     """
 
     name: str
-    xp: Any = np
     work_bytes: int = 16 << 20  # the size of one chunk of scratch work
 
     @abstractmethod
@@ -54,6 +57,24 @@ class Backend(ABC):
     @abstractmethod
     def release(self) -> None:
         """Give back memory that is cached for reuse."""
+
+    def library_bytes(self, transformed: Shape, dtype: DTypeLike) -> int:
+        """What its libraries take for themselves, if the largest FFT has this shape."""
+        return 0
+
+    def eigensolver_elements(self, order: int) -> int:
+        """The work space that each matrix in a batch takes, beyond its vectors."""
+        return 0
+
+    def is_out_of_memory(self, error: Exception) -> bool:
+        return isinstance(error, MemoryError)
+
+    def compile_ahead(self, dtype: DTypeLike) -> None:
+        """Start, in the background, to compile what a default run needs, if anything."""
+
+    @abstractmethod
+    def gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> Gridding:
+        """For a `series` of (frames, *grid), with so many samples in a coil of one frame."""
 
     @abstractmethod
     def fft(self, x: Array, axes: Shape, *, inverse: bool = False) -> Array:
@@ -200,6 +221,48 @@ class Backend(ABC):
     def extrapolate(self, x: Array, previous: Array, momentum: float) -> Array:
         """previous ← x + momentum · (x − previous). Returns [‖x − previous‖², ‖x‖²]."""
 
+    def descend_smoothed(
+        self,
+        x: Array,
+        normal: Array,
+        target: Array,
+        share: Array,
+        smoothing: Smoothing,
+        step: float,
+    ) -> Tally:
+        """`gradient_shares` and `descend`, with `share` as scratch. Returns their whole cost."""
+        differences, stiffness, cost = smoothing.differences, smoothing.stiffness, Tally()
+        if stiffness:
+            huber = self.gradient_shares(x, share, differences, smoothing.knee, smoothing.p)
+            cost = Tally.of(huber) * stiffness
+        return cost + Tally.of(self.descend(x, normal, target, share, differences, stiffness, step))
+
+    def advance(
+        self, x: Array, previous: Array, momentum: float, mean: Array | None, weight: float
+    ) -> Array:
+        """`extrapolate`; and if there is one, mean += weight · (x − mean), for a weight above 0.
+
+        With a mean, the sums are [‖x − mean‖², ‖x‖²].
+        """
+        sums = self.extrapolate(x, previous, momentum)
+        return sums if mean is None else self.extrapolate(x, mean, weight - 1)
+
+    def shrink_bands(
+        self,
+        bands: Array,
+        tiling: Tiling,
+        thresholds: tuple[float, float],
+        p: float,
+        *,
+        precise: bool = False,
+    ) -> Array:
+        """`shrink_blocks` on several series. The thresholds are the first's and the rest's."""
+        first, *others = (
+            self.shrink_blocks(band, tiling, thresholds[number > 0], p, precise=precise)
+            for number, band in enumerate(bands)
+        )
+        return sum(others, first)
+
     @abstractmethod
     def shrink_blocks(
         self, series: Array, tiling: Tiling, threshold: float, p: float, *, precise: bool = False
@@ -237,17 +300,18 @@ class Backend(ABC):
 
         `rule` maps σ² to the gains and a penalty. Returns the total penalty.
         """
-        xp, total = self.xp, 0
+        xp, penalties = self.xp, []
         dtype = np.promote_types(stack.dtype, np.float64) if precise else stack.dtype
-        # The work copy, its conjugate, the product, and the eigensolver's own space.
-        for chunk in self.chunks(len(stack), 6 * math.prod(stack.shape[1:]) * dtype.itemsize):
+        # The work copy, its conjugate and the products; and the eigensolver's own space.
+        elements = 6 * math.prod(stack.shape[1:]) + self.eigensolver_elements(min(stack.shape[1:]))
+        for chunk in self.chunks(len(stack), elements * dtype.itemsize):
             wide = stack[chunk] if stack.shape[1] <= stack.shape[2] else stack[chunk].swapaxes(1, 2)
             squares, vectors = xp.linalg.eigh(self._gram(wide, dtype))
             gains, penalty = rule(self.to_device(squares, real_dtype(stack.dtype)))
-            total = total + penalty
+            penalties.append(penalty)
             blend = xp.matmul(vectors * gains[:, None], vectors.conj().swapaxes(1, 2))
             self._mix_rows(blend.astype(stack.dtype, copy=False), wide)
-        return total
+        return sum(penalties[1:], penalties[0])
 
     def _gram(self, wide: Array, dtype: np.dtype[Any]) -> Array:
         work = wide.astype(dtype, copy=False)

@@ -9,38 +9,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from cupyrecon.backend.fft_lengths import (
+    fast_length,
+    has_small_factors,
+    output_frequencies,
+    radices,
+    twiddle_factors,
+)
 from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_3d, as_sets
 
-RADICES = (13, 11, 7, 5, 3, 8, 4, 2)  # those in kernels/cpu/fft.h, in the order they are used
-_STAGE_COST = {2: 8, 3: 9, 4: 10, 5: 12, 7: 17, 8: 15, 11: 26, 13: 32}  # time for each point
 _ALIGNMENT = 64
 _COUPLED_TASKS = 8  # fixed, so that the sum over coils does not depend on the number of threads
-
-
-def _radices(length: int) -> list[int] | None:
-    """The stages of an FFT of `length` points; None if it has a prime factor with no butterfly."""
-    stages = []
-    for radix in RADICES:
-        while length % radix == 0 and (radix, length) != (8, 16):  # 4 × 4 beats 8 × 2
-            stages.append(radix)
-            length //= radix
-    return stages if length == 1 else None
-
-
-def fast_length(least: int) -> int:
-    """The FFT length from `least` up that costs least, by a count of passes over the data."""
-
-    def cost(length: int) -> float:
-        stages = _radices(length)
-        return math.inf if stages is None else length * sum(_STAGE_COST[r] for r in stages)
-
-    return min(range(least, least + least // 4 + 2), key=cost)
 
 
 def _with_small_factors(spectrum: HostArray, axis: int, size: int) -> HostArray:
     """The same convolution of `size` points along `axis`, at a length that factors."""
     length = spectrum.shape[axis]
-    if _radices(length) is not None:
+    if has_small_factors(length):
         return spectrum
     lags = np.arange(1 - size, size)
     taps = np.moveaxis(np.fft.ifft(spectrum, axis=axis), axis, -1)
@@ -51,10 +36,8 @@ def _with_small_factors(spectrum: HostArray, axis: int, size: int) -> HostArray:
 
 def _fft_plan(length: int, dtype: DTypeLike) -> tuple[tuple[Any, ...], HostArray]:
     """The kernel's arguments for one FFT, and the frequency at each place of its output."""
-    stages = _radices(length) or []
-    frequencies = np.arange(length).reshape(stages[::-1]).T.ravel()
-    twiddles = np.exp(-2j * np.pi * np.arange(length) / length).astype(dtype)
-    return (length, np.array([*stages, 0], np.int64), twiddles), frequencies
+    stages = np.array([*radices(length), 0], np.int64)
+    return (length, stages, twiddle_factors(length, dtype)), output_frequencies(length)
 
 
 def _aligned_zeros(shape: Shape, dtype: np.dtype[Any]) -> HostArray:

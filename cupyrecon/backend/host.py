@@ -6,6 +6,7 @@ from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.gridding import Gridding, HostGridding
 from cupyrecon.backend.terms import Array, Shape
 from cupyrecon.resources import available_memory, usable_threads
 
@@ -32,6 +33,9 @@ class HostBackend(Backend):
 
     def release(self) -> None:
         """NumPy caches none."""
+
+    def gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> Gridding:
+        return HostGridding(self, series[1:], dtype, series[0])
 
     def fft(self, x: Array, axes: Shape, *, inverse: bool = False) -> Array:
         import scipy.fft

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,13 +36,34 @@ def _lattice(series: Array, differences: Differences) -> tuple[float, ...]:
     return (len(series), *as_3d(series.shape[1:], 1), differences.periodic_time, period)
 
 
-def _weighted_lattice(series: Array, differences: Differences) -> tuple[float, ...]:
+def weighted_lattice(series: Array, differences: Differences) -> tuple[float, ...]:
     return (*_lattice(series, differences), differences.weight(0), differences.weight(1))
 
 
 def _axis_lattice(series: Array, axis: int, differences: Differences) -> tuple[float, ...]:
     kernel_axis = {0: 0, SECOND_TIME: 4}.get(axis, axis + 4 - series.ndim)
     return (*_lattice(series, differences), kernel_axis, differences.weight(axis))
+
+
+def typed_arguments(kernel: str, real: np.dtype[Any], arguments: Sequence[Any]) -> list[Any]:
+    """Python ints arrive as Index and floats as Real, so a Real must be passed as a float."""
+    typed = []
+    for argument in arguments:
+        if isinstance(argument, int | np.integer):
+            argument = np.int64(argument)
+        elif isinstance(argument, float | np.floating):
+            argument = real.type(argument)
+        elif not argument.flags.c_contiguous:
+            raise ValueError(f"{kernel} was given an array that is not contiguous")
+        elif argument.dtype.kind in "fc" and real_dtype(argument.dtype) != real:
+            raise TypeError(f"{kernel} was given {argument.dtype} beside {real}")
+        typed.append(argument)
+    return typed
+
+
+def maps_by_coil(backend: Backend, maps: Array | None, grid: Shape) -> Array | None:
+    """As the kernels read them: (coils, sets, *grid)."""
+    return None if maps is None else backend.to_device(as_sets(maps, grid).swapaxes(0, 1))
 
 
 class KernelBackend(Backend):
@@ -55,23 +76,9 @@ class KernelBackend(Backend):
         """How many partial sums a reducing kernel writes for `items` elements."""
 
     def launch(self, kernel: str, items: int, *arguments: Any) -> None:
-        """Run a kernel in the precision of its first argument, an array.
-
-        Python ints arrive as Index and floats as Real, so a Real must be passed as a float.
-        """
+        """Run a kernel in the precision of its first argument, an array."""
         real = real_dtype(arguments[0].dtype)
-        typed = []
-        for argument in arguments:
-            if isinstance(argument, int | np.integer):
-                argument = np.int64(argument)
-            elif isinstance(argument, float | np.floating):
-                argument = real.type(argument)
-            elif not argument.flags.c_contiguous:
-                raise ValueError(f"{kernel} was given an array that is not contiguous")
-            elif argument.dtype.kind in "fc" and real_dtype(argument.dtype) != real:
-                raise TypeError(f"{kernel} was given {argument.dtype} beside {real}")
-            typed.append(argument)
-        self.run(kernel, real, items, typed)
+        self.run(kernel, real, items, typed_arguments(kernel, real, arguments))
 
     def reduce(self, kernel: str, items: int, *arguments: Any) -> Array:
         """Launch a reducing kernel, and return its two sums."""
@@ -80,17 +87,17 @@ class KernelBackend(Backend):
         return sums.sum(axis=0)
 
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
-        return self._plan_convolution(spectrum, maps, grid, coupled=False)
+        return self.plan_convolution(spectrum, maps, grid, None)
 
     def coupled_convolution(
         self, spectra: Array, order: int, maps: Array | None, grid: Shape
     ) -> LinearMap:
-        return self._plan_convolution(spectra, maps, grid, coupled=True)
+        return self.plan_convolution(spectra, maps, grid, order)
 
     def _weighted(self, work: Array, weights: Array, *, coupled: bool) -> Array:
         """The coil images' spectra, times those of their frames or the matrices that mix them."""
         frames, length = len(work), weights.size // len(weights)
-        sizes = (frames, work.size // frames, length)
+        sizes = (frames, work.size // (frames * length), length)
         if not coupled:
             stride = length if len(weights) > 1 else 0
             self.launch("weight_spectra", work.size, work, weights, stride, *sizes)
@@ -99,24 +106,54 @@ class KernelBackend(Backend):
         self.launch("couple_spectra", work.size, work, mixed, weights, is_complex, *sizes)
         return mixed
 
-    def _plan_convolution(
-        self, spectrum: Array, maps: Array | None, grid: Shape, *, coupled: bool
+    def in_chunks(
+        self,
+        add_coils: Callable[[Array, Array, Array, slice], None],
+        weights: Array,
+        coils: int,
+        image_bytes: int,
+        *,
+        coupled: bool,
     ) -> LinearMap:
-        maps = None if maps is None else self.to_device(as_sets(maps, grid).swapaxes(0, 1))
+        """A convolution that fits the work space, from add_coils(x, out, weights, coils).
+
+        That call starts `out` afresh if its coils start at the first.
+        """
+
+        def apply(x: Array, out: Array) -> None:
+            if coupled:
+                for some in self.chunks(coils, len(x) * image_bytes):
+                    add_coils(x, out, weights, some)
+                return
+            for frames in self.chunks(len(x), coils * image_bytes):
+                own_weights = weights[frames] if len(weights) > 1 else weights
+                for some in self.chunks(coils, image_bytes):
+                    add_coils(x[frames], out[frames], own_weights, some)
+
+        return apply
+
+    def plan_convolution(
+        self, spectra: Array, maps: Array | None, grid: Shape, order: int | None
+    ) -> LinearMap:
+        """`convolution`; or with an order, `coupled_convolution`."""
+        maps, coupled = maps_by_coil(self, maps, grid), order is not None
         grid = as_3d(grid, 1)
-        spectrum = spectrum.reshape(len(spectrum), *as_3d(spectrum.shape[1:], 1))
-        order = sorted(range(3), key=lambda axis: spectrum.shape[1 + axis] > 1)
-        spectrum = spectrum.transpose(0, *(1 + axis for axis in order))
-        axes, length = transformed_axes(spectrum), math.prod(spectrum.shape[1:])
-        weights = self.to_device(spectrum / length)
-        sizes = [grid[axis] for axis in order]
-        padded = [max(pair) for pair in zip(sizes, spectrum.shape[1:], strict=True)]
-        padding = (*sizes, *(math.prod(grid[axis + 1 :]) for axis in order), *padded)
-        dtype = np.promote_types(spectrum.dtype, np.complex64)
-        all_maps = self.xp.ones((1, 1, *grid), dtype) if maps is None else maps
+        spectra = spectra.reshape(len(spectra), *as_3d(spectra.shape[1:], 1))
+        arranged = sorted(range(3), key=lambda axis: spectra.shape[1 + axis] > 1)
+        spectra = spectra.transpose(0, *(1 + axis for axis in arranged))
+        axes, length = transformed_axes(spectra), math.prod(spectra.shape[1:])
+        weights = self.to_device(spectra / length)
+        sizes = [grid[axis] for axis in arranged]
+        padded = [max(pair) for pair in zip(sizes, spectra.shape[1:], strict=True)]
+        padding = (*sizes, *(math.prod(grid[axis + 1 :]) for axis in arranged), *padded)
+        dtype = np.promote_types(spectra.dtype, np.complex64)
+        all_maps = self.to_device(np.ones((1, 1, *grid), dtype)) if maps is None else maps
         image_bytes = 2 * math.prod(padded) * dtype.itemsize  # the FFT takes as much again
 
-        def add_coils(x: Array, out: Array, maps: Array, weights: Array) -> None:
+        def add_coils(x: Array, out: Array, weights: Array, coils: slice) -> None:
+            if not coils.start:
+                out.fill(0)
+            maps = all_maps[coils]
             counts = (len(x), *maps.shape[:2])  # frames, coils and sets
             work = self.xp.empty((*counts[:2], *padded), dtype)
             self.launch("encode_coils", work.size, x, maps, work, *counts, *padding)
@@ -125,18 +162,7 @@ class KernelBackend(Backend):
             work = self.fft(work, axes, inverse=True) if axes else work
             self.launch("combine_coils", x.size, work, maps, out, *counts, *padding)
 
-        def apply(x: Array, out: Array) -> None:
-            out.fill(0)
-            if coupled:
-                for coils in self.chunks(len(all_maps), len(x) * image_bytes):
-                    add_coils(x, out, all_maps[coils], weights)
-                return
-            for frames in self.chunks(len(x), len(all_maps) * image_bytes):
-                own_weights = weights[frames] if len(weights) > 1 else weights
-                for coils in self.chunks(len(all_maps), image_bytes):
-                    add_coils(x[frames], out[frames], all_maps[coils], own_weights)
-
-        return apply
+        return self.in_chunks(add_coils, weights, len(all_maps), image_bytes, coupled=coupled)
 
     def sweep_time(self, x: Array, inverse_pivots: Array, coupling: float) -> None:
         count = x.size // len(x)
@@ -189,10 +215,13 @@ class KernelBackend(Backend):
         return origins
 
     def gather_patches(self, image: Array, groups: PatchGroups) -> tuple[Array, Array]:
+        return self.gather_with("gather_patches", image, groups)
+
+    def gather_with(self, kernel: str, image: Array, groups: PatchGroups) -> tuple[Array, Array]:
         stack = self.xp.empty((*groups.origins.shape, groups.side**2), image.dtype)
         means = self.xp.empty((len(stack), groups.side**2), image.dtype)
         layout = (*groups.origins.shape, parts_of(image), image.shape[1], groups.side)
-        self.launch("gather_patches", stack.size, image, groups.origins, stack, means, *layout)
+        self.launch(kernel, stack.size, image, groups.origins, stack, means, *layout)
         return stack, means
 
     def add_patches(
@@ -204,7 +233,7 @@ class KernelBackend(Backend):
     def gradient_shares(
         self, x: Array, share: Array, differences: Differences, threshold: float, p: float
     ) -> Array:
-        scalars = (*_weighted_lattice(x, differences), float(threshold), float(p))
+        scalars = (*weighted_lattice(x, differences), float(threshold), float(p))
         return self.reduce("gradient_shares", x.size, x, share, *scalars)[0]
 
     def descend(
@@ -217,7 +246,7 @@ class KernelBackend(Backend):
         stiffness: float,
         step: float,
     ) -> Array:
-        scalars = (*_weighted_lattice(x, differences), float(stiffness), float(step))
+        scalars = (*weighted_lattice(x, differences), float(stiffness), float(step))
         return self.reduce("descend", x.size, x, normal, target, share, *scalars)[0]
 
     def extrapolate(self, x: Array, previous: Array, momentum: float) -> Array:
@@ -236,11 +265,11 @@ class KernelBackend(Backend):
         self, series: Array, tiling: Tiling, threshold: float, p: float, *, precise: bool = False
     ) -> Array:
         matrix = (len(series), math.prod(tiling.block))
-        penalty = 0
+        penalties = []
         for chunk in self.chunks(math.prod(tiling.counts), 6 * math.prod(matrix) * series.itemsize):
             stack = self.xp.empty((chunk.stop - chunk.start, *matrix), series.dtype)
             copy = (series, stack, chunk.start, len(stack), len(series), *tiling_arguments(tiling))
             self.launch("copy_blocks", stack.size, *copy, False)
-            penalty = penalty + self.shrink_singular_values(stack, threshold, p, precise=precise)
+            penalties.append(self.shrink_singular_values(stack, threshold, p, precise=precise))
             self.launch("copy_blocks", stack.size, *copy, True)
-        return penalty
+        return sum(penalties[1:], penalties[0])

@@ -1,7 +1,7 @@
 """The types and small records that backends are spoken to in."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -42,6 +42,16 @@ class Differences:
     def bound(self, shape: Shape) -> float:
         """An upper bound on ‖DᴴD‖."""
         return sum(4 * self.weight(axis) ** 2 for axis in self.axes(shape))
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """The Huber form of total variation: its curvature at 0, and where that ends."""
+
+    differences: Differences = field(default_factory=Differences)
+    stiffness: float = 0.0
+    knee: float = 0.0
+    p: float = 1.0
 
 
 @dataclass(frozen=True)

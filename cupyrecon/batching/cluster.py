@@ -45,8 +45,15 @@ def worker_environments(workers: int | None, backends: set[str]) -> list[dict[st
     return environments
 
 
+def worker_threads(backends: set[str]) -> int:
+    """While one thread of a GPU's worker solves, another reads and writes."""
+    return 2 if backends - {"cpu", "numpy"} and visible_gpus() else 1
+
+
 @contextmanager
-def local_cluster(environments: list[dict[str, str]], dashboard: str | None) -> Iterator[Any]:
+def local_cluster(
+    environments: list[dict[str, str]], dashboard: str | None, threads: int = 1
+) -> Iterator[Any]:
     """A client of a new cluster."""
     import dask
     from distributed import Client, Nanny, Scheduler, SpecCluster
@@ -62,7 +69,12 @@ def local_cluster(environments: list[dict[str, str]], dashboard: str | None) -> 
         serving = {"dashboard": bool(dashboard), "dashboard_address": dashboard or f"{_LOOPBACK}:0"}
         scheduler = {"cls": Scheduler, "options": {"host": _LOOPBACK, "port": 0, **serving}}
         # Memory is rationed by the estimates, so Dask's own limit, which kills workers, is off.
-        shared = {"host": _LOOPBACK, "nthreads": 1, "memory_limit": 0, "local_directory": scratch}
+        shared = {
+            "host": _LOOPBACK,
+            "nthreads": threads,
+            "memory_limit": 0,
+            "local_directory": scratch,
+        }
         shared |= {"dashboard_address": f"{_LOOPBACK}:0", "silence_logs": logging.CRITICAL}
         workers = {
             i: {"cls": Nanny, "options": {**shared, "env": env}}

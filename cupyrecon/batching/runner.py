@@ -63,7 +63,8 @@ def _run(
             Dispatcher(client, finished, memory=None, cores=None, overwrite=overwrite).run(entries)
         return
     backends = {entry.settings.running.backend for entry in entries}
-    with cluster.local_cluster(cluster.worker_environments(workers, backends), dashboard) as client:
+    environments = cluster.worker_environments(workers, backends)
+    with cluster.local_cluster(environments, dashboard, cluster.worker_threads(backends)) as client:
         shared = {"memory": int(0.8 * available_memory()), "cores": usable_threads()}
         Dispatcher(client, finished, **shared, overwrite=overwrite).run(entries)
 

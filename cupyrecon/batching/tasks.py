@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.run import Result, complex_dtype, held_image
-from cupyrecon.api.scans import most_job_bytes
+from cupyrecon.api.run import Result, Watch, complex_dtype, held_image
+from cupyrecon.api.scans import PreparedPart, most_job_bytes
 from cupyrecon.atomic import staged
 from cupyrecon.backend import select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.cuda import CudaBackend
+from cupyrecon.backend.nvml import visible_gpus
 from cupyrecon.batching.plan import WORK_FOLDER, Entry, read_record, unfinished_marker
 from cupyrecon.errors import RunError
 from cupyrecon.io.loading import open_scan
@@ -26,10 +27,12 @@ from cupyrecon.methods import Method
 from cupyrecon.mri.acquisition import Placement
 from cupyrecon.mri.expansion import Expansion
 from cupyrecon.mri.scan import Scan
+from cupyrecon.overlap import Turns
 from cupyrecon.resources import PeakMemory, usable_threads
 from cupyrecon.solvers.driver import History
 
 PART_VERSION = 1
+_gpu_turns = Turns()
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,11 @@ def _backend(name: str, threads: int | None) -> Backend:
 
 
 _kept_backend = functools.cache(select_backend)
+
+
+def _turns(backend: Backend) -> Turns:
+    """A GPU's worker has two threads, which take turns. Elsewhere no thread waits for another."""
+    return _gpu_turns if isinstance(backend, CudaBackend) or visible_gpus() else Turns()
 
 
 @functools.lru_cache(maxsize=1)
@@ -70,32 +78,43 @@ def survey(entry: Entry, overwrite: bool) -> Survey:
     require_outputs(
         entry.settings.outputs(entry.output), [entry.source], overwrite=overwrite or ours
     )
-    scan, running = _scan(entry), entry.settings.running
-    middle = scan[len(scan) // 2]
+    running = entry.settings.running
+    backend = _backend(running.backend, None)
+    turns = _turns(backend)
+    backend.compile_ahead(complex_dtype(running.precision))
+    with turns.files():
+        scan, method = _scan(entry), entry.settings.method
+        middle = scan[len(scan) // 2]
+        if running.tune:
+            with turns.device():
+                method = entry.settings.tuned(middle, backend)
     waiting = [part for part in range(len(scan)) if not _part_path(entry, part).exists()]
     needed = (
         most_job_bytes(middle, entry.settings.method, complex_dtype(running.precision))
         + 2 * middle.kspace.nbytes
     )
-    method = entry.settings.tuned(middle, _backend(running.backend, None))
     return Survey(waiting, len(scan), needed, method)
 
 
 def _solved(
     entry: Entry, part: int, method: Method, threads: int | None
-) -> tuple[Result, dict[str, Any]]:
+) -> tuple[Result, dict[str, Any], Scan]:
     backend = _backend(entry.settings.running.backend, threads)
-    with PeakMemory() as memory:
-        result = entry.settings.reconstruct(_scan(entry)[part], method, backend)
-    usage = {"host": socket.gethostname(), "peak_bytes": memory.peak}
-    return result, usage | (
-        {"gpu_bytes": backend.pool_bytes()} if isinstance(backend, CudaBackend) else {}
-    )
+    turns = _turns(backend)
+    with PeakMemory() as memory, turns.files() as give_up_files:
+        scan = _scan(entry)
+        ready = PreparedPart.of(scan[part], backend)
+        with turns.device():
+            watch = Watch(lambda progress: give_up_files(), None, 0)
+            result = entry.settings.reconstruct(ready, method, backend, watch)
+    usage: dict[str, Any] = {"host": socket.gethostname(), "peak_bytes": memory.peak}
+    usage |= {"gpu_bytes": backend.pool_bytes()} if isinstance(backend, CudaBackend) else {}
+    return result, usage, scan
 
 
 def solve_part(entry: Entry, part: int, method: Method, threads: int | None) -> None:
     """Reconstruct one part of several, and keep it until the others are done."""
-    result, usage = _solved(entry, part, method, threads)
+    result, usage, _ = _solved(entry, part, method, threads)
     placement = dataclasses.asdict(result.placement)
     placement["patient"] = {}  # never stored
     facts = {
@@ -132,7 +151,7 @@ def _kept_part(path: Path, patient: Any) -> tuple[Result, dict[str, Any]]:
 
 
 def _publish(
-    entry: Entry, method: Method, solved: list[tuple[Result, dict[str, Any]]]
+    entry: Entry, scan: Scan, method: Method, solved: list[tuple[Result, dict[str, Any]]]
 ) -> dict[str, Any]:
     results = [result for result, _ in solved]
     with staged(preview_path(entry.output)) as partial:
@@ -141,7 +160,7 @@ def _publish(
         "fingerprint": entry.fingerprint,
         "usage": [usage for _, usage in solved],
     }
-    extra["reading"] = list(_scan(entry).notes)
+    extra["reading"] = list(scan.notes)
     settings = dataclasses.replace(entry.settings, method=method)
     seconds = sum(r.seconds for r in results)
     marker = unfinished_marker(entry.output)
@@ -154,12 +173,15 @@ def _publish(
 
 def solve_whole(entry: Entry, method: Method, threads: int | None) -> dict[str, Any]:
     """Reconstruct a scan of one part, write it, and return its record."""
-    return _publish(entry, method, [_solved(entry, 0, method, threads)])
+    result, usage, scan = _solved(entry, 0, method, threads)
+    with _turns(_kept_backend(entry.settings.running.backend)).files():
+        return _publish(entry, scan, method, [(result, usage)])
 
 
 def assemble(entry: Entry, parts: int, method: Method) -> dict[str, Any]:
     """Write the output from its finished parts, and return its record."""
-    patient = _scan(entry)[0].placement.patient if entry.settings.running.patient_details else {}
-    return _publish(
-        entry, method, [_kept_part(_part_path(entry, n), patient) for n in range(parts)]
-    )
+    with _turns(_kept_backend(entry.settings.running.backend)).files():
+        scan = _scan(entry)
+        patient = scan[0].placement.patient if entry.settings.running.patient_details else {}
+        solved = [_kept_part(_part_path(entry, n), patient) for n in range(parts)]
+        return _publish(entry, scan, method, solved)

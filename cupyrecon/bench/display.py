@@ -4,7 +4,7 @@ import statistics
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.bench.suite import BACKENDS
+from cupyrecon.bench.suite import BACKENDS, GPU_PATHS
 from cupyrecon.bench.tables import markdown_table
 from cupyrecon.errors import InputError
 from cupyrecon.resources import format_bytes
@@ -59,6 +59,15 @@ def _times_table(report: Report) -> str:
     return markdown_table(["", *BACKENDS, "cuda gain", "cpu gain", "agree"], lines)
 
 
+def _paths_table(report: Report) -> str:
+    lines = []
+    for row in report["rows"]:
+        tuned, library = (row["results"][label] for label in GPU_PATHS)
+        gain = f"{library['median'] / tuned['median']:.2f}×"
+        lines.append((row["name"], _time(tuned), _time(library), gain))
+    return markdown_table(("the GPU's two paths", "tuned", "library", "gain"), lines)
+
+
 def as_markdown(report: Report) -> str:
     size, by_name = report["size"], {row["name"]: row["results"] for row in report["rows"]}
     sections = [
@@ -67,6 +76,8 @@ def as_markdown(report: Report) -> str:
         "\n".join(f"- {label}: {text}" for label, text in report["backends"].items()),
         _times_table(report),
     ]
+    if GPU_PATHS[0] in report["rows"][0]["results"]:
+        sections.append(_paths_table(report))
     if limits := [
         (name, bound, f"{1000 * seconds:.3g} ms", f"{by_name[name]['cpu']['least'] / seconds:.2f}×")
         for name, (bound, seconds) in report["limits"].items()

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from cupyrecon.backend import CpuBackend
+from cupyrecon.backend.fft_lengths import toeplitz_shape
 from cupyrecon.backend.terms import Shape
 from cupyrecon.bench.timing import seconds_for
-from cupyrecon.operators.noncartesian import toeplitz_shape
 from cupyrecon.resources import in_threads
 
 _ROUNDS = 8

@@ -12,10 +12,11 @@ import numpy as np
 from cupyrecon.api.mri import reconstruct
 from cupyrecon.backend import CpuBackend, usable_backends
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.cuda import CudaBackend
+from cupyrecon.backend.steps import Steps, allowed_disagreement, disagreement
 from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.bench.data import ser_db
 from cupyrecon.bench.limits import host_limits
-from cupyrecon.bench.steps import Steps, allowed_disagreement, disagreement
 from cupyrecon.bench.timing import Timing, gpu_usage, seconds_for
 from cupyrecon.io.records import now, software_versions
 from cupyrecon.methods import KtSLR
@@ -24,6 +25,7 @@ from cupyrecon.mri.simulation import simulate
 
 FORMAT, VERSION = "cupyrecon benchmark", 1
 BACKENDS = ("cuda", "cpu", "numpy")
+GPU_PATHS = ("cuda tuned", "cuda library")  # "cuda" takes each step as its verdict says
 _ALLOWED_DB = 0.1  # between two backends' images
 
 
@@ -91,6 +93,8 @@ def run_suite(size: Size, repeats: int, progress: Callable[[int, int], None]) ->
     """The content of the JSON report."""
     found = usable_backends()
     backends = {label: backend for label, backend in found.items() if isinstance(backend, Backend)}
+    if isinstance(gpu := backends.get("cuda"), CudaBackend):
+        backends |= {label: gpu.on_path(label.split()[1]) for label in GPU_PATHS}
     scans = [("grid-radial", 1), ("radial", 1), ("lines", size.coils), ("golden", size.coils)]
     jobs = [partial(_step_row, name, size, backends, 2 * repeats + 1) for name in Steps.NAMES]
     jobs += [partial(_reconstruction_row, *scan, size, backends, repeats) for scan in scans]

@@ -3,22 +3,14 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from cupyrecon.backend.terms import Array, HostArray
+from cupyrecon.backend.algebra import along_axes
+from cupyrecon.backend.terms import HostArray
 
 # Cosines are flat at the ends of their span, and maps are not, so the span reaches further.
 _OVERREACH = 0.15
-
-
-def along_axes(array: Array, matrices: Sequence[Array], xp: Any = np) -> Array:
-    """Each of the last axes of `array`, multiplied by its own matrix: (new length, length)."""
-    first = array.ndim - len(matrices)
-    for matrix in matrices:
-        array = xp.tensordot(array, matrix, ((first,), (1,)))
-    return array
 
 
 def blurred(

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.backend.algebra import along_axes
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import on_host
 from cupyrecon.backend.terms import HostArray, Shape, squared
-from cupyrecon.calibration.basis import along_axes
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
 from cupyrecon.mri.padding import sampled_along

@@ -19,9 +19,7 @@ _PILOT = KtSLR(
 
 def error_of(posed: Posed, x: Array) -> float:
     """The RMS misfit of one sample, over the image's RMS, for the problem's unknown `x`."""
-    problem = posed.problem
-    misfit = float(problem.backend.to_host(problem.misfit(x, precise=True)))
-    return math.sqrt(max(0, 2 * misfit) / posed.observations)
+    return math.sqrt(max(0, 2 * posed.problem.precise_misfit(x)) / posed.observations)
 
 
 def total_error(posed: Posed) -> float:

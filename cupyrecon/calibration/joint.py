@@ -11,9 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from cupyrecon.backend.algebra import along_axes
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, squared
-from cupyrecon.calibration.basis import CosineBasis, along_axes, blurred
+from cupyrecon.calibration.basis import CosineBasis, blurred
 from cupyrecon.calibration.centre import Centre
 from cupyrecon.calibration.map_fit import MapFit
 from cupyrecon.methods import KtSLR
@@ -39,7 +40,7 @@ _FAINT_OUTSIDE = 0.7  # where both would do, this puts signal inside the field o
 
 def _unit_norm(maps: Array, backend: Backend) -> Array:
     """(coils, *grid), scaled to a root sum of squares of 1."""
-    return maps * (1 / backend.xp.maximum(backend.xp.sqrt(squared(maps).sum(axis=0)), 1e-15))
+    return backend.multiply(backend.inverse_root(backend.power(maps, 0), 1e-15), maps)
 
 
 def _object_phase(centre: Centre) -> HostArray:
@@ -84,7 +85,7 @@ class JointEstimate:
             out = np.abs(centre.places[axis] + 1e-6)
             np.moveaxis(favour, axis, 0)[out > edge] *= outside
             np.moveaxis(clear, axis, 0)[out > (_CLEAR_OF_FOLDS if centre.unfolded else edge)] = 0
-        self._favour = backend.to_device(favour)
+        self._host_favour, self._favour = favour, backend.to_device(favour)
         frames = centre.coil_images.shape[1]
         flat = np.repeat((_object_phase(centre) * clear)[None], frames, axis=0)
         start = backend.to_device(flat, np.complex64)
@@ -106,12 +107,9 @@ class JointEstimate:
     def _problem(self) -> LeastSquares:
         """That of the series, with the maps as they are now."""
         backend, centre, fit = self.backend, self.centre, self._fit
-        self._maps = backend.to_device(
-            _unit_norm(fit.maps(fit.coefficients), backend) * self._favour
-        )
-        target = sum(
-            own * map_.conj() for own, map_ in zip(fit.coil_images, self._maps, strict=True)
-        )
+        maps = _unit_norm(fit.maps(fit.coefficients), backend)
+        self._maps = backend.to_device(backend.multiply(self._favour, maps))
+        target = backend.multiply(self._maps[:, None], fit.coil_images, conjugate=True, sum_axis=0)
         return LeastSquares(
             backend,
             backend.convolution(fit.transfer, self._maps, centre.grid),
@@ -125,24 +123,25 @@ class JointEstimate:
     def _still_start(self, problem: LeastSquares) -> Array:
         """One image for all frames. Interleaved lines alias in each frame, but not in this."""
         backend, xp = self.backend, self.backend.xp
-        pooled = self._fit.transfer.mean(axis=0, keepdims=True)
+        pooled = backend.to_device(self.centre.transfer.mean(axis=0, keepdims=True))
         still = xp.zeros((1, *self.centre.grid), np.complex64)
         normal = backend.convolution(pooled, self._maps, self.centre.grid)
-        conjugate_gradients(
-            normal, problem.target.mean(axis=0, keepdims=True), still, _START_STEPS, backend
-        )
+        target = backend.multiply(1 / problem.shape[0], problem.target, sum_axis=0)[None]
+        conjugate_gradients(normal, target, still, _START_STEPS, backend)
         return backend.to_device(xp.broadcast_to(still, problem.shape))
 
     def misfit(self) -> float:
         """‖W^½ (F(S x) − y)‖², as it stands."""
-        solver = self._solver
-        return 2 * float(self.backend.to_host(solver.problem.misfit(solver.image(), precise=True)))
+        return 2 * self._solver.problem.precise_misfit(self._solver.image())
+
+    def _series(self) -> Array:
+        return self.backend.multiply(self._favour, self._solver.image())
 
     def _round(self) -> float:
         """Returns how far the maps turned: the RMS of the angle's sine, weighted by the body."""
         for step in range(_SERIES_STEPS):
             self._solver.step(self._rounds * _SERIES_STEPS + step)
-        series, before = self._solver.image() * self._favour, self._maps
+        backend, series, before = self.backend, self._series(), self._maps
         if self._rounds < 3 or self._rounds % 4 == 0:
             early = max(0, 1 - self._rounds / _STIFF_ROUNDS) if self.centre.unfolded else 0
             self._fit.plan(
@@ -151,10 +150,10 @@ class JointEstimate:
         self._fit.improve(series)
         self._solver.problem = self._problem()
         self._rounds += 1
-        power = squared(series).sum(axis=0)
-        kept = squared((before.conj() * self._maps).sum(axis=0))
-        turned = (power * (self._favour**4 - kept)).sum() / power.sum()
-        return math.sqrt(max(0, float(self.backend.to_host(turned))))
+        power = backend.to_host(backend.power(series, 0))
+        overlap = backend.to_host(backend.multiply(before, self._maps, conjugate=True, sum_axis=0))
+        turned = (power * (self._host_favour**4 - squared(overlap))).sum() / power.sum()
+        return math.sqrt(max(0, float(turned)))
 
     def advance(self, rounds: int = _MOST_ROUNDS) -> None:
         """Go on until `rounds` have been made in all, or the maps have settled."""
@@ -164,7 +163,8 @@ class JointEstimate:
 
     def power(self) -> HostArray:
         """The series' mean |x|², on the centre's grid."""
-        return self.backend.to_host(squared(self._solver.image() * self._favour).mean(axis=0))
+        series = self._series()
+        return self.backend.to_host(self.backend.power(series, 0)) / len(series)
 
     def share_outside(self, edges: Mapping[int, float]) -> float:
         """Of the series' energy: what lies beyond ±edge along any of these axes, and its blur."""
@@ -176,6 +176,8 @@ class JointEstimate:
 
     def maps_at(self, places: Sequence[HostArray]) -> HostArray:
         """(coils, *grid) at these places along each axis, where the field of view is ±0.5."""
-        coefficients = self.backend.to_host(self._fit.expanded(self._fit.coefficients))
+        coefficients = self.backend.to_host(self._fit.coefficients).reshape(
+            -1, *self._fit.basis.counts
+        )
         waves = [wave.astype(np.complex64) for wave in self._fit.basis.waves(places)]
         return np.asarray(along_axes(coefficients, waves))

@@ -1,12 +1,13 @@
 """Smooth coil maps that best explain the data, for a known image series. This part is linear."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, squared
-from cupyrecon.calibration.basis import CosineBasis, along_axes, blurred
+from cupyrecon.calibration.basis import CosineBasis, blurred
 from cupyrecon.calibration.centre import Centre
 from cupyrecon.solvers.quadratic import conjugate_gradients
 
@@ -39,35 +40,37 @@ class MapFit:
         self.coil_images = backend.to_device(centre.coil_images)
         self.transfer = backend.to_device(centre.transfer)
         self._coils_at_once = max(1, _IMAGES_AT_ONCE // len(centre.transfer))
-        for_those_coils = backend.xp.concatenate([self.transfer] * self._coils_at_once)
+        for_those_coils = backend.to_device(np.concatenate([centre.transfer] * self._coils_at_once))
         self._convolve = backend.convolution(for_those_coils, None, centre.grid)
         self._waves = [backend.to_device(w, np.complex64) for w in basis.waves(centre.places)]
-        self._modes, coils = backend.to_device(basis.modes), len(centre.coil_images)
-        self.coefficients = backend.xp.zeros((coils, len(basis.modes)), np.complex64)
+        coils = len(centre.coil_images)
+        # For every product of the basis's cosines. Those that are not among its modes stay 0.
+        self.coefficients = backend.xp.zeros((coils, math.prod(basis.counts)), np.complex64)
         prior = (1 + basis.frequencies**2) ** -3.0
         self._prior = prior * 2 ** len(centre.grid) / (coils * prior.sum())  # for a norm of 1
         self._uncertainty: HostArray | None = None
 
-    def expanded(self, coefficients: Array) -> Array:
-        """(coils, *counts), with zeros for the modes that are not used."""
-        full = self.backend.xp.zeros(
-            (len(coefficients), math.prod(self.basis.counts)), np.complex64
-        )
-        full[:, self._modes] = coefficients
-        return full.reshape(-1, *self.basis.counts)
-
     def maps(self, coefficients: Array) -> Array:
-        return along_axes(self.expanded(coefficients), self._waves, self.backend.xp)
+        return self.backend.along_axes(coefficients.reshape(-1, *self.basis.counts), self._waves)
 
     def _analysed(self, maps: Array) -> Array:
-        full = along_axes(maps, [wave.T for wave in self._waves], self.backend.xp)
-        return full.reshape(len(maps), -1)[:, self._modes]
+        """The adjoint of `maps`."""
+        return self.backend.along_axes(maps, [wave.T for wave in self._waves]).reshape(
+            len(maps), -1
+        )
+
+    def _spread(self, values: HostArray) -> Array:
+        """On the device, with its last axis spread from the modes to all the coefficients."""
+        spread = np.zeros((*values.shape[:-1], self.coefficients.shape[1]), np.float32)
+        spread[..., self.basis.modes] = values
+        return self.backend.to_device(spread)
 
     def _learn_prior(self) -> None:
         """One step of expectation-maximisation, shared among modes of like frequency."""
         if self._uncertainty is None:
             return
-        powers = self.backend.to_host(squared(self.coefficients).mean(axis=0)) + self._uncertainty
+        used = self.backend.to_host(self.coefficients)[:, self.basis.modes]
+        powers = squared(used).mean(axis=0) + self._uncertainty
         frequencies = [self.basis.frequencies]
         self._prior = self._prior * blurred(
             powers / self._prior, frequencies, frequencies, _LIKE_FREQUENCIES
@@ -75,43 +78,48 @@ class MapFit:
 
     def plan(self, x: Array, variance: float, *, learn: bool) -> None:
         """Set λ, and factor a preconditioner: the normal matrix as if nothing were undersampled."""
-        backend, xp, seen = self.backend, self.backend.xp, self.backend.xp.empty_like(x)
+        backend, seen = self.backend, self.backend.xp.empty_like(x)
         self._learn_prior()
         self._convolve(x, seen)
-        passed = xp.vdot(x, seen).real / xp.vdot(x, x).real
-        gram = self.basis.gram(
-            backend.to_host(squared(x).sum(axis=0) * passed).astype(float), self._places
-        )
+        power = backend.to_host(backend.power(x, 0)).astype(float)
+        passed = float(backend.to_host(backend.inner(x, seen))) / power.sum()
+        gram = self.basis.gram(power * passed, self._places)
         ridge = _SMOOTHNESS * variance / self._prior + 1e-6 * gram[0, 0]
         factor = np.linalg.cholesky(gram + np.diag(ridge))
         inverse = _triangular_inverse(factor)
         self._uncertainty = _SMOOTHNESS * variance * squared(inverse).sum(axis=0) if learn else None
-        self._ridge = backend.to_device(ridge, np.float32)
-        self._factor, self._inverse = (backend.to_device(m, np.float32) for m in (factor, inverse))
-
-    def _times(self, coefficients: Array, real_matrix: Array) -> Array:
-        """Their product, without making the matrix complex."""
-        parts = self.backend.xp.concatenate([coefficients.real, coefficients.imag]) @ real_matrix
-        return parts[: len(coefficients)] + 1j * parts[len(coefficients) :]
+        self._ridge, self._inverse = self._spread(ridge), self._spread(inverse)
+        self._factor = self._spread(factor.T).T
 
     def improve(self, x: Array) -> None:
         """Conjugate gradients on the coefficients times the preconditioner's factor."""
-        backend, xp, conjugate = self.backend, self.backend.xp, x.conj()
+        backend, times = self.backend, self.backend.times_real
+
+        def match(images: Array, maps: Array) -> None:
+            """maps = Σ_frames conj(x) · images, for each coil."""
+            backend.multiply(x, images, conjugate=True, sum_axis=1, out=maps)
+
+        def groups_of(maps: Array) -> Iterator[slice]:
+            return (
+                slice(n, n + self._coils_at_once) for n in range(0, len(maps), self._coils_at_once)
+            )
 
         def normal(scaled: Array, out: Array) -> None:
-            coefficients = self._times(scaled, self._inverse)
+            coefficients = times(scaled, self._inverse)
             maps = self.maps(coefficients)
-            for first in range(0, len(maps), self._coils_at_once):
-                coils = slice(first, first + self._coils_at_once)
-                images = backend.to_device(maps[coils, None] * x).reshape(-1, *x.shape[1:])
-                seen = xp.empty_like(images)
-                self._convolve(images, seen)
-                maps[coils] = (conjugate * seen.reshape(-1, *x.shape)).sum(axis=1)
-            slope = self._analysed(maps) + self._ridge * coefficients
-            out[...] = self._times(slope, self._inverse.T)
+            for coils in groups_of(maps):
+                images = backend.to_device(backend.multiply(maps[coils, None], x))
+                seen = backend.xp.empty_like(images)
+                self._convolve(images.reshape(-1, *x.shape[1:]), seen.reshape(-1, *x.shape[1:]))
+                match(seen, maps[coils])
+            slope = self._analysed(maps)
+            backend.add_product(slope, self._ridge, coefficients)
+            out[...] = times(slope, self._inverse.T)
 
-        matched = xp.stack([(conjugate * own).sum(axis=0) for own in self.coil_images])
-        target = self._times(self._analysed(matched), self._inverse.T)
-        scaled = self._times(self.coefficients, self._factor)
+        matched = backend.xp.empty((len(self.coil_images), *x.shape[1:]), x.dtype)
+        for coils in groups_of(matched):
+            match(self.coil_images[coils], matched[coils])
+        target = times(self._analysed(matched), self._inverse.T)
+        scaled = times(self.coefficients, self._factor)
         conjugate_gradients(normal, target, scaled, _STEPS, backend)
-        self.coefficients = self._times(scaled, self._inverse)
+        self.coefficients = times(scaled, self._inverse)

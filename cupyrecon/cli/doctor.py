@@ -12,17 +12,29 @@ import cupyrecon
 from cupyrecon.api.mri import reconstruct
 from cupyrecon.backend import NumpyBackend, nvml, usable_backends
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.cuda import CudaBackend
+from cupyrecon.backend.cuda import CudaBackend, trials
+from cupyrecon.backend.cuda.device import device_count
+from cupyrecon.backend.cuda.gridding import load_cufinufft
+from cupyrecon.backend.cuda.verdicts import Verdict
+from cupyrecon.backend.steps import Steps, allowed_disagreement, disagreement
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.data import ser_db
-from cupyrecon.bench.steps import Steps, allowed_disagreement, disagreement
 from cupyrecon.errors import BackendError
 from cupyrecon.methods import KtSLR
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 from cupyrecon.resources import available_memory, format_bytes, usable_threads
 
-_LIBRARIES = ("numpy", "scipy", "finufft", "h5py", "distributed", "cupy-cuda12x", "cupy-cuda13x")
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "finufft",
+    "h5py",
+    "distributed",
+    "cupy-cuda12x",
+    "cupy-cuda13x",
+    "cufinufft",
+)
 _SHAPE, _COILS = (5, 35, 27), 3  # no multiple of a block, a warp or a SIMD vector
 _LEAST_DB, _RECONSTRUCTION_ERROR = 15.0, 1e-2
 
@@ -80,21 +92,68 @@ def _failures(backend: Backend, references: dict[str, list[HostArray]]) -> tuple
     return len(checks), failures
 
 
+def _check(backend: Backend, label: str, references: dict[str, list[HostArray]]) -> bool:
+    count, failures = _failures(backend, references)
+    print(f"{label}: {count - len(failures)} of {count} checks pass")
+    for failure in failures:
+        print(f"  FAILED {failure}")
+    return not failures
+
+
+def _verdict_line(verdict: Verdict) -> str:
+    if verdict.fault:
+        return f"  FAILED {verdict.step}: {verdict.fault}"
+    speed = f", at {verdict.gain:.2g}× the library path's speed" if verdict.gain else ""
+    path = "tuned" if verdict.is_tuned else "library"
+    return f"  {path:7} {verdict.step}: agrees to {verdict.error:.0e}{speed}"
+
+
+def _show_verdicts(backend: CudaBackend) -> bool:
+    """Each is found afresh, and kept for later runs."""
+    print(f"{backend.describe()}: the path that runs take, as kept in {backend.verdicts.folder}")
+    usual, healthy = trials.at_usual_sizes(), True
+    if isinstance(refusal := load_cufinufft(backend.xp), Exception):
+        print(f"  library gridding: on the host, as cuFINUFFT does not load: {refusal}")
+    else:
+        usual += [trials.gridding(ndim, np.dtype(np.complex64)) for ndim in (2, 3)]
+    for trial in usual:
+        try:
+            with backend.active():
+                verdict = backend.judge(trial)
+        except Exception as error:  # then it is the library path that fails, or the device
+            verdict = Verdict(trial.step, f"{type(error).__name__}: {error}")
+        print(_verdict_line(verdict), flush=True)
+        healthy &= not verdict.fault
+    return healthy
+
+
+def _check_gpu(number: int, references: dict[str, list[HostArray]]) -> bool:
+    try:
+        backend = CudaBackend(number)
+    except BackendError as error:
+        print(f"cuda:{number}: not usable: {error}")
+        return True
+    label = f"{backend.describe()}, {format_bytes(backend.free_memory())} free"
+    # The library path goes first, as a fault in a tuned kernel may stop the device.
+    return all(
+        [
+            _check(backend.on_path("library"), f"{label}, library path", references),
+            _show_verdicts(backend),
+            _check(backend.on_path("tuned"), f"{label}, tuned path", references),
+        ]
+    )
+
+
 def run(arguments: argparse.Namespace) -> int:
     _describe_machine()
     references: dict[str, list[HostArray]] = {}
-    healthy = True
+    passed = []
     for name, found in usable_backends().items():
         if isinstance(found, BackendError):
             print(f"{name}: not usable: {found}")
-            continue
-        for backend in found.on_each_device() if isinstance(found, CudaBackend) else [found]:
-            count, failures = _failures(backend, references)
-            print(
-                f"{backend.describe()}, {format_bytes(backend.free_memory())} free:"
-                f" {count - len(failures)} of {count} checks pass"
-            )
-            for failure in failures:
-                print(f"  FAILED {failure}")
-            healthy &= not failures
-    return 0 if healthy else 1
+        elif isinstance(found, CudaBackend):
+            passed += [_check_gpu(number, references) for number in range(device_count(found.xp))]
+        else:
+            label = f"{found.describe()}, {format_bytes(found.free_memory())} free"
+            passed.append(_check(found, label, references))
+    return 0 if all(passed) else 1

@@ -4,14 +4,16 @@ import argparse
 import glob
 import logging
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from cupyrecon.api.editions import earlier_run, edition_of
-from cupyrecon.api.run import Result, image_shape
+from cupyrecon.api.run import Progress, Result, Watch, image_shape
+from cupyrecon.api.scans import PreparedPart
 from cupyrecon.atomic import write_json
-from cupyrecon.backend import select_backend
+from cupyrecon.backend.base import Backend
 from cupyrecon.cli.flags import add_recon_flags, given_options
 from cupyrecon.cli.progress import ProgressDisplay
 from cupyrecon.errors import InputError
@@ -22,6 +24,9 @@ from cupyrecon.io.records import parameter_file
 from cupyrecon.io.saving import gating_path, output_format, require_outputs
 from cupyrecon.io.writers.maps import map_files, write_maps
 from cupyrecon.job import Settings
+from cupyrecon.methods import Method
+from cupyrecon.mri.scan import Scan
+from cupyrecon.overlap import ReadAhead
 
 log = logging.getLogger("cupyrecon")
 
@@ -75,6 +80,36 @@ def _as_bart_names(path: Path, inputs: list[Path]) -> Path:
     return path.with_suffix(".cfl") if bare else path
 
 
+def _solve_parts(
+    arguments: argparse.Namespace,
+    settings: Settings,
+    scan: Scan,
+    method: Method,
+    backend: Backend,
+    starts: list[Any],
+    checkpoints: list[Path | None],
+) -> list[Result]:
+    parts = ReadAhead(lambda number: PreparedPart.of(scan[number], backend), len(scan))
+    display = ProgressDisplay("iteration", quiet=arguments.quiet)
+
+    def solve(number: int) -> Result:
+        label = f" of part {number + 1}/{len(scan)}" if len(scan) > 1 else ""
+
+        def show(at: Progress) -> None:
+            display.show(at.iteration, at.iterations, label)
+            if backend.name == "cuda":  # otherwise the solve has every core
+                parts.begin(number + 1)
+
+        watch = Watch(show, checkpoints[number], arguments.checkpoint_seconds)
+        part, keep_maps = parts.take(number), bool(arguments.save_sens)
+        return settings.reconstruct(
+            part, method, backend, watch, initial=starts[number], keep_maps=keep_maps
+        )
+
+    with parts, display:
+        return [solve(number) for number in range(len(scan))]
+
+
 def run(arguments: argparse.Namespace) -> None:
     began = time.perf_counter()
     settings = Settings.of(_resumed_edition(arguments.checkpoint) | given_options(arguments))
@@ -90,8 +125,10 @@ def run(arguments: argparse.Namespace) -> None:
             f"--save-sens names {maps_path}, which the image needs. Choose another name"
         )
     require_outputs(outputs, inputs, overwrite=arguments.overwrite)
-    scan = open_scan(arguments.kspace, settings.reading)
-    backend = select_backend(settings.running.backend)
+    with ThreadPoolExecutor(1) as starter:  # a GPU starts, and compiles, while the file loads
+        starting = starter.submit(settings.started_backend)
+        scan = open_scan(arguments.kspace, settings.reading)
+        backend = starting.result()
     for note in scan.notes:
         log.info("%s", note)
     starts, checkpoints = _starts(arguments.initial, len(scan)), [arguments.checkpoint] * len(scan)
@@ -100,21 +137,7 @@ def run(arguments: argparse.Namespace) -> None:
     method = (
         settings.tuned(scan[len(scan) // 2], backend) if settings.running.tune else settings.method
     )
-    results: list[Result] = []
-    with ProgressDisplay("iteration", quiet=arguments.quiet) as display:
-        for number in range(len(scan)):
-            label = f" of part {number + 1}/{len(scan)}" if len(scan) > 1 else ""
-            result = settings.reconstruct(
-                scan[number],
-                method,
-                backend,
-                keep_maps=bool(maps_path),
-                initial=starts[number],
-                callback=lambda at, label=label: display.show(at.iteration, at.iterations, label),
-                checkpoint=checkpoints[number],
-                checkpoint_seconds=arguments.checkpoint_seconds,
-            )
-            results.append(result)
+    results = _solve_parts(arguments, settings, scan, method, backend, starts, checkpoints)
     replace(settings, method=method).write(
         arguments.kspace, output, results, time.perf_counter() - began, reading=list(scan.notes)
     )

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.terms import Array, HostArray, Shape, as_sets, real_dtype, squared
+from cupyrecon.backend.terms import Array, HostArray, Shape, as_sets, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
 from cupyrecon.mri.expansion import combined_sets
@@ -32,7 +32,7 @@ class Posed:
 
     problem: LeastSquares
     encoding: CoilEncoding
-    shading: Array  # each set's unknown is its image times this, over the problem's scale
+    unshading: Array  # each set's image is its unknown times this, and the problem's scale
     crop: Shape
     empty: HostArray  # for each frame: it has no sample
     gain: float  # the problem's data is k-space times this
@@ -48,8 +48,9 @@ class Posed:
 
     def to_sets(self, x: Array) -> Array:
         """Each set's image, in the data's scale: (frames, sets, *crop)."""
-        lit = self.shading != 0
-        images = self.encoding.by_set(x) * (lit / (self.shading + ~lit)) * self.problem.scale
+        backend = self.problem.backend
+        images = backend.multiply(self.unshading, self.encoding.by_set(x))
+        images = backend.multiply(self.problem.scale, images, out=images)
         period = self.problem.frames.period or len(x)
         for frame in np.flatnonzero(self.empty).tolist():
             start = frame - frame % period
@@ -58,7 +59,7 @@ class Posed:
                 place = float(np.interp(frame, sampled, range(len(sampled))))
                 before, after = (images[int(sampled[to(place)])] for to in (math.floor, math.ceil))
                 images[frame] = before + place % 1 * (after - before)
-        backend, images = self.problem.backend, images[(..., *self._kept)]
+        images = images[(..., *self._kept)]
         if self.subspace:
             images = backend.xp.tensordot(backend.to_device(self.subspace.to_basis), images, 1)
         return backend.to_device(images, x.dtype)
@@ -76,32 +77,29 @@ class Posed:
         x = backend.xp.zeros(self.problem.shape, self.problem.target.dtype)
         images = self.encoding.by_set(x)
         images[(slice(None), 0, *self._kept)] = backend.to_device(image) / self.problem.scale
-        images *= self.shading
+        lit = self.unshading != 0
+        images *= lit / (self.unshading + ~lit)
         return x
 
 
 def _normalised_maps(
     scan: Acquisition, backend: Backend, dtype: DTypeLike
 ) -> tuple[Array | None, Array, float]:
-    """sens = maps · shading · peak, where each set's root sum of squares is 1, or less if faint."""
-    xp = backend.xp
+    """maps = sens · unshading / peak, with a root sum of squares of 1 in each set, unless faint."""
     if scan.sens is None:
-        return None, xp.ones((), dtype), 1.0
-    sens = backend.to_device(
-        as_sets(scan.sens, scan.grid), np.promote_types(scan.sens.dtype, np.float32)
-    )
+        return None, backend.to_device(np.ones((), dtype)), 1.0
+    home, sens = home_of(scan.sens, backend), as_sets(scan.sens, scan.grid)
+    sens = home.to_device(sens, np.promote_types(sens.dtype, np.float32))
     with np.errstate(invalid="ignore"):
-        strength = xp.sqrt(squared(xp.abs(sens).astype(np.float64)).sum(axis=1))
-        facts = xp.stack([strength.max(), xp.abs(sens - sens.ravel()[0]).max().astype(np.float64)])
-    peak, unevenness = backend.to_host(facts).astype(float)
+        peak = math.sqrt(home.to_host(home.power(home.xp.abs(sens).astype(np.float64), 1).max()))
     if not math.isfinite(peak) or peak == 0:
         raise InputError(f"the coil maps {'hold NaN or infinity' if peak else 'are all zeros'}")
-    sens = (sens / float(peak)).astype(dtype)
-    if sens.shape[:2] == (1, 1) and unevenness == 0:
-        return None, sens[0], float(peak)
-    strength = (strength / float(peak)).astype(real_dtype(dtype))
-    shading = xp.maximum(strength, _WEAKEST_MAP)
-    return backend.to_device(sens / shading[:, None]), shading * (strength > 0), float(peak)
+    sens = sens / peak
+    if sens.shape[:2] == (1, 1) and home.to_host((sens == sens.ravel()[0]).all()):
+        return None, backend.to_device(1 / sens[0], dtype), peak
+    sens = backend.to_device(sens, dtype)
+    unshading = backend.inverse_root(backend.power(sens, 1), _WEAKEST_MAP)
+    return backend.multiply(unshading[:, None], sens, out=sens), unshading, peak
 
 
 @dataclass(frozen=True)
@@ -191,11 +189,11 @@ def _off_grid(
 
 def _fill(series: Array, backend: Backend) -> float:
     """See `Statistics`. Fourth powers heed the bright body, and hardly the streaks around it."""
-    power: Array = sum(squared(frame) for frame in series)
-    power = power * (1 / backend.xp.maximum(power.max(), 1e-30))
-    return float(
-        backend.to_host(power.mean() ** 2 / backend.xp.maximum(squared(power).mean(), 1e-30))
+    power = backend.power(series, 0)
+    total, of_squares = (
+        float(backend.to_host(backend.inner(a, a, precise=True))) for a in (series, power)
     )
+    return total**2 / (power.size * of_squares) if of_squares else 0.0
 
 
 def empty_frames(scan: Acquisition) -> HostArray:
@@ -216,7 +214,7 @@ def _frame_axes(scan: Acquisition) -> FrameAxes:
 def pose(scan: Acquisition, backend: Backend, dtype: DTypeLike) -> Posed:
     """The problem of a scan that is prepared, and calibrated if it has several coils."""
     coils, voxels = scan.kspace.shape[1], math.prod(scan.grid)
-    maps, shading, map_peak = _normalised_maps(scan, backend, dtype)
+    maps, unshading, map_peak = _normalised_maps(scan, backend, dtype)
     sampling = (_on_grid if scan.traj is None else _off_grid)(scan, maps, backend, dtype)
     if not sampling.energy:
         raise InputError("k-space is zero wherever the mask selects it")
@@ -246,7 +244,7 @@ def pose(scan: Acquisition, backend: Backend, dtype: DTypeLike) -> Posed:
     return Posed(
         problem,
         encoding,
-        shading,
+        unshading,
         crop=scan.placement.crop or scan.grid,
         empty=empty_frames(scan),
         gain=gain,

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.tally import Tally, totals
 from cupyrecon.backend.terms import Array, Differences, LinearMap, Shape, real_dtype
 
 _LANCZOS_STEPS = 10
@@ -46,24 +47,26 @@ class Operator(ABC):
         """A fixed series of white noise with unit variance."""
         frame = np.random.default_rng(0).standard_normal(self.shape[1:], np.float32)
         signs = np.random.default_rng(1).choice([-1, 1], (self.shape[0], *[1] * frame.ndim))
-        return self.backend.to_device(frame, self.dtype) * self.backend.to_device(signs, self.dtype)
+        return self.backend.multiply(
+            *(self.backend.to_device(a, self.dtype) for a in (signs, frame))
+        )
 
     def norm(self, normal: LinearMap) -> float:
-        """‖Aᴴ W A‖, by Lanczos steps that stay on the device."""
-        xp = self.backend.xp
-        vector = self.probe() / math.sqrt(math.prod(self.shape))
-        previous, beside, entries = xp.zeros_like(vector), 0.0, []
+        """‖Aᴴ W A‖, by Lanczos steps."""
+        backend = self.backend
+        vector = backend.multiply(1 / math.sqrt(math.prod(self.shape)), self.probe())
+        previous, beside, entries = vector, 0.0, []
         for _ in range(_LANCZOS_STEPS):
-            following = xp.empty_like(vector)
+            following = backend.xp.empty_like(vector)
             normal(vector, following)
-            diagonal = xp.vdot(vector, following).real
-            following -= diagonal * vector
-            following -= beside * previous
-            beside = xp.sqrt(xp.vdot(following, following).real)
-            entries.append(xp.stack([diagonal, beside]))
-            following *= 1 / xp.maximum(beside, 1e-4 * xp.abs(diagonal) + 1e-30)
-            previous, vector = vector, following
-        diagonals, besides = self.backend.to_host(xp.stack(entries)).astype(float).T
+            diagonal = float(backend.to_host(backend.inner(vector, following)))
+            backend.add_product(following, -diagonal, vector)
+            backend.add_product(following, -beside, previous)
+            beside = math.sqrt(backend.to_host(backend.inner(following, following)))
+            entries.append((diagonal, beside))
+            scale = 1 / max(beside, 1e-4 * abs(diagonal) + 1e-30)
+            previous, vector = vector, backend.multiply(scale, following, out=following)
+        diagonals, besides = np.transpose(entries)
         if not np.isfinite(diagonals + besides).all():
             return math.nan
         tridiagonal = np.diag(diagonals) + np.diag(besides[:-1], -1)
@@ -123,17 +126,19 @@ class LeastSquares:
         return real_dtype(self.target.dtype)
 
     def first_image(self) -> Array:
-        return self.target / self.norm if self.start is None else self.start.copy()
+        if self.start is None:
+            return self.backend.multiply(1 / self.norm, self.target)
+        return self.start.copy()
 
-    def misfit(self, x: Array, *, precise: bool = False) -> Array:
-        """½‖A x − y‖², on the device. Its terms nearly cancel; `precise` adds them in double."""
-        xp, slope = self.backend.xp, self.backend.xp.empty_like(x)
+    def misfit(self, x: Array, *, precise: bool = False) -> Tally:
+        """½‖A x − y‖². Its terms nearly cancel; `precise` adds them in double precision."""
+        backend, slope = self.backend, self.backend.xp.empty_like(x)
         self.normal(x, slope)
-        slope *= 0.5
-        slope -= self.target
-        if precise:
-            return (x.conj() * slope).real.sum(dtype=np.float64) + self.energy
-        return xp.vdot(x, slope).real + self.energy
+        backend.add_product(slope, -2.0, self.target)
+        return Tally(self.energy) + Tally.of(backend.inner(x, slope, precise=precise)) / 2
+
+    def precise_misfit(self, x: Array) -> float:
+        return float(totals([self.misfit(x, precise=True)], self.backend)[0])
 
     def for_real_images(self) -> "LeastSquares":
         """The same term over real x: the real parts of AᴴA and Aᴴy."""

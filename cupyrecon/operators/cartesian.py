@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, real_dtype
-from cupyrecon.operators.coils import CoilEncoding
+from cupyrecon.operators.coils import CoilEncoding, combined
 
 
 def centred_fft(x: Array, axes: Shape, *, inverse: bool = False, xp: Any = np) -> Array:
@@ -37,7 +37,7 @@ class CartesianEncoding(CoilEncoding):
         super().__init__(shape, maps, backend, dtype)
         self.axes = tuple(range(1 - len(shape), 0))
         # An axis that is sampled whole then needs no FFT in the normal operator.
-        mask = collapse_constant_axes(mask)
+        self._host_mask = mask = collapse_constant_axes(mask)
         self.mask, self._heaviest = backend.to_device(mask, real_dtype(dtype)), float(mask.max())
 
     def _mask(self, frames: slice) -> Array:
@@ -53,25 +53,39 @@ class CartesianEncoding(CoilEncoding):
             out[frames] = centred_fft(seen, self.axes, xp=xp) * (self._mask(frames) != 0)
         return out
 
+    def _centring(self) -> Array:
+        """The phase exp(−2πi c (k − c/2) / n) along each axis, with c = n // 2.
+
+        A plain inverse DFT between two of these is the centred one, and nothing has to be moved.
+        """
+        phase = None
+        for size in self.grid:
+            half_turns = (size // 2) * (2 * np.arange(size) - size // 2) % (2 * size) / size
+            own = self.backend.to_device(np.exp(-1j * np.pi * half_turns), self.dtype)
+            phase = own if phase is None else self.backend.multiply(phase[..., None], own)
+        return phase
+
     def adjoint(self, data: Array, gain: float = 1.0) -> Array:
-        backend, xp = self.backend, self.backend.xp
-        out = xp.zeros(self.shape, self.dtype)
+        backend, centring = self.backend, self._centring()
+        out = backend.xp.zeros((len(data), self.sets, *self.grid), self.dtype)
         image_bytes = 6 * math.prod(self.grid) * self.dtype.itemsize
 
         def combine(frames: slice) -> None:
+            weights = backend.multiply(self._mask(frames), centring)
             for coils in backend.chunks(data.shape[1], image_bytes):
-                # Scaled before it is rounded: double-precision data may not fit in single.
-                samples = (backend.to_device(data[frames, coils]) * gain).astype(self.dtype)
-                images = centred_fft(samples * self._mask(frames), self.axes, inverse=True, xp=xp)
+                samples = backend.scaled(backend.to_device(data[frames, coils]), gain, self.dtype)
+                backend.multiply(weights, samples, out=samples)
+                images = backend.xp.fft.ifftn(samples, axes=self.axes, norm="ortho")
                 for own in range(self.sets):
-                    seen = images if self.maps is None else images * self.maps[own, coils].conj()
-                    self.by_set(out)[frames, own] += seen.sum(axis=1)
+                    maps = None if self.maps is None else self.maps[own, coils]
+                    backend.add_product(out[frames, own], centring, combined(images, maps, backend))
 
         backend.map_chunks(combine, len(data), data.shape[1] * image_bytes)
-        return out
+        return out.reshape(self.shape)
 
     def transfer(self) -> Array:
-        return self.backend.xp.fft.ifftshift(self.mask, self.axes)
+        shifted = np.fft.ifftshift(self._host_mask, self.axes)
+        return self.backend.to_device(shifted, real_dtype(self.dtype))
 
     def spectrum(self) -> Array | None:
         return self.transfer() if self.maps is None else None

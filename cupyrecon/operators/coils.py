@@ -9,6 +9,13 @@ from cupyrecon.backend.terms import Array, LinearMap, Shape, as_sets
 from cupyrecon.operators.base import Operator
 
 
+def combined(images: Array, maps: Array | None, backend: Backend) -> Array:
+    """Σ_coils conj(S) · image, from (frames, coils, *grid) and one set of maps."""
+    if maps is None:
+        return backend.multiply(1.0, images, sum_axis=1)
+    return backend.multiply(maps, images, conjugate=True, sum_axis=1)
+
+
 class CoilEncoding(Operator):
     """Fourier samples of the coil images Σ_sets S x, for a `series` of (frames, *grid).
 

@@ -98,7 +98,7 @@ class CartesianSubspace(CartesianEncoding):
         backend, projected = self.backend, 0
         for frames in backend.chunks(len(data), 3 * data[0].size * self.dtype.itemsize):
             curves, trust = self._mixing(frames)
-            samples = (backend.to_device(data[frames]) * gain).astype(self.dtype, copy=False)
+            samples = backend.scaled(backend.to_device(data[frames]), gain, self.dtype)
             projected = projected + backend.xp.tensordot(curves.T.conj(), samples * trust, 1)
         return super().adjoint(projected)
 
@@ -150,14 +150,17 @@ class NonCartesianSubspace(NonCartesianEncoding):
         curves = self._subspace.curves.astype(self.dtype)
         return np.einsum("tk,kct...->tc...", curves, super().forward(x))
 
-    def _weighted(self, data: HostArray, frame: int, gain: float) -> HostArray:
+    def _weighted(self, data: Array, frame: int, gain: float) -> Array:
         """Here `frame` counts the coefficient images, and all of `data` adds to each."""
-        frames, coils = data.shape[:2]
+        home, (frames, coils) = self._home, data.shape[:2]
         factors = self._by_frame(self.weights) * self._subspace.curves[:, [frame]].conj()
-        samples = np.empty((coils, *factors.shape), self.dtype)
-        np.multiply(data.reshape(frames, coils, -1).swapaxes(0, 1), gain, out=samples)
-        samples *= factors.astype(self.dtype)
+        by_coil = data.reshape(frames, coils, -1).swapaxes(0, 1)
+        samples = home.multiply(gain, by_coil, out=home.xp.empty(by_coil.shape, self.dtype))
+        home.multiply(home.to_device(factors, self.dtype), samples, out=samples)
         return samples.reshape(coils, -1)
+
+    def adjoint(self, data: Array, gain: float = 1.0) -> Array:
+        return super().adjoint(self._home.to_device(data), gain)
 
     @functools.cached_property
     def _toeplitz_spectrum(self) -> Array:

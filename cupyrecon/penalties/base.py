@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import Array
 from cupyrecon.operators.transforms import Transform
 
@@ -34,5 +35,5 @@ class Penalty(ABC):
         return float((self.weight / threshold) ** (2 - self.p))
 
     @abstractmethod
-    def shrink(self, field: Array, threshold: float, iteration: int) -> Array:
+    def shrink(self, field: Array, threshold: float, iteration: int) -> Tally:
         """Shrink `field`, shaped as G x, in place. Returns step × the penalty of the result."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import Array, squared
 from cupyrecon.penalties.base import Penalty
 
@@ -14,12 +15,12 @@ class Concave(Penalty):
     kind: str
     on_singular_values: bool
 
-    def shrink(self, field: Array, threshold: float, iteration: int) -> Array:
+    def shrink(self, field: Array, threshold: float, iteration: int) -> Tally:
         def rule(squares: Array) -> tuple[Array, Array]:
             return self.backend.concave_gains(squares, threshold, self.a, self.kind)
 
         if self.on_singular_values:
-            return self.backend.scale_singular_values(field[0], rule, precise=True)
+            return Tally.of(self.backend.scale_singular_values(field[0], rule, precise=True))
         gains, penalty = rule(squared(field))
         field *= gains
-        return penalty
+        return Tally.of(penalty)

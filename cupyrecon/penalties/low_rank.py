@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import Array, PatchGroups, PatchTracking, Shape, Tiling, real_dtype
 from cupyrecon.penalties.base import Penalty
 
@@ -26,17 +27,17 @@ def noise_norm(rows: int, columns: int) -> float:
 
 def shrink_groups(
     backend: Backend, image: Array, bands: Iterable[Band], threshold: float, p: float
-) -> Array:
+) -> Tally:
     """Shrink each group of patches about its mean, with `threshold` times its `noise_norm`.
 
     Each pixel of `image` becomes the average of the patches over it, if there are any.
     """
-    xp, penalty = backend.xp, 0
+    xp, penalty = backend.xp, Tally()
     total, coverage = xp.zeros_like(image), xp.zeros(image.shape, real_dtype(image.dtype))
     for rows, groups in bands:
         stack, means = backend.gather_patches(image[rows], groups)
         own_threshold = threshold * noise_norm(*stack.shape[1:])
-        penalty = penalty + backend.shrink_singular_values(stack, own_threshold, p)
+        penalty += backend.shrink_singular_values(stack, own_threshold, p)
         backend.add_patches(total[rows], coverage[rows], stack, means, groups)
     image *= coverage == 0
     total *= 1 / xp.maximum(coverage, 1)
@@ -50,6 +51,13 @@ def _shifted_tiling(grid: Shape, sides: Shape, count: int) -> Tiling:
     places = (lap * stride + turn / len(sides) for stride in _STRIDES)
     shift = tuple(int(place % 1 * side) for place, side in zip(places, block, strict=False))
     return Tiling(grid, block, shift)
+
+
+def _for_matrix(series: Array, voxels: int, threshold: float) -> tuple[float, bool]:
+    """The threshold for so many voxels of `series`, and whether it needs double precision."""
+    threshold *= noise_norm(len(series), voxels)
+    is_low = threshold < _SINGLE_PRECISION_REACH * math.sqrt(len(series) * voxels)
+    return threshold, is_low and series.dtype == np.complex64
 
 
 @dataclass(frozen=True)
@@ -75,19 +83,19 @@ class LowRank(Penalty):
     passes: int = 1
     patches: bool = False
 
-    def shrink(self, field: Array, threshold: float, iteration: int) -> Array:
+    def shrink(self, field: Array, threshold: float, iteration: int) -> Tally:
         first = self._in_patches if self.patches else self._plain
         kinds = [first, *[self._in_bands] * self.subbands, *[self._moving] * self.motion]
-        threshold, penalty = threshold / self.passes ** (1 / (2 - self.p)), 0
+        threshold, penalty = threshold / self.passes ** (1 / (2 - self.p)), Tally()
         for turn in range(iteration * self.passes, (iteration + 1) * self.passes):
             count, kind = divmod(turn, len(kinds))
-            penalty = penalty + kinds[kind](field[0], threshold, count)
+            penalty += kinds[kind](field[0], threshold, count)
         return penalty
 
-    def _plain(self, series: Array, threshold: float, count: int) -> Array:
+    def _plain(self, series: Array, threshold: float, count: int) -> Tally:
         return self._shrink(series, self.blocks, threshold, count)
 
-    def _in_patches(self, series: Array, threshold: float, count: int) -> Array:
+    def _in_patches(self, series: Array, threshold: float, count: int) -> Tally:
         xp, (*outer, height, width) = self.backend.xp, series.shape[1:]
         side = _PATCH_SIDES[count % len(_PATCH_SIDES)]
         rows, columns = height // side, width // side
@@ -103,7 +111,7 @@ class LowRank(Penalty):
         series[0] = xp.roll(moved, (top, left), (-2, -1))
         return penalty
 
-    def _moving(self, series: Array, threshold: float, count: int) -> Array:
+    def _moving(self, series: Array, threshold: float, count: int) -> Tally:
         backend, xp, (frames, height, width) = self.backend, self.backend.xp, series.shape
         side = min(_MOVING_SIDE, height // 2, width // 2)
         rows, columns = (
@@ -122,27 +130,30 @@ class LowRank(Penalty):
             backend, series.reshape(-1, width), [(slice(None), groups)], threshold, self.p
         )
 
-    def _in_bands(self, series: Array, threshold: float, count: int) -> Array:
+    def _in_bands(self, series: Array, threshold: float, count: int) -> Tally:
         backend = self.backend
         *outer, height, width = series.shape
         bands = backend.xp.empty((4, *outer, height // 2, width // 2), series.dtype)
         shift, sides = (count % 2, count // 2 % 2), tuple(max(3, b // 2) for b in self.blocks)
         backend.haar_bands(series, bands, shift)
-        penalty = self._shrink(bands[0], sides, threshold * _LOW_BAND_SHARE, count)
-        for band in range(1, 4):
-            penalty = penalty + self._shrink(bands[band], sides, threshold, count)
+        tiling = _shifted_tiling(bands.shape[2:], sides, count)
+        threshold, precise = _for_matrix(series, math.prod(tiling.block), threshold)
+        thresholds = (threshold * _LOW_BAND_SHARE, threshold)
+        penalty = backend.shrink_bands(bands, tiling, thresholds, self.p, precise=precise)
         backend.haar_bands(series, bands, shift, back=True)
-        return penalty
+        return Tally.of(penalty)
 
-    def _shrink(self, series: Array, sides: Shape, threshold: float, count: int) -> Array:
-        frames, grid = len(series), series.shape[1:]
+    def _shrink(self, series: Array, sides: Shape, threshold: float, count: int) -> Tally:
+        backend, grid = self.backend, series.shape[1:]
         tiling = _shifted_tiling(grid, sides, count) if sides else None
-        voxels = math.prod(tiling.block if tiling else grid)
-        threshold *= noise_norm(frames, voxels)
-        precise = series.dtype == np.complex64 and (
-            threshold < _SINGLE_PRECISION_REACH * math.sqrt(frames * voxels)
+        threshold, precise = _for_matrix(
+            series, math.prod(tiling.block if tiling else grid), threshold
         )
         if tiling:
-            return self.backend.shrink_blocks(series, tiling, threshold, self.p, precise=precise)
-        casorati = series.reshape(1, frames, voxels)
-        return self.backend.shrink_singular_values(casorati, threshold, self.p, precise=precise)
+            return Tally.of(
+                backend.shrink_blocks(series, tiling, threshold, self.p, precise=precise)
+            )
+        casorati = series.reshape(1, len(series), -1)
+        return Tally.of(
+            backend.shrink_singular_values(casorati, threshold, self.p, precise=precise)
+        )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import Array, PatchGroups, PatchSearch, Shape
 from cupyrecon.penalties.base import Penalty
 from cupyrecon.penalties.low_rank import Band, shrink_groups
@@ -73,13 +74,13 @@ class NonlocalLowRank(Penalty):
             self._plans[name] = [self._band(origins, chunk, image.shape) for chunk in chunks]
         return self._plans[name]
 
-    def shrink(self, field: Array, threshold: float, iteration: int) -> Array:
-        p, penalty = 1.0 if iteration < self.convex_iterations else self.p, 0
+    def shrink(self, field: Array, threshold: float, iteration: int) -> Tally:
+        p, penalty = 1.0 if iteration < self.convex_iterations else self.p, Tally()
         for frame in range(field.shape[1]):
             values = field[0, frame]
             image = self.backend.to_device(values.real if self.real else values)
             groups = self._groups(image, frame, iteration)
-            penalty = penalty + shrink_groups(self.backend, image, groups, threshold, p)
+            penalty += shrink_groups(self.backend, image, groups, threshold, p)
             field[0, frame] = image
         members = self._members(field.shape[2:])
         return penalty * (self.stride**2 / (members * self.side**2))  # once for each pixel

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import Array, squared
 from cupyrecon.penalties.base import Penalty
 
@@ -9,8 +10,8 @@ from cupyrecon.penalties.base import Penalty
 class Sparsity(Penalty):
     """On the lengths of the vectors (G x)[:, i]: Hu, Lingala and Jacob (2012), equation 17."""
 
-    def shrink(self, field: Array, threshold: float, iteration: int) -> Array:
-        return self.backend.shrink_vectors(field, threshold, self.p)
+    def shrink(self, field: Array, threshold: float, iteration: int) -> Tally:
+        return Tally.of(self.backend.shrink_vectors(field, threshold, self.p))
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class ReweightedSparsity(Penalty):
 
     period: int
 
-    def shrink(self, field: Array, threshold: float, iteration: int) -> Array:
+    def shrink(self, field: Array, threshold: float, iteration: int) -> Tally:
         xp = self.backend.xp
         if iteration % self.period == 0:
             lengths = xp.sqrt(squared(field).sum(axis=0))
@@ -31,4 +32,4 @@ class ReweightedSparsity(Penalty):
         field *= 1 / thresholds
         self.backend.shrink_vectors(field, 1.0, 1.0)
         field *= thresholds
-        return (thresholds * xp.sqrt(squared(field).sum(axis=0))).sum()
+        return Tally.of((thresholds * xp.sqrt(squared(field).sum(axis=0))).sum())

@@ -3,8 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.penalties.base import Penalty
 
@@ -25,6 +27,14 @@ class Continuation:
         return float(self.factor ** (remaining**self.haste))
 
 
+class Report(NamedTuple):
+    """Of one iteration."""
+
+    cost: Tally
+    change: Tally  # ‖change of x‖²
+    size: Tally  # ‖x‖²
+
+
 class Solver(ABC):
     """A step depends on nothing but `state`, `scalars` and the penalties' memories."""
 
@@ -36,8 +46,8 @@ class Solver(ABC):
         self.scalars: dict[str, float] = {}
 
     @abstractmethod
-    def step(self, iteration: int) -> Array:
-        """One iteration. Returns [cost, ‖change of x‖², ‖x‖²] on the device."""
+    def step(self, iteration: int) -> Report:
+        """One iteration. It does not wait for the device."""
 
     @abstractmethod
     def image(self) -> Array:
@@ -50,6 +60,3 @@ class Solver(ABC):
     def settled(self, changes: HostArray, tolerance: float) -> bool:
         """Whether to stop, given ‖Δx‖/‖x‖ by iteration. Called every few iterations."""
         return len(changes) > self.continuation.length + 2 and bool(changes[-1] < tolerance)
-
-    def report(self, cost: Array, sums: Array) -> Array:
-        return self.backend.xp.stack([cost.astype(sums.dtype), sums[0], sums[1]])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cupyrecon.backend.tally import Tally, totals
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import RunError
 from cupyrecon.solvers.base import Solver
@@ -39,11 +40,12 @@ def iterate(
     restored = checkpoint.restore(solver) if checkpoint else None
     rows = np.empty((0, 3)) if restored is None else restored
     began = time.perf_counter() - (rows[-1, 2] if len(rows) else 0)
-    reports, clocks, reason = [], [], ""
+    tallies: list[Tally] = []
+    clocks, reason = [], ""
     for done in range(len(rows) + 1, iterations + 1):
         with np.errstate(over="ignore", invalid="ignore"):  # divergence is reported below
             try:
-                reports.append(solver.step(done - 1))
+                tallies += solver.step(done - 1)
             except np.linalg.LinAlgError as error:
                 raise RunError(f"the solve diverged at iteration {done}: {error}") from error
         clocks.append(time.perf_counter() - began)
@@ -51,7 +53,7 @@ def iterate(
             reason = "callback"
         if done % REVIEW_EVERY and done < iterations and not reason:
             continue
-        costs, moves, sizes = backend.to_host(backend.xp.stack(reports)).astype(float).T
+        costs, moves, sizes = totals(tallies, backend).reshape(-1, 3).T
         if not (np.isfinite(costs).all() and (sizes < voxels * _DIVERGED_RMS**2).all()):
             raise RunError(
                 f"the solve diverged by iteration {done}. Check that the data, the operator and"
@@ -59,7 +61,7 @@ def iterate(
             )
         changes = np.sqrt(moves / np.maximum(sizes, 1e-30))
         rows = np.vstack([rows, np.column_stack([costs, changes, clocks])])
-        reports, clocks = [], []
+        tallies, clocks = [], []
         if done % REVIEW_EVERY == 0 and solver.settled(rows[:, 1], tolerance):
             reason = "tolerance"
         if checkpoint and reason != "tolerance" and (reason or checkpoint.is_due()):

@@ -1,13 +1,14 @@
 """Proximal gradient steps with Nesterov's momentum: one normal operator an iteration, no solve."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
-from cupyrecon.backend.terms import Array, Differences
+from cupyrecon.backend.tally import Tally
+from cupyrecon.backend.terms import Array, Smoothing
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Gradient, Identity
 from cupyrecon.penalties.base import Penalty
-from cupyrecon.solvers.base import Continuation, Solver
+from cupyrecon.solvers.base import Continuation, Report, Solver
 
 MOST_MOMENTUM = 0.9
 STEP_TIMES_NORM = 1.33  # with momentum m, steps are stable below (2 + 2m) / (1 + 2m) = 1.357
@@ -28,25 +29,15 @@ class Part:
     penalties: Sequence[Penalty]
 
 
-@dataclass(frozen=True)
-class _Smoothing:
-    """The Huber form of total variation: its curvature at 0, and where that ends."""
-
-    differences: Differences = field(default_factory=Differences)
-    stiffness: float = 0.0
-    knee: float = 0.0
-    p: float = 1.0
-
-    @classmethod
-    def of(cls, part: Part, level: float) -> "_Smoothing":
-        for penalty in part.penalties:
-            if isinstance(transform := penalty.transform, Gradient):
-                penalty = replace(penalty, weight=penalty.weight * level)
-                sharp, blunt = penalty.stiffness(SHARPEST_KNEE), penalty.stiffness(BLUNTEST_KNEE)
-                stiffness = min(sharp, MOST_STIFFNESS, max(EASY_STIFFNESS, blunt))
-                knee = penalty.threshold(1 / stiffness)
-                return cls(transform.differences, stiffness, knee, penalty.p)
-        return cls()
+def _smoothing_of(part: Part, level: float) -> Smoothing:
+    for penalty in part.penalties:
+        if isinstance(transform := penalty.transform, Gradient):
+            penalty = replace(penalty, weight=penalty.weight * level)
+            sharp, blunt = penalty.stiffness(SHARPEST_KNEE), penalty.stiffness(BLUNTEST_KNEE)
+            stiffness = min(sharp, MOST_STIFFNESS, max(EASY_STIFFNESS, blunt))
+            knee = penalty.threshold(1 / stiffness)
+            return Smoothing(transform.differences, stiffness, knee, penalty.p)
+    return Smoothing()
 
 
 class Momentum(Solver):
@@ -75,52 +66,44 @@ class Momentum(Solver):
             first = xp.zeros_like(problem.target) if index else problem.first_image()
             self.state |= {part.name: first, f"{part.name} ahead": first.copy()}
 
-    def _advance(
-        self, part: Part, x: Array, smoothing: _Smoothing, step: float, level: float, iteration: int
-    ) -> Array:
+    def _next_iterate(
+        self, part: Part, x: Array, smoothing: Smoothing, step: float, level: float, iteration: int
+    ) -> Tally:
         """Turn `x` from AᴴA at the point ahead into the part's next iterate. Returns its cost."""
-        backend, ahead = self.backend, self.state[f"{part.name} ahead"]
-        differences, stiffness, cost = smoothing.differences, smoothing.stiffness, 0
-        if stiffness:
-            huber = backend.gradient_shares(
-                ahead, self._share, differences, smoothing.knee, smoothing.p
-            )
-            cost = stiffness * huber
-        target = self.problem.target
-        cost = cost + backend.descend(ahead, x, target, self._share, differences, stiffness, step)
+        ahead, target = self.state[f"{part.name} ahead"], self.problem.target
+        cost = self.backend.descend_smoothed(ahead, x, target, self._share, smoothing, step)
         for penalty in part.penalties:
             if isinstance(penalty.transform, Gradient):
                 continue
             in_place = isinstance(penalty.transform, Identity)
             terms = x[None] if in_place else penalty.transform.forward(x)
-            cost = cost + penalty.shrink(terms, penalty.threshold(step) * level, iteration) / step
+            cost += penalty.shrink(terms, penalty.threshold(step) * level, iteration) / step
             if not in_place:
                 x[...] = penalty.transform.adjoint(terms)
         return cost
 
-    def step(self, iteration: int) -> Array:
+    def step(self, iteration: int) -> Report:
         state, seen = self.state, self._spare
         aheads = [state[f"{part.name} ahead"] for part in self._parts]
         self.problem.normal(sum(aheads[1:], aheads[0]), seen)
         momentum = min(self.most_momentum, iteration / (iteration + 3))
         in_mean = iteration - self.continuation.length + 1 if self.averaged else 0
-        cost, sums, level = self.problem.energy, 0, self.continuation(iteration)
-        smoothings = [_Smoothing.of(part, level) for part in self._parts]
+        cost, change, size = Tally(self.problem.energy), Tally(), Tally()
+        level, weight = self.continuation(iteration), 1 / max(1, in_mean)
+        smoothings = [_smoothing_of(part, level) for part in self._parts]
         roughness = max(s.stiffness * s.differences.bound(seen.shape) for s in smoothings)
         step = STEP_TIMES_NORM / (len(aheads) * self.problem.norm + roughness)
         for part, smoothing in zip(self._parts, smoothings, strict=True):
             name, ahead, mean = part.name, f"{part.name} ahead", f"{part.name} mean"
             x = seen if part is self._parts[-1] else seen.copy()
-            cost = cost + self._advance(part, x, smoothing, step, level, iteration)
-            change = self.backend.extrapolate(x, state[name], momentum)
+            cost += self._next_iterate(part, x, smoothing, step, level, iteration)
+            earlier_mean = state[mean] if in_mean > 1 else None
+            sums = self.backend.advance(x, state[name], momentum, earlier_mean, weight)
             self._spare, state[ahead], state[name] = state[ahead], state[name], x
             if in_mean == 1:
                 state[mean] = x.copy()
-            elif in_mean > 1:
-                change = self.backend.extrapolate(x, state[mean], 1 / in_mean - 1)
-                change[0] /= in_mean**2
-            sums = sums + change
-        return self.report(cost, sums)
+            change, size = change + Tally.of(sums[0]) * weight**2, size + sums[1]
+        return Report(cost, change, size)
 
     def _estimates(self) -> dict[str, Array]:
         return {p.name: self.state.get(f"{p.name} mean", self.state[p.name]) for p in self._parts}

@@ -14,20 +14,20 @@ def conjugate_gradients(
     apply: LinearMap, rhs: Array, x: Array, steps: int, backend: Backend
 ) -> None:
     """Improve `x`, in place, towards apply(x) = rhs. Every scalar stays on the device."""
-    xp, applied = backend.xp, backend.xp.empty_like(x)
+    applied, residual = backend.xp.empty_like(x), rhs.copy()
     apply(x, applied)
-    residual = rhs - applied
-    direction, energy = residual.copy(), xp.vdot(residual, residual).real
+    backend.add_product(residual, -1.0, applied)
+    direction, energy = residual.copy(), backend.inner(residual, residual)
     # Once the residual is rounding error, steps are scaled away rather than tested for.
-    floor = xp.vdot(rhs, rhs).real * float(np.finfo(x.dtype).eps) ** 2 + 1e-30
+    rounding = (backend.inner(rhs, rhs), float(np.finfo(x.dtype).eps) ** 2)
     for _ in range(steps):
         apply(direction, applied)
-        length = (energy > floor) * energy / xp.maximum(xp.vdot(direction, applied).real, 1e-35)
-        x += length * direction
-        residual -= length * applied
-        energy, previous = xp.vdot(residual, residual).real, energy
-        direction *= energy / xp.maximum(previous, floor)
-        direction += residual
+        length = backend.ratio(energy, backend.inner(direction, applied), *rounding)
+        backend.add_product(x, length, direction)
+        backend.add_product(residual, length, applied, -1.0)
+        energy, previous = backend.inner(residual, residual), energy
+        backend.multiply(backend.ratio(energy, previous, *rounding), direction, out=direction)
+        backend.add_product(direction, 1.0, residual)
 
 
 def _closed_form(problem: LeastSquares, terms: Sequence[tuple[Transform, float]]) -> LinearMap:

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import Array, HostArray, LinearMap
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.penalties.base import Penalty
-from cupyrecon.solvers.base import Continuation, Solver
+from cupyrecon.solvers.base import Continuation, Report, Solver
 from cupyrecon.solvers.quadratic import plan_quadratic
 
 _STALL = 0.01  # an iteration that moves the image by less than this share of the knee has stalled
@@ -29,14 +30,14 @@ class _Splitting(Solver):
             self.problem, list(zip(transforms, stiffnesses, strict=True)), cg_steps
         )
 
-    def _finish(self, update: LinearMap, rhs: Array, penalty: Array) -> Array:
+    def _finish(self, update: LinearMap, rhs: Array, penalty: Tally) -> Report:
         """Update x, and report the cost as it was before."""
-        xp, previous = self.backend.xp, self.state["x"]
-        cost = self.problem.misfit(previous) + penalty
+        inner, previous = self.backend.inner, self.state["x"]
+        cost = penalty + self.problem.misfit(previous)
         x = self.state["x"] = previous.copy()
         update(rhs, x)
         previous -= x
-        return self.report(cost, xp.stack([xp.vdot(previous, previous), xp.vdot(x, x)]).real)
+        return Report(cost, Tally.of(inner(previous, previous)), Tally.of(inner(x, x)))
 
 
 class Admm(_Splitting):
@@ -63,8 +64,8 @@ class Admm(_Splitting):
         self._update = update or self._plan([stiffness for _, stiffness in splits], cg_steps)
         self.state["target"] = problem.target.copy() if add_back else problem.target
 
-    def step(self, iteration: int) -> Array:
-        state, x, cost = self.state, self.state["x"], 0
+    def step(self, iteration: int) -> Report:
+        state, x, cost = self.state, self.state["x"], Tally()
         if self.add_back and iteration and iteration % self.add_back == 0:
             seen = self.backend.xp.empty_like(x)
             self.problem.normal(x, seen)
@@ -77,7 +78,7 @@ class Admm(_Splitting):
                 dual += state[f"dual {index}"]
             shrunk = dual.copy()
             threshold = penalty.threshold(1 / stiffness) * self.continuation(iteration)
-            cost = cost + stiffness * penalty.shrink(shrunk, threshold, iteration)
+            cost += penalty.shrink(shrunk, threshold, iteration) * stiffness
             state[f"dual {index}"] = dual - self.relaxation * shrunk
             shrunk *= 2
             shrunk -= dual
@@ -125,8 +126,8 @@ class MajorizeMinimize(_Splitting):
         knees = [beta ** (1 / (penalty.p - 2)) for penalty in self.penalties]
         return knees, [p.stiffness(knee) for p, knee in zip(self.penalties, knees, strict=True)]
 
-    def step(self, iteration: int) -> Array:
-        xp, x, cost = self.backend.xp, self.state["x"], 0
+    def step(self, iteration: int) -> Report:
+        inner, x, cost = self.backend.inner, self.state["x"], Tally()
         beta = self.schedule.beta(int(self.scalars["stage"]))
         knees, stiffnesses = self._knees_and_stiffnesses(beta)
         if self._planned is None or self._planned[0] != beta:
@@ -137,7 +138,7 @@ class MajorizeMinimize(_Splitting):
             shrunk = removed.copy()
             remaining = penalty.shrink(shrunk, knee, iteration)
             removed -= shrunk
-            cost = cost + stiffness * (remaining + xp.vdot(removed, removed).real / 2)
+            cost += (remaining + Tally.of(inner(removed, removed)) / 2) * stiffness
             rhs += stiffness * penalty.transform.adjoint(shrunk)
         return self._finish(self._planned[1], rhs, cost)
 

@@ -3,6 +3,8 @@
 
 #include "coils.h"
 #include "concave.h"
+#include "coupling.h"
+#include "haar.h"
 #include "low_rank.h"
 #include "momentum.h"
 #include "patches.h"

@@ -35,7 +35,7 @@ class LaneShrinker {
                     if (values[lane] <= rule.threshold2) continue;
                     const Real removed = rule.removed(values[lane]);
                     gain[lane] = 1 - removed;
-                    penalty += rule.penalty(values[lane], removed);
+                    penalty += shrunk_penalty(rule, values[lane], removed);
                 }
                 if (any_lane(gain != 0)) kept.push_back(which), gains.push_back(gain);
             }

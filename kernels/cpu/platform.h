@@ -8,7 +8,10 @@
 #define INLINE inline __attribute__((always_inline))
 #define EXPORT extern "C" __attribute__((visibility("default")))
 #define KERNEL EXPORT __attribute__((flatten)) void
+#define UNROLL _Pragma("GCC unroll 8")
+#define ROLLED
 #define ALIGNED_COMPLEX false  // NumPy aligns a complex number only as its parts
+#define VECTORISED true  // so a loop gains from knowing more at compile time
 
 using std::atan;
 using std::exp;

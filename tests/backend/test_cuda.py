@@ -203,7 +203,7 @@ def test_device_arrays_refuse_what_cupys_refuse(machine):
 UNDER_SANITISER = """
 import sys, numpy as np
 from cupyrecon.backend import cuda, select_backend
-from cupyrecon.bench.steps import Steps
+from cupyrecon.backend.steps import Steps
 from tests.emulated import emulated_gpus
 source = cuda.cuda_source().replace(*sys.argv[1:])
 cuda.cuda_source = lambda: source

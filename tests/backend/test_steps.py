@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cupyrecon.backend import CpuBackend, NumpyBackend
+from cupyrecon.backend.steps import Steps, allowed_disagreement, disagreement
 from cupyrecon.backend.terms import (
     CONCAVE_PENALTIES,
     SECOND_TIME,
@@ -16,7 +17,6 @@ from cupyrecon.backend.terms import (
     Tiling,
     packed_hermitian,
 )
-from cupyrecon.bench.steps import Steps, allowed_disagreement, disagreement
 from tests.helpers import (
     DTYPES,
     as_matrix,

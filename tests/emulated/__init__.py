@@ -1,119 +1,45 @@
 """A strict stand-in for CuPy and its GPUs, so that the real CUDA backend runs on the host.
 
-It proves the host code and the kernels' logic. It says nothing of speed, or of CUDA's libraries.
+It proves the host code and the kernels' logic. It says nothing of speed, and of CUDA's libraries
+it knows only what their documents say.
 """
 
 import functools
 import operator
+import os
 import sys
-import weakref
-from collections import Counter
+import tempfile
+import threading
 from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
+from unittest import mock
 
 import numpy as np
-import scipy.fft
 
+from tests.emulated import libraries
 from tests.emulated.arrays import ndarray, require_in_cupy
+from tests.emulated.errors import CUDARuntimeError
 from tests.emulated.kernels import RawModule
+from tests.emulated.machine import Machine
 
 _FUNCTIONS = """abs angle arange argmin argsort ascontiguousarray broadcast_to clip concatenate
-empty empty_like exp flip isfinite matmul maximum median minimum moveaxis ones roll searchsorted
-sin sort sqrt stack take tensordot vdot where zeros zeros_like fft.fftn fft.ifftn
+conjugate empty empty_like exp flip isfinite matmul maximum median minimum moveaxis multiply ones
+roll searchsorted sin sort sqrt stack take tensordot vdot where zeros zeros_like fft.fftn fft.ifftn
 fft.fftshift fft.ifftshift linalg.eigh linalg.eigvalsh""".split()  # noqa: SIM905
 
 
-class OutOfMemoryError(MemoryError):
-    pass
-
-
-class CUDARuntimeError(RuntimeError):
-    pass
-
-
-class Machine:
-    """Devices with `capacities` bytes each, and a log of all that is done with them."""
-
-    def __init__(self, capacities):
-        self.capacities, self.current, self.used = list(capacities), 0, [0] * len(capacities)
-        self.taken_by_others = 0  # memory that vanishes after a job has asked what is free
-        self._counted = set()
-        self.reset()
-
-    def reset(self):
-        self.uploads, self.downloads, self.syncs = [], [], 0
-        self.launches, self.bytes_moved, self.peak = Counter(), 0, list(self.used)
-
-    def _free(self, key, device, size):
-        self._counted.discard(key)
-        self.used[device] -= size
-
-    def wrap(self, value, device=None):
-        if isinstance(value, tuple):
-            return tuple(map(self.wrap, value))
-        if value is None:
-            return None
-        device, array = self.current if device is None else device, np.asarray(value)
-        owner = array
-        while isinstance(owner.base, np.ndarray):
-            owner = owner.base
-        if id(owner) not in self._counted:
-            if self.used[device] + owner.nbytes > self.capacities[device] - self.taken_by_others:
-                raise OutOfMemoryError(f"Out of memory allocating {owner.nbytes} bytes")
-            self._counted.add(id(owner))
-            self.used[device] += owner.nbytes
-            self.peak[device] = max(self.peak[device], self.used[device])
-            weakref.finalize(owner, self._free, id(owner), device, owner.nbytes)
-        return ndarray(self, array, device)
-
-    def unwrap(self, value):
-        if isinstance(value, ndarray):
-            if value.device.id != self.current:
-                raise ValueError(f"the array is on device {value.device.id}, not {self.current}")
-            return value.array
-        if isinstance(value, list) and value and all(isinstance(v, ndarray) for v in value):
-            return [self.unwrap(item) for item in value]
-        if isinstance(value, np.ndarray | list):
-            raise TypeError(f"Unsupported type {type(value)} in a device operation")
-        return value
-
-    def note_launch(self, name, arrays):
-        self.launches[name] += 1
-        self.bytes_moved += sum(array.nbytes for array in arrays if isinstance(array, ndarray))
-
-    def compute(self, name, function, arguments, keywords):
-        if name == "matmul" and not all(isinstance(a, ndarray) for a in arguments):
-            raise TypeError("matmul needs device arrays")
-        result = self.wrap(
-            function(
-                *map(self.unwrap, arguments), **{k: self.unwrap(v) for k, v in keywords.items()}
-            )
-        )
-        if name in ("empty", "empty_like"):  # so that reading it before writing shows
-            result.array[...] = np.nan if result.dtype.kind in "fc" else -(2**40)
-        elif name not in ("broadcast_to", "flip", "moveaxis"):
-            self.note_launch(
-                name, [*arguments, *(result if isinstance(result, tuple) else [result])]
-            )
-        return result
-
-    def upload(self, array, dtype=None, order="K"):
-        if isinstance(array, ndarray):
-            return self.wrap(np.asarray(self.unwrap(array), dtype, order))
-        uploaded = self.wrap(np.array(array, dtype, order=order))
-        self.uploads.append(uploaded.nbytes)
-        return uploaded
-
-    def synchronize(self):
-        self.syncs += 1
-
-
 def _function(machine, path):
+    name, function = path.rpartition(".")[2], operator.attrgetter(path)(np)
+    if name in ("matmul", "tensordot"):
+        function = libraries.with_blas(machine, function)
+    elif name in ("fftn", "ifftn"):
+        function = functools.partial(libraries.fft, machine, name)
+    elif name == "eigh":
+        function = functools.partial(libraries.eigh, machine)
+
     def call(*arguments, **keywords):
-        require_in_cupy(path, keywords)
-        return machine.compute(
-            path.rpartition(".")[2], operator.attrgetter(path)(np), arguments, keywords
-        )
+        require_in_cupy(path, tuple(keywords))
+        return machine.compute(name, function, arguments, keywords)
 
     return call
 
@@ -123,22 +49,55 @@ def _device_class(machine):
         def __init__(self, device):
             self.id, self.pci_bus_id, self._before = device, f"0000:0{device}:00.0", []
 
+        def use(self):
+            machine.set_device(self.id)
+
         @property
         def mem_info(self):
-            return machine.capacities[self.id] - machine.used[self.id], machine.capacities[self.id]
+            with self:
+                capacity = machine.capacities[self.id]
+                return capacity - machine.used[self.id], capacity
 
         def __enter__(self):
             self._before.append(machine.current)
-            machine.current = self.id
+            self.use()
 
         def __exit__(self, *error):
-            machine.current = self._before.pop()
+            machine.set_device(self._before.pop())
 
     return Device
 
 
+def _cuda(machine):
+    class Event:
+        def record(self):
+            self.time = machine.clock
+
+        def synchronize(self):
+            machine.synchronize()
+
+    facts = {"name": machine.model.name.encode(), "multiProcessorCount": 1}
+    facts["sharedMemPerBlockOptin"] = machine.model.most_shared_bytes
+    runtime = SimpleNamespace(
+        CUDARuntimeError=CUDARuntimeError,
+        getDevice=lambda: machine.current,
+        getDeviceCount=lambda: len(machine.capacities),
+        getDeviceProperties=lambda device: facts,
+    )
+    return SimpleNamespace(
+        Device=_device_class(machine),
+        Event=Event,
+        runtime=runtime,
+        driver=SimpleNamespace(ctxGetCurrent=lambda: int(machine.has_current_context)),
+        nvrtc=SimpleNamespace(getVersion=lambda: (12, 0)),
+        get_current_stream=lambda: SimpleNamespace(ptr=0, synchronize=machine.synchronize),
+        get_elapsed_time=lambda start, stop: 1000 * (stop.time - start.time),
+    )
+
+
 def _modules(machine):
     cupy, cupyx, cupyx_scipy = map(ModuleType, ("cupy", "cupyx", "cupyx.scipy"))
+    cupy.__version__, cupy.cuda = "emulated", _cuda(machine)
     cupy.fft, cupy.linalg = SimpleNamespace(), SimpleNamespace()
     for path in _FUNCTIONS:
         home, _, name = path.rpartition(".")
@@ -146,24 +105,17 @@ def _modules(machine):
     cupy.ndarray, cupy.asarray, cupy.asnumpy = ndarray, machine.upload, ndarray.get
     cupy.from_dlpack = lambda tensor: tensor.__dlpack__()
     cupy.RawModule = functools.partial(RawModule, machine)
-    cupy.fft.config = SimpleNamespace(get_plan_cache=list)
+    plans = SimpleNamespace(clear=int, get_curr_size=int, get_curr_memsize=int)
+    cupy.fft.config = SimpleNamespace(get_plan_cache=lambda: plans)
     cupy.get_default_memory_pool = lambda: SimpleNamespace(
         free_bytes=int,
         get_limit=int,
         free_all_blocks=int,
         total_bytes=lambda: machine.peak[machine.current],
     )
-    runtime = SimpleNamespace(
-        CUDARuntimeError=CUDARuntimeError,
-        getDeviceCount=lambda: len(machine.capacities),
-        getDeviceProperties=lambda device: {"name": b"emulated"},
-    )
-    cupy.cuda = SimpleNamespace(
-        Device=_device_class(machine), runtime=runtime, get_current_stream=lambda: machine
-    )
 
     def transform(name, x, *, overwrite_x, **keywords):
-        result = machine.compute("fft", getattr(scipy.fft, name), [x], keywords)
+        result = getattr(cupy.fft, name)(x, **keywords)
         if overwrite_x:  # only a hint, so nothing may be assumed of x afterwards
             x.array[...] = np.nan
         return result
@@ -175,14 +127,24 @@ def _modules(machine):
 
 
 @contextmanager
-def emulated_gpus(*capacities):
-    """While it lasts, `import cupy` finds a machine with these GPUs."""
-    machine = Machine(capacities or [1 << 32])
+def emulated_gpus(*capacities, path="tuned", cache=None, has_cufinufft=True, **traits):
+    """While it lasts, `import cupy` finds a machine with these GPUs, and `Machine`'s `traits`.
+
+    `path` is the backend's. With "auto" its verdicts go to `cache`, or else to an empty folder.
+    """
+    machine = Machine(capacities or [1 << 32], **traits)
     modules = _modules(machine)
+    modules["cufinufft"] = libraries.cufinufft(machine) if has_cufinufft else None
     before = {name: sys.modules.get(name) for name in modules}
-    sys.modules.update(modules)
-    try:
-        yield machine
-    finally:
-        for name, module in before.items():
-            sys.modules.pop(name) if module is None else sys.modules.update({name: module})
+    with tempfile.TemporaryDirectory() as empty:
+        settings = {"CUPYRECON_GPU_PATH": path, "CUPY_CACHE_DIR": str(cache or empty)}
+        sys.modules.update(modules)
+        try:
+            with mock.patch.dict(os.environ, settings):
+                yield machine
+        finally:
+            for thread in threading.enumerate():
+                if thread.name.startswith("cupyrecon-compile"):
+                    thread.join()
+            for name, module in before.items():
+                sys.modules.pop(name) if module is None else sys.modules.update({name: module})

@@ -1,5 +1,6 @@
 """cupy.ndarray: it refuses what CuPy's refuses, and reports each wait and transfer."""
 
+import functools
 import inspect
 import operator
 import re
@@ -17,6 +18,7 @@ _METHODS = ["all", "any", "astype", "conj", "copy", "fill", "max", "mean", "min"
 _BINARY = ["add", "sub", "mul", "truediv", "floordiv", "pow", "matmul", "and", "or"]
 
 
+@functools.cache
 def require_in_cupy(path, keywords=()):
     """The installed CuPy has this name, and it takes these keywords."""
     if real_cupy is None:
@@ -37,7 +39,7 @@ class ndarray:
         self.machine, self.array, self.device = machine, array, SimpleNamespace(id=device)
 
     def __getattr__(self, name):
-        if name in ("dtype", "flags", "itemsize", "nbytes", "ndim", "shape", "size"):
+        if name in ("dtype", "flags", "itemsize", "nbytes", "ndim", "shape", "size", "strides"):
             return getattr(self.array, name)
         if name in ("real", "imag", "T"):
             return self.machine.wrap(getattr(self.array, name), self.device.id)
@@ -45,7 +47,7 @@ class ndarray:
             raise AttributeError(name)
 
         def method(*arguments, **keywords):
-            require_in_cupy(f"ndarray.{name}", keywords)
+            require_in_cupy(f"ndarray.{name}", tuple(keywords))
             if name in _VIEWS:
                 return self.machine.wrap(getattr(self.array, name)(*arguments), self.device.id)
             return self.machine.compute(
@@ -70,6 +72,7 @@ class ndarray:
         return f"<device array {self.dtype}{self.shape}>"
 
     def get(self):
+        self.machine.make_context(self.machine.current)  # CuPy goes back to it after the copy
         self.machine.syncs += 1
         self.machine.downloads.append(self.nbytes)
         return self.array.copy()
@@ -91,6 +94,7 @@ class ndarray:
         target, index = self.machine.unwrap(self), self._index(index)
         self.machine.note_launch("copy", [value, value])
         target[index] = self.machine.unwrap(value)
+        self.machine.note_copy(self.machine.unwrap(value), np.asarray(target[index]))
 
     def __iter__(self):
         return (self[i] for i in range(len(self)))

@@ -1,0 +1,82 @@
+"""The array arithmetic that set-up is written in, as an array library does it.
+
+CuPy compiles a kernel for each operation, type and layout that it meets, at about 0.17 s each.
+Code that keeps to these few calls lets a GPU do all of them with kernels of ours.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cupyrecon.backend.terms import Array, squared
+
+
+def along_axes(array: Array, matrices: Sequence[Array], xp: Any = np) -> Array:
+    """Each of the last axes of `array`, multiplied by its own matrix: (new length, length)."""
+    first = array.ndim - len(matrices)
+    for matrix in matrices:
+        array = xp.tensordot(array, matrix, ((first,), (1,)))
+    return array
+
+
+class Algebra:
+    """Arrays may have any strides. Nothing waits for the device."""
+
+    xp: Any = np
+
+    def multiply(
+        self,
+        a: Array | float,
+        b: Array,
+        *,
+        conjugate: bool = False,
+        sum_axis: int | None = None,
+        out: Array | None = None,
+    ) -> Array:
+        """a · b, or conj(a) · b, which broadcast; summed along `sum_axis` if there is one.
+
+        Without a sum, `out` may be either factor.
+        """
+        a = self.xp.conjugate(a) if conjugate else a
+        if sum_axis is None:
+            return self.xp.multiply(a, b, out=out)
+        return (a * b).sum(axis=sum_axis, out=out)
+
+    def add_product(self, out: Array, a: Array | float, b: Array, scale: float = 1.0) -> None:
+        """out += scale · a · b, where `a` is a scalar or small."""
+        factor = scale * a
+        out += b if isinstance(factor, float) and factor == 1 else factor * b
+
+    def scaled(self, array: Array, gain: float, dtype: DTypeLike) -> Array:
+        """A new array, gain · `array`. It is rounded last: double data may not fit in single."""
+        return (array * gain).astype(dtype, copy=False)
+
+    def power(self, x: Array, axis: int) -> Array:
+        """Σ|x|² along `axis`."""
+        return squared(x).sum(axis=axis)
+
+    def inner(self, a: Array, b: Array, *, precise: bool = False) -> Array:
+        """Re⟨a, b⟩ of like arrays. `precise` adds and returns it in double precision."""
+        if precise:
+            return (a.conj() * b).real.sum(dtype=np.float64)
+        return self.xp.vdot(a, b).real
+
+    def ratio(self, top: Array, bottom: Array, reference: Array, negligible: float) -> Array:
+        """top / bottom, of scalars; but 0 if `top` is a `negligible` share of the `reference`."""
+        counts = top > reference * negligible + 1e-30
+        return counts * top / self.xp.maximum(bottom, 1e-35)
+
+    def inverse_root(self, squares: Array, least: float) -> Array:
+        """1 / max(√squares, least), or 0 where the square is."""
+        return (squares != 0) / self.xp.maximum(self.xp.sqrt(squares), least)
+
+    def along_axes(self, array: Array, matrices: Sequence[Array]) -> Array:
+        """See the function."""
+        return along_axes(array, matrices, self.xp)
+
+    def times_real(self, rows: Array, matrix: Array) -> Array:
+        """Complex `rows` times a real `matrix`, without making that complex."""
+        parts = self.xp.concatenate([rows.real, rows.imag]) @ matrix
+        return parts[: len(rows)] + 1j * parts[len(rows) :]

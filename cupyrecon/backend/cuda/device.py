@@ -1,0 +1,145 @@
+"""One GPU: starting it, making it current, and its kernels. Nothing here touches another GPU."""
+
+import functools
+import re
+import threading
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.backend.cuda.source import compile_options, unit_of, unit_source
+from cupyrecon.backend.nvml import GpuReading, read_gpu
+from cupyrecon.errors import BackendError
+
+USUAL_SHARED_BYTES = 48 << 10  # a block may have more only by asking, and not on a P100
+INSTALL_HINT = (
+    'Install it with pip install "cupyrecon[cuda12]", or "cupyrecon[cuda13]" for a CUDA 13'
+    " driver and a GPU newer than the V100"
+)
+# cuFFT, cuSOLVER, cuBLAS, the runtime and the driver each have their own exception.
+_FAILED_ALLOCATION = re.compile("ALLOC_FAILED|cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY")
+_TAKEN = re.compile("cudaErrorDevicesUnavailable|CUDA_ERROR_DEVICE_UNAVAILABLE")
+
+
+def import_cupy() -> Any:
+    try:
+        import cupy
+    except Exception as error:  # a broken install raises all sorts
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            raise BackendError(f"CuPy is not installed. {INSTALL_HINT}") from error
+        hint = "Set CUPY_CACHE_DIR to a writable folder" if isinstance(error, OSError) else ""
+        raise BackendError(f"CuPy does not load: {error}. {hint or INSTALL_HINT}") from error
+    return cupy
+
+
+def is_failed_allocation(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or bool(_FAILED_ALLOCATION.search(str(error)))
+
+
+def device_count(cupy: Any) -> int:
+    try:
+        count = int(cupy.cuda.runtime.getDeviceCount())
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        raise BackendError(f"CUDA finds no GPU: {error}") from error
+    if not count:
+        raise BackendError("CUDA finds no GPU")
+    return count
+
+
+class Device:
+    """Making one asks only for facts, which take no context on the GPU."""
+
+    def __init__(self, cupy: Any, number: int) -> None:
+        self.cupy, self.number = cupy, number
+        facts = cupy.cuda.runtime.getDeviceProperties(number)
+        self.model: str = facts["name"].decode()
+        self.multiprocessors: int = facts["multiProcessorCount"]
+        self.most_shared_bytes: int = max(USUAL_SHARED_BYTES, facts["sharedMemPerBlockOptin"])
+        self._modules: dict[tuple[Any, ...], Any] = {}
+        self._compiling: dict[tuple[Any, ...], threading.Lock] = defaultdict(threading.Lock)
+        self._kernels: dict[tuple[Any, ...], Any] = {}
+
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        """Afterwards the thread goes back to its earlier GPU only if it was really using one.
+
+        CuPy's own `with Device` always goes back, which starts GPU 0, or fails if that is taken.
+        """
+        cuda = self.cupy.cuda
+        earlier = cuda.runtime.getDevice() if cuda.driver.ctxGetCurrent() else self.number
+        cuda.Device(self.number).use()
+        try:
+            yield
+        finally:
+            if earlier != self.number:
+                cuda.Device(earlier).use()
+
+    def reading(self) -> GpuReading:
+        return read_gpu(self.number, self.cupy.cuda.Device(self.number).pci_bus_id)
+
+    def unclaimed_bytes(self) -> int:
+        """What is free outside CuPy's pool."""
+        with self.current():
+            return int(self.cupy.cuda.Device(self.number).mem_info[0])
+
+    def free_before_starting(self) -> int:
+        """NVML answers without making a context, which would take memory on every GPU."""
+        if (free := self.reading().free_bytes) is not None:
+            return free
+        with suppress(self.cupy.cuda.runtime.CUDARuntimeError):  # it is taken, or full
+            return self.unclaimed_bytes()
+        return 0
+
+    def start(self) -> None:
+        """Make a context, and compile the kernels that every run needs."""
+        try:
+            with self.current():
+                self.kernel("multiply", np.dtype(np.float32))
+        except Exception as error:
+            if _TAKEN.search(str(error)):
+                cause = "another process holds it, in exclusive mode"
+            elif is_failed_allocation(error):
+                cause = "other processes have taken its memory"
+            else:  # a missing library, or a GPU that this CUDA has dropped
+                raise BackendError(f"CUDA does not start: {error}. {INSTALL_HINT}") from error
+            raise BackendError(f"cuda:{self.number} is busy: {cause}") from error
+
+    def kernel(self, name: str, real: np.dtype[Any], flags: tuple[str, ...] = ()) -> Any:
+        """Its unit is compiled, or read from CuPy's cache, on first use. Any thread may ask."""
+        if (name, real, flags) not in self._kernels:
+            build = (unit_of(name), real, flags)
+            with self._compiling[build]:
+                if build not in self._modules:
+                    self._modules[build] = self.cupy.RawModule(
+                        code=unit_source(unit_of(name)), options=compile_options(real, flags)
+                    )
+                self._kernels[name, real, flags] = self._modules[build].get_function(name)
+        return self._kernels[name, real, flags]
+
+
+@functools.cache
+def _device(cupy: Any, number: int) -> Device:
+    return Device(cupy, number)
+
+
+def open_device(number: int | None) -> Device:
+    """CUDA device `number`; by default the usable one with most free memory."""
+    cupy = import_cupy()
+    count = device_count(cupy)
+    if number is not None and not 0 <= number < count:
+        raise BackendError(f"there is no GPU cuda:{number}; CUDA sees {count}")
+    devices = [_device(cupy, n) for n in (range(count) if number is None else [number])]
+    if len(devices) > 1:
+        devices.sort(key=Device.free_before_starting, reverse=True)
+    refusals: dict[str, BackendError] = {}
+    for device in devices:
+        try:
+            device.start()
+        except BackendError as error:
+            refusals[str(error)] = error
+        else:
+            return device
+    raise BackendError("; ".join(refusals)) from next(iter(refusals.values()))

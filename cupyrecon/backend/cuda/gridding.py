@@ -1,0 +1,142 @@
+"""Gridding on the device, by cuFINUFFT."""
+
+import functools
+import logging
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cupyrecon.backend.cuda.library import LibraryBackend
+from cupyrecon.backend.fft_lengths import toeplitz_shape
+from cupyrecon.backend.gridding import Gridding, accuracy, lag_window
+from cupyrecon.backend.terms import Array, HostArray, Shape, real_dtype
+
+log = logging.getLogger("cupyrecon")
+
+_TO_GRID, _TO_SAMPLES = 1, 2  # cuFINUFFT's types
+_GRIDS_AT_ONCE = 8  # it transforms this many of a batch together
+
+
+@functools.cache
+def load_cufinufft(cupy: Any) -> Any:
+    """The module, or else the error that keeps it from loading."""
+    try:
+        # Its wheel looks for CUDA's libraries on the system's path only, and not in other wheels.
+        with suppress(ImportError, RuntimeError):
+            from cuda.pathfinder import load_nvidia_dynamic_lib
+
+            for library in ("cudart", "cufft"):
+                load_nvidia_dynamic_lib(library)
+        import cufinufft
+    except Exception as error:  # not installed, or made for another CUDA
+        log.debug("gridding runs on the host: %s", error)
+        return error
+    return cufinufft
+
+
+def device_bytes(grid: Shape, dtype: DTypeLike, coils: int, samples: int) -> int:
+    """For a frame's samples and coil images, and twice over for cuFINUFFT's fine grids and FFTs."""
+    fine = 2 ** len(grid) * max(min(coils, _GRIDS_AT_ONCE), 2 ** len(grid))
+    elements = (2 * fine + coils) * math.prod(grid) + (2 * coils + 4) * samples
+    return int(elements * np.dtype(dtype).itemsize)
+
+
+class DeviceGridding(Gridding):
+    """One plan serves every frame. With a `fallback`, the host takes over if cuFINUFFT fails, as it
+    does when memory is short: it allocates outside CuPy's pool, and does not say why it failed."""
+
+    home: LibraryBackend
+
+    def __init__(
+        self, home: LibraryBackend, grid: Shape, dtype: DTypeLike, fallback: Gridding | None
+    ) -> None:
+        super().__init__(home, grid, dtype)
+        self._fallback, self._has_failed = fallback, False
+        self._plans: dict[tuple[Any, ...], Any] = {}
+
+    def for_each(self, count: int, work: Callable[[int], object]) -> None:
+        try:
+            for index in range(count):
+                work(index)
+        finally:
+            self._plans.clear()
+            vars(self).pop("_window", None)
+
+    def _transform(
+        self, kind: int, angles: HostArray, values: Array, modes: Shape, **options: Any
+    ) -> Array:
+        """Of `values`, (count, …), in their own precision."""
+        home, rough, key = self.home, options.pop("rough", False), (kind, modes, len(values))
+        if key not in self._plans:
+            self._plans[key] = load_cufinufft(home.xp).Plan(
+                kind,
+                modes,
+                n_trans=len(values),
+                eps=accuracy(modes, values.dtype, rough=rough),
+                isign=1 if kind == _TO_GRID else -1,
+                dtype=values.dtype,
+                gpu_device_id=home.device,
+                gpu_stream=home.xp.cuda.get_current_stream().ptr,
+                **options,
+            )
+        points = home.to_device(np.ascontiguousarray(angles.T, real_dtype(values.dtype)))
+        out = home.xp.empty(
+            (len(values), *(modes if kind == _TO_GRID else [len(angles)])), values.dtype
+        )
+        self._plans[key].setpts(*points)
+        self._plans[key].execute(home.to_device(values), out=out)
+        return out
+
+    def _or_on_host(
+        self, on_device: Callable[[], Array], on_host: Callable[[Gridding], Array]
+    ) -> Array:
+        if not self._has_failed:
+            try:
+                return on_device()
+            except RuntimeError as error:
+                if self._fallback is None:
+                    raise
+                log.info("gridding goes on on the host, as cuFINUFFT failed: %s", error)
+                self._has_failed = True
+                self._plans.clear()
+        assert self._fallback is not None
+        return self.home.to_device(on_host(self._fallback))
+
+    def to_grid(self, angles: HostArray, samples: Array) -> Array:
+        return self._or_on_host(
+            lambda: self._transform(_TO_GRID, angles, samples, self.grid),
+            lambda host: host.to_grid(angles, self.home.to_host(samples)),
+        )
+
+    def to_samples(self, angles: HostArray, images: Array) -> Array:
+        return self._or_on_host(
+            lambda: self._transform(_TO_SAMPLES, angles, images, self.grid),
+            lambda host: host.to_samples(angles, self.home.to_host(images)),
+        )
+
+    @functools.cached_property
+    def _window(self) -> Array:
+        return self.home.to_device(lag_window(self.grid))
+
+    def density(self, angles: HostArray, weights: HostArray) -> HostArray:
+        def overlaps() -> Array:
+            lags, values = self._window.shape, self.home.to_device(weights[None], np.complex64)
+            taps = self._transform(_TO_GRID, angles, values, lags, rough=True)
+            self.home.multiply(self._window, taps, out=taps)
+            return self._transform(_TO_SAMPLES, angles, taps, lags, rough=True)[0]
+
+        found = self._or_on_host(overlaps, lambda host: host.density(angles, weights))
+        return self.home.to_host(found).real
+
+    def spectrum(self, angles: HostArray, weights: HostArray) -> Array:
+        def transformed() -> Array:
+            values = self.home.to_device(weights[None] / math.prod(self.grid), self.dtype)
+            # With this `modeord`, lag 0 comes first, as an FFT takes it.
+            taps = self._transform(_TO_GRID, angles, values, toeplitz_shape(self.grid), modeord=1)
+            return self.home.fft(taps, tuple(range(1, taps.ndim)))[0].real
+
+        return self._or_on_host(transformed, lambda host: host.spectrum(angles, weights))

@@ -1,0 +1,185 @@
+"""Each tuned step beside the library path, on made-up data of the size that a run asks for."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cupyrecon.backend.cuda.verdicts import Verdict
+from cupyrecon.backend.fft_lengths import fast_length, toeplitz_shape
+from cupyrecon.backend.reference import NumpyBackend
+from cupyrecon.backend.steps import Prepared, Steps, allowed_disagreement, disagreement
+from cupyrecon.backend.terms import Shape
+
+if TYPE_CHECKING:
+    from cupyrecon.backend.base import Backend
+    from cupyrecon.backend.cuda.tuned import CudaBackend
+
+DType = np.dtype[Any]
+
+_TIMED_CALLS = 3
+_ELEMENTS_PER_MULTIPROCESSOR = 1 << 14  # enough work that launching is not all that is timed
+_MOST_PADDED_VOXELS = 1 << 21
+_UNTRANSFORMED_SIDE = 24  # such an axis only adds more of the same lines
+_SMALL = (3, 19, 27)  # no multiple of a block or a warp
+
+
+@dataclass(frozen=True)
+class Trial:
+    name: str
+    dtype: DType
+    prepare: Callable[["Backend", int], Prepared]  # on this backend, with about so many elements
+    # Then the other side is NumPy, and nothing is timed. CuPy's own arithmetic is what the step
+    # saves a run from compiling.
+    against_host: bool = False
+
+    @property
+    def step(self) -> str:
+        return f"{self.name}, {self.dtype}"
+
+
+def _sizes(shape: Shape) -> str:
+    return "×".join(map(str, shape))
+
+
+def algebra(dtype: DType) -> Trial:
+    def prepare(backend: "Backend", elements: int) -> Prepared:
+        return Steps(backend, _SMALL, 4, dtype).algebra()
+
+    return Trial("the arithmetic of coil maps and set-up", dtype, prepare, against_host=True)
+
+
+def passes(dtype: DType) -> Trial:
+    def prepare(backend: "Backend", elements: int) -> Prepared:
+        side = math.isqrt(elements // 6) | 1
+        return Steps(backend, (6, side, side + 2), 1, dtype).momentum_passes()
+
+    return Trial("fused passes and sums", dtype, prepare)
+
+
+def blocks(frames: int, block: Shape, dtype: DType, precise: bool) -> Trial:
+    def prepare(backend: "Backend", elements: int) -> Prepared:
+        count = max(2, round((elements / (2 * frames * math.prod(block))) ** (1 / len(block))))
+        grid = tuple(count * side - (side > 1) for side in block)
+        return Steps(backend, (frames, *grid), 1, dtype).bands(2, block, precise=precise)
+
+    precisely = " in double precision" * precise
+    return Trial(f"blocks of {_sizes(block)} over {frames} frames{precisely}", dtype, prepare)
+
+
+def matrices(rows: int, columns: int, dtype: DType, precise: bool) -> Trial:
+    def prepare(backend: "Backend", elements: int) -> Prepared:
+        shape = (max(3, elements // (rows * columns)), rows, columns)
+        return Steps(backend, shape, 1, dtype).stack(precise=precise)
+
+    return Trial(f"matrices of {rows}×{columns}{' in double precision' * precise}", dtype, prepare)
+
+
+def _affordable(grid: Shape, lengths: Shape) -> tuple[Shape, Shape]:
+    """The same transforms on fewer lines; and for a large volume, at a fraction of its size."""
+    pairs = [
+        (size if length > 1 else min(size, _UNTRANSFORMED_SIDE), length)
+        for size, length in zip(grid, lengths, strict=True)
+    ]
+    while math.prod(map(max, pairs)) > _MOST_PADDED_VOXELS:
+        pairs = [(-(-size // 2), fast_length(-(-length // 2))) for size, length in pairs]
+    sizes, padded = zip(*pairs, strict=True)
+    return sizes, padded
+
+
+def convolution(grid: Shape, lengths: Shape, sets: int, order: int | None, dtype: DType) -> Trial:
+    """With no `sets` there are no maps."""
+
+    def prepare(backend: "Backend", elements: int) -> Prepared:
+        sizes, padded = _affordable(grid, lengths)
+        coils = 2 if sets else 1
+        frames = order or max(2, elements // (coils * math.prod(map(max, sizes, padded))))
+        steps = Steps(backend, (frames, *sizes), coils, dtype)
+        return steps.convolution(padded, sets, coupled=order is not None)
+
+    name = f"the normal operator on {_sizes(grid)}, with FFTs of {_sizes(lengths)}"
+    name += {0: ", with no maps", 1: ""}.get(sets, f", with {sets} sets of maps")
+    return Trial(name + (f", for {order} curves" if order else ""), dtype, prepare)
+
+
+def patches(dtype: DType) -> Trial:
+    def prepare(backend: "Backend", elements: int) -> Prepared:
+        side = 27 + math.isqrt(elements // 256)
+        return Steps(backend, (4, side, side + 3), 1, dtype).patch_searches()
+
+    return Trial("searches for patches", dtype, prepare)
+
+
+def gridding(ndim: int, dtype: DType) -> Trial:
+    def prepare(backend: "Backend", elements: int) -> Prepared:
+        side = round((elements / 4 ** (ndim + 1)) ** (1 / ndim))
+        grid = tuple(max(8, side) + axis for axis in range(ndim))
+        return Steps(backend, (2, *grid), 4, dtype).gridding()
+
+    return Trial(f"gridding in {ndim}-D", dtype, prepare)
+
+
+def at_usual_sizes() -> list[Trial]:
+    """Those that `doctor` runs, but for gridding."""
+    single, plane, volume = np.dtype(np.complex64), (256, 256), (24, 48, 48)
+    trials = [algebra(single), passes(single), patches(single)]
+    trials += [blocks(24, (side, side), single, False) for side in (4, 8, 16)]
+    trials += [blocks(40, (16, 16), single, False), blocks(64, (8, 8), single, False)]
+    trials += [blocks(24, (8, 8), single, True), blocks(20, (4, 4, 4), single, False)]
+    trials += [matrices(45, 36, dtype, False) for dtype in (single, np.dtype(np.float32))]
+    convolutions = [
+        (plane, (1, 256), 1, None),
+        ((192, 138), (1, 138), 2, None),
+        (plane, toeplitz_shape(plane), 1, None),
+        ((128, 128), toeplitz_shape((128, 128)), 1, 4),
+        (volume, volume, 1, None),
+        ((64, 64), toeplitz_shape((64, 64)), 0, None),  # as coil maps are fitted
+    ]
+    return trials + [convolution(*sizes, single) for sizes in convolutions]
+
+
+def _seconds(prepared: Prepared, inputs: list[Any], backend: "CudaBackend") -> float:
+    """The least of a few calls, by the device's own clock, which also runs while the host works."""
+    cuda, times = backend.xp.cuda, []
+    for _ in range(_TIMED_CALLS):
+        for array, saved in zip(prepared.changed, inputs, strict=True):
+            array[...] = saved
+        backend.synchronise()
+        start, stop = cuda.Event(), cuda.Event()
+        start.record()
+        prepared.call()
+        stop.record()
+        stop.synchronize()
+        times.append(cuda.get_elapsed_time(start, stop) / 1000)
+    return float(min(times))
+
+
+def _run(trial: Trial, side: "CudaBackend", elements: int) -> tuple[list[Any], float | None]:
+    prepared = trial.prepare(side, elements)
+    inputs = [array.copy() for array in prepared.changed]
+    outputs = prepared.outputs(side)  # this call also compiles and plans
+    return outputs, None if trial.against_host else _seconds(prepared, inputs, side)
+
+
+def judge(trial: Trial, backend: "CudaBackend") -> Verdict:
+    """Running out of memory decides nothing, so that is raised."""
+    elements = backend.gpu.multiprocessors * _ELEMENTS_PER_MULTIPROCESSOR
+    elements = min(elements, max(1 << 10, backend.work_bytes // (8 * trial.dtype.itemsize)))
+    if trial.against_host:
+        host = NumpyBackend()
+        expected, library_seconds = trial.prepare(host, elements).outputs(host), None
+    else:
+        expected, library_seconds = _run(trial, backend.on_path("library"), elements)
+    try:
+        outputs, tuned_seconds = _run(trial, backend.on_path("tuned"), elements)
+    except Exception as error:  # from the compiler, the launch or the kernel
+        if backend.is_out_of_memory(error):
+            raise
+        summary = " ".join(str(error).split())[:200]
+        return Verdict(trial.step, fault=f"fails with {type(error).__name__}: {summary}")
+    error_found = disagreement(outputs, expected)
+    if error_found > allowed_disagreement(trial.dtype):
+        return Verdict(trial.step, fault=f"differs from the library path by {error_found:.1e}")
+    return Verdict(trial.step, None, error_found, tuned_seconds, library_seconds)

@@ -1,0 +1,54 @@
+"""How our own FFTs, on the CPU and the GPU, take a length apart."""
+
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cupyrecon.backend.terms import HostArray, Shape
+
+RADICES = (13, 11, 7, 5, 3, 8, 4, 2)  # those in kernels/cpu/fft.h, in the order they are used
+_STAGE_COST = {2: 8, 3: 9, 4: 10, 5: 12, 7: 17, 8: 15, 11: 26, 13: 32}  # time for each point
+
+
+def radices(length: int) -> list[int]:
+    """The stages of an FFT of `length` points. Larger primes than those in RADICES come first."""
+    stages: list[int] = []
+    for radix in RADICES:
+        while length % radix == 0 and (radix, length) != (8, 16):  # 4 × 4 beats 8 × 2
+            stages.append(radix)
+            length //= radix
+    prime = max(RADICES)
+    while length > 1:
+        prime += 2
+        while length % prime == 0:
+            stages.insert(0, prime)
+            length //= prime
+    return stages
+
+
+def has_small_factors(length: int) -> bool:
+    return all(radix in RADICES for radix in radices(length))
+
+
+def fast_length(least: int) -> int:
+    """The FFT length from `least` up that costs least, by a count of passes over the data."""
+
+    def cost(length: int) -> float:
+        return length * sum(_STAGE_COST.get(radix, math.inf) for radix in radices(length))
+
+    return min(range(least, least + least // 4 + 2), key=cost)
+
+
+def toeplitz_shape(grid: Shape) -> Shape:
+    """The padding at which a circular convolution on `grid` does not wrap."""
+    return tuple(fast_length(2 * size - 1) for size in grid)
+
+
+def output_frequencies(length: int) -> HostArray:
+    """The frequency at each place of an FFT's output, which is in digit-reversed order."""
+    return np.arange(length, dtype=np.int64).reshape(radices(length)[::-1]).T.ravel()
+
+
+def twiddle_factors(length: int, dtype: DTypeLike) -> HostArray:
+    return np.exp(-2j * np.pi * np.arange(length) / length).astype(dtype)

@@ -1,0 +1,128 @@
+"""Nonuniform FFTs between a grid and samples off it. They run only at set-up."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cupyrecon.backend.fft_lengths import toeplitz_shape
+from cupyrecon.backend.terms import Array, HostArray, Shape, real_dtype
+from cupyrecon.resources import in_threads
+
+if TYPE_CHECKING:
+    from cupyrecon.backend.base import Backend
+    from cupyrecon.backend.host import HostBackend
+
+
+def accuracy(modes: Shape, dtype: np.dtype[Any], *, rough: bool) -> float:
+    """The relative error to ask of a transform: what rounding allows, or enough for weights."""
+    attainable = max(100, *modes) * (1e-7 if dtype == np.complex64 else 1e-15)
+    return max(attainable, 3e-3) if rough else attainable
+
+
+def lag_window(grid: Shape) -> HostArray:
+    """The share of the grid's voxel pairs at each lag from −n to n − 1, times the voxels."""
+    slopes = [1 - np.abs(np.arange(-size, size, dtype=np.float32)) / size for size in grid]
+    window: HostArray = functools.reduce(np.multiply.outer, slopes) / np.float32(math.prod(grid))
+    return window
+
+
+class Gridding(ABC):
+    """Transforms for one `grid` and precision. Arrays are `home`'s, unless typed as the host's.
+
+    `angles` are (samples, ndim), in radians per pixel. aᵢ is sample i's row of the unitary DFT.
+    """
+
+    def __init__(self, home: "Backend", grid: Shape, dtype: DTypeLike) -> None:
+        self.home, self.grid, self.dtype = home, grid, np.dtype(dtype)
+
+    @abstractmethod
+    def for_each(self, count: int, work: Callable[[int], object]) -> None:
+        """work(0) to work(count − 1), which call the transforms. Several may run at once."""
+
+    @abstractmethod
+    def to_grid(self, angles: HostArray, samples: Array) -> Array:
+        """Σ samples · exp(i angles · place), from (count, samples) to (count, *grid)."""
+
+    @abstractmethod
+    def to_samples(self, angles: HostArray, images: Array) -> Array:
+        """The adjoint of `to_grid`."""
+
+    @abstractmethod
+    def density(self, angles: HostArray, weights: HostArray) -> HostArray:
+        """Σⱼ weightsⱼ |⟨aᵢ, aⱼ⟩|² for each sample i, to about 1%."""
+
+    @abstractmethod
+    def spectrum(self, angles: HostArray, weights: HostArray) -> Array:
+        """Σ weightsᵢ aᵢᴴ aᵢ as a convolution: its real spectrum, at `toeplitz_shape`."""
+
+
+class HostGridding(Gridding):
+    """By FINUFFT. Threads take whole frames, and share a transform only if `frames` are too few."""
+
+    def __init__(self, home: "HostBackend", grid: Shape, dtype: DTypeLike, frames: int) -> None:
+        super().__init__(home, grid, dtype)
+        self._threads, self._threads_each = home.threads, max(1, home.threads // frames)
+
+    def for_each(self, count: int, work: Callable[[int], object]) -> None:
+        in_threads(work, count, self._threads)
+
+    def _plan(self, angles: HostArray, modes: Shape, count: int = 1, *, rough: bool = False) -> Any:
+        """The map from samples to `modes`; its adjoint is the forward DFT."""
+        import finufft
+
+        dtype = np.dtype(np.complex64) if rough else self.dtype
+        plan = finufft.Plan(
+            1,
+            modes,
+            n_trans=count,
+            eps=accuracy(modes, dtype, rough=rough),
+            isign=1,
+            dtype=dtype,
+            nthreads=self._threads_each,
+            upsampfac=1.25 if rough else 2.0,
+        )
+        plan.setpts(*np.ascontiguousarray(angles.T, real_dtype(dtype)))
+        return plan
+
+    def _lag_plan(self, angles: HostArray, lags: Shape, *, rough: bool) -> tuple[Any, HostArray]:
+        """A plan for half of a point-spread function, which is Hermitian; and each sample's phase.
+
+        Weights times those phases give lags 0 to n − 1 on the last axis, and centred `lags` on
+        the others.
+        """
+        plan = self._plan(angles, (*lags, self.grid[-1]), rough=rough)
+        turns = (self.grid[-1] // 2) * angles[:, -1]
+        # Single precision is several times faster, and exact enough once whole turns are off.
+        turns = (turns - 2 * np.pi * np.rint(turns / (2 * np.pi))).astype(real_dtype(plan.dtype))
+        return plan, np.cos(turns) + 1j * np.sin(turns)
+
+    def to_grid(self, angles: HostArray, samples: Array) -> Array:
+        plan = self._plan(angles, self.grid, len(samples))
+        return plan.execute(np.ascontiguousarray(samples)).reshape(len(samples), *self.grid)
+
+    def to_samples(self, angles: HostArray, images: Array) -> Array:
+        plan = self._plan(angles, self.grid, len(images))
+        return plan.execute_adjoint(np.ascontiguousarray(images)).reshape(len(images), -1)
+
+    @functools.cached_property
+    def _half_window(self) -> HostArray:
+        window = lag_window(self.grid)[..., self.grid[-1] :].copy()
+        window[..., 1:] *= 2  # for the lags that are left out
+        return window
+
+    def density(self, angles: HostArray, weights: HostArray) -> HostArray:
+        plan, phases = self._lag_plan(angles, self._half_window.shape[:-1], rough=True)
+        taps = plan.execute(weights.astype(np.float32) * phases)
+        overlaps = plan.execute_adjoint(taps * self._half_window)
+        return np.asarray((overlaps * phases.conj()).real)
+
+    def spectrum(self, angles: HostArray, weights: HostArray) -> Array:
+        padded, axes = toeplitz_shape(self.grid), tuple(range(len(self.grid)))
+        plan, phases = self._lag_plan(angles, padded[:-1], rough=False)
+        taps = np.fft.ifftshift(plan.execute(weights * phases), axes[:-1])
+        return np.fft.irfftn(taps.conj(), padded, axes) * (math.prod(padded) / math.prod(self.grid))

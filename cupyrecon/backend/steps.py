@@ -1,0 +1,349 @@
+"""Each backend step on made-up data: what trials and `doctor` check, and `bench` times."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.fft_lengths import toeplitz_shape
+from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.tally import Tally, totals
+from cupyrecon.backend.terms import (
+    Array,
+    Differences,
+    HostArray,
+    PatchGroups,
+    PatchSearch,
+    PatchTracking,
+    Shape,
+    Smoothing,
+    Tiling,
+    real_dtype,
+)
+
+_DIFFERENCES = Differences(time_weight=0.7)
+_ABOVE_NOISE = 0.05  # a threshold for `_low_rank`, over √rows + √columns
+_ROUGH = 0.02  # the relative error allowed in the density of samples
+_CURVES = 4  # of a complex basis
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`call` runs a step, which writes to the `changed` arrays and may return more."""
+
+    call: Callable[[], Any]
+    changed: list[Array]
+    comparable: Callable[[list[HostArray]], list[HostArray]] = (
+        list  # what of its outputs must agree
+    )
+
+    def outputs(self, backend: Backend) -> list[HostArray]:
+        returned = self.call()
+        extra = [] if returned is None else returned if isinstance(returned, tuple) else [returned]
+        return self.comparable(
+            [
+                totals([value], backend) if isinstance(value, Tally) else on_host(value).copy()
+                for value in (*self.changed, *extra)
+            ]
+        )
+
+
+class Steps:
+    """The same seeded inputs on any backend. `shape` is (frames, *grid); NAMES need a 2-D grid."""
+
+    NAMES = (
+        "normal_lines",
+        "normal_toeplitz",
+        "normal_volume",
+        "normal_two_sets",
+        "normal_subspace",
+        "fourier_solve",
+        "shrink_blocks",
+        "shrink_bands",
+        "shrink_global",
+        "haar_bands",
+        "gradient_shares",
+        "descend",
+        "extrapolate",
+        "momentum_passes",
+        "differences",
+        "shrink_vectors",
+        "concave_gains",
+        "match_patches",
+        "track_patches",
+        "shrink_patches",
+        "algebra",
+        "gridding",
+    )
+
+    def __init__(self, backend: Backend, shape: Shape, coils: int, dtype: DTypeLike) -> None:
+        self.backend, self.shape, self.grid, self.coils = backend, shape, shape[1:], coils
+        self.dtype, self.rng = np.dtype(dtype), np.random.default_rng(0)
+
+    def prepare(self, name: str) -> Prepared:
+        self.rng = np.random.default_rng(0)
+        prepared: Prepared = getattr(self, name)()
+        return prepared
+
+    def _host_noise(self, *shape: int) -> HostArray:
+        values = self.rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
+        return np.asarray(values if self.dtype.kind == "c" else values.real, self.dtype)
+
+    def _noise(self, *shape: int) -> Array:
+        return self.backend.to_device(self._host_noise(*shape))
+
+    def _uniform(self, *shape: int) -> Array:
+        return self.backend.to_device(0.1 + self.rng.random(shape), real_dtype(self.dtype))
+
+    def _low_rank(self, count: int, rows: int, columns: int) -> HostArray:
+        """Three strong components over weak noise, as in the middle of a reconstruction."""
+        strong = self._host_noise(count, rows, 3) @ self._host_noise(count, 3, columns)
+        return np.asarray(strong + 0.01 * self._host_noise(count, rows, columns))
+
+    def _series(self, *count: int) -> Array:
+        matrices = self._low_rank(math.prod(count), self.shape[0], math.prod(self.grid))
+        return self.backend.to_device(matrices.reshape(*count, *self.shape))
+
+    def convolution(self, padded: Shape, sets: int = 1, *, coupled: bool = False) -> Prepared:
+        """With no `sets` there are no maps."""
+        backend, frames = self.backend, self.shape[0]
+        x, out = (self._noise(frames, max(1, sets), *self.grid) for _ in range(2))
+        spectra = self._uniform(frames**2 if coupled else frames, *padded)
+        maps = self._noise(sets, self.coils, *self.grid) if sets else None
+        if coupled:
+            apply = backend.coupled_convolution(spectra, frames, maps, self.grid)
+        else:
+            apply = backend.convolution(spectra, maps, self.grid)
+        return Prepared(lambda: apply(x, out), [out])
+
+    def _reshaped(self, *shape: int) -> "Steps":
+        return Steps(self.backend, shape, self.coils, self.dtype)
+
+    def normal_lines(self) -> Prepared:
+        return self.convolution((1, self.grid[1]))
+
+    def normal_toeplitz(self) -> Prepared:
+        return self.convolution(toeplitz_shape(self.grid))
+
+    def normal_two_sets(self) -> Prepared:
+        return self.convolution((1, self.grid[1]), sets=2)
+
+    def normal_subspace(self) -> Prepared:
+        steps = self._reshaped(_CURVES, *self.grid)
+        return steps.convolution(toeplitz_shape(self.grid), coupled=True)
+
+    def normal_volume(self) -> Prepared:
+        return self._reshaped(1, *self.shape).convolution(self.shape)
+
+    def fourier_solve(self) -> Prepared:
+        x, out = self._noise(*self.shape), self._noise(*self.shape)
+        apply = self.backend.fourier_solve(self._uniform(*self.shape), self.grid, 0.5, False)
+        return Prepared(lambda: apply(x, out), [out])
+
+    def shrink_blocks(self) -> Prepared:
+        x, tiling = self._series(), Tiling(self.grid, (8, 8), (3, 5))
+        return Prepared(lambda: self.backend.shrink_blocks(x, tiling, 0.5, 0.5), [x])
+
+    def bands(self, count: int, block: Shape, *, precise: bool = False) -> Prepared:
+        bands = self._series(count)
+        tiling = Tiling(self.grid, block, tuple(side // 2 for side in block))
+        threshold = _ABOVE_NOISE * (math.sqrt(self.shape[0]) + math.sqrt(math.prod(block)))
+        thresholds = (1.3 * threshold, threshold)
+        return Prepared(
+            lambda: self.backend.shrink_bands(bands, tiling, thresholds, 0.5, precise=precise),
+            [bands],
+        )
+
+    def shrink_bands(self) -> Prepared:
+        return self._reshaped(self.shape[0], *(n // 2 for n in self.grid)).bands(4, (4, 4))
+
+    def stack(self, *, precise: bool = False) -> Prepared:
+        """Here `shape` is (matrices, rows, columns)."""
+        matrices = self._low_rank(*self.shape)
+        matrices[0] = 0
+        stack = self.backend.to_device(matrices)
+        threshold = _ABOVE_NOISE * sum(map(math.sqrt, self.grid))
+        return Prepared(
+            lambda: self.backend.shrink_singular_values(stack, threshold, 0.5, precise=precise),
+            [stack],
+        )
+
+    def shrink_global(self) -> Prepared:
+        stack = self._series().reshape(1, self.shape[0], -1)
+        return Prepared(lambda: self.backend.shrink_singular_values(stack, 5.0, 0.5), [stack])
+
+    def haar_bands(self) -> Prepared:
+        x = self._noise(*self.shape)
+        bands = self._noise(4, self.shape[0], *(n // 2 for n in self.grid))
+
+        def there_and_back() -> None:
+            self.backend.haar_bands(x, bands, (1, 0))
+            self.backend.haar_bands(x, bands, (0, 1), back=True)
+
+        return Prepared(there_and_back, [x, bands])
+
+    def gradient_shares(self) -> Prepared:
+        x, share = self._noise(*self.shape), self._uniform(*self.shape)
+        return Prepared(
+            lambda: self.backend.gradient_shares(x, share, _DIFFERENCES, 2.0, 1), [share]
+        )
+
+    def descend(self) -> Prepared:
+        x = self._noise(*self.shape)
+        target = self._noise(*self.shape)
+        share = self._uniform(*self.shape)
+        seen = 2 * x
+        return Prepared(
+            lambda: self.backend.descend(x, seen, target, share, _DIFFERENCES, 0.1, 0.9), [seen]
+        )
+
+    def extrapolate(self) -> Prepared:
+        x, previous = self._noise(*self.shape), self._noise(*self.shape)
+        return Prepared(lambda: self.backend.extrapolate(x, previous, 0.8), [previous])
+
+    def momentum_passes(self) -> Prepared:
+        backend, values = self.backend, self._host_noise(*self.shape)
+        x, seen = backend.to_device(values), backend.to_device(4 * values)
+        target, previous, mean = (self._noise(*self.shape) for _ in range(3))
+        share, smoothing = self._uniform(*self.shape), Smoothing(_DIFFERENCES, 0.1, 2.0, 1.0)
+
+        def iterate() -> tuple[Tally, Array]:
+            cost = backend.descend_smoothed(x, seen, target, share, smoothing, 0.9)
+            return cost, backend.advance(seen, previous, 0.8, mean, 0.25)
+
+        return Prepared(iterate, [seen, previous, mean])
+
+    def differences(self) -> Prepared:
+        x, field, out = (self._noise(*self.shape) for _ in range(3))
+
+        def there_and_back() -> None:
+            for axis in range(3):
+                self.backend.difference(x, field, axis, _DIFFERENCES)
+                self.backend.add_difference_adjoint(field, out, axis, _DIFFERENCES)
+
+        return Prepared(there_and_back, [out])
+
+    def shrink_vectors(self) -> Prepared:
+        field = self._noise(3, *self.shape)
+        return Prepared(lambda: self.backend.shrink_vectors(field, 2.0, 0.5), [field])
+
+    def concave_gains(self) -> Prepared:
+        squares = self.backend.power(self._noise(1, *self.shape), 0)
+        return Prepared(lambda: self.backend.concave_gains(squares, 1.0, 0.5, "arctan"), [])
+
+    def _search(self) -> tuple[Array, PatchSearch]:
+        """Whole numbers, so that every backend finds the same distances to the last bit."""
+        (rows, columns), window = self.grid, tuple(min(21, n - 5) for n in self.grid)
+        image = self.backend.to_device(self.rng.integers(0, 100, self.grid), real_dtype(self.dtype))
+        firsts = np.add.outer(
+            np.arange(0, rows - 4 - window[0], 3) * columns,
+            np.arange(0, columns - 4 - window[1], 3),
+        )
+        windows = self.backend.to_device(firsts.ravel(), np.int64)
+        return image, PatchSearch(windows + columns + 1, windows, window, 6, 20)
+
+    def match_patches(self) -> Prepared:
+        image, search = self._search()
+        return Prepared(lambda: self.backend.match_patches(image, search), [])
+
+    def track_patches(self) -> Prepared:
+        picture, (rows, columns) = self.rng.random(self.grid), self.grid
+        frames = [np.roll(picture, (t % 3, -(t % 2)), (0, 1)) for t in range(self.shape[0])]
+        guide = self.backend.to_device(np.array(frames), real_dtype(self.dtype))
+        origins = np.add.outer(np.arange(0, rows - 8, 6) * columns, np.arange(1, columns - 5, 6))
+        tracking = PatchTracking(self.backend.to_device(origins.ravel(), np.int64), 0, 6, 3)
+        return Prepared(lambda: self.backend.track_patches(guide, tracking), [])
+
+    def shrink_patches(self) -> Prepared:
+        backend, (image, search) = self.backend, self._search()
+        groups = PatchGroups.indexed(
+            backend.match_patches(image, search), 6, image.size, backend.xp
+        )
+        total, coverage = 0 * image, 0 * image
+
+        def shrink() -> None:
+            stack, means = backend.gather_patches(image, groups)
+            backend.shrink_singular_values(stack, 200.0, 0)
+            backend.add_patches(total, coverage, stack, means, groups)
+
+        return Prepared(shrink, [total, coverage])
+
+    def patch_searches(self) -> Prepared:
+        """Every step of patches that has a tuned kernel."""
+        backend, (image, search), tracking = self.backend, self._search(), self.track_patches()
+        origins = backend.match_patches(image, search)
+        groups = PatchGroups.indexed(origins, search.side, image.size, backend.xp)
+
+        def search_and_gather() -> tuple[Array, ...]:
+            found = backend.match_patches(image, search)
+            return found, tracking.call(), *backend.gather_patches(image, groups)
+
+        return Prepared(search_and_gather, [])
+
+    def algebra(self) -> Prepared:
+        """Each call of `Algebra`, much as a fit of coil maps makes them."""
+        backend, x, maps = (
+            self.backend,
+            self._noise(*self.shape),
+            self._noise(self.coils, *self.grid),
+        )
+        waves = [self._noise(5, size) for size in self.grid]
+        matrix = self._uniform(7, 25)
+
+        def fit() -> tuple[Array, ...]:
+            images = backend.multiply(maps[:, None], backend.scaled(x, 0.5, self.dtype))
+            matched = backend.multiply(x, images, conjugate=True, sum_axis=1)
+            backend.multiply(
+                backend.inverse_root(backend.power(matched, 0), 0.1), matched, out=matched
+            )
+            top, bottom = backend.inner(maps, matched), backend.inner(maps, maps)
+            backend.add_product(matched, backend.ratio(top, bottom, bottom, 1e-6), maps, -1.0)
+            modes = backend.along_axes(matched, waves).reshape(self.coils, -1)
+            turned = backend.to_device(matched.swapaxes(0, 2))
+            return turned, backend.times_real(modes, matrix.T), backend.inner(x, x, precise=True)
+
+        return Prepared(fit, [])
+
+    def gridding(self) -> Prepared:
+        """Each transform, on points spread evenly."""
+        count = math.prod(self.grid) // 2
+        angles = self.rng.uniform(-np.pi, np.pi, (count, len(self.grid)))
+        gridding = self.backend.gridding(self.shape, self.dtype, self.coils, count)
+        samples = gridding.home.to_device(self._host_noise(self.coils, count))
+        weights = (0.1 + self.rng.random(count)).astype(real_dtype(self.dtype))
+        found: dict[int, tuple[Array, ...]] = {}
+
+        def transform(frame: int) -> None:
+            images = gridding.to_grid(angles, samples)
+            found[frame] = (images, gridding.to_samples(angles, images))
+            found[frame] += (gridding.spectrum(angles, weights), gridding.density(angles, weights))
+
+        def transform_all() -> tuple[Array, ...]:
+            gridding.for_each(self.shape[0], transform)
+            return found[0]
+
+        def comparable(outputs: list[HostArray]) -> list[HostArray]:
+            """Only the lags within the grid count; and densities are rough on purpose."""
+            images, sampled, spectrum, density = outputs
+            taps = np.fft.ifftn(spectrum)[np.ix_(*(np.arange(1 - n, n) for n in self.grid))]
+            share = allowed_disagreement(self.dtype) / _ROUGH
+            return [images, sampled, taps, 1 + share * np.log(np.abs(density), dtype=float)]
+
+        return Prepared(transform_all, [], comparable)
+
+
+def disagreement(outputs: list[HostArray], reference: list[HostArray]) -> float:
+    """The largest relative error among the outputs; infinite if any is not a number."""
+    errors = [
+        np.linalg.norm((ours - theirs).ravel()) / np.linalg.norm(theirs.ravel().astype(complex))
+        for ours, theirs in zip(outputs, reference, strict=True)
+    ]
+    return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max())
+
+
+def allowed_disagreement(dtype: DTypeLike) -> float:
+    return 3e-4 if real_dtype(dtype) == np.float32 else 1e-11

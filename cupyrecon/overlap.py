@@ -1,0 +1,56 @@
+"""Keeping a GPU busy: the host reads and prepares the next part while the device solves this one.
+
+A part's calibration may read the other parts of its slice, and files cannot be read from two
+threads. So the next part is begun only once this one iterates.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class ReadAhead(Generic[T]):
+    """read(0) to read(count − 1), for one loop that takes them in turn."""
+
+    def __init__(self, read: Callable[[int], T], count: int) -> None:
+        self._read, self._count = read, count
+        self._reader = ThreadPoolExecutor(1, "cupyrecon-read")
+        self._begun: dict[int, Future[T]] = {}
+
+    def __enter__(self) -> "ReadAhead[T]":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._reader.shutdown()
+
+    def begin(self, number: int) -> None:
+        """Start on it in the background, unless that has been done, or it is past the last."""
+        if number < self._count and number not in self._begun:
+            self._begun[number] = self._reader.submit(self._read, number)
+
+    def take(self, number: int) -> T:
+        """An error in reading is raised here, so not before the earlier parts are done."""
+        return self._begun.pop(number).result() if number in self._begun else self._read(number)
+
+
+class Turns:
+    """For the threads of a worker: one at a time has the files, and one the device."""
+
+    def __init__(self) -> None:
+        self._files, self._device = threading.Lock(), threading.Lock()
+
+    @contextmanager
+    def files(self) -> Iterator[Callable[[], None]]:
+        """Yields a call that gives them up early. Take them before the device, never after."""
+        with ExitStack() as held:
+            held.enter_context(self._files)
+            yield held.close
+
+    @contextmanager
+    def device(self) -> Iterator[None]:
+        with self._device:
+            yield

@@ -1,0 +1,68 @@
+// The arithmetic of set-up. CuPy would compile a kernel for each operation, type and layout.
+#include "cuda/loops.h"
+
+// Points into an array of any strides. They count real numbers, and an element has `parts` of them.
+using Strided = Real;
+
+INLINE Complex element(const Strided* at, Index parts) {
+    return {parts > 0 ? at[0] : Real(1), parts > 1 ? at[1] : Real(0)};
+}
+
+#define FIVE(name) Index name##0, Index name##1, Index name##2, Index name##3, Index name##4
+#define ROW_OF(array) (array + i0 * array##0 + i1 * array##1 + i2 * array##2 + i3 * array##3)
+
+// out (+)= the sum over `terms` of scale * a * b, on five axes. An `a` of no parts is 1.
+KERNEL multiply(Strided* out, const Strided* a, const Strided* b, Index out_parts, Index a_parts,
+                Index b_parts, FIVE(size), Index terms, FIVE(out), FIVE(a), Index a_term, FIVE(b),
+                Index b_term, Index conjugate, Index add, Real scale) {
+    for_each_in_rows(size0 * size1 * size2 * size3, size4, [=](Index row) {
+        const auto [plane, i3] = divide(row, size3);
+        const auto [volume, i2] = divide(plane, size2);
+        const auto [i0, i1] = divide(volume, size1);
+        const Strided *a_row = ROW_OF(a), *b_row = ROW_OF(b);
+        Strided* out_row = ROW_OF(out);
+        return [=](Index i4) {
+            const Strided *left = a_row + i4 * a4, *right = b_row + i4 * b4;
+            Strided* result = out_row + i4 * out4;
+            Complex sum = add ? element(result, out_parts) : Complex{0, 0};
+            ROLLED
+            for (Index term = 0; term < terms; ++term) {
+                const Complex factor = scale * element(left + term * a_term, a_parts);
+                sum = sum + (conjugate ? conj(factor) : factor) * element(right + term * b_term, b_parts);
+            }
+            result[0] = sum.re;
+            if (out_parts > 1) result[1] = sum.im;
+        };
+    });
+}
+
+// Each block's part of the sum of a * b. Misfits nearly cancel, so this is in double precision.
+KERNEL inner_product(const Strided* a, const Strided* b, double* partials, Index count) {
+    double own = 0;
+    for_each(count, [&](Index i) { own += double(a[i] * b[i]); });
+    const double total = block_sum(own);
+    if (threadIdx.x == 0) partials[blockIdx.x] = total;
+}
+
+// One block adds those up.
+KERNEL finish_inner_product(Real* rounded, double* exact, const double* partials, Index count) {
+    double own = 0;
+    for_each(count, [&](Index i) { own += partials[i]; });
+    const double total = block_sum(own);
+    if (threadIdx.x == 0) *rounded = Real(total), *exact = total;
+}
+
+// top / bottom, or 0 if top is at most `share` of the reference.
+KERNEL ratio(Real* out, const Real* top, const Real* bottom, const Real* reference, Real share) {
+    if (own_thread() > 0) return;
+    const Real divisor = *bottom > Real(1e-35) ? *bottom : Real(1e-35);
+    *out = *top <= share * *reference + Real(1e-30) ? Real(0) : *top / divisor;
+}
+
+// out = 1 / max(sqrt(squares), least), or 0 where the square is.
+KERNEL inverse_root(Real* out, const Real* squares, Index count, Real least) {
+    for_each(count, [=](Index i) {
+        const Real root = sqrt(squares[i]);
+        out[i] = root == 0 ? Real(0) : 1 / (root < least ? least : root);
+    });
+}
