@@ -1,5 +1,6 @@
 """How our own FFTs, on the CPU and the GPU, take a length apart."""
 
+import functools
 import math
 
 import numpy as np
@@ -11,7 +12,8 @@ RADICES = (13, 11, 7, 5, 3, 8, 4, 2)  # those in kernels/cpu/fft.h, in the order
 _STAGE_COST = {2: 8, 3: 9, 4: 10, 5: 12, 7: 17, 8: 15, 11: 26, 13: 32}  # time for each point
 
 
-def radices(length: int) -> list[int]:
+@functools.cache
+def radices(length: int) -> Shape:
     """The stages of an FFT of `length` points. Larger primes than those in RADICES come first."""
     stages: list[int] = []
     for radix in RADICES:
@@ -24,7 +26,7 @@ def radices(length: int) -> list[int]:
         while length % prime == 0:
             stages.insert(0, prime)
             length //= prime
-    return stages
+    return tuple(stages)
 
 
 def has_small_factors(length: int) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.backend.cuda.library import THREADS_PER_BLOCK, LibraryBackend
+from cupyrecon.backend.cuda.library import THREADS_PER_BLOCK, LibraryBackend, whole_warps
 from cupyrecon.backend.fft_lengths import output_frequencies, radices, twiddle_factors
 from cupyrecon.backend.launched import maps_by_coil, typed_arguments
 from cupyrecon.backend.terms import Array, LinearMap, Shape, as_3d, real_dtype
@@ -38,6 +38,13 @@ class Pass:
     @property
     def shared_bytes(self) -> int:
         return self.length * self.pitch * self.itemsize
+
+    @property
+    def threads(self) -> int:
+        """One for each eight points, as a butterfly takes; and for each line, and largest radix."""
+        lines = self.order * self.width
+        wanted = max(lines * self.length // 8, lines, *radices(self.length))
+        return min(THREADS_PER_BLOCK, whole_warps(wanted))
 
     @property
     def tiles(self) -> int:
@@ -151,8 +158,9 @@ class Convolution:
             real,
             typed_arguments("convolve_lines", real, arguments),
             blocks,
-            shared_bytes=own.shared_bytes,
-            flags=("COUPLED",) * self._coupled,
+            own.threads,
+            own.shared_bytes,
+            ("COUPLED",) * self._coupled,
         )
 
     def _add_coils(self, x: Array, out: Array, spectra: Array, coils: slice) -> None:

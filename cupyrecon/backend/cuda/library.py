@@ -16,7 +16,7 @@ from cupyrecon.backend.nvml import GpuReading
 from cupyrecon.backend.reference import NumpyBackend
 from cupyrecon.backend.terms import Array, HostArray, Shape
 
-THREADS_PER_BLOCK = 256
+WARP, THREADS_PER_BLOCK = 32, 256
 MOST_BLOCKS = 1024  # fills the largest GPUs; past it, each thread takes several elements
 MOST_WORK_BYTES = 1 << 30
 HANDLE_BYTES = 64 << 20  # cuBLAS and cuSOLVER each keep up to half of this, outside CuPy's pool
@@ -25,6 +25,10 @@ HANDLE_BYTES = 64 << 20  # cuBLAS and cuSOLVER each keep up to half of this, out
 _EIGENSOLVER_ELEMENTS = 1100
 # What the libraries say when there is no room for a handle or a plan. They mean other things too.
 _MAYBE_MEMORY = re.compile("(CUFFT|CUSOLVER_STATUS)_INTERNAL_ERROR|_STATUS_NOT_INITIALIZED")
+
+
+def whole_warps(threads: int) -> int:
+    return WARP * math.ceil(threads / WARP)
 
 
 def blocks_for(items: int) -> int:

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from cupyrecon.backend.cuda.library import MOST_BLOCKS, THREADS_PER_BLOCK, LibraryBackend
+from cupyrecon.backend.cuda.library import MOST_BLOCKS, THREADS_PER_BLOCK, WARP, LibraryBackend
 from cupyrecon.backend.launched import typed_arguments
 from cupyrecon.backend.terms import Array, PatchSearch, PatchTracking, parts_of, real_dtype
 
-_WARP = 32
 _CHOICE_BYTES = 16  # a candidate's distance and number
 
 
@@ -21,7 +20,7 @@ def match_patches(backend: LibraryBackend, image: Array, search: PatchSearch) ->
     arrays = (distances, image, search.references, search.windows, origins)
     layout = (groups, *search.window, parts_of(image), image.shape[1], search.side, search.members)
     typed = typed_arguments("search_patches", real, (*arrays, *layout))
-    shared_bytes = _CHOICE_BYTES * THREADS_PER_BLOCK // _WARP
+    shared_bytes = _CHOICE_BYTES * THREADS_PER_BLOCK // WARP
     backend.run_blocks("search_patches", real, typed, blocks, shared_bytes=shared_bytes)
     return origins
 
@@ -34,5 +33,5 @@ def track_patches(backend: LibraryBackend, guide: Array, tracking: PatchTracking
     arguments = (guide, tracking.references, origins, *layout, *rule)
     typed = typed_arguments("follow_patches", guide.dtype, arguments)
     look_bytes = side**2 * guide.itemsize
-    backend.run_blocks("follow_patches", guide.dtype, typed, 2 * groups, _WARP, look_bytes)
+    backend.run_blocks("follow_patches", guide.dtype, typed, 2 * groups, WARP, look_bytes)
     return origins

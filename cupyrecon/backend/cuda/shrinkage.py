@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.backend.cuda.library import THREADS_PER_BLOCK, LibraryBackend
+from cupyrecon.backend.cuda.library import THREADS_PER_BLOCK, LibraryBackend, whole_warps
 from cupyrecon.backend.cuda.sums import add_partials
 from cupyrecon.backend.launched import tiling_arguments, typed_arguments
 from cupyrecon.backend.terms import Array, Tiling, real_dtype
@@ -53,7 +53,7 @@ class Launch:
             "GRAM_IN_GLOBAL": not in_shared,
         }
         return cls(
-            threads=min(THREADS_PER_BLOCK, 32 * math.ceil(_THREADS_PER_ROW * order / 32)),
+            threads=min(THREADS_PER_BLOCK, whole_warps(_THREADS_PER_ROW * order)),
             tile_width=width,
             shared_bytes=shared_bytes(width, in_shared),
             global_bytes=gram - in_shared,

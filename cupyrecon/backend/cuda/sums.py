@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from cupyrecon.backend.cuda.library import THREADS_PER_BLOCK, LibraryBackend, blocks_for
+from cupyrecon.backend.cuda.library import THREADS_PER_BLOCK, WARP, LibraryBackend, blocks_for
 from cupyrecon.backend.cuda.source import unit_of
 from cupyrecon.backend.launched import typed_arguments
 from cupyrecon.backend.terms import Array, real_dtype
 
-SUM_SHARED_BYTES = 8 * THREADS_PER_BLOCK // 32  # a double for each warp
+SUM_SHARED_BYTES = 8 * THREADS_PER_BLOCK // WARP  # a double for each warp
 _ITEMS_PER_THREAD = 4  # so that the sum within a block is a small part of its work
 
 
