@@ -53,6 +53,7 @@ def _backend(request):
 ON_A_GPU = [pytest.param(name, marks=pytest.mark.gpu) for name in ("cuda", "cuda library")]
 ACCELERATED = ["cpu", "emulated", "library", *ON_A_GPU]
 backend = pytest.fixture(_backend, params=["numpy", "baseline", *ACCELERATED], name="backend")
+gpu_path = pytest.fixture(_backend, params=ACCELERATED[1:], name="gpu_path")
 accelerated = pytest.fixture(_backend, params=ACCELERATED, name="accelerated")
 
 

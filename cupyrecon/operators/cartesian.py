@@ -58,12 +58,14 @@ class CartesianEncoding(CoilEncoding):
 
         A plain inverse DFT between two of these is the centred one, and nothing has to be moved.
         """
-        phase = None
-        for size in self.grid:
+        phases = {}
+        for size in set(self.grid):
             half_turns = (size // 2) * (2 * np.arange(size) - size // 2) % (2 * size) / size
-            own = self.backend.to_device(np.exp(-1j * np.pi * half_turns), self.dtype)
-            phase = own if phase is None else self.backend.multiply(phase[..., None], own)
-        return phase
+            phases[size] = self.backend.to_device(np.exp(-1j * np.pi * half_turns), self.dtype)
+        product = phases[self.grid[0]]
+        for size in self.grid[1:]:
+            product = self.backend.multiply(product[..., None], phases[size])
+        return product
 
     def adjoint(self, data: Array, gain: float = 1.0) -> Array:
         backend, centring = self.backend, self._centring()

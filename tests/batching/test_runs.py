@@ -244,7 +244,8 @@ def test_each_worker_gets_its_own_gpu(monkeypatch):
     worker.emulation = emulated_gpus()
     worker.emulation.__enter__()
     def named(device):
-        return {"name": os.environ["CUDA_VISIBLE_DEVICES"].encode()}
+        return facts(device) | {"name": os.environ["CUDA_VISIBLE_DEVICES"].encode()}
+    facts = sys.modules["cupy"].cuda.runtime.getDeviceProperties
     sys.modules["cupy"].cuda.runtime.getDeviceProperties = named"""
     in_workers(monkeypatch, action)
     two_gpus = (

@@ -35,9 +35,8 @@ def test_speed_reads_the_gpu_and_fails_when_backends_disagree(
 ):
     install_nvml(monkeypatch, [gpu(0, 1 << 30)])
     monkeypatch.setattr(CpuBackend, "sweep_time", lambda *arguments: None)
-    assert "energy a run" in command(
-        "bench", "--size", "small", "--repeats", 1, "-o", tmp_path, status=1
-    )
+    printed = command("bench", "--size", "small", "--repeats", 1, "-o", tmp_path, status=1)
+    assert all(words in printed for words in ("energy a run", "the GPU's two paths"))
     rows = json.loads((tmp_path / "speed.json").read_text())["rows"]
     assert [row["name"] for row in rows if not row["agrees"]] == ["fourier_solve"]
     assert rows[-1]["results"]["cuda"]["gpu"] == {

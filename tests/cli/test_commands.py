@@ -178,5 +178,7 @@ def test_demo(command):
 def test_doctor_checks_every_backend_and_fails_on_a_mismatch(command, machine, monkeypatch):
     printed = command("doctor")
     assert all(name in printed for name in ("cuda:0", "cpu (", "numpy ("))
+    assert all(name in printed for name in ("over 64 frames", "coil maps", "gridding in 2-D"))
+    assert all(f"{path} path: " in printed for path in ("library", "tuned"))
     monkeypatch.setattr(CpuBackend, "sweep_time", lambda *arguments: None)
     assert "FAILED fourier_solve" in command("doctor", status=1)

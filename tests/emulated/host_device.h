@@ -52,7 +52,7 @@ UNWATCHED OPAQUE static void switch_to(void** from, void** to) {
     if (!__builtin_setjmp(from)) jump(to);
 }
 
-UNWATCHED static void wait_in(State state) {
+UNWATCHED inline static void wait_in(State state) {
     if (!has_fibres) return void(fault = "a thread waits for others, in a launch with no shared memory");
     fibres[threadIdx.x].state = state;
     switch_to(fibres[threadIdx.x].resume, scheduler);

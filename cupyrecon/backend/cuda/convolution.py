@@ -9,9 +9,8 @@ import numpy as np
 from cupyrecon.backend.cuda.library import THREADS_PER_BLOCK, LibraryBackend, whole_warps
 from cupyrecon.backend.fft_lengths import output_frequencies, radices, twiddle_factors
 from cupyrecon.backend.launched import maps_by_coil, typed_arguments
-from cupyrecon.backend.terms import Array, LinearMap, Shape, as_3d, real_dtype
+from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_3d, real_dtype
 
-_MOST_STAGES, _MOST_RADIX = 8, 255  # the radices are passed as the bytes of one integer
 _WIDTHS = (16, 8, 4, 2, 1)
 _ROOMY_BYTES = 24 << 10  # four such blocks share a V100's multiprocessor
 _SECTOR_BYTES = 32  # global memory is read in these, so a narrower tile wastes some of each
@@ -58,8 +57,7 @@ class Pass:
 def _pass_along(
     axis: int, shape: Shape, length: int, order: int, itemsize: int, most_shared: int
 ) -> Pass | None:
-    stages = radices(length)
-    if len(stages) > _MOST_STAGES or max(stages) > _MOST_RADIX or length < shape[axis]:
+    if max(radices(length)) > THREADS_PER_BLOCK or length < shape[axis]:
         return None
     outer, inner = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
     for width in _WIDTHS:
@@ -85,6 +83,16 @@ def passes_for(
         passes.append(found)
         shape[axis] = lengths[axis]
     return passes
+
+
+def _stages(length: int) -> HostArray:
+    """A row for each `Stage` of kernels/cuda/tuned/line_fft.h."""
+    rows, runs = [], 1
+    for radix in radices(length):
+        stride = length // (runs * radix)
+        rows.append((radix, stride, runs, -(-(1 << 31) // stride)))
+        runs *= radix
+    return np.array(rows, np.int64)
 
 
 def _ordered(backend: LibraryBackend, spectra: Array) -> Array:
@@ -121,9 +129,9 @@ class Convolution:
         self._backend, self._passes, self._coupled = backend, passes, order is not None
         self._dtype = np.promote_types(spectra.dtype, np.complex64)
         self._spectra, self._maps = _ordered(backend, spectra), maps_by_coil(backend, maps, grid)
-        self._twiddles = {
-            length: backend.to_device(twiddle_factors(length, self._dtype))
-            for length in {own.length for own in passes}
+        self._ffts = {
+            n: (backend.to_device(twiddle_factors(n, self._dtype)), backend.to_device(_stages(n)))
+            for n in {own.length for own in passes}
         }
         is_shared = len(spectra) == 1 and not self._coupled
         frame_stride = 0 if is_shared else math.prod(spectra.shape[1:])
@@ -143,10 +151,9 @@ class Convolution:
         maps = source if self._maps is None else self._maps[coils]
         sets = 1 if self._maps is None else self._maps.shape[1]
         count, outermost = coils.stop - coils.start, own is self._passes[0]
-        stages = radices(own.length)
-        packed = int.from_bytes(bytes(stages), "little")
+        twiddles, stages = self._ffts[own.length]
         arguments = (
-            *(source, target, maps, spectra, self._twiddles[own.length], packed, len(stages)),
+            *(source, target, maps, spectra, twiddles, stages, len(stages)),
             *(own.outer, own.inner, own.size, own.length, own.width, own.pitch),
             *(out, back, outermost, *self._strides, own.order, self._is_complex),
             *(self._maps is not None, sets, count, coils.start > 0),

@@ -12,9 +12,10 @@ from cupyrecon.backend.launched import tiling_arguments, typed_arguments
 from cupyrecon.backend.terms import Array, Tiling, real_dtype
 
 MOST_ORDER = 256  # of a Gram matrix. The defaults reach 125
+_MOST_ENTRIES = 1 << 20
 _MOST_BLOCKS = 1 << 14
 _MOST_BLOCKS_IN_GLOBAL = 512  # each has a Gram matrix there
-_THREADS_PER_ROW = 4  # eight to each pair of columns in Jacobi's method
+_THREADS_PER_ROW = 4  # Jacobi's method takes half of them, and the products all
 _TILE_WIDTHS = (16, 8, 4)  # a wider tile takes fewer barriers, and more shared memory
 
 
@@ -62,8 +63,9 @@ class Launch:
 
 
 def suits(matrices: int, rows: int, columns: int) -> bool:
-    """One large matrix is work for the whole GPU, and this kernel would give it one block."""
-    return matrices > 1 and min(rows, columns) <= MOST_ORDER
+    """A large matrix is work for the whole GPU, and this kernel would give it one block."""
+    most_entries = _MOST_ENTRIES if matrices > 1 else _MOST_ENTRIES // 16
+    return min(rows, columns) <= MOST_ORDER and rows * columns <= most_entries
 
 
 def shrink_bands(

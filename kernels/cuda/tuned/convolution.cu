@@ -11,36 +11,20 @@
 #include "cuda/tuned/line_fft.h"
 #include "hermitian.h"
 
-// An image is (outer, points, inner), and a line runs along the middle axis. A tile is `width`
-// neighbouring lines, from each of `order` frames.
-struct Tile {
-    int order, width, inner;
-    Index first, all_lines;
+// An image is (outer, points, inner), and a line runs along the middle axis.
+struct Line {
+    int member;  // of the `order` frames
+    Index outer, inner;
+    bool exists;
+};
 
-    struct Line {
-        int member;  // of the `order` frames
-        Index outer, inner;
-        bool exists;
-    };
+// `width` neighbouring lines from the `first` on, from each of `order` frames.
+struct Tile {
+    Index first, width, inner, all_lines;
 
     INLINE Line line(int which) const {
         const Division own = divide(which, width), place = divide(first + own.remainder, inner);
         return {int(own.quotient), place.quotient, place.remainder, first + own.remainder < all_lines};
-    }
-
-    // body(which line, its `Line`) gives the function of that line's points. Threads run along
-    // whichever of points and lines is contiguous in memory.
-    template <class Body>
-    INLINE void for_each_point(int points, Body body) const {
-        const int lines = order * width, sharing = divide(blockDim.x, lines).quotient;
-        const bool along_lines = inner == 1;
-        const Division own = divide(threadIdx.x, along_lines ? sharing : lines);
-        const int which = along_lines ? own.quotient : own.remainder;
-        const int start = along_lines ? own.remainder : own.quotient;
-        if (which >= lines || start >= sharing) return;
-        const auto at_point = body(which, line(which));
-        ROLLED
-        for (int point = start; point < points; point += sharing) at_point(point);
     }
 };
 
@@ -49,7 +33,8 @@ struct Tile {
 // maps (coils, sets, voxels) if `has_maps`; otherwise both ends are (frames, coils, voxels).
 // A line's weights start at frame * frame_stride + (its two outer indices) * (their strides).
 KERNEL convolve_lines(const Complex* source, Complex* target, const Complex* maps,
-                      const Real* spectrum, const Complex* twiddles, Index radices, Index stages,
+                      const Real* spectrum, const Complex* twiddles, const Index* stages,
+                      Index stage_count,
                       Index outer, Index inner, Index size, Index length, Index width, Index pitch,
                       Index out, Index back, Index outermost, Index second_outer,
                       Index first_stride, Index second_stride, Index frame_stride, Index order,
@@ -61,39 +46,51 @@ KERNEL convolve_lines(const Complex* source, Complex* target, const Complex* map
     const Division task = divide(blockIdx.x, divide(all_lines + width - 1, width).quotient);
     const Division image = divide(task.quotient, combines ? 1 : coils);
     const Index first_frame = image.quotient * order, last_coil = combines ? coils - 1 : image.remainder;
-    const Tile tile{int(order), int(width), int(inner), task.remainder * width, all_lines};
+    const Tile tile{task.remainder * width, width, inner, all_lines};
+    const int lines = order * width, workers = divide(blockDim.x, lines).quotient;
+    const Division across = divide(threadIdx.x, lines);
     Complex* points = reinterpret_cast<Complex*>(shared_bytes);
-    const LineFft fft{points, int(length), int(order * width), int(pitch), radices, int(stages), twiddles};
+    const LineFft fft{points, int(length), lines, int(pitch), reinterpret_cast<const Stage*>(stages),
+                      int(stage_count), twiddles, int(across.remainder), int(across.quotient), workers};
 
-    const auto weights_of = [&](Tile::Line line) {
+    // Outside the FFTs, threads run along whichever of points and lines is contiguous in memory.
+    const Division along = divide(threadIdx.x, workers);
+    const int own_line = inner == 1 ? along.quotient : across.remainder;
+    const int own_first = inner == 1 ? along.remainder : across.quotient;
+    const Line line = tile.line(own_line);
+    const auto for_each_point = [&](int count, auto body) {
+        if (own_line >= lines || own_first >= workers) return;
+        ROLLED
+        for (int point = own_first; point < count; point += workers)
+            body(point, points[point * fft.pitch + own_line]);
+    };
+    const auto weights_of = [&](Line line) {
         const Division place = divide(line.outer, second_outer);
         return spectrum + place.quotient * first_stride + place.remainder * second_stride;
     };
 
     ROLLED
     for (Index coil = image.remainder; coil <= last_coil; ++coil) {
-        // Where a line starts within its image, and where that image starts.
-        const auto within = [&](Tile::Line line, Index count) { return line.outer * count * inner + line.inner; };
-        const auto start = [&](Tile::Line line, Index count, bool in_sets) {
-            const Index frame = first_frame + line.member;
-            return (in_sets ? frame * sets : frame * coils + coil) * all_lines * count + within(line, count);
+        // Where this thread's line starts, in an array of images with lines of `count` points.
+        const auto start = [&](Index image, Index count) {
+            return (image * outer + line.outer) * count * inner + line.inner;
         };
+        const Index frame = first_frame + line.member;
+        const Complex* map = maps + start(coil * sets, size);
+        const Complex* from = source + start(encodes ? frame * sets : frame * coils + coil, source_points);
+        Complex* to = target + start(combines ? frame * sets : frame * coils + coil, target_points);
 
-        tile.for_each_point(length, [&](int which, Tile::Line line) {
-            const Complex* from = source + start(line, source_points, encodes);
-            const Complex* map = maps + coil * sets * voxels + within(line, size);
-            const int filled = line.exists ? source_points : 0;
-            return [=](int point) {
-                Complex value{0, 0};
-                if (point < filled && encodes && has_maps) {
-                    ROLLED
-                    for (Index at = point * inner; at < sets * voxels; at += voxels)
-                        value = value + map[at] * from[at];
-                } else if (point < filled) {
-                    value = from[point * inner];
-                }
-                points[point * fft.pitch + which] = out ? value : conj(value);
-            };
+        for_each_point(length, [&](int point, Complex& held) {
+            const bool is_filled = line.exists && point < source_points;
+            Complex value{0, 0};
+            if (is_filled && encodes && has_maps) {
+                ROLLED
+                for (Index at = point * inner; at < sets * voxels; at += voxels)
+                    value = value + map[at] * from[at];
+            } else if (is_filled) {
+                value = from[point * inner];
+            }
+            held = out ? value : conj(value);
         });
         __syncthreads();
 
@@ -101,51 +98,36 @@ KERNEL convolve_lines(const Complex* source, Complex* target, const Complex* map
         for (int going_back = !out; going_back <= back; ++going_back) {
             if (going_back && out) {
 #ifdef COUPLED
-                const auto place = [&](int set, int member) {
-                    const Division own = divide(set, length);
-                    return points + own.remainder * pitch + member * width + own.quotient;
-                };
-                LineFft::mix_sets(width * length, order, place, [&](int set, int member) {
-                    const Division own = divide(set, length);
-                    const Tile::Line line = tile.line(own.quotient);
-                    if (!line.exists) return Complex{0, 0};
-                    const Real* entries = weights_of(line) + own.remainder;
-                    const Complex* values = place(set, 0);
-                    return conj(hermitian_product(
+                LineFft::mix_sets(width * length, order, [&](int set, int member) {
+                    const auto [which, point] = divide(set, length);
+                    const Line mixed = tile.line(which);
+                    if (!mixed.exists) return LineFft::Mixed{};
+                    const Real* entries = weights_of(mixed) + point;
+                    Complex* values = points + point * pitch + which;
+                    const Complex value = hermitian_product(
                         member, order, is_complex != 0,
                         [=](Index entry) { return entries[entry * frame_stride]; },
-                        [=](Index frame) { return values[frame * width]; }));
+                        [=](Index other) { return values[other * width]; });
+                    return LineFft::Mixed{values + member * width, conj(value)};
                 });
 #else
-                tile.for_each_point(length, [&](int which, Tile::Line line) {
-                    const Real* weights = weights_of(line) + first_frame * frame_stride;
-                    return [=](int point) {
-                        Complex& value = points[point * fft.pitch + which];
-                        if (line.exists) value = weights[point] * conj(value);
-                    };
-                });
+                const Real* weights = weights_of(line) + frame * frame_stride;
+                for_each_point(line.exists ? length : 0,
+                               [&](int point, Complex& held) { held = weights[point] * conj(held); });
 #endif
                 __syncthreads();
             }
             fft.transform(going_back);
         }
 
-        tile.for_each_point(target_points, [&](int which, Tile::Line line) {
-            Complex* to = target + start(line, target_points, combines);
-            const Complex* map = maps + coil * sets * voxels + within(line, size);
-            return [=](int point) {
-                if (!line.exists) return;
-                const Complex found = points[point * fft.pitch + which], value = back ? conj(found) : found;
-                if (!combines) {
-                    to[point * inner] = value;
-                    return;
-                }
-                ROLLED
-                for (Index at = point * inner; at < sets * voxels; at += voxels) {
-                    const Complex seen = has_maps ? conj(map[at]) * value : value;
-                    to[at] = add || coil > 0 ? to[at] + seen : seen;
-                }
-            };
+        for_each_point(line.exists ? target_points : 0, [&](int point, Complex held) {
+            const Complex value = back ? conj(held) : held;
+            if (!combines) to[point * inner] = value;
+            ROLLED
+            for (Index at = point * inner; combines && at < sets * voxels; at += voxels) {
+                const Complex seen = has_maps ? conj(map[at]) * value : value;
+                to[at] = add || coil > 0 ? to[at] + seen : seen;
+            }
         });
         __syncthreads();
     }

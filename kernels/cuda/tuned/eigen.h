@@ -26,7 +26,7 @@ INLINE ComplexOf<T> lane_sum(ComplexOf<T> a) {
 // An Entry is a Work, or a complex number of two.
 template <class Work, class Entry>
 struct BlockEigensolver {
-    static constexpr int LANES = 8;  // threads to a pair of columns
+    static constexpr int LANES = 4;  // threads to a pair of columns
     static constexpr int MOST_SWEEPS = 30;  // five to eight are usual
 
     Entry* matrix;  // column by column

@@ -36,31 +36,38 @@ def test_cupy_has_every_name_and_keyword():
         name for name, _, _ in found
     }
     for name, keywords, _ in found:
-        require_in_cupy(name, keywords)
+        require_in_cupy(name, tuple(keywords))
 
 
 def test_a_wrong_name_or_keyword_would_be_seen():
     with pytest.raises(AttributeError):
         require_in_cupy("linalg.eighs")
     with pytest.raises(AssertionError, match="takes no workers"):
-        require_in_cupy("fft.fftn", ["workers"])
+        require_in_cupy("fft.fftn", ("workers",))
 
 
 def test_the_objects_that_cupy_returns_have_what_the_backend_asks_of_them():
     from cupyx.scipy import fft
 
-    source = inspect.getsource(cupyrecon.backend.cuda)
+    package = Path(cupyrecon.__file__).parent / "backend" / "cuda"
+    source = "".join(file.read_text() for file in package.glob("*.py"))
     owners = {
         r"Device\([\w.]+\)\.(\w+)": cupy.cuda.Device,
         r"pool(?:\(\))?\.(\w+)": cupy.cuda.MemoryPool,
-        r"get_plan_cache\(\)\.(\w+)": cupy.fft._cache.PlanCache,
-        r"get_current_stream\(\)\.(\w+)": cupy.cuda.Stream,
-        r"_module\(.*\)\.(\w+)": cupy.RawModule,
+        r"(?:get_plan_cache\(\)| plans)\.(\w+)": cupy.fft._cache.PlanCache,
+        r"get_current_stream\(\)\.(\w+)": cupy.cuda.Stream.null,
+        r"_modules\[build\]\.(\w+)": cupy.RawModule,
+        r"function\.(\w+) =": cupy.RawKernel,
+        r"\b(?:start|stop)\.(\w+)\(": cupy.cuda.Event,
+        r"[ (]cuda\.(\w+)\(": cupy.cuda,
+        r" cuda\.driver\.(\w+)": cupy.cuda.driver,
+        r" cuda\.runtime\.(\w+)": cupy.cuda.runtime,
     }
     for pattern, owner in owners.items():
         names = re.findall(pattern, source)
         assert names
         assert all(hasattr(owner, name) for name in names), names
+    assert "shared_mem" in cupy.RawKernel.__call__.__doc__
     for transform in (fft.fftn, fft.ifftn):
         inspect.signature(transform).bind("x", axes=(1,), norm="forward", overwrite_x=True)
 

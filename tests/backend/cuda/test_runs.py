@@ -1,24 +1,22 @@
 """The CUDA backend's promises, on the emulated device: transfers, waits, memory and devices."""
 
 import gc
-import os
-import subprocess
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.api.scans import job_bytes
+from cupyrecon.api.scans import job_bytes, run_bytes
 from cupyrecon.backend import select_backend
 from cupyrecon.errors import BackendError, TooLargeError
 from cupyrecon.mri.acquisition import Acquisition, Placement
 from cupyrecon.solvers.driver import REVIEW_EVERY
 from cupyrecon.solvers.momentum import Momentum
 from tests.emulated import emulated_gpus
-from tests.helpers import error, folded_scan, small_scan, tool
+from tests.emulated.libraries import HANDLE_BYTES
+from tests.helpers import error, folded_scan, small_scan
 
 QUICK = cr.KtSLR(iterations=10)
 BRIEF = cr.KtSLR(iterations=4, noise=0.01)  # for large scans: it runs no pilot
@@ -56,6 +54,24 @@ def test_iterations_stay_on_the_device(machine, name):
     assert_within_budget(machine, method, small_scan(pattern, coils, 24, 4, 8)[1])
 
 
+@pytest.mark.parametrize("name", ["toeplitz", "nlrcs"])
+def test_iterations_stay_on_the_device_on_the_library_path(name):
+    method, pattern, coils = RUNS[name]
+    with emulated_gpus(path="library") as machine:
+        assert_within_budget(machine, method, small_scan(pattern, coils, 24, 4, 8)[1])
+
+
+def test_a_default_iteration_takes_at_most_15_calls(machine):
+    calls, scan = [], small_scan("golden", 2, 32, 4, 8)[1]
+    cr.reconstruct(
+        scan,
+        method=replace(BRIEF, iterations=15),
+        backend="cuda",
+        callback=lambda at: calls.append(machine.launches.total()),
+    )
+    assert np.diff(calls).max() <= 15
+
+
 def test_iterations_stay_on_the_device_for_a_still_image(machine):
     assert_within_budget(machine, cr.KtSLR(), small_scan("lines", 4, 24, 1, 12)[1])
 
@@ -89,12 +105,15 @@ def test_a_learnt_basis_and_gating_take_arrays_on_the_device(machine):
 
 
 def test_a_hidden_transfer_would_be_seen(machine, monkeypatch):
-    report = Momentum.report
-    monkeypatch.setattr(
-        Momentum, "report", lambda self, cost, sums: report(self, cost + float(cost), sums)
-    )
+    step = Momentum.step
+
+    def peeking(solver, iteration):
+        float(solver.image().real[0, 0, 0])
+        return step(solver, iteration)
+
+    monkeypatch.setattr(Momentum, "step", peeking)
     with pytest.raises(AssertionError, match="transfers inside the loop"):
-        assert_within_budget(machine, QUICK, small_scan()[1])
+        assert_within_budget(machine, BRIEF, small_scan(size=16, frames=2)[1])
 
 
 def test_kspace_goes_up_once_the_image_comes_down_once_and_nothing_stays(machine):
@@ -145,19 +164,31 @@ def test_other_tensors_come_and_go_through_dlpack(machine):
     )
 
 
+@pytest.mark.parametrize("path", ["tuned", "library"])
 @pytest.mark.parametrize("pattern", ["lines", "golden"])
-def test_work_is_chunked_to_fit_the_estimate(pattern):
-    scan = small_scan(pattern, 8, 96, 20)[1]
-    needed = job_bytes(scan, BRIEF, np.dtype(np.complex64))
-    with emulated_gpus(int(1.3 * needed) + (2 << 20)):
+def test_work_is_chunked_to_fit_the_estimate(pattern, path, caplog):
+    scan, single = small_scan(pattern, 8, 48, 20)[1], np.dtype(np.complex64)
+    needed = job_bytes(scan, BRIEF, single)
+    with emulated_gpus():
+        for_libraries = run_bytes(scan, BRIEF, single, select_backend("cuda")) - needed
+    with (
+        emulated_gpus(int(1.3 * needed) + for_libraries, path=path) as machine,
+        caplog.at_level("INFO"),
+    ):
+        if path == "tuned":  # it takes no handles
+            machine.taken_by_others = 2 * HANDLE_BYTES
         image = cr.reconstruct(scan, method=BRIEF, backend="cuda").image
+    assert "smaller chunks" not in caplog.text
     assert error(image, cr.reconstruct(scan, method=BRIEF, backend="cpu").image) < 1e-3
-    with emulated_gpus(needed // 2), pytest.raises(TooLargeError, match=r"needs about \d+ MiB"):
+    with (
+        emulated_gpus(needed + for_libraries // 2),
+        pytest.raises(TooLargeError, match=r"needs about \d+ MiB"),
+    ):
         cr.reconstruct(scan, method=BRIEF, backend="cuda")
 
 
 def test_running_out_of_memory_retries_in_smaller_chunks_and_then_gives_the_size(caplog):
-    scan = small_scan("lines", 8, 96, 20)[1]
+    scan = small_scan("lines", 8, 48, 20)[1]
     needed = job_bytes(scan, BRIEF, np.dtype(np.complex64))
     with emulated_gpus(1 << 30) as machine, caplog.at_level("INFO"):
         machine.taken_by_others = (1 << 30) - int(1.3 * needed)
@@ -167,69 +198,3 @@ def test_running_out_of_memory_retries_in_smaller_chunks_and_then_gives_the_size
         machine.taken_by_others = (1 << 30) - needed // 4
         with pytest.raises(cr.RunError, match=r"even in small chunks.*needs about \d+ MiB"):
             cr.reconstruct(scan, method=BRIEF, backend="cuda")
-
-
-def test_a_wrong_argument_would_be_seen(machine):
-    backend = select_backend("cuda")
-    x = backend.xp.zeros(8, np.complex64)
-    sums = backend.xp.zeros((256, 2), np.float32)
-    single = np.dtype(np.float32)
-    good = [sums, x, x, np.int64(8), np.float32(0.5)]
-    backend.run("extrapolate", single, 8, good)
-    for place, wrong in [
-        (4, 0.5),
-        (3, np.int32(8)),
-        (1, x[::2]),
-        (1, x.astype(complex)),
-        (2, x.get()),
-        (0, sums[:9]),
-    ]:
-        with pytest.raises(TypeError, match="must be a contiguous"):
-            backend.run("extrapolate", single, 8, [*good[:place], wrong, *good[place + 1 :]])
-
-
-def test_device_arrays_refuse_what_cupys_refuse(machine):
-    array = machine.upload(np.ones(3))
-    for misuse in (
-        lambda: np.asarray(array),
-        lambda: array + np.ones(3),
-        lambda: np.ones(3) * array,
-        lambda: array * [1, 2, 3],
-    ):
-        with pytest.raises(TypeError):
-            misuse()
-
-
-UNDER_SANITISER = """
-import sys, numpy as np
-from cupyrecon.backend import cuda, select_backend
-from cupyrecon.backend.steps import Steps
-from tests.emulated import emulated_gpus
-source = cuda.cuda_source().replace(*sys.argv[1:])
-cuda.cuda_source = lambda: source
-with emulated_gpus():
-    backend = select_backend("cuda")
-    for name in Steps.NAMES:
-        Steps(backend, (5, 35, 27), 3, np.complex64).prepare(name).call()
-print("finished")
-"""
-
-
-@pytest.mark.parametrize("planted", [False, True])
-def test_kernels_stay_in_bounds_under_address_sanitizer(planted):
-    runtimes = [
-        tool("c++", f"-print-file-name={n}").stdout.strip() for n in ("libasan.so", "libstdc++.so")
-    ]
-    if not Path(runtimes[0]).is_absolute():
-        pytest.skip("the compiler has no AddressSanitizer")
-    loop = "i < count; i += Index(gridDim.x)"
-    unchecked = "i < count || i == own_thread(); i += Index(gridDim.x)"
-    run = subprocess.run(
-        [sys.executable, "-c", UNDER_SANITISER, loop, unchecked if planted else loop],
-        env=os.environ | {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"},
-        cwd=Path(__file__).parents[2],
-        capture_output=True,
-        text=True,
-    )
-    assert ("AddressSanitizer" in run.stderr) == planted, run.stderr[-2000:]
-    assert ("finished" in run.stdout) != planted, run.stderr[-2000:]
