@@ -2,48 +2,68 @@
 
 A library call, such as an FFT or a batched eigensolve, counts once, however many kernels it runs.
 Bytes are the sizes of each call's arrays, so an array that is read and written counts once.
+Operations are those of floating point in our own kernels, with a multiply-add as two.
 """
 
 import argparse
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
 
 import cupyrecon as cr
 from cupyrecon.bench.tables import markdown_table
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
-from cupyrecon.resources import format_bytes
+from cupyrecon.resources import format_bytes, usable_threads
 from tests.emulated import emulated_gpus
 
 SPAN = 30  # a whole number of cycles of block sizes and of stopping tests
+CASES = (("golden", 8), ("lines", 8), ("radial", 1))
+# NVIDIA's peak rates for the SXM modules: operations in single precision, and bytes, each second.
+GPUS = {"V100": (15.7e12, 900e9), "A100": (19.5e12, 1555e9), "H100": (67e12, 3350e9)}
+
+
+class EnoughError(Exception):
+    """Ends a run before its checks, which would take the emulator as long again."""
+
+
+def counts(case: tuple[str, int], path: str) -> list[float]:
+    """Calls, bytes, waits and operations, for each iteration of a default run."""
+    scan, totals = simulate(perfusion_phantom(128, 24), case[0], 20, case[1]), []
+    defaults = cr.reconstruct(scan, backend="cpu").params  # which spares the emulator the pilot
+
+    def count(at: cr.Progress) -> None:
+        totals.append((gpu.launches.total(), gpu.bytes_moved, gpu.syncs, gpu.operations))
+        if at.iteration > SPAN:
+            raise EnoughError
+
+    build = "counted" if path == "tuned" else "plain"
+    with emulated_gpus(16 << 30, path=path, build=build) as gpu, suppress(EnoughError):
+        cr.reconstruct(scan, method=defaults, backend="cuda", callback=count)
+    return list(np.subtract(totals[-1], totals[0]) / SPAN)
+
+
+def least_time(operations: float, moved: float, gpu: str) -> str:
+    seconds = np.divide((operations, moved), GPUS[gpu])
+    return f"{1000 * seconds.max():.2g} ms ({('operations', 'bytes')[seconds.argmax()]})"
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    truth, rows = perfusion_phantom(128, 24), []
-    for pattern, coils in (("lines", 8), ("golden", 8), ("radial", 1)):
-        with emulated_gpus(16 << 30) as machine:
-            totals = []
-
-            def count(at: cr.Progress, machine=machine, totals=totals) -> bool:
-                totals.append((machine.launches.total(), machine.bytes_moved, machine.syncs))
-                return at.iteration > SPAN
-
-            cr.reconstruct(simulate(truth, pattern, 20, coils), backend="cuda", callback=count)
-        calls, moved, waits = (
-            (last - first) / SPAN for first, last in zip(totals[0], totals[-1], strict=True)
-        )
-        rows.append(
-            (
-                f"{pattern}, {coils} coil{'s' * (coils > 1)}",
-                f"{calls:.0f}",
-                format_bytes(moved),
-                f"{waits:.1f}",
-            )
-        )
-    print(
-        markdown_table(
-            ("128×128×24, each iteration", "launches and library calls", "bytes", "waits"), rows
-        )
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--path", choices=("tuned", "library"), default="tuned")
+    path = parser.parse_args().path
+    with ProcessPoolExecutor(min(len(CASES), usable_threads())) as pool:
+        found = list(pool.map(partial(counts, path=path), CASES))
+    heads, rows = ["128×128×24, each iteration", "calls", "bytes", "waits"], []
+    if path == "tuned":
+        heads += ["operations", *(f"bound on a {gpu}" for gpu in GPUS)]
+    for (pattern, coils), (calls, moved, waits, operations) in zip(CASES, found, strict=True):
+        row = [f"{pattern}, {coils} coil{'s' * (coils > 1)}", f"{calls:.1f}", format_bytes(moved)]
+        row += [f"{waits:.1f}", f"{operations / 1e9:.2f} G"]
+        rows.append([*row, *(least_time(operations, moved, gpu) for gpu in GPUS)][: len(heads)])
+    print(markdown_table(heads, rows))
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def machine():
         yield emulated
 
 
-def _backend(request):
+def backend_of(request):
     if request.param in ("emulated", "library"):
         request.getfixturevalue("machine")
     try:
@@ -50,11 +50,13 @@ def _backend(request):
         yield chosen
 
 
-ON_A_GPU = [pytest.param(name, marks=pytest.mark.gpu) for name in ("cuda", "cuda library")]
-ACCELERATED = ["cpu", "emulated", "library", *ON_A_GPU]
-backend = pytest.fixture(_backend, params=["numpy", "baseline", *ACCELERATED], name="backend")
-gpu_path = pytest.fixture(_backend, params=ACCELERATED[1:], name="gpu_path")
-accelerated = pytest.fixture(_backend, params=ACCELERATED, name="accelerated")
+HOSTS = ["numpy", "baseline"]
+GPUS = [
+    pytest.param("emulated", marks=pytest.mark.proof),
+    pytest.param("cuda", marks=pytest.mark.gpu),
+]
+backend = pytest.fixture(backend_of, params=[*HOSTS, "cpu", *GPUS], name="backend")
+accelerated = pytest.fixture(backend_of, params=["cpu", *GPUS], name="accelerated")
 
 
 @pytest.fixture

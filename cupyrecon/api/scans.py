@@ -11,7 +11,6 @@ import numpy as np
 
 from cupyrecon.api.run import within_memory
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.fft_lengths import toeplitz_shape
 from cupyrecon.backend.foreign import adopt, on_host
 from cupyrecon.backend.terms import Array, as_sets
 from cupyrecon.calibration import calibrate
@@ -122,7 +121,7 @@ def most_job_bytes(scan: Acquisition, method: Method, dtype: np.dtype[Any]) -> i
 
 def run_bytes(scan: Acquisition, method: Method, dtype: np.dtype[Any], backend: Backend) -> int:
     """`job_bytes`, and what the backend's libraries take for themselves."""
-    transformed = scan.grid if scan.traj is None else toeplitz_shape(scan.grid)
+    transformed = scan.grid if scan.traj is None else [2 * size for size in scan.grid]
     together = scan.order if scan.has_basis else 1
     return job_bytes(scan, method, dtype) + backend.library_bytes((together, *transformed), dtype)
 

@@ -12,32 +12,38 @@ RADICES = (13, 11, 7, 5, 3, 8, 4, 2)  # those in kernels/cpu/fft.h, in the order
 _STAGE_COST = {2: 8, 3: 9, 4: 10, 5: 12, 7: 17, 8: 15, 11: 26, 13: 32}  # time for each point
 
 
-@functools.cache
-def radices(length: int) -> Shape:
-    """The stages of an FFT of `length` points. Larger primes than those in RADICES come first."""
-    stages: list[int] = []
+def _small_stages(length: int) -> tuple[list[int], int]:
+    """Those that RADICES give, and the factor that is left."""
+    stages = []
     for radix in RADICES:
         while length % radix == 0 and (radix, length) != (8, 16):  # 4 × 4 beats 8 × 2
             stages.append(radix)
             length //= radix
-    prime = max(RADICES)
-    while length > 1:
-        prime += 2
-        while length % prime == 0:
-            stages.insert(0, prime)
-            length //= prime
-    return tuple(stages)
+    return stages, length
 
 
 def has_small_factors(length: int) -> bool:
-    return all(radix in RADICES for radix in radices(length))
+    return _small_stages(length)[1] == 1
 
 
+@functools.cache
+def radices(length: int) -> Shape:
+    """The stages of an FFT of `length` points. Larger primes than those in RADICES come first."""
+    stages, left = _small_stages(length)
+    for prime in range(max(RADICES), left + 1, 2):
+        while left % prime == 0:
+            stages.insert(0, prime)
+            left //= prime
+    return tuple(stages)
+
+
+@functools.cache
 def fast_length(least: int) -> int:
     """The FFT length from `least` up that costs least, by a count of passes over the data."""
 
     def cost(length: int) -> float:
-        return length * sum(_STAGE_COST.get(radix, math.inf) for radix in radices(length))
+        stages, left = _small_stages(length)
+        return math.inf if left > 1 else length * sum(_STAGE_COST[radix] for radix in stages)
 
     return min(range(least, least + least // 4 + 2), key=cost)
 

@@ -26,7 +26,9 @@ from cupyrecon.backend.terms import (
 )
 
 _DIFFERENCES = Differences(time_weight=0.7)
-_ABOVE_NOISE = 0.05  # a threshold for `_low_rank`, over √rows + √columns
+# Noise, and a threshold over √rows + √columns that lies among its singular values. Errors in the
+# small ones then show.
+_LOUD, _WITHIN_NOISE = 0.3, 0.2
 _ROUGH = 0.02  # the relative error allowed in the density of samples
 _CURVES = 4  # of a complex basis
 
@@ -99,13 +101,13 @@ class Steps:
     def _uniform(self, *shape: int) -> Array:
         return self.backend.to_device(0.1 + self.rng.random(shape), real_dtype(self.dtype))
 
-    def _low_rank(self, count: int, rows: int, columns: int) -> HostArray:
-        """Three strong components over weak noise, as in the middle of a reconstruction."""
+    def _low_rank(self, count: int, rows: int, columns: int, noise: float) -> HostArray:
+        """Three strong components over `noise`, as in the middle of a reconstruction."""
         strong = self._host_noise(count, rows, 3) @ self._host_noise(count, 3, columns)
-        return np.asarray(strong + 0.01 * self._host_noise(count, rows, columns))
+        return np.asarray(strong + noise * self._host_noise(count, rows, columns))
 
-    def _series(self, *count: int) -> Array:
-        matrices = self._low_rank(math.prod(count), self.shape[0], math.prod(self.grid))
+    def _series(self, *count: int, noise: float = 0.01) -> Array:
+        matrices = self._low_rank(math.prod(count), self.shape[0], math.prod(self.grid), noise)
         return self.backend.to_device(matrices.reshape(*count, *self.shape))
 
     def convolution(self, padded: Shape, sets: int = 1, *, coupled: bool = False) -> Prepared:
@@ -149,9 +151,9 @@ class Steps:
         return Prepared(lambda: self.backend.shrink_blocks(x, tiling, 0.5, 0.5), [x])
 
     def bands(self, count: int, block: Shape, *, precise: bool = False) -> Prepared:
-        bands = self._series(count)
+        bands = self._series(count, noise=_LOUD)
         tiling = Tiling(self.grid, block, tuple(side // 2 for side in block))
-        threshold = _ABOVE_NOISE * (math.sqrt(self.shape[0]) + math.sqrt(math.prod(block)))
+        threshold = _WITHIN_NOISE * (math.sqrt(self.shape[0]) + math.sqrt(math.prod(block)))
         thresholds = (1.3 * threshold, threshold)
         return Prepared(
             lambda: self.backend.shrink_bands(bands, tiling, thresholds, 0.5, precise=precise),
@@ -163,10 +165,10 @@ class Steps:
 
     def stack(self, *, precise: bool = False) -> Prepared:
         """Here `shape` is (matrices, rows, columns)."""
-        matrices = self._low_rank(*self.shape)
+        matrices = self._low_rank(self.shape[0], self.shape[1], self.shape[2], _LOUD)
         matrices[0] = 0
         stack = self.backend.to_device(matrices)
-        threshold = _ABOVE_NOISE * sum(map(math.sqrt, self.grid))
+        threshold = _WITHIN_NOISE * sum(map(math.sqrt, self.grid))
         return Prepared(
             lambda: self.backend.shrink_singular_values(stack, threshold, 0.5, precise=precise),
             [stack],

@@ -239,6 +239,7 @@ def test_a_scheduler_and_workers_started_separately_over_tls(monkeypatch):
     assert_undisturbed()
 
 
+@pytest.mark.proof
 def test_each_worker_gets_its_own_gpu(monkeypatch):
     action = """from tests.emulated import emulated_gpus
     worker.emulation = emulated_gpus()

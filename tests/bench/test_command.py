@@ -30,6 +30,7 @@ def test_speed_without_a_gpu_and_a_comparison(command, tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.proof
 def test_speed_reads_the_gpu_and_fails_when_backends_disagree(
     command, tmp_path, machine, monkeypatch
 ):

@@ -175,6 +175,7 @@ def test_demo(command):
         assert picture.width > 512
 
 
+@pytest.mark.proof
 def test_doctor_checks_every_backend_and_fails_on_a_mismatch(command, machine, monkeypatch):
     printed = command("doctor")
     assert all(name in printed for name in ("cuda:0", "cpu (", "numpy ("))

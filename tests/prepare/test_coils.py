@@ -61,6 +61,7 @@ def test_a_coil_of_only_noise_is_left_out_and_named(pattern, maps, loudness):
     assert len(result.sens) == 5
 
 
+@pytest.mark.proof
 def test_coils_are_mixed_on_the_device_that_holds_them(machine):
     scan = small_scan("lines", 16, frames=3)[1]
     result = cr.reconstruct(machine.upload(scan.kspace), method=QUICK)

@@ -46,16 +46,14 @@ def device_bytes(grid: Shape, dtype: DTypeLike, coils: int, samples: int) -> int
 
 
 class DeviceGridding(Gridding):
-    """One plan serves every frame. With a `fallback`, the host takes over if cuFINUFFT fails, as it
-    does when memory is short: it allocates outside CuPy's pool, and does not say why it failed."""
+    """One plan serves every frame. If it `may_fail`, the `host` then takes over. cuFINUFFT fails
+    when memory is short, since it allocates outside CuPy's pool, and it does not say why."""
 
     home: LibraryBackend
 
-    def __init__(
-        self, home: LibraryBackend, grid: Shape, dtype: DTypeLike, fallback: Gridding | None
-    ) -> None:
-        super().__init__(home, grid, dtype)
-        self._fallback, self._has_failed = fallback, False
+    def __init__(self, home: LibraryBackend, host: Gridding, *, may_fail: bool) -> None:
+        super().__init__(home, host.grid, host.dtype)
+        self._host, self._may_fail, self._has_failed = host, may_fail, False
         self._plans: dict[tuple[Any, ...], Any] = {}
 
     def for_each(self, count: int, work: Callable[[int], object]) -> None:
@@ -67,10 +65,17 @@ class DeviceGridding(Gridding):
             vars(self).pop("_window", None)
 
     def _transform(
-        self, kind: int, angles: HostArray, values: Array, modes: Shape, **options: Any
+        self,
+        kind: int,
+        angles: HostArray,
+        values: Array,
+        modes: Shape,
+        *,
+        rough: bool = False,
+        modeord: int = 0,
     ) -> Array:
         """Of `values`, (count, …), in their own precision."""
-        home, rough, key = self.home, options.pop("rough", False), (kind, modes, len(values))
+        home, key = self.home, (kind, modes, len(values), rough, modeord)
         if key not in self._plans:
             self._plans[key] = load_cufinufft(home.xp).Plan(
                 kind,
@@ -81,7 +86,7 @@ class DeviceGridding(Gridding):
                 dtype=values.dtype,
                 gpu_device_id=home.device,
                 gpu_stream=home.xp.cuda.get_current_stream().ptr,
-                **options,
+                modeord=modeord,
             )
         points = home.to_device(np.ascontiguousarray(angles.T, real_dtype(values.dtype)))
         out = home.xp.empty(
@@ -98,13 +103,12 @@ class DeviceGridding(Gridding):
             try:
                 return on_device()
             except RuntimeError as error:
-                if self._fallback is None:
+                if not self._may_fail:
                     raise
-                log.info("gridding goes on on the host, as cuFINUFFT failed: %s", error)
+                log.info("the host takes over gridding, as cuFINUFFT failed: %s", error)
                 self._has_failed = True
                 self._plans.clear()
-        assert self._fallback is not None
-        return self.home.to_device(on_host(self._fallback))
+        return self.home.to_device(on_host(self._host))
 
     def to_grid(self, angles: HostArray, samples: Array) -> Array:
         return self._or_on_host(
@@ -123,6 +127,10 @@ class DeviceGridding(Gridding):
         return self.home.to_device(lag_window(self.grid))
 
     def density(self, angles: HostArray, weights: HostArray) -> HostArray:
+        if self.dtype == np.complex128:
+            # Each library's rough transform errs in its own way, and here that would show.
+            return self._host.density(angles, weights)
+
         def overlaps() -> Array:
             lags, values = self._window.shape, self.home.to_device(weights[None], np.complex64)
             taps = self._transform(_TO_GRID, angles, values, lags, rough=True)

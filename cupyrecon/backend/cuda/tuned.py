@@ -153,10 +153,10 @@ class CudaBackend(LibraryBackend):
         if self.path == "library" or isinstance(load_cufinufft(self.xp), Exception):
             return host
         if self.path == "tuned":
-            return DeviceGridding(self, grid, dtype, None)
+            return DeviceGridding(self, host, may_fail=False)
         fits = device_bytes(grid, dtype, coils, samples) <= 2 * self.work_bytes
         if fits and self._is_tuned(trials.gridding, len(grid), np.dtype(dtype)):
-            return DeviceGridding(self, grid, dtype, host)
+            return DeviceGridding(self, host, may_fail=True)
         return host
 
     # Passes over the image

@@ -9,9 +9,9 @@ import cupyrecon as cr
 from cupyrecon.backend import NumpyBackend, select_backend
 from cupyrecon.backend.cuda import trials
 from cupyrecon.backend.gridding import HostGridding
-from cupyrecon.backend.steps import Steps, disagreement
+from cupyrecon.backend.steps import Steps, allowed_disagreement, disagreement
 from tests.emulated import emulated_gpus
-from tests.helpers import error, small_scan
+from tests.helpers import DTYPES, error, small_scan
 
 METHOD = cr.KtSLR(iterations=2, noise=0.01, block=4, subbands=False)
 
@@ -21,13 +21,14 @@ def miss(scan):
     return error(*images)
 
 
-@pytest.mark.parametrize("grid", [(21,), (12, 9), (7, 8, 9)], ids=str)
-def test_each_transform_agrees_with_the_hosts(machine, grid):
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("grid", [(21,), (12, 9), (16, 16), (7, 8, 9)], ids=str)
+def test_each_transform_agrees_with_the_hosts(machine, grid, dtype):
     ours, hosts = (
-        Steps(b, (2, *grid), 3, np.complex128).gridding().outputs(b)
+        Steps(b, (2, *grid), 3, dtype).gridding().outputs(b)
         for b in (select_backend("cuda"), NumpyBackend())
     )
-    assert disagreement(ours, hosts) < 1e-11
+    assert disagreement(ours, hosts) < allowed_disagreement(dtype)
 
 
 def test_nothing_is_gridded_on_the_host_not_even_for_coil_maps(machine, monkeypatch):

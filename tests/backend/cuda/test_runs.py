@@ -49,6 +49,7 @@ def assert_within_budget(machine, method, scan):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.proof
 def test_iterations_stay_on_the_device(machine, name):
     method, pattern, coils = RUNS[name]
     assert_within_budget(machine, method, small_scan(pattern, coils, 24, 4, 8)[1])
@@ -59,6 +60,21 @@ def test_iterations_stay_on_the_device_on_the_library_path(name):
     method, pattern, coils = RUNS[name]
     with emulated_gpus(path="library") as machine:
         assert_within_budget(machine, method, small_scan(pattern, coils, 24, 4, 8)[1])
+
+
+@pytest.mark.parametrize("name", [*RUNS, "no maps"])
+def test_the_library_path_agrees_with_numpy(name):
+    method, pattern, coils = RUNS.get(name, RUNS["toeplitz"])
+    scan = small_scan(pattern, coils, 17, 3, 12)[1]
+    scan = replace(scan, sens=None) if name == "no maps" else scan
+    options = {"method": replace(method, iterations=4), "precision": "double"}
+    with emulated_gpus(path="library"):
+        ours, reference = (
+            cr.reconstruct(scan, backend=b, **options).image for b in ("cuda", "numpy")
+        )
+    assert error(ours, reference) < (
+        1e-3 if name == "no maps" else 1e-7
+    )  # maps are fitted in single
 
 
 def test_a_default_iteration_takes_at_most_15_calls(machine):
@@ -76,6 +92,7 @@ def test_iterations_stay_on_the_device_for_a_still_image(machine):
     assert_within_budget(machine, cr.KtSLR(), small_scan("lines", 4, 24, 1, 12)[1])
 
 
+@pytest.mark.proof
 def test_iterations_stay_on_the_device_with_two_sets_of_maps(machine):
     kspace = folded_scan()[1][:2]
     scan = Acquisition(kspace, sens=cr.reconstruct(kspace, method=QUICK, backend="cpu").sens)
@@ -85,6 +102,7 @@ def test_iterations_stay_on_the_device_with_two_sets_of_maps(machine):
 
 
 @pytest.mark.parametrize("kind", ["lines", "golden", "two time axes"])
+@pytest.mark.proof
 def test_iterations_stay_on_the_device_with_a_basis_or_two_time_axes(machine, kind):
     truth, scan = small_scan("golden" if kind == "golden" else "lines", 2, 16, 8, 8)
     if kind == "two time axes":
@@ -126,6 +144,7 @@ def test_kspace_goes_up_once_the_image_comes_down_once_and_nothing_stays(machine
         assert machine.used == [0]
 
 
+@pytest.mark.proof
 def test_device_arrays_stay_on_their_own_device():
     scan = small_scan(size=64, frames=24)[1]
     with emulated_gpus(1 << 32, 1 << 30) as machine:
@@ -166,6 +185,7 @@ def test_other_tensors_come_and_go_through_dlpack(machine):
 
 @pytest.mark.parametrize("path", ["tuned", "library"])
 @pytest.mark.parametrize("pattern", ["lines", "golden"])
+@pytest.mark.proof
 def test_work_is_chunked_to_fit_the_estimate(pattern, path, caplog):
     scan, single = small_scan(pattern, 8, 48, 20)[1], np.dtype(np.complex64)
     needed = job_bytes(scan, BRIEF, single)
@@ -187,6 +207,7 @@ def test_work_is_chunked_to_fit_the_estimate(pattern, path, caplog):
         cr.reconstruct(scan, method=BRIEF, backend="cuda")
 
 
+@pytest.mark.proof
 def test_running_out_of_memory_retries_in_smaller_chunks_and_then_gives_the_size(caplog):
     scan = small_scan("lines", 8, 48, 20)[1]
     needed = job_bytes(scan, BRIEF, np.dtype(np.complex64))
