@@ -52,7 +52,7 @@ def launches(most_shared: int) -> Iterator[tuple[str, str, tuple[str, ...], int,
         own = Launch.of(order, 256, SINGLE, False, most_shared)
         yield f"shrinkage, order {order}", "shrink_tiled", own.flags, own.threads, own.shared_bytes
     for side, curves in ((128, 1), (256, 1), (256, 4)):
-        passes = passes_for((side, side), (2 * side, 2 * side), curves, SINGLE, most_shared)
+        passes = passes_for((side, side), (2 * side, 2 * side), 1, curves, SINGLE, most_shared)
         for name, own in list(zip(("outer", "middle"), passes, strict=True))[curves > 1 :]:
             label = f"normal operator, {side}², {name} pass" + f", {curves} curves" * (curves > 1)
             yield (

@@ -12,6 +12,7 @@
 #define __device__
 #define __global__
 #define __shared__
+#define __launch_bounds__(...)
 #define __align__(bytes) __attribute__((aligned(bytes)))
 #define __forceinline__ inline
 #define UNWATCHED __attribute__((no_sanitize("address", "thread")))

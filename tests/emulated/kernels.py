@@ -56,10 +56,10 @@ def _compiled(code, options, build):
         _compile("-shared", "-Wl,-Bsymbolic", f"{partial}.o", "-o", partial)
         Path(f"{partial}.o").unlink()
         partial.replace(library)
-    expanded = _compile(*flags, "-E", "-P", source=code)
+    expanded = _compile(*flags, "-E", "-P", "-D__launch_bounds__(...)=", source=code)
     signatures = {
         name: [tuple(p.replace("const ", "").split()) for p in parameters.split(",")]
-        for name, parameters in re.findall(r'"C" __global__ void (\w+)\(([^)]*)\)', expanded)
+        for name, parameters in re.findall(r'"C" __global__ void\s+(\w+)\(([^)]*)\)', expanded)
     }
     return ctypes.CDLL(str(library)), signatures
 
@@ -118,7 +118,7 @@ class RawKernel:
         machine, name, (blocks,), (threads,) = self.machine, self.name, grid, block
         assert self.loaded_on == machine.current, f"{name} was loaded on another device"
         assert 0 < blocks < 2**31
-        assert 0 < threads <= 1024
+        assert 0 < threads <= 256, "past the kernels' launch bounds"
         assert threads % 32 == 0
         if shared_mem > self._most_shared:
             raise CUDADriverError("CUDA_ERROR_INVALID_VALUE: more shared memory than a block has")

@@ -11,6 +11,7 @@ from cupyrecon.backend.fft_lengths import output_frequencies, radices, twiddle_f
 from cupyrecon.backend.launched import maps_by_coil, typed_arguments
 from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_3d, real_dtype
 
+_MOST_VOXELS = 2**31 - 1  # the kernel counts those of a frame or coil in 32 bits
 _WIDTHS = (16, 8, 4, 2, 1)
 _ROOMY_BYTES = 24 << 10  # four such blocks share a V100's multiprocessor
 _SECTOR_BYTES = 32  # global memory is read in these, so a narrower tile wastes some of each
@@ -70,9 +71,11 @@ def _pass_along(
 
 
 def passes_for(
-    grid: Shape, lengths: Shape, order: int, dtype: np.dtype[Any], most_shared: int
+    grid: Shape, lengths: Shape, sets: int, order: int, dtype: np.dtype[Any], most_shared: int
 ) -> list[Pass]:
-    """One for each axis whose length is not 1; none if any line is beyond the kernel."""
+    """One for each axis whose length is not 1; none if the size is beyond the kernel."""
+    if (sets + 1) * math.prod(map(max, grid, lengths)) > _MOST_VOXELS:
+        return []
     axes = [axis for axis, length in enumerate(lengths) if length > 1]
     shape, passes = list(grid), []
     for axis in axes:

@@ -143,7 +143,7 @@ class CudaBackend(LibraryBackend):
     ) -> LinearMap:
         lengths, dtype = spectra.shape[1:], _complex(spectra)
         sets = 0 if maps is None else len(as_sets(maps, grid))
-        passes = passes_for(grid, lengths, order or 1, dtype, self.gpu.most_shared_bytes)
+        passes = passes_for(grid, lengths, sets, order or 1, dtype, self.gpu.most_shared_bytes)
         if passes and self._is_tuned(trials.convolution, grid, lengths, sets, order, dtype):
             return Convolution(self, passes, spectra, maps, grid, order).plan()
         return super().plan_convolution(spectra, maps, grid, order)

@@ -6,6 +6,9 @@
 // multiplies by the maps as it reads, and the final one as it writes.
 //
 // Option: COUPLED, for a matrix at each frequency that mixes `order` frames.
+#ifndef COUPLED
+#define RESIDENT_BLOCKS 3
+#endif
 #include "cuda/loops.h"
 
 #include "cuda/tuned/line_fft.h"
@@ -14,17 +17,18 @@
 // An image is (outer, points, inner), and a line runs along the middle axis.
 struct Line {
     int member;  // of the `order` frames
-    Index outer, inner;
+    int outer, inner;
     bool exists;
 };
 
 // `width` neighbouring lines from the `first` on, from each of `order` frames.
 struct Tile {
-    Index first, width, inner, all_lines;
+    int first, width, inner, all_lines;
 
     INLINE Line line(int which) const {
         const Division own = divide(which, width), place = divide(first + own.remainder, inner);
-        return {int(own.quotient), place.quotient, place.remainder, first + own.remainder < all_lines};
+        return {int(own.quotient), int(place.quotient), int(place.remainder),
+                first + int(own.remainder) < all_lines};
     }
 };
 
@@ -40,13 +44,14 @@ KERNEL convolve_lines(const Complex* source, Complex* target, const Complex* map
                       Index first_stride, Index second_stride, Index frame_stride, Index order,
                       Index is_complex, Index has_maps, Index sets, Index coils, Index add) {
     const bool encodes = outermost && out, combines = outermost && back;
-    const Index all_lines = outer * inner, voxels = all_lines * size;
-    const Index source_points = out ? size : length, target_points = back ? size : length;
+    // Within one frame or coil, 32 bits are enough, and take half the registers.
+    const int all_lines = outer * inner, voxels = all_lines * size, in_sets = sets * voxels, step = inner;
+    const int source_points = out ? size : length, target_points = back ? size : length;
     // A block that combines takes every coil in turn, so that no two write to one voxel.
     const Division task = divide(blockIdx.x, divide(all_lines + width - 1, width).quotient);
     const Division image = divide(task.quotient, combines ? 1 : coils);
-    const Index first_frame = image.quotient * order, last_coil = combines ? coils - 1 : image.remainder;
-    const Tile tile{task.remainder * width, width, inner, all_lines};
+    const int first_frame = image.quotient * order, last_coil = combines ? coils - 1 : image.remainder;
+    const Tile tile{int(task.remainder * width), int(width), step, all_lines};
     const int lines = order * width, workers = divide(blockDim.x, lines).quotient;
     const Division across = divide(threadIdx.x, lines);
     Complex* points = reinterpret_cast<Complex*>(shared_bytes);
@@ -70,25 +75,26 @@ KERNEL convolve_lines(const Complex* source, Complex* target, const Complex* map
     };
 
     ROLLED
-    for (Index coil = image.remainder; coil <= last_coil; ++coil) {
+    for (int coil = image.remainder; coil <= last_coil; ++coil) {
         // Where this thread's line starts, in an array of images with lines of `count` points.
-        const auto start = [&](Index image, Index count) {
-            return (image * outer + line.outer) * count * inner + line.inner;
+        const auto start = [&](int image, int count) {
+            return Index(image) * (all_lines * count) + (line.outer * count * step + line.inner);
         };
-        const Index frame = first_frame + line.member;
-        const Complex* map = maps + start(coil * sets, size);
-        const Complex* from = source + start(encodes ? frame * sets : frame * coils + coil, source_points);
-        Complex* to = target + start(combines ? frame * sets : frame * coils + coil, target_points);
-
+        const int frame = first_frame + line.member;
+        const auto image_at = [&](bool is_outermost) {
+            return is_outermost ? frame * int(sets) : frame * int(coils) + coil;
+        };
+        const Complex* map = maps + start(coil * int(sets), size);
+        const Complex* from = source + start(image_at(encodes), source_points);
         for_each_point(length, [&](int point, Complex& held) {
             const bool is_filled = line.exists && point < source_points;
             Complex value{0, 0};
             if (is_filled && encodes && has_maps) {
                 ROLLED
-                for (Index at = point * inner; at < sets * voxels; at += voxels)
+                for (int at = point * step; at < in_sets; at += voxels)
                     value = value + map[at] * from[at];
             } else if (is_filled) {
-                value = from[point * inner];
+                value = from[point * step];
             }
             held = out ? value : conj(value);
         });
@@ -120,11 +126,12 @@ KERNEL convolve_lines(const Complex* source, Complex* target, const Complex* map
             fft.transform(going_back);
         }
 
+        Complex* to = target + start(image_at(combines), target_points);
         for_each_point(line.exists ? target_points : 0, [&](int point, Complex held) {
             const Complex value = back ? conj(held) : held;
-            if (!combines) to[point * inner] = value;
+            if (!combines) to[point * step] = value;
             ROLLED
-            for (Index at = point * inner; combines && at < sets * voxels; at += voxels) {
+            for (int at = point * step; combines && at < in_sets; at += voxels) {
                 const Complex seen = has_maps ? conj(map[at]) * value : value;
                 to[at] = add || coil > 0 ? to[at] + seen : seen;
             }

@@ -1,4 +1,5 @@
 // The momentum solver's passes over the image, fused in pairs, and the last step of every sum.
+#define RESIDENT_BLOCKS 4
 #define SUM_IN_BLOCKS
 #include "cuda/loops.h"
 

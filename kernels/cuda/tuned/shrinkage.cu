@@ -4,6 +4,7 @@
 //
 // Options: REAL_ENTRIES; PRECISE, to work in double precision; and GRAM_IN_GLOBAL, for a Gram
 // matrix that does not fit in shared memory.
+#define RESIDENT_BLOCKS 3
 #include "cuda/tuned/eigen.h"
 #include "shrinkage.h"
 #include "tiling.h"
