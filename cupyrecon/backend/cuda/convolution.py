@@ -151,9 +151,11 @@ class Convolution:
         coils: slice,
     ) -> None:
         source, target = ends
-        maps = source if self._maps is None else self._maps[coils]
         sets = 1 if self._maps is None else self._maps.shape[1]
         count, outermost = coils.stop - coils.start, own is self._passes[0]
+        # A pass is given only what it reads.
+        maps = self._maps[coils] if outermost and self._maps is not None else source[:0]
+        spectra = spectra if out and back else spectra[:0]
         twiddles, stages = self._ffts[own.length]
         arguments = (
             *(source, target, maps, spectra, twiddles, stages, len(stages)),
