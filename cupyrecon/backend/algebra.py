@@ -44,6 +44,9 @@ class Algebra:
             return self.xp.multiply(a, b, out=out)
         return (a * b).sum(axis=sum_axis, out=out)
 
+    def conjugate(self, x: Array) -> Array:
+        return self.xp.conjugate(x)
+
     def add_product(self, out: Array, a: Array | float, b: Array, scale: float = 1.0) -> None:
         """out += scale · a · b, where `a` is a scalar or small."""
         factor = scale * a

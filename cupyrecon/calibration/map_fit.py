@@ -93,11 +93,11 @@ class MapFit:
 
     def improve(self, x: Array) -> None:
         """Conjugate gradients on the coefficients times the preconditioner's factor."""
-        backend, times = self.backend, self.backend.times_real
+        backend, times, conjugate = self.backend, self.backend.times_real, self.backend.conjugate(x)
 
         def match(images: Array, maps: Array) -> None:
             """maps = Σ_frames conj(x) · images, for each coil."""
-            backend.multiply(x, images, conjugate=True, sum_axis=1, out=maps)
+            backend.multiply(conjugate, images, sum_axis=1, out=maps)
 
         def groups_of(maps: Array) -> Iterator[slice]:
             return (

@@ -233,6 +233,9 @@ class CudaBackend(LibraryBackend):
         step = functools.partial(algebra.multiply, self) if is_tuned else super().multiply
         return step(a, b, conjugate=conjugate, sum_axis=sum_axis, out=out)
 
+    def conjugate(self, x: Array) -> Array:
+        return self.multiply(x, self.to_device(np.ones((), x.dtype)), conjugate=True)
+
     def add_product(self, out: Array, a: Array | float, b: Array, scale: float = 1.0) -> None:
         if self._has_kernels_for(out, a, b):
             algebra.multiply(self, a, b, out=out, add=True, scale=scale)
