@@ -118,10 +118,8 @@ class Settings:
         keep_maps: bool = False,
     ) -> Result:
         """Results wait until all of a scan's parts are done, so what is not written is dropped."""
-        method, dtype = (
-            as_in(earlier_run(watch.checkpoint), method),
-            complex_dtype(self.running.precision),
-        )
+        method = as_in(earlier_run(watch.checkpoint), method)
+        dtype = complex_dtype(self.running.precision)
         result = reconstruct_prepared(
             part, method, backend, dtype, watch, initial, part.given.kspace
         )

@@ -1,17 +1,14 @@
 """Each backend step on made-up data: what trials and `doctor` check, and `bench` times."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.comparison import Prepared, allowed_disagreement
 from cupyrecon.backend.fft_lengths import toeplitz_shape
-from cupyrecon.backend.foreign import on_host
-from cupyrecon.backend.tally import Tally, totals
+from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import (
     Array,
     Differences,
@@ -31,27 +28,6 @@ _DIFFERENCES = Differences(time_weight=0.7)
 _LOUD, _WITHIN_NOISE = 0.3, 0.2
 _ROUGH = 0.02  # the relative error allowed in the density of samples
 _CURVES = 4  # of a complex basis
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """`call` runs a step, which writes to the `changed` arrays and may return more."""
-
-    call: Callable[[], Any]
-    changed: list[Array]
-    comparable: Callable[[list[HostArray]], list[HostArray]] = (
-        list  # what of its outputs must agree
-    )
-
-    def outputs(self, backend: Backend) -> list[HostArray]:
-        returned = self.call()
-        extra = [] if returned is None else returned if isinstance(returned, tuple) else [returned]
-        return self.comparable(
-            [
-                totals([value], backend) if isinstance(value, Tally) else on_host(value).copy()
-                for value in (*self.changed, *extra)
-            ]
-        )
 
 
 class Steps:
@@ -336,16 +312,3 @@ class Steps:
             return [images, sampled, taps, 1 + share * np.log(np.abs(density), dtype=float)]
 
         return Prepared(transform_all, [], comparable)
-
-
-def disagreement(outputs: list[HostArray], reference: list[HostArray]) -> float:
-    """The largest relative error among the outputs; infinite if any is not a number."""
-    errors = [
-        np.linalg.norm((ours - theirs).ravel()) / np.linalg.norm(theirs.ravel().astype(complex))
-        for ours, theirs in zip(outputs, reference, strict=True)
-    ]
-    return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max())
-
-
-def allowed_disagreement(dtype: DTypeLike) -> float:
-    return 3e-4 if real_dtype(dtype) == np.float32 else 1e-11

@@ -113,6 +113,11 @@ def real_dtype(dtype: DTypeLike) -> np.dtype[Any]:
     return np.dtype(np.dtype(dtype).char.lower())
 
 
+def complex_of(array: Array) -> np.dtype[Any]:
+    """The complex type of its precision."""
+    return np.promote_types(array.dtype, np.complex64)
+
+
 def parts_of(array: Array) -> int:
     """How many real numbers make one element."""
     return 2 if array.dtype.kind == "c" else 1

@@ -69,15 +69,10 @@ def local_cluster(
         serving = {"dashboard": bool(dashboard), "dashboard_address": dashboard or f"{_LOOPBACK}:0"}
         scheduler = {"cls": Scheduler, "options": {"host": _LOOPBACK, "port": 0, **serving}}
         # Memory is rationed by the estimates, so Dask's own limit, which kills workers, is off.
-        shared = {
-            "host": _LOOPBACK,
-            "nthreads": threads,
-            "memory_limit": 0,
-            "local_directory": scratch,
-        }
+        shared = {"host": _LOOPBACK, "memory_limit": 0, "local_directory": scratch}
         shared |= {"dashboard_address": f"{_LOOPBACK}:0", "silence_logs": logging.CRITICAL}
         workers = {
-            i: {"cls": Nanny, "options": {**shared, "env": env}}
+            i: {"cls": Nanny, "options": {**shared, "env": env, "nthreads": threads}}
             for i, env in enumerate(environments)
         }
         cluster = stack.enter_context(

@@ -12,8 +12,9 @@ import numpy as np
 from cupyrecon.api.mri import reconstruct
 from cupyrecon.backend import CpuBackend, usable_backends
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.comparison import allowed_disagreement, disagreement
 from cupyrecon.backend.cuda import CudaBackend
-from cupyrecon.backend.steps import Steps, allowed_disagreement, disagreement
+from cupyrecon.backend.steps import Steps
 from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.bench.data import ser_db
 from cupyrecon.bench.limits import host_limits

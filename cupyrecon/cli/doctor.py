@@ -12,11 +12,12 @@ import cupyrecon
 from cupyrecon.api.mri import reconstruct
 from cupyrecon.backend import NumpyBackend, nvml, usable_backends
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.comparison import allowed_disagreement, disagreement
 from cupyrecon.backend.cuda import CudaBackend, trials
 from cupyrecon.backend.cuda.device import device_count
 from cupyrecon.backend.cuda.gridding import load_cufinufft
 from cupyrecon.backend.cuda.verdicts import Verdict
-from cupyrecon.backend.steps import Steps, allowed_disagreement, disagreement
+from cupyrecon.backend.steps import Steps
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.data import ser_db
 from cupyrecon.errors import BackendError

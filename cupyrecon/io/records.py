@@ -19,7 +19,9 @@ VERSIONS = {RECORD: 1, PARAMETERS: 1}
 
 def software_versions() -> dict[str, str]:
     """Of this package, Python, and the numerical libraries that are in use."""
-    libraries = {name: sys.modules.get(name) for name in ("numpy", "scipy", "finufft", "cupy")}
+    libraries = {
+        name: sys.modules.get(name) for name in ("numpy", "scipy", "finufft", "cupy", "cufinufft")
+    }
     loaded = {
         name: str(getattr(module, "__version__", ""))
         for name, module in libraries.items()

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cupyrecon.backend import CpuBackend, NumpyBackend
-from cupyrecon.backend.steps import Steps, allowed_disagreement, disagreement
+from cupyrecon.backend.comparison import allowed_disagreement, disagreement
+from cupyrecon.backend.steps import Steps
 from cupyrecon.backend.terms import (
     CONCAVE_PENALTIES,
     SECOND_TIME,

@@ -8,6 +8,9 @@
 #include <ucontext.h>
 
 #include <utility>
+#ifdef __SSE2__
+#include <xmmintrin.h>
+#endif
 
 #define __device__
 #define __global__
@@ -123,8 +126,18 @@ UNWATCHED static void run_block(Order order) {
 
 static unsigned long long block_began;
 
+// As CuPy has a GPU do, where the host can.
+struct FlushDenormals {
+#ifdef __SSE2__
+    unsigned saved = _mm_getcsr();
+    FlushDenormals() { _mm_setcsr(saved | 0x8040); }
+    ~FlushDenormals() { _mm_setcsr(saved); }
+#endif
+};
+
 // Returns what went wrong, or null.
 UNWATCHED static const char* launch(unsigned blocks, unsigned threads, unsigned shared, Order order) {
+    const FlushDenormals guard;
     gridDim.x = blocks, blockDim.x = threads, shared_size = shared;
     has_fibres = shared > 0, fault = nullptr;
     Turns block_turns(blocks, order == forwards ? forwards : backwards);

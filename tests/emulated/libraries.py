@@ -88,5 +88,5 @@ def cufinufft(machine):
             self._checked(out, self.dtype)[...] = result.reshape(out.shape)
             machine.note_launch("cufinufft", [data, out])
 
-    module.Plan = Plan
+    module.__version__, module.Plan = "emulated", Plan
     return module

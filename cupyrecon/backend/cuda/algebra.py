@@ -1,19 +1,23 @@
-"""Launching kernels/cuda/tuned/algebra.cu, which does the work of backend/algebra.py."""
+"""The calls of backend/algebra.py, on the kernels of kernels/cuda/tuned/algebra.cu."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from cupyrecon.backend.cuda import trials
+from cupyrecon.backend.cuda.checked import CheckedBackend
 from cupyrecon.backend.cuda.library import LibraryBackend, blocks_for
 from cupyrecon.backend.cuda.sums import SUM_SHARED_BYTES, summing_blocks
-from cupyrecon.backend.terms import Array, Shape, parts_of, real_dtype
+from cupyrecon.backend.terms import Array, Shape, complex_of, parts_of, real_dtype
 
 _AXES = 5  # of the kernel's result: frames, coils and a volume
 
 
-def suits(*operands: Array | float | None) -> bool:
+def _suits(*operands: Array | float | None) -> bool:
     """Whether the arrays among them are all of single precision, or all of double."""
     arrays = [a for a in operands if a is not None and not isinstance(a, float)]
     types = {array.dtype.char.lower() for array in arrays}
@@ -38,7 +42,7 @@ def _merged(axes: Sequence[Shape]) -> list[Shape]:
     return merged
 
 
-def multiply(
+def _multiply(
     backend: LibraryBackend,
     a: Array | float,
     b: Array,
@@ -76,7 +80,7 @@ def multiply(
     return out
 
 
-def inner(backend: LibraryBackend, a: Array, b: Array, *, precise: bool) -> Array:
+def _inner(backend: LibraryBackend, a: Array, b: Array, *, precise: bool) -> Array:
     """Of contiguous arrays of one type."""
     xp, real, count = backend.xp, real_dtype(a.dtype), a.size * parts_of(a)
     partials, blocks = xp.empty(summing_blocks(count), np.float64), summing_blocks(count)
@@ -90,10 +94,85 @@ def inner(backend: LibraryBackend, a: Array, b: Array, *, precise: bool) -> Arra
     return exact if precise else rounded
 
 
-def along_axes(backend: LibraryBackend, array: Array, matrices: Sequence[Array]) -> Array:
+def _along_axes(backend: LibraryBackend, array: Array, matrices: Sequence[Array]) -> Array:
     for axis, matrix in enumerate(matrices, array.ndim - len(matrices)):
         before, after = array.shape[:axis], array.shape[axis + 1 :]
         lines = array.reshape(math.prod(before), 1, -1, math.prod(after))
-        product = multiply(backend, matrix[:, :, None], lines, sum_axis=2)
+        product = _multiply(backend, matrix[:, :, None], lines, sum_axis=2)
         array = product.reshape(*before, len(matrix), *after)
     return array
+
+
+class TunedAlgebra(CheckedBackend):
+    def _has_kernels_for(self, first: Array, *others: Array | float | None) -> bool:
+        return _suits(first, *others) and self._is_tuned(trials.algebra, complex_of(first))
+
+    def to_device(self, array: Array, dtype: DTypeLike | None = None) -> Array:
+        if not isinstance(array, self.xp.ndarray):  # converted here, or CuPy would compile for it
+            return super().to_device(np.asarray(array, dtype, order="C"))
+        is_only_strided = not array.flags.c_contiguous and array.dtype == (dtype or array.dtype)
+        if is_only_strided and self._has_kernels_for(array):
+            return _multiply(self, 1.0, array)
+        return super().to_device(array, dtype)
+
+    def multiply(
+        self,
+        a: Array | float,
+        b: Array,
+        *,
+        conjugate: bool = False,
+        sum_axis: int | None = None,
+        out: Array | None = None,
+    ) -> Array:
+        is_tuned = self._has_kernels_for(b, a, out)
+        step = functools.partial(_multiply, self) if is_tuned else super().multiply
+        return step(a, b, conjugate=conjugate, sum_axis=sum_axis, out=out)
+
+    def conjugate(self, x: Array) -> Array:
+        return self.multiply(x, self.to_device(np.ones((), x.dtype)), conjugate=True)
+
+    def add_product(self, out: Array, a: Array | float, b: Array, scale: float = 1.0) -> None:
+        if self._has_kernels_for(out, a, b):
+            _multiply(self, a, b, out=out, add=True, scale=scale)
+        else:
+            super().add_product(out, a, b, scale)
+
+    def scaled(self, array: Array, gain: float, dtype: DTypeLike) -> Array:
+        if array.dtype == dtype:
+            return self.multiply(float(gain), array)
+        return super().scaled(array, gain, dtype)
+
+    def power(self, x: Array, axis: int) -> Array:
+        if not self._has_kernels_for(x):
+            return super().power(x, axis)
+        out = self.xp.empty(x.shape[:axis] + x.shape[axis + 1 :], real_dtype(x.dtype))
+        return _multiply(self, x, x, conjugate=True, sum_axis=axis, out=out)
+
+    def inner(self, a: Array, b: Array, *, precise: bool = False) -> Array:
+        if a.dtype == b.dtype and self._has_kernels_for(a):
+            return _inner(self, self.to_device(a), self.to_device(b), precise=precise)
+        return super().inner(a, b, precise=precise)
+
+    def ratio(self, top: Array, bottom: Array, reference: Array, negligible: float) -> Array:
+        if not self._has_kernels_for(top, bottom, reference):
+            return super().ratio(top, bottom, reference, negligible)
+        out = self.xp.empty((), top.dtype)
+        self.launch("ratio", 1, out, top, bottom, reference, float(negligible))
+        return out
+
+    def inverse_root(self, squares: Array, least: float) -> Array:
+        if not self._has_kernels_for(squares):
+            return super().inverse_root(squares, least)
+        out = self.xp.empty(squares.shape, squares.dtype)
+        self.launch("inverse_root", out.size, out, self.to_device(squares), out.size, float(least))
+        return out
+
+    def along_axes(self, array: Array, matrices: Sequence[Array]) -> Array:
+        if self._has_kernels_for(array, *matrices):
+            return _along_axes(self, self.to_device(array), matrices)
+        return super().along_axes(array, matrices)
+
+    def times_real(self, rows: Array, matrix: Array) -> Array:
+        if self._has_kernels_for(rows, matrix):
+            return _along_axes(self, self.to_device(rows), [matrix.T])
+        return super().times_real(rows, matrix)

@@ -9,7 +9,15 @@ import numpy as np
 from cupyrecon.backend.cuda.library import THREADS_PER_BLOCK, LibraryBackend, whole_warps
 from cupyrecon.backend.fft_lengths import output_frequencies, radices, twiddle_factors
 from cupyrecon.backend.launched import maps_by_coil, typed_arguments
-from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_3d, real_dtype
+from cupyrecon.backend.terms import (
+    Array,
+    HostArray,
+    LinearMap,
+    Shape,
+    as_3d,
+    complex_of,
+    real_dtype,
+)
 
 _MOST_VOXELS = 2**31 - 1  # the kernel counts those of a frame or coil in 32 bits
 _WIDTHS = (16, 8, 4, 2, 1)
@@ -130,7 +138,7 @@ class Convolution:
         order: int | None,
     ) -> None:
         self._backend, self._passes, self._coupled = backend, passes, order is not None
-        self._dtype = np.promote_types(spectra.dtype, np.complex64)
+        self._dtype = complex_of(spectra)
         self._spectra, self._maps = _ordered(backend, spectra), maps_by_coil(backend, maps, grid)
         self._ffts = {
             n: (backend.to_device(twiddle_factors(n, self._dtype)), backend.to_device(_stages(n)))

@@ -94,10 +94,10 @@ class Device:
         return 0
 
     def start(self) -> None:
-        """Make a context, and compile the kernels that every run needs."""
+        """Make a context, and compile a small kernel that both paths use."""
         try:
             with self.current():
-                self.kernel("multiply", np.dtype(np.float32))
+                self.kernel("haar_bands", np.dtype(np.float32))
         except Exception as error:
             if _TAKEN.search(str(error)):
                 cause = "another process holds it, in exclusive mode"

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cupyrecon.backend.comparison import Prepared, allowed_disagreement, disagreement
 from cupyrecon.backend.cuda.verdicts import Verdict
 from cupyrecon.backend.fft_lengths import fast_length, toeplitz_shape
 from cupyrecon.backend.reference import NumpyBackend
-from cupyrecon.backend.steps import Prepared, Steps, allowed_disagreement, disagreement
+from cupyrecon.backend.steps import Steps
 from cupyrecon.backend.terms import Shape
 
 if TYPE_CHECKING:
     from cupyrecon.backend.base import Backend
-    from cupyrecon.backend.cuda.tuned import CudaBackend
+    from cupyrecon.backend.cuda.checked import CheckedBackend
 
 DType = np.dtype[Any]
 
@@ -78,13 +79,13 @@ def matrices(rows: int, columns: int, dtype: DType, precise: bool) -> Trial:
     return Trial(f"matrices of {rows}×{columns}{' in double precision' * precise}", dtype, prepare)
 
 
-def _affordable(grid: Shape, lengths: Shape) -> tuple[Shape, Shape]:
-    """The same transforms on fewer lines; and for a large volume, at a fraction of its size."""
+def _affordable(grid: Shape, lengths: Shape, order: int) -> tuple[Shape, Shape]:
+    """The same transforms on fewer lines; and for a large volume or basis, at a smaller size."""
     pairs = [
         (size if length > 1 else min(size, _UNTRANSFORMED_SIDE), length)
         for size, length in zip(grid, lengths, strict=True)
     ]
-    while math.prod(map(max, pairs)) > _MOST_PADDED_VOXELS:
+    while math.prod(map(max, pairs)) * max(1, order**2 // 4) > _MOST_PADDED_VOXELS:
         pairs = [(-(-size // 2), fast_length(-(-length // 2))) for size, length in pairs]
     sizes, padded = zip(*pairs, strict=True)
     return sizes, padded
@@ -94,7 +95,7 @@ def convolution(grid: Shape, lengths: Shape, sets: int, order: int | None, dtype
     """With no `sets` there are no maps."""
 
     def prepare(backend: "Backend", elements: int) -> Prepared:
-        sizes, padded = _affordable(grid, lengths)
+        sizes, padded = _affordable(grid, lengths, order or 1)
         coils = 2 if sets else 1
         frames = order or max(2, elements // (coils * math.prod(map(max, sizes, padded))))
         steps = Steps(backend, (frames, *sizes), coils, dtype)
@@ -141,7 +142,7 @@ def at_usual_sizes() -> list[Trial]:
     return trials + [convolution(*sizes, single) for sizes in convolutions]
 
 
-def _seconds(prepared: Prepared, inputs: list[Any], backend: "CudaBackend") -> float:
+def _seconds(prepared: Prepared, inputs: list[Any], backend: "CheckedBackend") -> float:
     """The least of a few calls, by the device's own clock, which also runs while the host works."""
     cuda, times = backend.xp.cuda, []
     for _ in range(_TIMED_CALLS):
@@ -157,14 +158,14 @@ def _seconds(prepared: Prepared, inputs: list[Any], backend: "CudaBackend") -> f
     return float(min(times))
 
 
-def _run(trial: Trial, side: "CudaBackend", elements: int) -> tuple[list[Any], float | None]:
+def _run(trial: Trial, side: "CheckedBackend", elements: int) -> tuple[list[Any], float | None]:
     prepared = trial.prepare(side, elements)
     inputs = [array.copy() for array in prepared.changed]
     outputs = prepared.outputs(side)  # this call also compiles and plans
     return outputs, None if trial.against_host else _seconds(prepared, inputs, side)
 
 
-def judge(trial: Trial, backend: "CudaBackend") -> Verdict:
+def judge(trial: Trial, backend: "CheckedBackend") -> Verdict:
     """Running out of memory decides nothing, so that is raised."""
     elements = backend.gpu.multiprocessors * _ELEMENTS_PER_MULTIPROCESSOR
     elements = min(elements, max(1 << 10, backend.work_bytes // (8 * trial.dtype.itemsize)))
@@ -182,5 +183,5 @@ def judge(trial: Trial, backend: "CudaBackend") -> Verdict:
         return Verdict(trial.step, fault=f"fails with {type(error).__name__}: {summary}")
     error_found = disagreement(outputs, expected)
     if error_found > allowed_disagreement(trial.dtype):
-        return Verdict(trial.step, fault=f"differs from the library path by {error_found:.1e}")
+        return Verdict(trial.step, fault=f"differs from its reference by {error_found:.1e}")
     return Verdict(trial.step, None, error_found, tuned_seconds, library_seconds)

@@ -1,21 +1,17 @@
 """The backend that runs use: a step is tuned where its verdict allows, or else the library's."""
 
-import copy
-import functools
 import math
-import os
-from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cupyrecon.backend.cuda import algebra, patches, shrinkage, sums, trials
+from cupyrecon.backend.cuda import patches, shrinkage, sums, trials
+from cupyrecon.backend.cuda.algebra import TunedAlgebra
 from cupyrecon.backend.cuda.convolution import Convolution, passes_for
 from cupyrecon.backend.cuda.gridding import DeviceGridding, device_bytes, load_cufinufft
 from cupyrecon.backend.cuda.library import LibraryBackend
-from cupyrecon.backend.cuda.verdicts import Verdict, verdicts_for
 from cupyrecon.backend.gridding import Gridding
 from cupyrecon.backend.launched import weighted_lattice
 from cupyrecon.backend.tally import Tally
@@ -29,59 +25,17 @@ from cupyrecon.backend.terms import (
     Smoothing,
     Tiling,
     as_sets,
+    complex_of,
     real_dtype,
 )
-from cupyrecon.errors import BackendError, RunError
 from cupyrecon.resources import usable_threads
 
-PATHS = ("auto", "tuned", "library")
-# A kernel from each unit that a default run needs, in the order that it needs them.
-_TUNED_KERNELS = ("multiply", "convolve_lines", "advance", "shrink_tiled", "haar_bands")
-_LIBRARY_KERNELS = ("encode_coils", "descend", "copy_blocks", "haar_bands")
+# A kernel from each unit that a default run needs, in that order. Starting has compiled one more.
+_TUNED_KERNELS = ("multiply", "convolve_lines", "advance", "shrink_tiled")
+_LIBRARY_KERNELS = ("encode_coils", "descend", "copy_blocks")
 
 
-def _complex(array: Array) -> np.dtype[Any]:
-    return np.promote_types(array.dtype, np.complex64)
-
-
-class CudaBackend(LibraryBackend):
-    def __init__(self, device: int | None = None) -> None:
-        self.path = os.environ.get("CUPYRECON_GPU_PATH", "").strip().lower() or "auto"
-        if self.path not in PATHS:
-            raise BackendError(
-                f"CUPYRECON_GPU_PATH must be one of {', '.join(PATHS)}, not {self.path!r}"
-            )
-        super().__init__(device)
-        self.verdicts = verdicts_for(self.gpu)
-        self._is_tuned_at: dict[tuple[Any, ...], bool] = {}
-
-    def on_path(self, path: str) -> "CudaBackend":
-        """A twin that takes the tuned steps or the library's, whatever the verdicts."""
-        twin = copy.copy(self)
-        twin.path = path
-        return twin
-
-    def judge(self, trial: trials.Trial) -> Verdict:
-        """Run `trial` now, and keep its verdict."""
-        self.verdicts.keep(verdict := trials.judge(trial, self))
-        try:
-            self.synchronise()
-        except RuntimeError as error:  # some faults leave a context unusable
-            raise RunError(
-                f"a tuned GPU step has stopped the device: {error}. Run again, and the library"
-                " path takes its place; or set CUPYRECON_GPU_PATH=library"
-            ) from error
-        return verdict
-
-    def _is_tuned(self, trial_for: Callable[..., trials.Trial], *sizes: Any) -> bool:
-        """Whether to take the tuned step. If it is new to this device, it is tried first."""
-        if self.path != "auto":
-            return self.path == "tuned"
-        if (key := (trial_for, *sizes)) not in self._is_tuned_at:
-            trial = trial_for(*sizes)
-            self._is_tuned_at[key] = (self.verdicts.find(trial.step) or self.judge(trial)).is_tuned
-        return self._is_tuned_at[key]
-
+class CudaBackend(TunedAlgebra):
     def compile_ahead(self, dtype: DTypeLike) -> None:
         kernels = [*(_LIBRARY_KERNELS if self.path == "library" else _TUNED_KERNELS)]
         if self.path == "auto" and not self.verdicts.folder.is_dir():
@@ -141,7 +95,7 @@ class CudaBackend(LibraryBackend):
     def plan_convolution(
         self, spectra: Array, maps: Array | None, grid: Shape, order: int | None
     ) -> LinearMap:
-        lengths, dtype = spectra.shape[1:], _complex(spectra)
+        lengths, dtype = spectra.shape[1:], complex_of(spectra)
         sets = 0 if maps is None else len(as_sets(maps, grid))
         passes = passes_for(grid, lengths, sets, order or 1, dtype, self.gpu.most_shared_bytes)
         if passes and self._is_tuned(trials.convolution, grid, lengths, sets, order, dtype):
@@ -162,7 +116,7 @@ class CudaBackend(LibraryBackend):
     # Passes over the image
 
     def reduce(self, kernel: str, items: int, *arguments: Any) -> Array:
-        if self._is_tuned(trials.passes, _complex(arguments[0])):
+        if self._is_tuned(trials.passes, complex_of(arguments[0])):
             return sums.reduce(self, kernel, items, *arguments)
         return super().reduce(kernel, items, *arguments)
 
@@ -194,90 +148,15 @@ class CudaBackend(LibraryBackend):
     # Patches
 
     def match_patches(self, image: Array, search: PatchSearch) -> Array:
-        if self._is_tuned(trials.patches, _complex(image)):
+        if self._is_tuned(trials.patches, complex_of(image)):
             return patches.match_patches(self, image, search)
         return super().match_patches(image, search)
 
     def track_patches(self, guide: Array, tracking: PatchTracking) -> Array:
-        if self._is_tuned(trials.patches, _complex(guide)):
+        if self._is_tuned(trials.patches, complex_of(guide)):
             return patches.track_patches(self, guide, tracking)
         return super().track_patches(guide, tracking)
 
     def gather_patches(self, image: Array, groups: PatchGroups) -> tuple[Array, Array]:
-        is_tuned = self._is_tuned(trials.patches, _complex(image))
+        is_tuned = self._is_tuned(trials.patches, complex_of(image))
         return self.gather_with("gather_groups" if is_tuned else "gather_patches", image, groups)
-
-    # The arithmetic of set-up
-
-    def _has_kernels_for(self, first: Array, *others: Array | float | None) -> bool:
-        return algebra.suits(first, *others) and self._is_tuned(trials.algebra, _complex(first))
-
-    def to_device(self, array: Array, dtype: DTypeLike | None = None) -> Array:
-        if not isinstance(array, self.xp.ndarray):  # converted here, or CuPy would compile for it
-            return super().to_device(np.asarray(array, dtype, order="C"))
-        is_only_strided = not array.flags.c_contiguous and array.dtype == (dtype or array.dtype)
-        if is_only_strided and self._has_kernels_for(array):
-            return algebra.multiply(self, 1.0, array)
-        return super().to_device(array, dtype)
-
-    def multiply(
-        self,
-        a: Array | float,
-        b: Array,
-        *,
-        conjugate: bool = False,
-        sum_axis: int | None = None,
-        out: Array | None = None,
-    ) -> Array:
-        is_tuned = self._has_kernels_for(b, a, out)
-        step = functools.partial(algebra.multiply, self) if is_tuned else super().multiply
-        return step(a, b, conjugate=conjugate, sum_axis=sum_axis, out=out)
-
-    def conjugate(self, x: Array) -> Array:
-        return self.multiply(x, self.to_device(np.ones((), x.dtype)), conjugate=True)
-
-    def add_product(self, out: Array, a: Array | float, b: Array, scale: float = 1.0) -> None:
-        if self._has_kernels_for(out, a, b):
-            algebra.multiply(self, a, b, out=out, add=True, scale=scale)
-        else:
-            super().add_product(out, a, b, scale)
-
-    def scaled(self, array: Array, gain: float, dtype: DTypeLike) -> Array:
-        if array.dtype == dtype:
-            return self.multiply(float(gain), array)
-        return super().scaled(array, gain, dtype)
-
-    def power(self, x: Array, axis: int) -> Array:
-        if not self._has_kernels_for(x):
-            return super().power(x, axis)
-        out = self.xp.empty(x.shape[:axis] + x.shape[axis + 1 :], real_dtype(x.dtype))
-        return algebra.multiply(self, x, x, conjugate=True, sum_axis=axis, out=out)
-
-    def inner(self, a: Array, b: Array, *, precise: bool = False) -> Array:
-        if a.dtype == b.dtype and self._has_kernels_for(a):
-            return algebra.inner(self, self.to_device(a), self.to_device(b), precise=precise)
-        return super().inner(a, b, precise=precise)
-
-    def ratio(self, top: Array, bottom: Array, reference: Array, negligible: float) -> Array:
-        if not self._has_kernels_for(top, bottom, reference):
-            return super().ratio(top, bottom, reference, negligible)
-        out = self.xp.empty((), top.dtype)
-        self.launch("ratio", 1, out, top, bottom, reference, float(negligible))
-        return out
-
-    def inverse_root(self, squares: Array, least: float) -> Array:
-        if not self._has_kernels_for(squares):
-            return super().inverse_root(squares, least)
-        out = self.xp.empty(squares.shape, squares.dtype)
-        self.launch("inverse_root", out.size, out, self.to_device(squares), out.size, float(least))
-        return out
-
-    def along_axes(self, array: Array, matrices: Sequence[Array]) -> Array:
-        if self._has_kernels_for(array, *matrices):
-            return algebra.along_axes(self, self.to_device(array), matrices)
-        return super().along_axes(array, matrices)
-
-    def times_real(self, rows: Array, matrix: Array) -> Array:
-        if self._has_kernels_for(rows, matrix):
-            return algebra.along_axes(self, self.to_device(rows), [matrix.T])
-        return super().times_real(rows, matrix)

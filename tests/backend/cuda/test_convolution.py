@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from cupyrecon.backend import NumpyBackend, select_backend
-from cupyrecon.backend.steps import Steps, disagreement
+from cupyrecon.backend.comparison import disagreement
+from cupyrecon.backend.steps import Steps
 from tests.emulated import emulated_gpus
 from tests.emulated.machine import P100, V100
 

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from cupyrecon.backend import NumpyBackend, select_backend
+from cupyrecon.backend.comparison import allowed_disagreement, disagreement
 from cupyrecon.backend.cuda.source import kernels_in, unit_source, units
-from cupyrecon.backend.steps import Steps, allowed_disagreement, disagreement
+from cupyrecon.backend.steps import Steps
 from tests.emulated import emulated_gpus
 from tests.emulated.errors import CUDADriverError
 from tests.emulated.kernels import ORDERS

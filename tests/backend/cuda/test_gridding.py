@@ -7,9 +7,10 @@ import pytest
 
 import cupyrecon as cr
 from cupyrecon.backend import NumpyBackend, select_backend
+from cupyrecon.backend.comparison import allowed_disagreement, disagreement
 from cupyrecon.backend.cuda import trials
 from cupyrecon.backend.gridding import HostGridding
-from cupyrecon.backend.steps import Steps, allowed_disagreement, disagreement
+from cupyrecon.backend.steps import Steps
 from tests.emulated import emulated_gpus
 from tests.helpers import DTYPES, error, small_scan
 
