@@ -19,7 +19,13 @@ from cupyrecon.mri.simulation import simulate
 from tests import nvrtc
 from tests.emulated import emulated_gpus
 
-CASES = (("lines", 4, True), ("lines", 4, False), ("golden", 4, False), ("radial", 1, True))
+CASES = (  # pattern, frames, coils, and whether maps are given
+    ("lines", 6, 4, True),
+    ("lines", 6, 4, False),
+    ("golden", 6, 4, False),
+    ("radial", 6, 1, True),
+    ("golden", 1, 4, False),
+)
 ROUNDS, ARCHITECTURE = 5, 80
 
 
@@ -47,9 +53,10 @@ def main() -> None:
     parser.add_argument("--against", default="1c19482", help="a git revision [release 0.1.0]")
     earlier = (earlier_source(parser.parse_args().against), ())
     runs = {}
-    for pattern, coils, has_maps in CASES:
-        scan = simulate(perfusion_phantom(32, 6), pattern, 12, coils)
+    for pattern, frames, coils, has_maps in CASES:
+        scan = simulate(perfusion_phantom(32, frames), pattern, 12 if frames > 1 else 30, coils)
         name = f"{pattern}, {coils} coil{'s' * (coils > 1)}{', no maps' * (not has_maps)}"
+        name += ", still" * (frames == 1)
         for path in ("auto", "tuned"):
             with emulated_gpus(path=path) as gpu:
                 cr.reconstruct(scan if has_maps else replace(scan, sens=None), backend="cuda")

@@ -277,6 +277,13 @@ class Backend(Algebra, ABC):
         """
 
     @abstractmethod
+    def patch_planes(self, image: Array, stack: Array, shift: Shape, *, back: bool = False) -> None:
+        """Square patches over the last two axes, which start at `shift` and wrap around.
+
+        Fills `stack`, (side², …, height // side, width // side); or, going `back`, `image`.
+        """
+
+    @abstractmethod
     def singular_gains(self, squares: Array, threshold: float, p: float) -> tuple[Array, Array]:
         """The gains max(0, 1 − (threshold/σ)^(2−p)) for σ² = `squares`, and the total penalty."""
 

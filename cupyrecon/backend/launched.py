@@ -256,6 +256,10 @@ class KernelBackend(Backend):
         planes = (math.prod(series.shape[:-2]), *series.shape[-2:])
         self.launch("haar_bands", bands.size, series, bands, *planes, *shift, back)
 
+    def patch_planes(self, image: Array, stack: Array, shift: Shape, *, back: bool = False) -> None:
+        layout = (math.prod(image.shape[:-2]), *image.shape[-2:], math.isqrt(len(stack)))
+        self.launch("patch_planes", stack.size, image, stack, *layout, *shift, back)
+
     def singular_gains(self, squares: Array, threshold: float, p: float) -> tuple[Array, Array]:
         size = squares.size
         sums = self.reduce("singular_gains", size, squares, size, float(threshold), float(p))

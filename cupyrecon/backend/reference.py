@@ -254,6 +254,16 @@ class NumpyBackend(HostBackend):
         if back:
             series[...] = np.roll(moved, shift, (-2, -1))
 
+    def patch_planes(self, image: Array, stack: Array, shift: Shape, *, back: bool = False) -> None:
+        side, (rows, columns) = math.isqrt(len(stack)), stack.shape[-2:]
+        moved = np.roll(image, np.negative(shift), (-2, -1))
+        for plane, (y, x) in zip(stack, np.ndindex(side, side), strict=True):
+            pixels = moved[..., y : rows * side : side, x : columns * side : side]
+            source, target = (plane, pixels) if back else (pixels, plane)
+            target[...] = source
+        if back:
+            image[...] = np.roll(moved, shift, (-2, -1))
+
     def singular_gains(self, squares: Array, threshold: float, p: float) -> tuple[Array, Array]:
         removed = _removed(squares, threshold, p)
         penalties = _huber(squares, removed, threshold, p) - removed**2 * squares / 2

@@ -44,6 +44,7 @@ class Steps:
         "shrink_bands",
         "shrink_global",
         "haar_bands",
+        "patch_planes",
         "gradient_shares",
         "descend",
         "extrapolate",
@@ -163,6 +164,16 @@ class Steps:
             self.backend.haar_bands(x, bands, (0, 1), back=True)
 
         return Prepared(there_and_back, [x, bands])
+
+    def patch_planes(self) -> Prepared:
+        image = self._noise(*self.shape)
+        stack = self._noise(16, self.shape[0], *(n // 4 for n in self.grid))
+
+        def there_and_back() -> None:
+            self.backend.patch_planes(image, stack, (7, 2))
+            self.backend.patch_planes(image, stack, (0, 5), back=True)
+
+        return Prepared(there_and_back, [image, stack])
 
     def gradient_shares(self) -> Prepared:
         x, share = self._noise(*self.shape), self._uniform(*self.shape)

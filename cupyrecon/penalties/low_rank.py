@@ -96,19 +96,15 @@ class LowRank(Penalty):
         return self._shrink(series, self.blocks, threshold, count)
 
     def _in_patches(self, series: Array, threshold: float, count: int) -> Tally:
-        xp, (*outer, height, width) = self.backend.xp, series.shape[1:]
+        backend, (*outer, height, width) = self.backend, series.shape[1:]
         side = _PATCH_SIDES[count % len(_PATCH_SIDES)]
-        rows, columns = height // side, width // side
         # Shifts span the image, so that the strip that fills no patch is never in the same place.
-        top, left = _shifted_tiling((height, width), (max(height, width),), count).shift
-        moved = xp.roll(series[0], (-top, -left), (-2, -1))
-        covered = moved[..., : rows * side, : columns * side]
-        split = covered.reshape(-1, rows, side, columns, side).transpose(2, 4, 0, 1, 3)
-        stack = self.backend.to_device(split).reshape(side**2, *outer, rows, columns)
+        shift = _shifted_tiling((height, width), (max(height, width),), count).shift
+        stack = backend.xp.empty((side**2, *outer, height // side, width // side), series.dtype)
+        backend.patch_planes(series[0], stack, shift)
         sides = tuple(max(2, block // max(_PATCH_SIDES)) for block in self.blocks)
         penalty = self._shrink(stack, sides, threshold, count)
-        covered[...] = stack.reshape(split.shape).transpose(2, 3, 0, 4, 1).reshape(covered.shape)
-        series[0] = xp.roll(moved, (top, left), (-2, -1))
+        backend.patch_planes(series[0], stack, shift, back=True)
         return penalty
 
     def _moving(self, series: Array, threshold: float, count: int) -> Tally:

@@ -7,5 +7,6 @@
 #include "haar.h"
 #include "low_rank.h"
 #include "momentum.h"
+#include "patch_planes.h"
 #include "patches.h"
 #include "splitting.h"

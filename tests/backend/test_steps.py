@@ -279,6 +279,13 @@ def test_patches_are_tracked_through_shifts_and_changes_of_contrast(backend):
     assert origins[0].tolist() == [(t * 20 + 7 + y) * 18 + 5 + x for t, (y, x) in enumerate(shifts)]
 
 
+def test_a_patchs_pixels_become_frames(backend):
+    image, stack = noise(2, 7, 9), backend.xp.empty((9, 2, 2, 3), complex)
+    backend.patch_planes(backend.to_device(image), stack, (5, 1))
+    patch = image[1][np.ix_([1, 2, 3], [7, 8, 0])]
+    assert (backend.to_host(stack)[:, 1, 1, 2] == patch.ravel()).all()
+
+
 def test_haar_bands_are_orthogonal(backend):
     series = backend.to_device(original := noise(2, 7, 6))
     series, bands = series.copy(), backend.xp.empty((4, 2, 3, 3), complex)
