@@ -8,9 +8,11 @@ import pytest
 
 from cupyrecon.api.scans import PreparedPart
 from cupyrecon.batching import tasks
+from cupyrecon.batching.cluster import worker_threads
 from cupyrecon.job import Settings
 from cupyrecon.overlap import ReadAhead
 from cupyrecon.solvers.momentum import Momentum
+from tests.emulated.nvml import gpu, install_nvml
 from tests.helpers import error, small_scan
 
 BRIEF = {"iterations": 3, "noise": 0.01, "block": 4}
@@ -90,3 +92,10 @@ def test_an_error_in_reading_ahead_comes_when_that_part_is_taken():
         assert parts.take(0) == 1
         with pytest.raises(ZeroDivisionError):
             parts.take(1)
+
+
+def test_only_a_gpus_worker_has_two_threads(monkeypatch):
+    install_nvml(monkeypatch, [])
+    assert worker_threads({"auto"}) == 1
+    install_nvml(monkeypatch, [gpu(0, 1)])
+    assert [worker_threads({name}) for name in ("auto", "cuda:0", "cpu")] == [2, 2, 1]

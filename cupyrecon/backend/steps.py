@@ -22,6 +22,7 @@ from cupyrecon.backend.terms import (
     real_dtype,
 )
 
+GRIDDED_FRAMES = 8  # enough to share the cost of planning, as a run's do
 _DIFFERENCES = Differences(time_weight=0.7)
 # Noise, and a threshold over √rows + √columns that lies among its singular values. Errors in the
 # small ones then show.
@@ -312,7 +313,7 @@ class Steps:
             found[frame] += (gridding.spectrum(angles, weights), gridding.density(angles, weights))
 
         def transform_all() -> tuple[Array, ...]:
-            gridding.for_each(self.shape[0], transform)
+            gridding.for_each(min(self.shape[0], GRIDDED_FRAMES), transform)
             return found[0]
 
         def comparable(outputs: list[HostArray]) -> list[HostArray]:

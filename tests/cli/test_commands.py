@@ -11,6 +11,9 @@ from PIL import Image
 from scipy.io import loadmat, savemat
 
 from cupyrecon.backend import CpuBackend
+from cupyrecon.backend.cuda import trials
+from cupyrecon.cli import doctor
+from tests.emulated import emulated_gpus
 from tests.helpers import CUPYRECON, error, noise, small_scan
 from tests.io.writers import read_bart
 
@@ -176,10 +179,23 @@ def test_demo(command):
 
 
 @pytest.mark.proof
-def test_doctor_checks_every_backend_and_fails_on_a_mismatch(command, machine, monkeypatch):
+def test_doctor_checks_every_backend_and_shows_the_verdicts(command, machine):
     printed = command("doctor")
     assert all(name in printed for name in ("cuda:0", "cpu (", "numpy ("))
     assert all(name in printed for name in ("over 64 frames", "coil maps", "gridding in 2-D"))
     assert all(f"{path} path: " in printed for path in ("library", "tuned"))
+
+
+def test_doctor_fails_on_a_mismatch(command, monkeypatch):
     monkeypatch.setattr(CpuBackend, "sweep_time", lambda *arguments: None)
     assert "FAILED fourier_solve" in command("doctor", status=1)
+
+
+def test_doctor_fails_on_a_bad_verdict_and_passes_over_a_busy_gpu(command, monkeypatch):
+    monkeypatch.setattr(doctor, "_failures", lambda *arguments: (0, []))
+    monkeypatch.setattr(trials, "at_usual_sizes", lambda: [trials.passes(np.dtype(np.complex64))])
+    planted = ("mean, i, weight - 1) : moved", "mean, i, weight) : moved")
+    with emulated_gpus(1 << 30, 1 << 30, planted=planted, has_cufinufft=False) as machine:
+        machine.exclusive = {0}
+        printed = command("doctor", status=1)
+    assert all(words in printed for words in ("cuda:0 is busy", "FAILED fused", "on the host"))

@@ -14,6 +14,7 @@ from cupyrecon.backend.cuda.library import LibraryBackend, blocks_for
 from cupyrecon.backend.cuda.sums import SUM_SHARED_BYTES, summing_blocks
 from cupyrecon.backend.terms import Array, Shape, complex_of, parts_of, real_dtype
 
+_PRODUCTS_PER_THREAD = 4  # at least, so that finding its first place is a small part of its work
 _AXES = 5  # of the kernel's result: frames, coils and a volume
 
 
@@ -76,7 +77,9 @@ def _multiply(
     layout += (*a_steps, a_term, *b_steps, b_term, conjugate, add)
     real = real_dtype(out.dtype)
     typed = [out, a, b, *map(np.int64, layout), real.type(scale)]
-    backend.run_blocks("multiply", real, typed, blocks_for(out.size))
+    backend.run_blocks(
+        "multiply", real, typed, blocks_for(out.size // max(1, _PRODUCTS_PER_THREAD // terms))
+    )
     return out
 
 

@@ -11,7 +11,7 @@ from cupyrecon.backend.comparison import Prepared, allowed_disagreement, disagre
 from cupyrecon.backend.cuda.verdicts import Verdict
 from cupyrecon.backend.fft_lengths import fast_length, toeplitz_shape
 from cupyrecon.backend.reference import NumpyBackend
-from cupyrecon.backend.steps import Steps
+from cupyrecon.backend.steps import GRIDDED_FRAMES, Steps
 from cupyrecon.backend.terms import Shape
 
 if TYPE_CHECKING:
@@ -24,7 +24,6 @@ _TIMED_CALLS = 3
 _ELEMENTS_PER_MULTIPROCESSOR = 1 << 14  # enough work that launching is not all that is timed
 _MOST_PADDED_VOXELS = 1 << 21
 _UNTRANSFORMED_SIDE = 24  # such an axis only adds more of the same lines
-_GRIDDED_FRAMES = 8  # which share the cost of planning, as a run's do
 _SMALL = (3, 19, 27)  # no multiple of a block or a warp
 
 
@@ -118,7 +117,7 @@ def gridding(ndim: int, dtype: DType) -> Trial:
     def prepare(backend: "Backend", elements: int) -> Prepared:
         side = round((elements / 4 ** (ndim + 1)) ** (1 / ndim))
         grid = tuple(max(8, side) + axis for axis in range(ndim))
-        return Steps(backend, (_GRIDDED_FRAMES, *grid), 4, dtype).gridding()
+        return Steps(backend, (GRIDDED_FRAMES, *grid), 4, dtype).gridding()
 
     return Trial(f"gridding in {ndim}-D", dtype, prepare)
 

@@ -4,7 +4,9 @@
 //
 // Options: REAL_ENTRIES; PRECISE, to work in double precision; and GRAM_IN_GLOBAL, for a Gram
 // matrix that does not fit in shared memory.
+#ifndef GRAM_IN_GLOBAL
 #define RESIDENT_BLOCKS 3
+#endif
 #include "cuda/tuned/eigen.h"
 #include "shrinkage.h"
 #include "tiling.h"

@@ -124,3 +124,13 @@ def test_the_eigensolvers_work_space_is_kept_within_the_backends():
         backend.shrink_singular_values(stack, 1.0, 1)
         assert machine.peak[0] < 2 * HANDLE_BYTES + stack.nbytes + backend.work_bytes
         assert machine.largest_batch * MOST_WORK_BYTES / backend.work_bytes < 300_000
+
+
+@pytest.mark.parametrize(("held", "is_cleared"), [(1 << 10, False), (1 << 30, True)])
+def test_cached_fft_plans_are_dropped_once_they_outgrow_the_work_space(machine, held, is_cleared):
+    backend, cleared = select_backend("cuda"), []
+    plans = vars(backend.xp.fft.config.get_plan_cache())
+    plans |= {"get_curr_size": lambda: 5, "get_curr_memsize": lambda: held}
+    plans["clear"] = lambda: cleared.append(True)
+    backend.fft(machine.upload(np.ones(8, np.complex64)), (0,))
+    assert bool(cleared) == is_cleared

@@ -21,11 +21,10 @@ from tests.helpers import noise, tool
 SHAPE = (5, 35, 27)
 FIRST_BARRIER, LAST_BARRIER = "__syncthreads();\n    T total", "__syncthreads();\n    return total"
 STORE = "if (threadIdx.x % WARP == 0) of_warp[threadIdx.x / WARP] = value;"
-# In `block_sum`.
 FAULTS = {
     "barrier is missing": (LAST_BARRIER, "return total"),
     "unset shared memory": (STORE, STORE.replace("== 0)", "== 0 && threadIdx.x > 0)")),
-    "only some warps": (LAST_BARRIER, f"if (threadIdx.x < 64) {LAST_BARRIER}"),
+    "only some warps": ("= total;", "= total; if (threadIdx.x < 64) __syncthreads();"),
     "past the launch's shared": (STORE, STORE.replace("] = value", " * 4] = value")),
 }
 

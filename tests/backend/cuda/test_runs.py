@@ -147,7 +147,7 @@ def test_kspace_goes_up_once_the_image_comes_down_once_and_nothing_stays(machine
 @pytest.mark.proof
 def test_device_arrays_stay_on_their_own_device():
     scan = small_scan(size=64, frames=24)[1]
-    with emulated_gpus(1 << 32, 1 << 30) as machine:
+    with emulated_gpus(1 << 32, 1 << 30, path="library") as machine:
         cupy = sys.modules["cupy"]
         with cupy.cuda.Device(1):
             kspace, sens = cupy.asarray(scan.kspace), cupy.asarray(scan.sens)
@@ -187,7 +187,7 @@ def test_other_tensors_come_and_go_through_dlpack(machine):
 @pytest.mark.parametrize("pattern", ["lines", "golden"])
 @pytest.mark.proof
 def test_work_is_chunked_to_fit_the_estimate(pattern, path, caplog):
-    scan, single = small_scan(pattern, 8, 48, 20)[1], np.dtype(np.complex64)
+    scan, single = small_scan(pattern, 8, 32, 12)[1], np.dtype(np.complex64)
     needed = job_bytes(scan, BRIEF, single)
     with emulated_gpus():
         for_libraries = run_bytes(scan, BRIEF, single, select_backend("cuda")) - needed
@@ -209,7 +209,7 @@ def test_work_is_chunked_to_fit_the_estimate(pattern, path, caplog):
 
 @pytest.mark.proof
 def test_running_out_of_memory_retries_in_smaller_chunks_and_then_gives_the_size(caplog):
-    scan = small_scan("lines", 8, 48, 20)[1]
+    scan = small_scan("lines", 8, 32, 12)[1]
     needed = job_bytes(scan, BRIEF, np.dtype(np.complex64))
     with emulated_gpus(1 << 30) as machine, caplog.at_level("INFO"):
         machine.taken_by_others = (1 << 30) - int(1.3 * needed)
