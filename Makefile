@@ -7,10 +7,10 @@ demo: .venv/installed
 	.venv/bin/cupyrecon demo --overwrite
 
 test: .venv-test/installed
-	OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n auto --maxprocesses 4 -m "not proof"
+	OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not proof"
 
 proofs: .venv-test/installed
-	OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n auto --maxprocesses 4 -m proof
+	OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal -m proof
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .

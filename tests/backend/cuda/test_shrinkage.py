@@ -127,3 +127,4 @@ def test_a_run_calls_neither_cusolver_nor_cublas(machine, method):
     cr.reconstruct(scan, method=method.as_params() | {"iterations": 6}, backend="cuda")
     assert machine.launches["shrink_tiled"] >= 6
     assert not machine.handles
+    assert not any("matmul" in name for name in machine.launches)
