@@ -24,6 +24,7 @@ _TIMED_CALLS = 3
 _ELEMENTS_PER_MULTIPROCESSOR = 1 << 14  # enough work that launching is not all that is timed
 _MOST_PADDED_VOXELS = 1 << 21
 _UNTRANSFORMED_SIDE = 24  # such an axis only adds more of the same lines
+_MOST_GRIDDED_SIDE = 192  # rounding error grows with it, in either library
 _SMALL = (3, 19, 27)  # no multiple of a block or a warp
 
 
@@ -115,7 +116,7 @@ def patches(dtype: DType) -> Trial:
 
 def gridding(ndim: int, dtype: DType) -> Trial:
     def prepare(backend: "Backend", elements: int) -> Prepared:
-        side = round((elements / 4 ** (ndim + 1)) ** (1 / ndim))
+        side = min(_MOST_GRIDDED_SIDE, round((elements / 4 ** (ndim + 1)) ** (1 / ndim)))
         grid = tuple(max(8, side) + axis for axis in range(ndim))
         return Steps(backend, (GRIDDED_FRAMES, *grid), 4, dtype).gridding()
 

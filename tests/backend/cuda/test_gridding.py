@@ -64,3 +64,10 @@ def test_a_grid_too_large_for_the_work_space_stays_on_the_host():
     with emulated_gpus(path="auto"):
         gridding = select_backend("cuda").gridding((1, 256, 256, 256), np.complex64, 16, 10**7)
     assert isinstance(gridding, HostGridding)
+
+
+def test_a_large_gpus_trial_is_not_failed_by_rounding():
+    with emulated_gpus(path="auto"):
+        backend = select_backend("cuda")
+        backend.gpu.multiprocessors = 132
+        assert backend.judge(trials.gridding(1, np.dtype(np.complex64))).is_tuned
