@@ -18,7 +18,8 @@ struct Shrinkage {
         else if constexpr (kind == Exponent::half) return sqrt(ratio2 * sqrt(ratio2));
         else if constexpr (kind == Exponent::zero) return ratio2;
         else if constexpr (kind == Exponent::minus_half) return ratio2 * sqrt(sqrt(ratio2));
-        else return pow(ratio2, Real(1) - p / Real(2));
+        else if constexpr (VECTORISED) return pow(ratio2, Real(1) - p / Real(2));
+        else return exp((Real(1) - p / Real(2)) * log(ratio2));  // a GPU's pow is slow to compile
     }
 
     // The Huber function whose slope is x * share (Hu's equation 30, over beta).

@@ -32,7 +32,7 @@ from cupyrecon.resources import usable_threads
 
 # A kernel from each unit that a default run needs, in that order. Starting has compiled one more.
 _TUNED_KERNELS = ("multiply", "convolve_lines", "advance", "shrink_tiled")
-_LIBRARY_KERNELS = ("encode_coils", "descend", "copy_blocks")
+_LIBRARY_KERNELS = ("descend",)
 
 
 class CudaBackend(TunedAlgebra):

@@ -1,3 +1,0 @@
-#include "cuda/loops.h"
-
-#include "low_rank.h"

@@ -1,3 +1,0 @@
-#include "cuda/loops.h"
-
-#include "momentum.h"
