@@ -50,7 +50,9 @@ def earlier_source(revision: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default="1c19482", help="a git revision [release 0.1.0]")
+    parser.add_argument(
+        "--against", default="571ad4a", help="a git revision [one with no tuned path]"
+    )
     earlier = (earlier_source(parser.parse_args().against), ())
     runs = {}
     for pattern, frames, coils, has_maps in CASES:
