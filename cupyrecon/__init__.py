@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cupyrecon.api.denoise import denoise_matrix
     from cupyrecon.api.general import solve
+    from cupyrecon.api.maps import coil_maps
     from cupyrecon.api.mri import reconstruct
     from cupyrecon.api.run import Progress, Result
     from cupyrecon.api.tuning import tune
@@ -13,27 +14,42 @@ if TYPE_CHECKING:
     from cupyrecon.errors import CupyreconError, InputError, RunError
     from cupyrecon.io.loading import load
     from cupyrecon.io.saving import save
-    from cupyrecon.methods import NLRCS, KtSLR, LPlusS, NonconvexCS
+    from cupyrecon.methods import NLRCS, KtSLR, LPlusS, Method, NonconvexCS, PlugAndPlay
+    from cupyrecon.mri.acquisition import Acquisition
+    from cupyrecon.mri.scan import Scan
     from cupyrecon.operators.general import Blur, Completion
+    from cupyrecon.solvers.driver import History
+    from cupyrecon.toolbox.encoding import Encoding
+    from cupyrecon.toolbox.shrinkage import shrink, shrink_blocks, shrink_singular_values
 
 __version__ = "0.1.0"
 __all__ = [
     "NLRCS",
+    "Acquisition",
     "Blur",
     "Completion",
     "CupyreconError",
+    "Encoding",
+    "History",
     "InputError",
     "KtSLR",
     "LPlusS",
+    "Method",
     "NonconvexCS",
+    "PlugAndPlay",
     "Progress",
     "Result",
     "RunError",
+    "Scan",
     "batch",
+    "coil_maps",
     "denoise_matrix",
     "load",
     "reconstruct",
     "save",
+    "shrink",
+    "shrink_blocks",
+    "shrink_singular_values",
     "solve",
     "tune",
 ]
@@ -42,6 +58,7 @@ __all__ = [
 _HOMES = {
     "api.denoise": "denoise_matrix",
     "api.general": "solve",
+    "api.maps": "coil_maps",
     "api.mri": "reconstruct",
     "api.run": "Progress Result",
     "api.tuning": "tune",
@@ -49,16 +66,25 @@ _HOMES = {
     "errors": "CupyreconError InputError RunError",
     "io.loading": "load",
     "io.saving": "save",
-    "methods": "NLRCS KtSLR LPlusS NonconvexCS",
+    "methods": "NLRCS KtSLR LPlusS Method NonconvexCS PlugAndPlay",
+    "mri.acquisition": "Acquisition",
+    "mri.scan": "Scan",
     "operators.general": "Blur Completion",
+    "solvers.driver": "History",
+    "toolbox.encoding": "Encoding",
+    "toolbox.shrinkage": "shrink shrink_blocks shrink_singular_values",
 }
 
 
-def __getattr__(name: str) -> Any:
+def _imported(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names.split():
             return getattr(importlib.import_module(f"cupyrecon.{module}"), name)
     raise AttributeError(f"module 'cupyrecon' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # a checker would take any misspelt name for an Any
+    __getattr__ = _imported
 
 
 def __dir__() -> list[str]:

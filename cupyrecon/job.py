@@ -12,21 +12,20 @@ from cupyrecon.api.editions import as_in, earlier_run, edition_of
 from cupyrecon.api.mri import reconstruct_prepared
 from cupyrecon.api.run import (
     COEFFICIENTS,
-    PRECISION,
     SET_PREFIX,
     Result,
     Watch,
     changed,
-    complex_dtype,
 )
 from cupyrecon.api.scans import PreparedPart
 from cupyrecon.api.tuning import tune
-from cupyrecon.backend import BACKEND, select_backend
+from cupyrecon.backend import BACKEND, PRECISION, complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
+from cupyrecon.errors import InputError
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.records import make_record, read_params
 from cupyrecon.io.saving import basis_path, files_of, gating_path, record_path, write_results
-from cupyrecon.methods import METHODS, NLRCS, LPlusS, Method, as_method
+from cupyrecon.methods import METHODS, NLRCS, LPlusS, Method, PlugAndPlay, as_method
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.parameters import SWITCH, TEXT, Parameters, parameter, require_known
 
@@ -70,7 +69,9 @@ class Settings:
 
         running = RunOptions(**among(RunOptions.names()))
         params = read_params(Path(running.params)) if running.params else {}
-        if isinstance(given := options.get("method"), Method):
+        if isinstance(given := options.get("method"), PlugAndPlay):
+            raise InputError("a batch cannot record a denoiser. Call reconstruct for each scan")
+        if isinstance(given, Method):
             params = params | given.as_params()
             running = dataclasses.replace(running, method=given.name)
         if "precision" in params and "precision" not in options:

@@ -27,9 +27,10 @@ KERNEL add_difference_adjoint(Sums* sums, const Complex* field, Complex* out, In
     });
 }
 
-// p-shrinks the vectors field[:, i] of a (components, count) array. Sums: the penalty.
-KERNEL shrink_vectors(Sums* sums, Complex* field, Index components, Index count, Real threshold,
-                      Real p) {
+// p-shrinks the vectors field[:, i] of a (components, count) array into `out`, which may be `field`.
+// Sums: the penalty.
+KERNEL shrink_vectors(Sums* sums, const Complex* field, Complex* out, Index components, Index count,
+                      Real threshold, Real p) {
     with_shrinkage(threshold, p, [=](auto rule) {
         const auto shrink = [=](Index length) {
             sum_over(count, sums, [=](Index i) {
@@ -37,7 +38,7 @@ KERNEL shrink_vectors(Sums* sums, Complex* field, Index components, Index count,
                 for (Index c = 0; c < length; ++c) magnitude2 += abs2(load(field, c * count + i));
                 const Real removed = rule.removed(magnitude2);
                 for (Index c = 0; c < length; ++c)
-                    store(field, c * count + i, (Real(1) - removed) * load(field, c * count + i));
+                    store(out, c * count + i, (Real(1) - removed) * load(field, c * count + i));
                 return Sums{shrunk_penalty(rule, magnitude2, removed), 0};
             });
         };

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.run import complex_dtype, within_memory
-from cupyrecon.backend import select_backend
+from cupyrecon.api.run import NOT_DIFFERENTIATED, within_memory
+from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import adopt, like
-from cupyrecon.backend.terms import Array, real_dtype
+from cupyrecon.backend.foreign import adopt, like, warn_of_lost_gradients
+from cupyrecon.backend.terms import Array, Kind, real_dtype
 from cupyrecon.errors import InputError
 from cupyrecon.methods.islr import ISLR, estimate_sigma
 from cupyrecon.parameters import checked, number, require_known
@@ -19,13 +19,13 @@ _WORKING_COPIES = 16
 
 
 def denoise_matrix(
-    y: Any,
+    y: Kind,
     sigma: float | None = None,
     *,
     backend: str | Backend = "auto",
     precision: str = "single",
     **parameters: Any,
-) -> Array:
+) -> Kind:
     """The estimate of X from y = X + noise, by ISLR (Parekh and Selesnick, 2017).
 
     It minimises ½‖y − X‖² + λ₀ Σφ(σᵢ(X); a₀) + λ₁ Σφ(Xᵢⱼ; a₁), which is strictly convex.
@@ -37,6 +37,7 @@ def denoise_matrix(
         are a₀λ₀ and a₁λ₁ and must sum to less than 1; `mu`, `iterations` and `tolerance`.
     """
     require_known(parameters, ISLR.names(), "there is no parameter")
+    warn_of_lost_gradients({"y": y, "sigma": sigma}, NOT_DIFFERENTIATED)
     method, values, dtype = ISLR(**parameters), adopt(y, "y"), complex_dtype(precision)
     sigma = None if sigma is None else checked("sigma", sigma, number(0))
     if values.ndim < 2 or not values.size:
@@ -56,4 +57,5 @@ def denoise_matrix(
 
     needed = _WORKING_COPIES * values.size * dtype.itemsize
     selected = select_backend(backend, values)
-    return within_memory(selected, needed + selected.library_bytes((), dtype), job)
+    denoised: Kind = within_memory(selected, needed + selected.library_bytes((), dtype), job)
+    return denoised

@@ -1,10 +1,11 @@
 """From a posed problem's unknown to the images that a caller gets."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.run import COEFFICIENTS, SET_PREFIX
+from cupyrecon.api.run import COEFFICIENTS, SET_PREFIX, checked_initial
 from cupyrecon.backend.foreign import like, on_host
 from cupyrecon.backend.terms import Array, Shape
 from cupyrecon.mri.expansion import Expansion
@@ -27,6 +28,12 @@ class Export:
         basis = subspace.basis.reshape(*self.time_shape, -1).copy()  # the caller may change its own
         series = Expansion(basis, on_host(self.posed.to_sets(x)))
         return series if isinstance(self.original, np.ndarray) else like(series[:], self.original)
+
+    def start(self, initial: Any) -> Array:
+        """The unknown for an image that the caller gives."""
+        posed = self.posed
+        image = checked_initial(initial, (*self.time_shape, *posed.crop), posed.problem.backend)
+        return posed.from_image(image.reshape(-1, *posed.crop))
 
     def parts(self, x: Array) -> dict[str, Array]:
         """With a basis, those of the sets are coefficient images too."""

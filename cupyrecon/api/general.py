@@ -9,19 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.api.encoded import solve_encoded
 from cupyrecon.api.run import (
+    NOT_DIFFERENTIATED,
     Callback,
     Result,
     Watch,
     checked_initial,
-    complex_dtype,
     run_method,
     within_memory,
 )
-from cupyrecon.backend import select_backend
+from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import adopt, like, on_host
-from cupyrecon.backend.terms import Array, Shape, squared
+from cupyrecon.backend.foreign import adopt, like, on_host, warn_of_lost_gradients
+from cupyrecon.backend.terms import Array, Kind, Shape, squared
 from cupyrecon.errors import InputError
 from cupyrecon.methods import Method, as_method
 from cupyrecon.operators.base import LeastSquares, Statistics
@@ -35,6 +36,7 @@ from cupyrecon.operators.general import (
     Sampling,
 )
 from cupyrecon.parameters import checked, sizes
+from cupyrecon.toolbox.encoding import Encoding, planner_of
 
 _OPERATOR_SERIES = 8  # the data, and what applying an operator takes
 
@@ -48,6 +50,13 @@ def _image_shape(operator: Any, data: Array, shape: Shape | None) -> Shape:
     if not 2 <= len(known_shape := tuple(shape or ())) <= 4:
         raise InputError(f"the unknown must be a matrix or (frames, *grid), not of shape {shape}")
     return known_shape
+
+
+def _tensor_in(operator: Any) -> Any:
+    """The array that a caller might be learning."""
+    if isinstance(operator, Encoding):
+        return planner_of(operator).learnt
+    return operator.kernel if isinstance(operator, Blur) else operator
 
 
 def _bind(
@@ -158,30 +167,39 @@ def _pose(operator: GeneralOperator, data: Array, *, real: bool) -> LeastSquares
 
 def solve(
     operator: Any,
-    data: Any,
+    data: Kind,
     *,
     shape: Shape | None = None,
     method: Method | Mapping[str, Any] | None = None,
     backend: str | Backend = "auto",
-    precision: str = "single",
+    precision: str | None = None,
     initial: Any = None,
-    callback: Callback | None = None,
+    callback: Callback[Kind] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
-) -> Result:
+) -> Result[Kind]:
     """Recover x from data = A x.
 
-    operator: `Completion(mask)`, `Blur(kernel)`, a dense or sparse matrix, or anything with
-        `shape`, `matvec` and `rmatvec`, such as a SciPy LinearOperator. The last three act on x
-        flattened in C order, and need `shape`.
+    operator: an `Encoding`, `Completion(mask)`, `Blur(kernel)`, a dense or sparse matrix, or
+        anything with `shape`, `matvec` and `rmatvec`, such as a SciPy LinearOperator. The last
+        three act on x flattened in C order, and need `shape`.
     shape: (frames, *grid), or (rows, columns). For the still-image methods, and under a 2-D
         blur, two axes are one image; otherwise they are a matrix whose rows are the frames.
 
     The image has this shape, and is real if the operator and the data are. The other arguments
     are as in `reconstruct`.
+
+    With an `Encoding`, the image has its `image_shape`, and by default its backend and precision.
+    The run is that of `reconstruct`, except that the samples are not prepared.
     """
     began, watch = time.perf_counter(), Watch(callback, checkpoint, checkpoint_seconds)
-    chosen, dtype, values = as_method(method), complex_dtype(precision), adopt(data, "the data")
+    chosen, dtype = as_method(method), complex_dtype(precision or "single")
+    inputs = {"the data": data, "initial": initial, "the operator": _tensor_in(operator)}
+    warn_of_lost_gradients(inputs, NOT_DIFFERENTIATED)
+    if isinstance(operator, Encoding):
+        dtype = dtype if precision else operator.dtype
+        return solve_encoded(operator, data, shape, chosen, backend, dtype, watch, initial)
+    values = adopt(data, "the data")
     shape = _image_shape(operator, values, shape)
     blurred_axes = adopt(operator.kernel, "the kernel").ndim if isinstance(operator, Blur) else 0
     one_frame = blurred_axes == len(shape) or (chosen.for_still_images and len(shape) == 2)
@@ -190,6 +208,7 @@ def solve(
     def job(backend: Backend) -> Result:
         bound, real = _bind(operator, values, series, backend, dtype)
         problem = _pose(bound, values, real=real and values.dtype.kind != "c")
+        problem = replace(problem, original=data)
         if initial is not None:
             start = checked_initial(initial, shape, backend).reshape(series) / problem.scale
             problem = replace(problem, start=backend.to_device(start, dtype))

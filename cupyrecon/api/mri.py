@@ -3,7 +3,7 @@
 import logging
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +12,11 @@ import numpy as np
 from cupyrecon.api.editions import as_in, earlier_run, edition_of
 from cupyrecon.api.export import Export
 from cupyrecon.api.run import (
+    NOT_DIFFERENTIATED,
     Callback,
     Result,
     Watch,
     changed,
-    checked_initial,
-    complex_dtype,
     run_method,
     within_memory,
 )
@@ -29,16 +28,17 @@ from cupyrecon.api.scans import (
     prepared,
     run_bytes,
 )
-from cupyrecon.backend import select_backend
+from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import like
-from cupyrecon.backend.terms import Shape
+from cupyrecon.backend.foreign import like, warn_of_lost_gradients
+from cupyrecon.backend.terms import Kind, Shape
 from cupyrecon.calibration.error import with_total_error
 from cupyrecon.checks import check
 from cupyrecon.checks.evidence import Evidence
 from cupyrecon.methods import Method, as_method
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.problem import Posed, pose
+from cupyrecon.mri.scan import Scan
 
 log = logging.getLogger("cupyrecon")
 
@@ -46,10 +46,8 @@ log = logging.getLogger("cupyrecon")
 def _solve(
     posed: Posed, method: Method, initial: Any, watch: Watch, began: float, export: Export
 ) -> Result:
-    problem = posed.problem
-    if initial is not None:
-        image = checked_initial(initial, (*export.time_shape, *posed.crop), problem.backend)
-        problem = replace(problem, start=posed.from_image(image.reshape(-1, *posed.crop)))
+    start = None if initial is None else export.start(initial)
+    problem = replace(posed.problem, start=start, original=export.original)
     facts = {"edition": posed.edition}
     return run_method(
         problem, method, export.image, watch, began, more_parts=export.parts, facts=facts
@@ -57,7 +55,7 @@ def _solve(
 
 
 def reconstruct(
-    kspace: Any,
+    kspace: Kind | Acquisition[Kind] | Scan[Kind],
     *,
     mask: Any = None,
     traj: Any = None,
@@ -70,11 +68,11 @@ def reconstruct(
     backend: str | Backend = "auto",
     precision: str = "single",
     initial: Any = None,
-    callback: Callback | None = None,
+    callback: Callback[Kind] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
     **options: Any,
-) -> Result:
+) -> Result[Kind]:
     """Recover the series x, (frames, *grid), from y = F(S x), where F is the unitary centred DFT.
 
     kspace: (frames, coils, *grid) on a grid, or (frames, coils, *samples) with `traj`; or a part
@@ -100,6 +98,8 @@ def reconstruct(
     options: those of `cupyrecon recon` for preparing a scan, with underscores: `map_sets=2`,
         `correct_delays=False`, `coils=8`, `gate="cardiac"`. `gate` may also be a signal, with a
         value for each readout. With two time axes the image is (second, frames, *grid).
+
+    The result carries no gradient, and a tensor that requires one gets a warning.
     """
     began, watch = time.perf_counter(), Watch(callback, checkpoint, checkpoint_seconds)
     earlier = earlier_run(checkpoint)
@@ -108,6 +108,8 @@ def reconstruct(
     arrays |= {"shape": shape, "traj_units": traj_units}
     given = as_acquisition(kspace, arrays, edition_of(earlier or method) | options)
     original = kspace.kspace if isinstance(kspace, Acquisition) else kspace
+    inputs = {"k-space": original, "initial": initial} | arrays
+    warn_of_lost_gradients(inputs, NOT_DIFFERENTIATED)
     selected = select_backend(backend, given.kspace)
     selected.compile_ahead(dtype)
     part = PreparedPart(given, prepared(given, selected), time.perf_counter() - began)
@@ -122,6 +124,7 @@ def reconstruct_prepared(
     watch: Watch,
     initial: Any,
     original: Any,
+    make_export: Callable[[Posed, Shape, Any], Export] = Export,
 ) -> Result:
     """The rest of `reconstruct`. Arrays come back as the kind that `original` is."""
     began, given = time.perf_counter() - part.seconds, part.given
@@ -131,7 +134,7 @@ def reconstruct_prepared(
         posed = pose(scan, active, dtype)
         if method.noise is None:
             posed = with_total_error(posed)
-        export = Export(posed, scan.placement.time_shape(len(scan.kspace)), original)
+        export = make_export(posed, scan.placement.time_shape(len(scan.kspace)), original)
         result = _solve(posed, method, initial, watch, began, export)
         warnings = check(Evidence(scan, posed, result.residual, given.sens is not None))
         sens = like(maps_for(given, scan), original)

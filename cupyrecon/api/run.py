@@ -7,20 +7,20 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
 from cupyrecon.atomic import require_writable
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import adopt
-from cupyrecon.backend.terms import Array, HostArray, Shape
+from cupyrecon.backend.terms import Array, HostArray, Kind, Shape
 from cupyrecon.errors import InputError, RunError, TooLargeError
 from cupyrecon.methods.base import Method, known
 from cupyrecon.mri.acquisition import Placement
 from cupyrecon.mri.expansion import Expansion
 from cupyrecon.operators.base import LeastSquares
-from cupyrecon.parameters import checked, choice, number
+from cupyrecon.parameters import checked, number
 from cupyrecon.resources import format_bytes
 from cupyrecon.solvers.checkpoint import Checkpoint
 from cupyrecon.solvers.driver import History, iterate
@@ -28,25 +28,25 @@ from cupyrecon.solvers.driver import History, iterate
 log = logging.getLogger("cupyrecon")
 T = TypeVar("T")
 
-PRECISION = choice("single", "double")
 SET_PREFIX = "set_"  # of the parts that hold the image of each set of maps
 COEFFICIENTS = "coefficients"  # the part that holds those of a basis
+NOT_DIFFERENTIATED = "whole runs are not differentiated, but Encoding and the shrinkages are"
 _MEMORY_TRIES = 4
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Generic[Kind]):
     """A reconstruction. `method=result.params` repeats it."""
 
-    image: Array = field(repr=False)  # (frames, *grid), in the data's own scale and array type
+    image: Kind = field(repr=False)  # (frames, *grid), in the data's own scale and array type
     params: Mapping[str, Any]
     history: History = field(repr=False)
-    parts: Mapping[str, Array] = field(repr=False)  # the images that `image` is made of, if any
+    parts: Mapping[str, Kind] = field(repr=False)  # the images that `image` is made of, if any
     residual: float  # ‖A x − y‖ / ‖y‖
     stopped_by: str  # "tolerance", "iterations" or "callback"
     seconds: float
     placement: Placement = field(default_factory=Placement, repr=False)
-    sens: Array | None = field(default=None, repr=False)  # the coil maps, for the input's coils
+    sens: Kind | None = field(default=None, repr=False)  # the coil maps, for the input's coils
     warnings: tuple[str, ...] = ()  # what looks wrong with the scan
     basis: HostArray | None = field(default=None, repr=False)  # as it was given, or learnt
 
@@ -87,11 +87,11 @@ class _ExpandedOnUse:
         vars(result)["image"] = image
 
 
-Result.image = _ExpandedOnUse()
+Result.image = _ExpandedOnUse()  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
-class Progress:
+class Progress(Generic[Kind]):
     """What a callback is given after each iteration. If it returns True, the run stops."""
 
     iteration: int  # counted from 1
@@ -99,13 +99,13 @@ class Progress:
     _estimate: Callable[[], Array] = field(repr=False)
 
     @property
-    def image(self) -> Array:
+    def image(self) -> Kind:
         """The estimate so far. It is made when asked for, so ask during the call."""
         image = self._estimate()
-        return image[:] if isinstance(image, Expansion) else image
+        return cast(Kind, image[:] if isinstance(image, Expansion) else image)
 
 
-Callback = Callable[[Progress], bool | None]
+Callback = Callable[[Progress[Kind]], bool | None]
 
 
 @dataclass(frozen=True)
@@ -120,11 +120,6 @@ class Watch:
         checked("checkpoint_seconds", self.checkpoint_seconds, number(0))
         if self.checkpoint is not None:
             require_writable(Path(self.checkpoint), overwrite=True)
-
-
-def complex_dtype(precision: str) -> np.dtype[Any]:
-    single = checked("precision", precision, PRECISION) == "single"
-    return np.dtype(np.complex64 if single else np.complex128)
 
 
 def checked_initial(initial: Any, shape: Shape, backend: Backend) -> Array:

@@ -30,7 +30,7 @@ _AFTER_PREPARATION = {"widen", "map_sets", "basis", "edition"}  # what a prepare
 _GATING = {"gate", "phases", "readout_seconds"}
 
 
-def _one_part(kspace: Scan | Acquisition) -> Acquisition:
+def one_part(kspace: Scan | Acquisition) -> Acquisition:
     if isinstance(kspace, Scan):
         if len(kspace) > 1:
             raise InputError(
@@ -70,7 +70,7 @@ def as_acquisition(
     """A checked acquisition, from k-space or from what `load` gives, with the rest on top."""
     require_known(options, Preparation.names(), "there is no argument")
     if isinstance(kspace, Scan | Acquisition):
-        scan = _one_part(kspace)
+        scan = one_part(kspace)
     else:  # in edition 1, only files were compressed
         scan = Acquisition(
             kspace, options=Preparation(coils=0 if options.get("edition") == 1 else None)

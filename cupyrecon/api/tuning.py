@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from cupyrecon.api.editions import edition_of
-from cupyrecon.api.run import complex_dtype, within_memory
+from cupyrecon.api.run import within_memory
 from cupyrecon.api.scans import as_acquisition, calibrated, prepared, run_bytes
-from cupyrecon.backend import select_backend
+from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Shape
 from cupyrecon.calibration.error import with_total_error

@@ -4,6 +4,8 @@ import logging
 import re
 from typing import Any
 
+import numpy as np
+
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.cpu import CpuBackend
 from cupyrecon.backend.cuda import CudaBackend
@@ -12,9 +14,19 @@ from cupyrecon.backend.nvml import visible_gpus
 from cupyrecon.backend.reference import NumpyBackend
 from cupyrecon.backend.terms import Array
 from cupyrecon.errors import BackendError
-from cupyrecon.parameters import Rule
+from cupyrecon.parameters import Rule, checked, choice
 
-__all__ = ["BACKEND", "CpuBackend", "NumpyBackend", "home_of", "select_backend", "usable_backends"]
+__all__ = [
+    "BACKEND",
+    "PRECISION",
+    "CpuBackend",
+    "NumpyBackend",
+    "complex_dtype",
+    "fastest_on_host",
+    "home_of",
+    "select_backend",
+    "usable_backends",
+]
 
 log = logging.getLogger("cupyrecon")
 
@@ -26,19 +38,25 @@ def _read_name(value: Any) -> str:
 
 
 BACKEND = Rule("auto, cuda, cuda:N, cpu or numpy", _read_name)
+PRECISION = choice("single", "double")
 
 
-def select_backend(choice: str | Backend = "auto", data: Array = None) -> Backend:
+def complex_dtype(precision: str) -> np.dtype[Any]:
+    single = checked("precision", precision, PRECISION) == "single"
+    return np.dtype(np.complex64 if single else np.complex128)
+
+
+def select_backend(wanted: str | Backend = "auto", data: Array = None) -> Backend:
     """The backend named `auto`, `cuda`, `cuda:N`, `cpu` or `numpy`.
 
     With `auto` or `cuda`, `data` that is on a GPU stays on that GPU.
     """
-    if isinstance(choice, Backend):
-        return choice
+    if isinstance(wanted, Backend):
+        return wanted
     try:
-        name = BACKEND.read(choice)
+        name = BACKEND.read(wanted)
     except ValueError:
-        raise BackendError(f"backend must be {BACKEND.expects}, not {choice!r}") from None
+        raise BackendError(f"backend must be {BACKEND.expects}, not {wanted!r}") from None
     own_device = device_of(data)
     if name == "numpy":
         return NumpyBackend()
@@ -51,7 +69,7 @@ def select_backend(choice: str | Backend = "auto", data: Array = None) -> Backen
     number = name.partition(":")[2]
     device = int(number) if number else own_device
     if own_device not in (None, device):
-        raise BackendError(f"the data is on cuda:{own_device}, but the backend named is {choice}")
+        raise BackendError(f"the data is on cuda:{own_device}, but the backend named is {wanted}")
     return CudaBackend(device)
 
 
@@ -61,6 +79,10 @@ def _fastest() -> Backend:
             return CudaBackend()
         except BackendError as error:
             log.warning("this machine has a GPU, but the CPU will do the work: %s", error)
+    return fastest_on_host()
+
+
+def fastest_on_host() -> Backend:
     try:
         return CpuBackend()
     except BackendError as error:

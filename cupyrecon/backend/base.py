@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from cupyrecon.backend.algebra import Algebra
 from cupyrecon.backend.gridding import Gridding
+from cupyrecon.backend.shrinkage_rule import pull_back_singular_values
 from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import (
     Array,
@@ -29,6 +31,15 @@ from cupyrecon.backend.terms import (
 T = TypeVar("T")
 
 
+def _wide(stack: Array) -> Array:
+    """A view whose matrices have no more rows than columns."""
+    return stack if stack.shape[1] <= stack.shape[2] else stack.swapaxes(1, 2)
+
+
+def _working_dtype(stack: Array, precise: bool) -> np.dtype[Any]:
+    return np.promote_types(stack.dtype, np.float64 if precise else np.float32)
+
+
 class Backend(Algebra, ABC):
     """An array library and the hot steps of a reconstruction, in complex64 and complex128.
 
@@ -36,6 +47,7 @@ class Backend(Algebra, ABC):
     """
 
     name: str
+    device: int | None = None  # the number of its GPU
     work_bytes: int = 16 << 20  # the size of one chunk of scratch work
 
     @abstractmethod
@@ -57,6 +69,10 @@ class Backend(Algebra, ABC):
     @abstractmethod
     def release(self) -> None:
         """Give back memory that is cached for reuse."""
+
+    def current_stream(self) -> Hashable:
+        """Work that is launched under one value runs in order. Ask while `active`."""
+        return None
 
     def library_bytes(self, transformed: Shape, dtype: DTypeLike) -> int:
         """What its libraries take for themselves, if the largest FFT has this shape."""
@@ -162,8 +178,8 @@ class Backend(Algebra, ABC):
         """out += the adjoint of `difference`, applied to `field`."""
 
     @abstractmethod
-    def shrink_vectors(self, field: Array, threshold: float, p: float) -> Array:
-        """p-shrink, in place, the vectors that lie along axis 0. Returns the penalty."""
+    def shrink_vectors(self, field: Array, out: Array, threshold: float, p: float) -> Array:
+        """p-shrink the vectors along axis 0 into `out`, or in place. Returns the penalty."""
 
     @abstractmethod
     def concave_gains(
@@ -264,10 +280,34 @@ class Backend(Algebra, ABC):
         return sum(others, first)
 
     @abstractmethod
+    def on_blocks(
+        self, work: Callable[..., Array], tiling: Tiling, changed: Array, *others: Array
+    ) -> Array:
+        """Σ work(stack, …) over the blocks of these series, as stacks of frames-by-voxels matrices.
+
+        What `work` does to its first stack goes back into `changed`.
+        """
+
     def shrink_blocks(
         self, series: Array, tiling: Tiling, threshold: float, p: float, *, precise: bool = False
     ) -> Array:
         """`shrink_singular_values` on each block of a series, as a frames-by-voxels matrix."""
+        work = partial(self.shrink_singular_values, threshold=threshold, p=p, precise=precise)
+        return self.on_blocks(work, tiling, series)
+
+    def blocks_gradient(
+        self,
+        gradient: Array,
+        series: Array,
+        tiling: Tiling,
+        threshold: float,
+        p: float,
+        *,
+        precise: bool = False,
+    ) -> Array:
+        """`singular_values_gradient` for `shrink_blocks`."""
+        work = partial(self.singular_values_gradient, threshold=threshold, p=p, precise=precise)
+        return self.on_blocks(work, tiling, gradient, series)
 
     @abstractmethod
     def haar_bands(self, series: Array, bands: Array, shift: Shape, *, back: bool = False) -> None:
@@ -300,6 +340,26 @@ class Backend(Algebra, ABC):
             stack, lambda squares: self.singular_gains(squares, threshold, p), precise=precise
         )
 
+    def singular_values_gradient(
+        self, gradient: Array, stack: Array, threshold: float, p: float, *, precise: bool = False
+    ) -> Array:
+        """Turn, in place, a loss's `gradient` in the result of `shrink_singular_values` into that
+        in `stack`. Returns the loss's derivative in the threshold, which must be above 0."""
+        dtype, slopes = _working_dtype(stack, precise), []
+        for chunk in self._matrix_chunks(stack, dtype, copies=16):
+            wide, own = (_wide(array[chunk]) for array in (stack, gradient))
+            own[...], slope = pull_back_singular_values(
+                own.astype(dtype, copy=False), wide.astype(dtype, copy=False), threshold, p, self.xp
+            )
+            slopes.append(slope)
+        return sum(slopes[1:], slopes[0])
+
+    def _matrix_chunks(self, stack: Array, dtype: np.dtype[Any], copies: int) -> Iterator[slice]:
+        """With room for so many `copies` of each matrix, and for the eigensolver's own space."""
+        matrix = stack.shape[1:]
+        elements = copies * math.prod(matrix) + self.eigensolver_elements(min(matrix))
+        return self.chunks(len(stack), elements * dtype.itemsize)
+
     def scale_singular_values(
         self, stack: Array, rule: Callable[[Array], tuple[Array, Array]], *, precise: bool = False
     ) -> Array:
@@ -307,12 +367,9 @@ class Backend(Algebra, ABC):
 
         `rule` maps σ² to the gains and a penalty. Returns the total penalty.
         """
-        xp, penalties = self.xp, []
-        dtype = np.promote_types(stack.dtype, np.float64) if precise else stack.dtype
-        # The work copy, its conjugate and the products; and the eigensolver's own space.
-        elements = 6 * math.prod(stack.shape[1:]) + self.eigensolver_elements(min(stack.shape[1:]))
-        for chunk in self.chunks(len(stack), elements * dtype.itemsize):
-            wide = stack[chunk] if stack.shape[1] <= stack.shape[2] else stack[chunk].swapaxes(1, 2)
+        xp, dtype, penalties = self.xp, _working_dtype(stack, precise), []
+        for chunk in self._matrix_chunks(stack, dtype, copies=6):  # its conjugate and the products
+            wide = _wide(stack[chunk])
             squares, vectors = xp.linalg.eigh(self._gram(wide, dtype))
             gains, penalty = rule(self.to_device(squares, real_dtype(stack.dtype)))
             penalties.append(penalty)

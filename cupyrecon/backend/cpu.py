@@ -86,10 +86,11 @@ class CpuBackend(HostBackend, KernelBackend):
         lanes = load_library(self.instructions, spectra.dtype).simd_lanes()
         return plan_coupled_planes(spectra, maps, grid, lanes, self.launch)
 
-    def _shrink_in_lanes(self, kernel: str, data: Array, matrices: int, *arguments: Any) -> Array:
-        penalties = np.zeros(matrices, real_dtype(data.dtype))
-        self.launch(kernel, 16 * data.size, penalties, data, *arguments)
-        return penalties.sum()
+    def _in_lanes(self, kernel: str, matrices: int, data: Array, *arguments: Any) -> Array:
+        """Returns the sum that the kernel takes over its matrices."""
+        sums = np.zeros(matrices, real_dtype(data.dtype))
+        self.launch(kernel, 16 * data.size, sums, data, *arguments)
+        return sums.sum()
 
     def shrink_blocks(
         self, series: Array, tiling: Tiling, threshold: float, p: float, *, precise: bool = False
@@ -98,7 +99,23 @@ class CpuBackend(HostBackend, KernelBackend):
         if not _suits_lanes(blocks, len(series), math.prod(tiling.block)):
             return super().shrink_blocks(series, tiling, threshold, p, precise=precise)
         scalars = (len(series), *tiling_arguments(tiling), float(threshold), float(p), precise)
-        return self._shrink_in_lanes("shrink_blocks", series, blocks, *scalars)
+        return self._in_lanes("shrink_blocks", blocks, series, *scalars)
+
+    def blocks_gradient(
+        self,
+        gradient: Array,
+        series: Array,
+        tiling: Tiling,
+        threshold: float,
+        p: float,
+        *,
+        precise: bool = False,
+    ) -> Array:
+        blocks = math.prod(tiling.counts)
+        if not _suits_lanes(blocks, len(series), math.prod(tiling.block)):
+            return super().blocks_gradient(gradient, series, tiling, threshold, p, precise=precise)
+        scalars = (len(series), *tiling_arguments(tiling), float(threshold), float(p), precise)
+        return self._in_lanes("blocks_gradient", blocks, gradient, series, *scalars)
 
     def shrink_singular_values(
         self, stack: Array, threshold: float, p: float, *, precise: bool = False
@@ -106,4 +123,12 @@ class CpuBackend(HostBackend, KernelBackend):
         if not _suits_lanes(*stack.shape):
             return super().shrink_singular_values(stack, threshold, p, precise=precise)
         scalars = (parts_of(stack), *stack.shape, float(threshold), float(p), precise)
-        return self._shrink_in_lanes("shrink_stack", stack, len(stack), *scalars)
+        return self._in_lanes("shrink_stack", len(stack), stack, *scalars)
+
+    def singular_values_gradient(
+        self, gradient: Array, stack: Array, threshold: float, p: float, *, precise: bool = False
+    ) -> Array:
+        if not _suits_lanes(*stack.shape):
+            return super().singular_values_gradient(gradient, stack, threshold, p, precise=precise)
+        scalars = (parts_of(stack), *stack.shape, float(threshold), float(p), precise)
+        return self._in_lanes("stack_gradient", len(stack), gradient, stack, *scalars)

@@ -1,6 +1,10 @@
 """Taking in the caller's arrays, whichever library they are from, and giving back the same kind."""
 
 import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -19,16 +23,52 @@ def device_of(array: Any) -> int | None:
     return int(device) if kind in _DLPACK_GPUS else None
 
 
+def _gpu(number: int) -> Any:
+    from cupyrecon.backend.cuda.device import open_device  # which imports this module
+
+    return open_device(number)
+
+
+def is_tensor(array: Any) -> bool:
+    """Whether it is PyTorch's. If the caller has not imported that, it cannot be."""
+    return isinstance(array, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def needs_gradient(array: Any) -> bool:
+    return is_tensor(array) and bool(array.requires_grad and sys.modules["torch"].is_grad_enabled())
+
+
+def warn_of_lost_gradients(arrays: Mapping[str, Any], reason: str, *, depth: int = 1) -> None:
+    """If any of these, by name, needs one. The caller's own code is `depth` calls further out."""
+    if names := [name for name, array in arrays.items() if needs_gradient(array)]:
+        warnings.warn(
+            f"the result carries no gradient for {' and '.join(names)}: {reason}. If that is meant,"
+            " detach the tensor, or use torch.no_grad()",
+            stacklevel=depth + 2,
+        )
+
+
+@contextmanager
+def stream_of(array: Any) -> Iterator[None]:
+    """For a PyTorch tensor on a GPU, CuPy's work goes on PyTorch's current stream meanwhile."""
+    if not is_tensor(array) or (device := device_of(array)) is None:
+        yield
+        return
+    gpu, handle = _gpu(device), sys.modules["torch"].cuda.current_stream(device).cuda_stream
+    # Only recent releases of PyTorch speak this protocol themselves.
+    stream = SimpleNamespace(__cuda_stream__=lambda: (0, handle))
+    with gpu.current(), gpu.cupy.cuda.Stream.from_external(stream):
+        yield
+
+
 def adopt(array: Any, name: str) -> Array:
     """`array` as a NumPy or CuPy array over the same memory."""
     for plain in ("detach", "resolve_conj", "resolve_neg"):  # PyTorch's lazy states do not export
         array = getattr(array, plain)() if hasattr(array, plain) else array
-    if device_of(array) is not None:
-        from cupyrecon.backend.cuda import CudaBackend
-
-        backend = CudaBackend(device_of(array))
-        with backend.active():
-            return array if isinstance(array, backend.xp.ndarray) else backend.xp.from_dlpack(array)
+    if (device := device_of(array)) is not None:
+        gpu = _gpu(device)
+        with gpu.current():
+            return array if isinstance(array, gpu.cupy.ndarray) else gpu.cupy.from_dlpack(array)
     try:
         foreign = hasattr(array, "__dlpack__") and not isinstance(array, np.ndarray)
         adopted = np.from_dlpack(array) if foreign else np.asarray(array)
@@ -49,11 +89,9 @@ def like(result: Array, original: Any) -> Any:
     if (device := device_of(original)) is None:
         result = on_host(result)
     elif device_of(result) != device:
-        from cupyrecon.backend.cuda import CudaBackend
-
-        backend = CudaBackend(device)
-        with backend.active():
-            result = backend.to_device(on_host(result))
+        gpu = _gpu(device)
+        with gpu.current():
+            result = gpu.cupy.asarray(on_host(result), order="C")
     if isinstance(original, type(result)) or not hasattr(original, "__dlpack__"):
         return result
     if hasattr(original, "__array_namespace__"):

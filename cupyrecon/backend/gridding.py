@@ -1,9 +1,10 @@
-"""Nonuniform FFTs between a grid and samples off it. They run only at set-up."""
+"""Nonuniform FFTs between a grid and samples off it."""
 
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,10 @@ from cupyrecon.resources import in_threads
 if TYPE_CHECKING:
     from cupyrecon.backend.base import Backend
     from cupyrecon.backend.host import HostBackend
+
+# A fine grid of 1.5 times the size needs a wider kernel than one of 2, but 0.56 of the FFTs' work
+# in 2-D. It reaches the accuracy of single precision only.
+_LEAN_OVERSAMPLING = 1.5
 
 
 def accuracy(modes: Shape, dtype: np.dtype[Any], *, rough: bool) -> float:
@@ -39,6 +44,16 @@ class Gridding(ABC):
 
     def __init__(self, home: "Backend", grid: Shape, dtype: DTypeLike) -> None:
         self.home, self.grid, self.dtype = home, grid, np.dtype(dtype)
+        # If set, plans serve later calls, which keep to one stream and the same `angles` objects.
+        self.keeps_plans = False
+        self._plans: dict[tuple[Any, ...], Any] = {}
+
+    @contextmanager
+    def _borrowed(self, key: tuple[Any, ...], make: Callable[[], Any]) -> Iterator[Any]:
+        """The plan under `key`, or a new one. Threads never hold the same plan."""
+        plan = self._plans.pop(key, None) or make()
+        yield plan
+        self._plans[key] = plan
 
     @abstractmethod
     def for_each(self, count: int, work: Callable[[int], object]) -> None:
@@ -71,7 +86,9 @@ class HostGridding(Gridding):
     def for_each(self, count: int, work: Callable[[int], object]) -> None:
         in_threads(work, count, self._threads)
 
-    def _plan(self, angles: HostArray, modes: Shape, count: int = 1, *, rough: bool = False) -> Any:
+    def _plan(
+        self, angles: HostArray, modes: Shape, count: int, oversampling: float, *, rough: bool
+    ) -> Any:
         """The map from samples to `modes`; its adjoint is the forward DFT."""
         import finufft
 
@@ -84,7 +101,7 @@ class HostGridding(Gridding):
             isign=1,
             dtype=dtype,
             nthreads=self._threads_each,
-            upsampfac=1.25 if rough else 2.0,
+            upsampfac=oversampling,
         )
         plan.setpts(*np.ascontiguousarray(angles.T, real_dtype(dtype)))
         return plan
@@ -95,19 +112,27 @@ class HostGridding(Gridding):
         Weights times those phases give lags 0 to n − 1 on the last axis, and centred `lags` on
         the others.
         """
-        plan = self._plan(angles, (*lags, self.grid[-1]), rough=rough)
+        plan = self._plan(angles, (*lags, self.grid[-1]), 1, 1.25 if rough else 2.0, rough=rough)
         turns = (self.grid[-1] // 2) * angles[:, -1]
         # Single precision is several times faster, and exact enough once whole turns are off.
         turns = (turns - 2 * np.pi * np.rint(turns / (2 * np.pi))).astype(real_dtype(plan.dtype))
         return plan, np.cos(turns) + 1j * np.sin(turns)
 
+    def _image_plan(self, angles: HostArray, count: int) -> AbstractContextManager[Any]:
+        is_lean = self.dtype == np.complex64 and len(angles) <= math.prod(self.grid)
+        oversampling = _LEAN_OVERSAMPLING if is_lean else 2.0
+        make = functools.partial(self._plan, angles, self.grid, count, oversampling, rough=False)
+        if self.keeps_plans:
+            return self._borrowed((id(angles), count), make)
+        return nullcontext(make())
+
     def to_grid(self, angles: HostArray, samples: Array) -> Array:
-        plan = self._plan(angles, self.grid, len(samples))
-        return plan.execute(np.ascontiguousarray(samples)).reshape(len(samples), *self.grid)
+        with self._image_plan(angles, len(samples)) as plan:
+            return plan.execute(np.ascontiguousarray(samples)).reshape(len(samples), *self.grid)
 
     def to_samples(self, angles: HostArray, images: Array) -> Array:
-        plan = self._plan(angles, self.grid, len(images))
-        return plan.execute_adjoint(np.ascontiguousarray(images)).reshape(len(images), -1)
+        with self._image_plan(angles, len(images)) as plan:
+            return plan.execute_adjoint(np.ascontiguousarray(images)).reshape(len(images), -1)
 
     @functools.cached_property
     def _half_window(self) -> HostArray:

@@ -1,6 +1,9 @@
 """What the two backends that run on the host share."""
 
-from contextlib import AbstractContextManager
+import sys
+import threading
+from contextlib import AbstractContextManager, ExitStack
+from typing import Any
 
 from numpy.typing import DTypeLike
 
@@ -11,16 +14,45 @@ from cupyrecon.backend.terms import Array, Shape
 from cupyrecon.resources import available_memory, usable_threads
 
 
+class _OneBlasThread:
+    """BLAS threads spin after each call, and would take the cores from the kernels and FFTs.
+
+    The limit is the whole process's, so it lasts until the last thread has left.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limits = threading.Lock(), 0, ExitStack()
+        self._libraries: Any = None
+        self._modules = 0
+
+    def __enter__(self) -> None:
+        from threadpoolctl import ThreadpoolController
+
+        with self._lock:
+            # Looking for libraries takes milliseconds, and only an import brings a new one.
+            if has_imported := len(sys.modules) != self._modules:
+                self._libraries = ThreadpoolController().select(user_api="blas")
+                self._modules = len(sys.modules)
+            if has_imported or not self._users:
+                self._limits.enter_context(self._libraries.limit(limits=1))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.close()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
 class HostBackend(Backend):
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or usable_threads()
 
     def active(self) -> AbstractContextManager[object]:
-        from threadpoolctl import threadpool_limits
-
-        # BLAS threads spin after each call, and would take the cores from the kernels and FFTs.
-        limits: AbstractContextManager[object] = threadpool_limits(1, user_api="blas")
-        return limits
+        return _ONE_BLAS_THREAD
 
     def to_device(self, array: Array, dtype: DTypeLike | None = None) -> Array:
         return super().to_device(on_host(array), dtype)

@@ -177,9 +177,9 @@ class KernelBackend(Backend):
         lattice = _axis_lattice(out, axis, differences)
         self.reduce("add_difference_adjoint", out.size, field, out, *lattice)
 
-    def shrink_vectors(self, field: Array, threshold: float, p: float) -> Array:
+    def shrink_vectors(self, field: Array, out: Array, threshold: float, p: float) -> Array:
         scalars = (len(field), field.size // len(field), float(threshold), float(p))
-        return self.reduce("shrink_vectors", field.size, field, *scalars)[0]
+        return self.reduce("shrink_vectors", field.size, field, out, *scalars)[0]
 
     def concave_gains(
         self, squares: Array, weight: float, a: float, penalty: str
@@ -265,15 +265,17 @@ class KernelBackend(Backend):
         sums = self.reduce("singular_gains", size, squares, size, float(threshold), float(p))
         return squares, sums[0]
 
-    def shrink_blocks(
-        self, series: Array, tiling: Tiling, threshold: float, p: float, *, precise: bool = False
+    def on_blocks(
+        self, work: Callable[..., Array], tiling: Tiling, changed: Array, *others: Array
     ) -> Array:
-        matrix = (len(series), math.prod(tiling.block))
-        penalties = []
-        for chunk in self.chunks(math.prod(tiling.counts), 6 * math.prod(matrix) * series.itemsize):
-            stack = self.xp.empty((chunk.stop - chunk.start, *matrix), series.dtype)
-            copy = (series, stack, chunk.start, len(stack), len(series), *tiling_arguments(tiling))
-            self.launch("copy_blocks", stack.size, *copy, False)
-            penalties.append(self.shrink_singular_values(stack, threshold, p, precise=precise))
-            self.launch("copy_blocks", stack.size, *copy, True)
-        return sum(penalties[1:], penalties[0])
+        matrix, sums = (len(changed), math.prod(tiling.block)), []
+        block_bytes = (6 + len(others)) * math.prod(matrix) * changed.itemsize
+        for chunk in self.chunks(math.prod(tiling.counts), block_bytes):
+            count, stacks = chunk.stop - chunk.start, []
+            place = (chunk.start, count, len(changed), *tiling_arguments(tiling))
+            for series in (changed, *others):
+                stacks.append(stack := self.xp.empty((count, *matrix), series.dtype))
+                self.launch("copy_blocks", stack.size, series, stack, *place, False)
+            sums.append(work(*stacks))
+            self.launch("copy_blocks", stack.size, changed, stacks[0], *place, True)
+        return sum(sums[1:], sums[0])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend.host import HostBackend
+from cupyrecon.backend.shrinkage_rule import removed_share
 from cupyrecon.backend.terms import (
     SECOND_TIME,
     Array,
@@ -24,12 +25,6 @@ from cupyrecon.backend.terms import (
     transformed_axes,
     unpacked_hermitian,
 )
-
-
-def _removed(squares: HostArray, threshold: float, p: float) -> HostArray:
-    ratio = np.divide(threshold**2, squares, np.ones_like(squares), where=squares > threshold**2)
-    removed: HostArray = ratio ** (1 - p / 2)
-    return removed
 
 
 def _huber(squares: HostArray, removed: HostArray, threshold: float, p: float) -> HostArray:
@@ -146,9 +141,9 @@ class NumpyBackend(HostBackend):
     ) -> None:
         out += _difference_adjoint(field, axis, differences)
 
-    def shrink_vectors(self, field: Array, threshold: float, p: float) -> Array:
+    def shrink_vectors(self, field: Array, out: Array, threshold: float, p: float) -> Array:
         gains, penalty = self.singular_gains(squared(field).sum(axis=0), threshold, p)
-        field *= gains
+        np.multiply(field, gains, out=out)
         return penalty
 
     def concave_gains(
@@ -217,7 +212,7 @@ class NumpyBackend(HostBackend):
         squares = np.zeros_like(share)
         for axis in differences.axes(x.shape):
             squares += squared(_difference(x, axis, differences))
-        share[...] = _removed(squares, threshold, p)
+        share[...] = removed_share(squares, threshold, p)
         return _huber(squares, share, threshold, p).sum()
 
     def descend(
@@ -265,22 +260,23 @@ class NumpyBackend(HostBackend):
             image[...] = np.roll(moved, shift, (-2, -1))
 
     def singular_gains(self, squares: Array, threshold: float, p: float) -> tuple[Array, Array]:
-        removed = _removed(squares, threshold, p)
+        removed = removed_share(squares, threshold, p)
         penalties = _huber(squares, removed, threshold, p) - removed**2 * squares / 2
         return 1 - removed, penalties.sum()
 
-    def shrink_blocks(
-        self, series: Array, tiling: Tiling, threshold: float, p: float, *, precise: bool = False
+    def on_blocks(
+        self, work: Callable[..., Array], tiling: Tiling, changed: Array, *others: Array
     ) -> Array:
-        frames, ndim = len(series), len(tiling.grid)
-        axes = tuple(range(1, ndim + 1))
-        inside = (slice(None), *map(slice, tiling.grid))
-        padded = np.zeros((frames, *np.multiply(tiling.counts, tiling.block)), series.dtype)
-        padded[inside] = np.roll(series, np.negative(tiling.shift), axes)
-        split = padded.reshape(frames, *np.column_stack([tiling.counts, tiling.block]).ravel())
-        blocks = split.transpose(*range(1, 2 * ndim, 2), *range(0, 2 * ndim + 1, 2))
-        stack = blocks.reshape(-1, frames, math.prod(tiling.block))
-        penalty = self.shrink_singular_values(stack, threshold, p, precise=precise)
-        blocks[...] = stack.reshape(blocks.shape)
-        series[...] = np.roll(padded[inside], tiling.shift, axes)
-        return penalty
+        frames, ndim = len(changed), len(tiling.grid)
+        axes, inside = tuple(range(1, ndim + 1)), (..., *map(slice, tiling.grid))
+        whole = np.multiply(tiling.counts, tiling.block)
+        padded = np.zeros((1 + len(others), frames, *whole), changed.dtype)
+        for own, series in zip(padded, (changed, *others), strict=True):
+            own[inside] = np.roll(series, np.negative(tiling.shift), axes)
+        split = padded.reshape(-1, frames, *np.column_stack([tiling.counts, tiling.block]).ravel())
+        blocks = split.transpose(0, *range(2, 2 * ndim + 1, 2), *range(1, 2 * ndim + 2, 2))
+        stacks = blocks.reshape(len(padded), -1, frames, math.prod(tiling.block))
+        total = work(*stacks)
+        blocks[0] = stacks[0].reshape(blocks.shape[1:])
+        changed[...] = np.roll(padded[0][inside], tiling.shift, axes)
+        return total

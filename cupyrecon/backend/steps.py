@@ -42,6 +42,7 @@ class Steps:
         "normal_subspace",
         "fourier_solve",
         "shrink_blocks",
+        "blocks_gradient",
         "shrink_bands",
         "shrink_global",
         "haar_bands",
@@ -127,6 +128,13 @@ class Steps:
     def shrink_blocks(self) -> Prepared:
         x, tiling = self._series(), Tiling(self.grid, (8, 8), (3, 5))
         return Prepared(lambda: self.backend.shrink_blocks(x, tiling, 0.5, 0.5), [x])
+
+    def blocks_gradient(self) -> Prepared:
+        """The threshold lies in a gap between singular values, since the gradient jumps at each."""
+        x, gradient = self._series(), self._noise(*self.shape)
+        self.backend.add_product(gradient, 0.3, x)  # so that the threshold's terms do not cancel
+        arguments = (gradient, x, Tiling(self.grid, (8, 8), (3, 5)), 3.0, 0.5)
+        return Prepared(lambda: self.backend.blocks_gradient(*arguments), [gradient])
 
     def bands(self, count: int, block: Shape, *, precise: bool = False) -> Prepared:
         bands = self._series(count, noise=_LOUD)
@@ -219,7 +227,7 @@ class Steps:
 
     def shrink_vectors(self) -> Prepared:
         field = self._noise(3, *self.shape)
-        return Prepared(lambda: self.backend.shrink_vectors(field, 2.0, 0.5), [field])
+        return Prepared(lambda: self.backend.shrink_vectors(field, field, 2.0, 0.5), [field])
 
     def concave_gains(self) -> Prepared:
         squares = self.backend.power(self._noise(1, *self.shape), 0)

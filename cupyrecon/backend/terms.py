@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -11,6 +11,27 @@ Array: TypeAlias = Any  # a NumPy or CuPy array; a 0-d one stands for a scalar o
 HostArray: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 LinearMap: TypeAlias = Callable[[Array, Array], None]  # (x, out)
+
+
+class AnyArray(Protocol):
+    """An array of NumPy, CuPy, PyTorch or another library."""
+
+    @property
+    def ndim(self) -> int: ...
+
+    @property
+    def shape(self) -> Shape: ...
+
+    def __len__(self) -> int: ...
+
+
+# The kind of array that a caller passes, and so gets back. Its elements may change their type.
+if TYPE_CHECKING:
+    import typing_extensions  # Python 3.11 has no defaults, and a bare `Result` needs one
+
+    Kind = typing_extensions.TypeVar("Kind", bound=AnyArray, default=Any)
+else:
+    Kind = TypeVar("Kind")
 
 SECOND_TIME = -1  # the number of a second time axis, among the axes of `Differences`
 CONCAVE_PENALTIES = ("rational", "log", "arctan", "laplace")  # in the order of kernels/concave.h

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.run import Result, Watch, complex_dtype, held_image
+from cupyrecon.api.run import Result, Watch, held_image
 from cupyrecon.api.scans import PreparedPart, most_job_bytes
 from cupyrecon.atomic import staged
-from cupyrecon.backend import select_backend
+from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.cuda import CudaBackend
 from cupyrecon.backend.nvml import visible_gpus

@@ -124,10 +124,9 @@ class JointEstimate:
         """One image for all frames. Interleaved lines alias in each frame, but not in this."""
         backend, xp = self.backend, self.backend.xp
         pooled = backend.to_device(self.centre.transfer.mean(axis=0, keepdims=True))
-        still = xp.zeros((1, *self.centre.grid), np.complex64)
         normal = backend.convolution(pooled, self._maps, self.centre.grid)
         target = backend.multiply(1 / problem.shape[0], problem.target, sum_axis=0)[None]
-        conjugate_gradients(normal, target, still, _START_STEPS, backend)
+        still = conjugate_gradients(normal, target, None, _START_STEPS, backend)
         return backend.to_device(xp.broadcast_to(still, problem.shape))
 
     def misfit(self) -> float:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cupyrecon.backend import NumpyBackend
+from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.arrays.scan import open_array_scan
 from cupyrecon.io.assembly.raw.scan import open_raw_scan
@@ -105,7 +106,7 @@ def open_scan(path: Path, options: LoadOptions) -> Scan:
     return _naming(path, _assembled(path, options))
 
 
-def load(path: str | os.PathLike[str], **options: Any) -> Scan:
+def load(path: str | os.PathLike[str], **options: Any) -> Scan[HostArray]:
     """Open a scan: ISMRMRD or MRD, Siemens twix, MATLAB, fastMRI, BART or NumPy.
 
     Returns a sequence with a part for each slice, echo and set. A part is read, and prepared, when

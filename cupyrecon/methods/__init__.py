@@ -9,10 +9,21 @@ from cupyrecon.methods.ktslr import KtSLR
 from cupyrecon.methods.lpluss import LPlusS
 from cupyrecon.methods.nlrcs import NLRCS
 from cupyrecon.methods.nonconvex_cs import NonconvexCS
+from cupyrecon.methods.plug_and_play import PlugAndPlay
 from cupyrecon.parameters import require_known, suggestion
 
-__all__ = ["METHODS", "NLRCS", "KtSLR", "LPlusS", "Method", "NonconvexCS", "as_method"]
+__all__ = [
+    "METHODS",
+    "NLRCS",
+    "KtSLR",
+    "LPlusS",
+    "Method",
+    "NonconvexCS",
+    "PlugAndPlay",
+    "as_method",
+]
 
+# Those that the command and files can name. A denoiser is code, so PlugAndPlay is for Python only.
 METHODS: dict[str, type[Method]] = {m.name: m for m in (KtSLR, LPlusS, NonconvexCS, NLRCS)}
 RUN_FACTS = ("backend", "edition", "precision", "scale")  # in a result's params, but no method's
 
@@ -26,6 +37,8 @@ def as_method(method: Method | Mapping[str, Any] | None) -> Method:
     values = {name: value for name, value in (method or {}).items() if name not in RUN_FACTS}
     name = str(values.pop("method", KtSLR.name))
     spellings = {known.replace("-", ""): kind for known, kind in METHODS.items()}
+    if callable(values.get("denoiser")):
+        spellings["plugandplay"] = PlugAndPlay
     if not (
         kind := spellings.get(name.lower().replace("-", "").replace("_", "").replace("+", "plus"))
     ):

@@ -20,6 +20,7 @@ PATCH_BLOCKS = (12, 16, 24)  # pixels: 3 to 6 patches a side
 COEFFICIENT_PASSES = 4  # beside the FFTs of a basis, shrinking its few images costs little
 FIRST_THRESHOLD = 0.15
 LEAST_CONTINUATION = 16.0  # a noisy scan's thresholds are high, but its streaks are higher still
+FIRST_SIGMA = 0.5  # of a denoiser
 GLOBAL_SHARES = (0.7, 1.5)  # of the two weights, when low rank is global
 TYPICAL_RANK, TYPICAL_GRADIENT = 0.02, 0.05  # the sizes at which shrinkage decides most
 
@@ -144,6 +145,10 @@ def coefficient_schedule(problem: LeastSquares, iterations: int) -> tuple[int, f
 def low_rank_plus_sparse_weights(noise: float) -> tuple[float, float]:
     """The weights of the two parts, both for p = 1."""
     return math.hypot(4e-4, 0.012 * noise), math.hypot(2e-3, 0.07 * noise)
+
+
+def denoiser_sigma(noise: float) -> float:
+    return math.hypot(0.005, noise)
 
 
 def for_exponent(weight: float, p: float, new_p: float, typical: float) -> float:

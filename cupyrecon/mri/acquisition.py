@@ -3,15 +3,24 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic
 
 import numpy as np
 
-from cupyrecon.backend.foreign import adopt, on_host
-from cupyrecon.backend.terms import Array, HostArray, Shape
+from cupyrecon.backend.foreign import adopt
+from cupyrecon.backend.terms import Array, HostArray, Kind, Shape
 from cupyrecon.errors import InputError
-from cupyrecon.mri.options import MOST_CURVES, Preparation
-from cupyrecon.mri.trajectory import implied_grid, in_cycles_per_fov, spatial_components
+from cupyrecon.mri.arrays import (
+    as_grid,
+    checked_basis,
+    finite_on_host,
+    full_maps,
+    mask_and_weights,
+    real_trajectory,
+    trajectory_and_grid,
+)
+from cupyrecon.mri.options import Preparation
+from cupyrecon.mri.trajectory import spatial_components
 
 if TYPE_CHECKING:
     from cupyrecon.mri.physiology import Physiology
@@ -56,10 +65,15 @@ class Placement:
 
 
 @dataclass(frozen=True)
-class Acquisition:
-    """k-space and what is needed to read it. `reconstruct` describes the arrays."""
+class Acquisition(Generic[Kind]):
+    """One slice's k-space, and what is needed to read it: a part of a `Scan`.
 
-    kspace: Array = field(repr=False)
+    Build one as `Acquisition(kspace, mask=…, traj=…, sens=…, shape=…, traj_units=…, weights=…,
+    basis=…, noise=…)`. `reconstruct` describes those arrays; `noise` is a noise scan's
+    (coils, samples). The other fields are the package's own.
+    """
+
+    kspace: Kind = field(repr=False)
     mask: Array | None = field(default=None, repr=False)
     traj: Array | None = field(default=None, repr=False)
     sens: Array | None = field(default=None, repr=False)
@@ -117,7 +131,7 @@ class Acquisition:
         squares = (self.weights / self.weights.max()) ** 2 * self.taken
         return np.asarray(squares * (squares.sum() / (squares**2).sum()), np.float32)
 
-    def on_wider_grid(self, wide: Shape) -> "Acquisition":
+    def on_wider_grid(self: "Acquisition", wide: Shape) -> "Acquisition":
         """A non-Cartesian scan with more pixels of the same size, to be cropped off in the end."""
         if wide == self.grid:
             return self
@@ -136,35 +150,33 @@ class Acquisition:
         """With every shape verified and made full, and `mask`, `weights` and `traj` on the host."""
         kspace = adopt(self.kspace, "k-space")
         sens = None if self.sens is None else adopt(self.sens, "sens")
-        mask = None if self.mask is None else _finite_on_host(self.mask, "the mask")
+        mask = None if self.mask is None else finite_on_host(self.mask, "the mask")
         if kspace.size == 0:
             raise InputError(f"k-space is empty: its shape is {kspace.shape}")
         if self.traj is None:
             kspace, traj = _full_cartesian(kspace, mask, sens), None
             grid = kspace.shape[2:]
-            if self.shape is not None and _as_grid(self.shape) != grid:
+            if self.shape is not None and as_grid(self.shape) != grid:
                 raise InputError(
                     f"shape is {self.shape}, but Cartesian k-space has the grid {grid}"
                 )
         else:
             traj, grid = self._checked_trajectory(kspace, sens)
-        mask, weights = _mask_and_weights(mask, self.weights, (len(kspace), *kspace.shape[2:]))
+        mask, weights = mask_and_weights(mask, self.weights, (len(kspace), *kspace.shape[2:]))
         return replace(
             self,
             kspace=kspace,
             mask=mask,
             weights=weights,
             traj=traj,
-            sens=None if sens is None else _full_maps(sens, kspace.shape[1], grid),
-            basis=None if self.basis is None else _checked_basis(self.basis),
+            sens=None if sens is None else full_maps(sens, kspace.shape[1], grid),
+            basis=None if self.basis is None else checked_basis(self.basis),
             shape=grid,
             traj_units=None if traj is None else "fov",
         )
 
     def _checked_trajectory(self, kspace: Array, sens: Array | None) -> tuple[HostArray, Shape]:
-        traj = _finite_on_host(self.traj, "the trajectory")
-        if traj.dtype.kind == "c":
-            raise InputError("the trajectory must be real, with its components along the last axis")
+        traj = real_trajectory(self.traj)
         traj = traj[None] if traj.shape[:-1] == kspace.shape[2:] else traj
         if (
             kspace.ndim < 3
@@ -178,43 +190,8 @@ class Acquisition:
         grid = self.shape
         if grid is None and sens is not None:
             grid = grid_of_maps(sens.shape, kspace.shape[1], traj)
-        grid = None if grid is None else _as_grid(grid)
-        traj = spatial_components(traj.astype(float, copy=False), grid)
-        grid = grid or _as_grid(implied_grid(traj, self.traj_units))
-        if traj.shape[-1] != len(grid):
-            raise InputError(
-                f"the trajectory has {traj.shape[-1]} components, but the grid is {grid}"
-            )
-        return in_cycles_per_fov(traj, self.traj_units, grid), grid
-
-
-def _as_grid(shape: Any) -> Shape:
-    sizes = np.atleast_1d(shape)
-    if sizes.dtype.kind not in "iu" or sizes.shape not in ((2,), (3,)) or sizes.min() < 1:
-        raise InputError(f"the image grid must be two or three positive whole numbers, not {shape}")
-    return tuple(map(int, sizes))
-
-
-def _finite_on_host(array: Any, name: str) -> HostArray:
-    values = on_host(adopt(array, name))
-    if not np.isfinite(values).all():
-        raise InputError(f"{name} holds NaN or infinity")
-    return values
-
-
-def _checked_basis(given: Any) -> HostArray:
-    basis = _finite_on_host(given, "the basis")
-    basis = basis[:, None] if basis.ndim == 1 else basis
-    if basis.ndim != 2 or not 0 < basis.shape[1] <= min(len(basis), MOST_CURVES):
-        raise InputError(
-            f"the basis has shape {basis.shape}, but must be (frames, coefficients), with no more"
-            f" coefficients than frames, and at most {MOST_CURVES}"
-        )
-    sizes = np.abs(basis).max(axis=0).astype(float)
-    values = np.linalg.svd(basis / np.where(sizes, sizes, 1), compute_uv=False)
-    if values[-1] <= 1e-6 * values[0]:
-        raise InputError("a curve of the basis is zero, or a mix of the others. Leave it out")
-    return basis
+        grid = None if grid is None else as_grid(grid)
+        return trajectory_and_grid(traj, grid, self.traj_units)
 
 
 def _full_cartesian(kspace: Array, mask: HostArray | None, sens: Array | None) -> Array:
@@ -245,50 +222,6 @@ def grid_of_maps(maps: Shape, coils: int, traj: HostArray) -> Shape:
     planar = spatial_components(traj, None).shape[-1] == 2
     has_sets = len(maps) == 5 or (len(maps) == 4 and planar and maps[1] == coils)
     return maps[1 + has_sets :]
-
-
-def _full_maps(sens: Array, coils: int, grid: Shape) -> Array:
-    sens = sens[None] if sens.shape == grid else sens
-    if (expected := (coils, *grid)) not in (sens.shape, sens.shape[1:]):
-        raise InputError(
-            f"sens has shape {sens.shape}, but (coils, *grid) is {expected}. Several sets of maps"
-            " go along an axis before those"
-        )
-    return sens
-
-
-def _for_each_sample(values: HostArray, series: Shape, name: str) -> HostArray:
-    """`values` with as many axes as `series`, (frames, *samples), to which they must broadcast."""
-    if values.ndim == len(series) + 1 and values.shape[1] == 1:  # made to broadcast over coils
-        values = values[:, 0]
-    padded = (1,) * (len(series) - values.ndim) + values.shape
-    if len(padded) > len(series) or any(
-        m not in (1, n) for m, n in zip(padded, series, strict=True)
-    ):
-        raise InputError(f"{name} has shape {values.shape}, which does not broadcast to {series}")
-    return values.reshape(padded)
-
-
-def _mask_and_weights(
-    mask: HostArray | None, weights: Array | None, series: Shape
-) -> tuple[HostArray | None, HostArray | None]:
-    """Which samples count; and their weights, from both arrays, unless all are the same."""
-    if weights is not None:
-        weights = _for_each_sample(_finite_on_host(weights, "weights"), series, "weights")
-        if (weights.imag != 0).any() or (weights.real < 0).any() or not weights.any():
-            raise InputError("weights must be real and not negative, and some must be above 0")
-        weights = weights.real.astype(float)
-    if mask is None:
-        return None, weights
-    values = _for_each_sample(mask, series, "the mask")
-    mask = values != 0 if weights is None else (values != 0) & (weights != 0)
-    if not mask.any():
-        raise InputError("the mask selects no sample")
-    if values.dtype != bool:
-        sizes = np.abs(values).astype(float)
-        if sizes[values != 0].min() < (1 - 1e-5) * sizes.max():
-            weights = sizes if weights is None else sizes * weights
-    return mask, weights
 
 
 def centre_slices(shape: Shape, kept: Shape) -> tuple[slice, ...]:

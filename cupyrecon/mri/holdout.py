@@ -70,6 +70,9 @@ class Holdout:
         """The weighted squared error with which `x` predicts the held-out samples."""
         home, predicted, total = self._home, self._encoding.forward(x), 0
         for frames in home.chunks(len(predicted), 4 * predicted[0].nbytes):
-            missed = predicted[frames] - home.to_device(self._kspace[frames]) * self._gain
+            missed = (
+                home.to_device(predicted[frames])
+                - home.to_device(self._kspace[frames]) * self._gain
+            )
             total = total + (squared(missed).sum(axis=1) * self._weights[frames]).sum()
         return float(on_host(total))

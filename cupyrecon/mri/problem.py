@@ -72,11 +72,20 @@ class Posed:
         """The unknown that has this series, or its part within the subspace, in its first set."""
         backend = self.problem.backend
         if self.subspace:
-            projection = backend.to_device(np.linalg.pinv(self.subspace.curves))
-            image = backend.xp.tensordot(projection, backend.to_device(image), 1)
+            curves = self.subspace.curves
+            projection = backend.to_device(self.subspace.to_basis @ np.linalg.pinv(curves))
+            image = backend.xp.tensordot(projection, image, 1)
+        return self.from_sets(image[:, None])
+
+    def from_sets(self, given: Array) -> Array:
+        """The inverse of `to_sets`. Sets that are left out at the end are 0."""
+        backend = self.problem.backend
+        if self.subspace:
+            from_basis = backend.to_device(np.linalg.inv(self.subspace.to_basis))
+            given = backend.xp.tensordot(from_basis, given, 1)
         x = backend.xp.zeros(self.problem.shape, self.problem.target.dtype)
         images = self.encoding.by_set(x)
-        images[(slice(None), 0, *self._kept)] = backend.to_device(image) / self.problem.scale
+        images[(slice(None), slice(given.shape[1]), *self._kept)] = given / self.problem.scale
         lit = self.unshading != 0
         images *= lit / (self.unshading + ~lit)
         return x
@@ -240,6 +249,7 @@ def pose(scan: Acquisition, backend: Backend, dtype: DTypeLike) -> Posed:
             coherent=True,
         ),
         frames=_frame_axes(scan),
+        sets=encoding.sets,
     )
     return Posed(
         problem,

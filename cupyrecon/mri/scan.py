@@ -2,16 +2,22 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Generic
 
+from cupyrecon.backend.terms import Kind
+from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.slices import SliceParts
 
 
 @dataclass(frozen=True)
-class Scan:
-    """The parts of a scan: one for each slice, echo and set. Each is read when it is asked for."""
+class Scan(Generic[Kind]):
+    """The parts of a scan: one for each slice, echo and set. Each is read when it is asked for.
+
+    `load` gives one, and `Scan.of` builds one.
+    """
 
     format: str
     indices: Sequence[Mapping[str, int]]  # each part's slice, echo and set, where there are several
@@ -20,16 +26,24 @@ class Scan:
     corrections: Sequence[str] = ()  # those notes without which the image would be wrong
     may_be_stack: bool = False  # its trajectory is 3-D, or may be
 
+    @classmethod
+    def of(cls, slices: Iterable[Acquisition[Kind]]) -> "Scan[Kind]":
+        """A scan with these slices, in this order. `save` then stacks their results."""
+        if not (parts := list(slices)) or not all(isinstance(p, Acquisition) for p in parts):
+            raise InputError("a Scan is made of one or more of Acquisition")
+        indices = [{"slice": number} if len(parts) > 1 else {} for number in range(len(parts))]
+        return cls("arrays", indices, parts.__getitem__)
+
     def __len__(self) -> int:
         return len(self.indices)
 
-    def __getitem__(self, part: int) -> Acquisition:
+    def __getitem__(self, part: int) -> Acquisition[Kind]:
         acquisition = self._read(range(len(self))[part])
         return replace(
             acquisition, placement=replace(acquisition.placement, index=self.indices[part])
         )
 
-    def __iter__(self) -> Iterator[Acquisition]:
+    def __iter__(self) -> Iterator[Acquisition[Kind]]:
         return map(self.__getitem__, range(len(self)))
 
     def noted(self, *notes: str) -> "Scan":

@@ -116,6 +116,8 @@ class LeastSquares:
     frames: FrameAxes = FrameAxes()
     real: bool = False
     start: Array | None = None  # an image to start from, already scaled
+    sets: int = 1  # the images that lie end to end along the grid's first axis
+    original: Any = None  # the caller's own code is given this kind of array; NumPy's for None
 
     @property
     def shape(self) -> Shape:

@@ -1,6 +1,8 @@
 """What the encodings on and off the grid share: images seen through one or more sets of maps."""
 
+import copy
 from abc import abstractmethod
+from typing import Self
 
 from numpy.typing import DTypeLike
 
@@ -16,11 +18,20 @@ def combined(images: Array, maps: Array | None, backend: Backend) -> Array:
     return backend.multiply(maps, images, conjugate=True, sum_axis=1)
 
 
+def seen_by_coils(images: Array, maps: Array | None, backend: Backend) -> Array:
+    """Σ_sets S · image, from (frames, sets, *grid) to (frames, coils, *grid); or `images`."""
+    if maps is None:
+        return images
+    if len(maps) == 1:
+        return backend.multiply(maps, images)
+    return backend.multiply(maps, images[:, :, None], sum_axis=1)
+
+
 class CoilEncoding(Operator):
     """Fourier samples of the coil images Σ_sets S x, for a `series` of (frames, *grid).
 
-    `maps` S is on the device: (coils, *grid) or (sets, coils, *grid), or None for S = 1. At each
-    pixel its norm, as a coils-by-sets matrix, is at most 1.
+    `maps` S is on the device: (coils, *grid) or (sets, coils, *grid), or None for S = 1. `norm`
+    takes it that at each pixel their norm, as a coils-by-sets matrix, is at most 1.
 
     Each set has an image of its own. They lie end to end along the grid's first axis, so `shape`
     is (frames, sets · rows, …), and solvers and penalties need not know of them.
@@ -29,12 +40,21 @@ class CoilEncoding(Operator):
     def __init__(
         self, series: Shape, maps: Array | None, backend: Backend, dtype: DTypeLike
     ) -> None:
-        frames, *grid = series
-        self.grid = tuple(grid)
+        super().__init__(series, backend, dtype)
+        self.grid = self.shape[1:]
+        self._take_maps(maps)
+
+    def _take_maps(self, maps: Array | None) -> None:
         self.maps = None if maps is None else as_sets(maps, self.grid)
         self.sets: int = 1 if self.maps is None else self.maps.shape[0]
         self.coils: int = 1 if self.maps is None else self.maps.shape[1]
-        super().__init__((frames, self.sets * grid[0], *grid[1:]), backend, dtype)
+        self.shape = (self.shape[0], self.sets * self.grid[0], *self.grid[1:])
+
+    def with_maps(self, maps: Array | None) -> Self:
+        """The same sampling, and all that has been planned for it, with other maps."""
+        twin = copy.copy(self)
+        twin._take_maps(maps)
+        return twin
 
     def by_set(self, x: Array) -> Array:
         """A view of `x` as (frames, sets, *grid)."""

@@ -1,7 +1,6 @@
 """Fourier samples off the grid, seen through coils.
 
-Gridding runs only at set-up. The normal operator is a convolution (it is Toeplitz), so the
-iterations need nothing but FFTs.
+The normal operator is a convolution (it is Toeplitz), so iterations need no gridding, only FFTs.
 """
 
 import functools
@@ -14,7 +13,7 @@ from numpy.typing import DTypeLike
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.fft_lengths import toeplitz_shape
 from cupyrecon.backend.terms import Array, HostArray, Shape, real_dtype
-from cupyrecon.operators.coils import CoilEncoding, combined
+from cupyrecon.operators.coils import CoilEncoding, combined, seen_by_coils
 
 
 class NonCartesianEncoding(CoilEncoding):
@@ -24,7 +23,8 @@ class NonCartesianEncoding(CoilEncoding):
     (frames or 1, *samples), says how much each sample counts: m, which is usually 0 or 1.
 
     Sample i has the weight mᵢ / Σⱼ mⱼ|⟨aᵢ, aⱼ⟩|² (Ong, Uecker and Lustig, 2020), which brings the
-    eigenvalues of Aᴴ W A near 1 however densely the centre is sampled.
+    eigenvalues of Aᴴ W A near 1 however densely the centre is sampled. If not `balanced`, its
+    weight is mᵢ.
     """
 
     def __init__(
@@ -35,19 +35,30 @@ class NonCartesianEncoding(CoilEncoding):
         maps: Array | None,
         backend: Backend,
         dtype: DTypeLike,
+        *,
+        balanced: bool = True,
     ) -> None:
         super().__init__(shape, maps, backend, dtype)
-        self.samples = traj.shape[1:-1]
+        self.samples, self._balanced = traj.shape[1:-1], balanced
         self._gridding = backend.gridding(shape, dtype, self.coils, math.prod(self.samples))
         self._home = self._gridding.home
-        self._angles = traj.reshape(len(traj), -1, len(self.grid)) * (
-            2 * np.pi / np.array(self.grid)
-        )
-        self._valid = np.ones((1, *self.samples), bool) if mask is None else mask
+        radians_per_cycle = 2 * np.pi / np.array(self.grid)
+        self._angles = list(traj.reshape(len(traj), -1, len(self.grid)) * radians_per_cycle)
+        valid = np.ones(1, bool) if mask is None else mask
+        self._valid = np.broadcast_to(valid, (len(valid), *self.samples))
         self._patterns = max(len(traj), len(self._valid))
 
+    def _take_maps(self, maps: Array | None) -> None:
+        super()._take_maps(maps)
+        vars(self).pop("_home_maps", None)
+
+    def keep_plans(self) -> None:
+        """For an encoding that grids again and again."""
+        self._gridding.keeps_plans = True
+
     def _angles_of(self, frame: int) -> HostArray:
-        return np.asarray(self._angles[frame % len(self._angles)])
+        angles: HostArray = self._angles[frame % len(self._angles)]
+        return angles
 
     def _for_each(
         self, count: int, shape: Shape, dtype: DTypeLike, work: Callable[[int], Array]
@@ -64,7 +75,10 @@ class NonCartesianEncoding(CoilEncoding):
     @functools.cached_property
     def weights(self) -> HostArray:
         """(frames or 1, samples), flattened."""
-        weights = np.empty((self._patterns, self._angles.shape[1]), real_dtype(self.dtype))
+        weights = np.empty((self._patterns, math.prod(self.samples)), real_dtype(self.dtype))
+        if not self._balanced:
+            weights[...] = self._valid.reshape(len(self._valid), -1)
+            return weights
 
         def weigh(frame: int) -> None:
             valid = self._valid[frame % len(self._valid)].ravel()
@@ -75,6 +89,10 @@ class NonCartesianEncoding(CoilEncoding):
         return weights
 
     @functools.cached_property
+    def _home_weights(self) -> Array:
+        return self._home.to_device(self.weights)
+
+    @functools.cached_property
     def _home_maps(self) -> Array | None:
         return None if self.maps is None else self._home.to_device(self.maps)
 
@@ -83,30 +101,31 @@ class NonCartesianEncoding(CoilEncoding):
         """The DFT's scale, which gridding leaves out."""
         return 1 / math.sqrt(math.prod(self.grid))
 
+    @functools.cached_property
+    def _sample_scales(self) -> Array:
+        """(frames or 1, samples): the DFT's scale where a sample counts, and 0 elsewhere."""
+        taken = self._valid.reshape(len(self._valid), -1) != 0
+        return self._home.to_device(taken * self._unitary, real_dtype(self.dtype))
+
     def forward(self, x: Array) -> Array:
-        """The result is a host array."""
-        home, maps = self._home, self._home_maps
-        images = self.by_set(home.scaled(home.to_device(x), self._unitary, self.dtype))
-        out = np.empty((len(x), self.coils, *self.samples), self.dtype)
+        home, maps, scales = self._home, self._home_maps, self._sample_scales
+        images = self.by_set(home.to_device(x, self.dtype))
+        out = home.xp.empty((len(x), self.coils, scales.shape[1]), self.dtype)
 
         def sample(frame: int) -> None:
-            seen = images[frame]
-            seen = seen if maps is None else home.multiply(maps, seen[:, None], sum_axis=0)
-            samples = home.to_host(self._gridding.to_samples(self._angles_of(frame), seen))
-            out[frame] = samples.reshape(out.shape[1:]) * (
-                self._valid[frame % len(self._valid)] != 0
-            )
+            seen = seen_by_coils(images[frame : frame + 1], maps, home)[0]
+            samples = self._gridding.to_samples(self._angles_of(frame), seen)
+            home.multiply(scales[frame % len(scales)], samples, out=out[frame])
 
         self._gridding.for_each(len(x), sample)
-        return out
+        return self.backend.to_device(out).reshape(len(x), self.coils, *self.samples)
 
     def _weighted(self, data: Array, frame: int, gain: float) -> Array:
         """One frame's W (gain · data): (coils, samples)."""
-        home, weights = self._home, self.weights[frame % len(self.weights)]
-        samples = home.scaled(home.to_device(data[frame]), gain, self.dtype).reshape(
-            -1, len(weights)
-        )
-        return home.multiply(home.to_device(weights), samples, out=samples)
+        home, weights = self._home, self._home_weights[frame % len(self.weights)]
+        samples = home.scaled(home.to_device(data[frame]), gain, self.dtype)
+        samples = samples.reshape(-1, len(weights))
+        return home.multiply(weights, samples, out=samples)
 
     def _gridded(self, data: Array, frame: int, gain: float) -> Array:
         """One frame's Fᴴ W (gain · data) for each coil."""

@@ -39,9 +39,14 @@ class Subspace:
     to_basis: HostArray
 
     @classmethod
+    def as_given(cls, basis: HostArray) -> "Subspace":
+        """With Φ = B, so that nothing is scaled."""
+        curves = basis.astype(complex) if basis.imag.any() else basis.real.astype(float)
+        return cls(basis, curves, np.eye(basis.shape[1]))
+
+    @classmethod
     def of(cls, basis: HostArray) -> "Subspace":
-        exact = basis.astype(complex) if basis.imag.any() else basis.real.astype(float)
-        unitary, triangle = np.linalg.qr(exact)
+        unitary, triangle = np.linalg.qr(cls.as_given(basis).curves)
         scale = math.sqrt(basis.shape[0] / basis.shape[1])
         return cls(basis, unitary * scale, np.linalg.inv(triangle) * scale)
 
@@ -58,8 +63,8 @@ class Subspace:
 class CartesianSubspace(CartesianEncoding):
     """From (order, *grid) to (frames, coils, *grid), where `mask` is not zero.
 
-    Many frames take the centre of k-space. So each frequency has a further weight, in `balance`,
-    which brings the largest eigenvalue of its matrix down to 1.
+    Many frames take the centre of k-space. So if `balanced`, each frequency has a further weight,
+    in `balance`, which brings the largest eigenvalue of its matrix down to 1.
     """
 
     def __init__(
@@ -70,6 +75,8 @@ class CartesianSubspace(CartesianEncoding):
         maps: Array | None,
         backend: Backend,
         dtype: DTypeLike,
+        *,
+        balanced: bool = True,
     ) -> None:
         mask = collapse_constant_axes(mask)
         self._trust = np.broadcast_to(mask, (len(subspace.curves), *mask.shape[1:]))
@@ -78,8 +85,10 @@ class CartesianSubspace(CartesianEncoding):
             np.tensordot(products[..., frames], self._trust[frames], 1)
             for frames in backend.chunks(len(self._trust), 16 * mask[0].size)
         )
-        largest = np.linalg.eigvalsh(np.moveaxis(matrices, (0, 1), (-2, -1)))[None, ..., -1]
-        self.balance = (largest > 0) / np.maximum(largest, 1)
+        self.balance = np.ones((1, *mask.shape[1:]))
+        if balanced:
+            largest = np.linalg.eigvalsh(np.moveaxis(matrices, (0, 1), (-2, -1)))[None, ..., -1]
+            self.balance = (largest > 0) / np.maximum(largest, 1)
         self._spectra = packed_hermitian(matrices * self.balance)
         super().__init__((subspace.order, *grid), self.balance, maps, backend, dtype)
 
@@ -129,11 +138,15 @@ class NonCartesianSubspace(NonCartesianEncoding):
         maps: Array | None,
         backend: Backend,
         dtype: DTypeLike,
+        *,
+        balanced: bool = True,
     ) -> None:
         samples = (len(subspace.curves), *traj.shape[1:-1])
         traj = np.broadcast_to(traj, (*samples, len(grid)))[None]
         mask = None if mask is None else np.broadcast_to(mask, samples)[None]
-        super().__init__((subspace.order, *grid), traj, mask, maps, backend, dtype)
+        super().__init__(
+            (subspace.order, *grid), traj, mask, maps, backend, dtype, balanced=balanced
+        )
         self._subspace = subspace
 
     def _by_frame(self, values: HostArray) -> HostArray:
@@ -147,8 +160,11 @@ class NonCartesianSubspace(NonCartesianEncoding):
         return super()._weights_for(valid, overlap.ravel())
 
     def forward(self, x: Array) -> Array:
-        curves = self._subspace.curves.astype(self.dtype)
-        return np.einsum("tk,kct...->tc...", curves, super().forward(x))
+        backend, (frames, order) = self.backend, self._subspace.curves.shape
+        curves = backend.to_device(self._subspace.curves[:, :, None, None], self.dtype)
+        every_frame = super().forward(x).reshape(order, self.coils, frames, -1)
+        samples = backend.multiply(curves, every_frame.transpose(2, 0, 1, 3), sum_axis=1)
+        return backend.to_device(samples).reshape(frames, self.coils, *self.samples[1:])
 
     def _weighted(self, data: Array, frame: int, gain: float) -> Array:
         """Here `frame` counts the coefficient images, and all of `data` adds to each."""

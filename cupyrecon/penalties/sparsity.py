@@ -11,7 +11,7 @@ class Sparsity(Penalty):
     """On the lengths of the vectors (G x)[:, i]: Hu, Lingala and Jacob (2012), equation 17."""
 
     def shrink(self, field: Array, threshold: float, iteration: int) -> Tally:
-        return Tally.of(self.backend.shrink_vectors(field, threshold, self.p))
+        return Tally.of(self.backend.shrink_vectors(field, field, threshold, self.p))
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,6 @@ class ReweightedSparsity(Penalty):
             self.memory["shares"] = (threshold / xp.maximum(lengths, threshold)) ** (1 - self.p)
         thresholds = threshold * self.memory["shares"]
         field *= 1 / thresholds
-        self.backend.shrink_vectors(field, 1.0, 1.0)
+        self.backend.shrink_vectors(field, field, 1.0, 1.0)
         field *= thresholds
         return Tally.of((thresholds * xp.sqrt(squared(field).sum(axis=0))).sum())

@@ -19,8 +19,15 @@ FORMAT, VERSION = "cupyrecon checkpoint", 1
 _UNREADABLE = (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile)
 
 
+def _in_words(value: Any) -> str:
+    """Of a parameter that is the caller's own function or array."""
+    if callable(value):
+        return f"the function {getattr(value, '__qualname__', type(value).__qualname__)}"
+    return f"an array of shape {value.shape}"
+
+
 def _as_json(content: Any) -> str:
-    return json.dumps(content, default=lambda array: f"an array of shape {array.shape}")
+    return json.dumps(content, default=_in_words)
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -11,12 +11,15 @@ from cupyrecon.operators.transforms import Gradient, Transform
 
 
 def conjugate_gradients(
-    apply: LinearMap, rhs: Array, x: Array, steps: int, backend: Backend
-) -> None:
-    """Improve `x`, in place, towards apply(x) = rhs. Every scalar stays on the device."""
-    applied, residual = backend.xp.empty_like(x), rhs.copy()
-    apply(x, applied)
-    backend.add_product(residual, -1.0, applied)
+    apply: LinearMap, rhs: Array, x: Array | None, steps: int, backend: Backend
+) -> Array:
+    """Improve `x` in place, or else zeros, towards apply(x) = rhs. Scalars stay on the device."""
+    applied, residual = backend.xp.empty_like(rhs), rhs.copy()
+    if x is None:
+        x = backend.xp.zeros_like(rhs)
+    else:
+        apply(x, applied)
+        backend.add_product(residual, -1.0, applied)
     direction, energy = residual.copy(), backend.inner(residual, residual)
     # Once the residual is rounding error, steps are scaled away rather than tested for.
     rounding = (backend.inner(rhs, rhs), float(np.finfo(x.dtype).eps) ** 2)
@@ -28,6 +31,7 @@ def conjugate_gradients(
         energy, previous = backend.inner(residual, residual), energy
         backend.multiply(backend.ratio(energy, previous, *rounding), direction, out=direction)
         backend.add_product(direction, 1.0, residual)
+    return x
 
 
 def _closed_form(problem: LeastSquares, terms: Sequence[tuple[Transform, float]]) -> LinearMap:
@@ -69,4 +73,7 @@ def plan_quadratic(
         for transform, stiffness in terms:
             out += stiffness * (x if transform.unitary else transform.adjoint(transform.forward(x)))
 
-    return lambda rhs, x: conjugate_gradients(apply, rhs, x, cg_steps, problem.backend)
+    def solve(rhs: Array, x: Array) -> None:
+        conjugate_gradients(apply, rhs, x, cg_steps, problem.backend)
+
+    return solve

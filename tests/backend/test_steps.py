@@ -134,7 +134,7 @@ def test_vector_shrinkage(backend, p, dtype):
     field = noise(3, 2, 7, 5, dtype=dtype)
     field[:, 0, 0] = 0
     shrunk = backend.to_device(field.copy())
-    backend.shrink_vectors(shrunk, 2.0, p)
+    backend.shrink_vectors(shrunk, shrunk, 2.0, p)
     expected = p_shrink(
         field.astype(complex), 2.0, p, np.linalg.norm(field.astype(complex), axis=0)
     )

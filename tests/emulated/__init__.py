@@ -76,6 +76,24 @@ def _cuda(machine):
         def synchronize(self):
             machine.synchronize()
 
+    class Stream:
+        """Work is done at once, so a stream only labels it."""
+
+        def __init__(self, ptr):
+            self.ptr, self.synchronize = ptr, machine.synchronize
+
+        @classmethod
+        def from_external(cls, stream):
+            version, handle = stream.__cuda_stream__()
+            assert version == 0
+            return cls(handle)
+
+        def __enter__(self):
+            self._before, machine.stream = machine.stream, self.ptr
+
+        def __exit__(self, *error):
+            machine.stream = self._before
+
     facts = {"name": machine.model.name.encode(), "multiProcessorCount": 1}
     facts["sharedMemPerBlockOptin"] = machine.model.most_shared_bytes
     runtime = SimpleNamespace(
@@ -87,10 +105,11 @@ def _cuda(machine):
     return SimpleNamespace(
         Device=_device_class(machine),
         Event=Event,
+        Stream=Stream,
         runtime=runtime,
         driver=SimpleNamespace(ctxGetCurrent=lambda: int(machine.has_current_context)),
         nvrtc=SimpleNamespace(getVersion=lambda: (12, 0)),
-        get_current_stream=lambda: SimpleNamespace(ptr=0, synchronize=machine.synchronize),
+        get_current_stream=lambda: Stream(machine.stream),
         get_elapsed_time=lambda start, stop: 1000 * (stop.time - start.time),
     )
 

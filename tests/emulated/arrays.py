@@ -13,7 +13,7 @@ try:
 except ImportError:
     real_cupy = None
 
-_VIEWS = ["ravel", "reshape", "squeeze", "swapaxes", "transpose"]
+_VIEWS = ["diagonal", "ravel", "reshape", "squeeze", "swapaxes", "transpose"]
 _METHODS = ["all", "any", "astype", "conj", "copy", "fill", "max", "mean", "min", "sum", "take"]
 _BINARY = ["add", "sub", "mul", "truediv", "floordiv", "pow", "matmul", "and", "or"]
 

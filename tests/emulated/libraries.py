@@ -67,7 +67,7 @@ def cufinufft(machine):
 
             self.device, self.dtype = options.pop("gpu_device_id", 0), np.dtype(dtype)
             assert options.keys() <= {"gpu_stream", "modeord"}
-            options.pop("gpu_stream", None)
+            self.stream = options.pop("gpu_stream", 0)
             machine.make_context(self.device)
             fine_bytes = 2 ** len(modes) * np.prod(modes) * min(8, n_trans) * self.dtype.itemsize
             _work_space(machine, 2 * fine_bytes, RuntimeError("Error creating plan."))
@@ -84,6 +84,7 @@ def cufinufft(machine):
             self.plan.setpts(*(self._checked(axis, self.dtype.char.lower()) for axis in points))
 
         def execute(self, data, out):
+            assert self.stream == machine.stream
             result = self.plan.execute(self._checked(data, self.dtype))
             self._checked(out, self.dtype)[...] = result.reshape(out.shape)
             machine.note_launch("cufinufft", [data, out])

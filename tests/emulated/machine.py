@@ -43,11 +43,19 @@ class Machine:
     def reset(self):
         self.uploads, self.downloads, self.syncs = [], [], 0
         self.launches, self.bytes_moved, self.peak = Counter(), 0, list(self.used)
-        self.operations, self.largest_batch = 0, 0
+        self.operations, self.largest_batch, self.streams_used = 0, 0, set()
 
     @property
     def current(self):
         return getattr(self._thread, "device", 0)
+
+    @property
+    def stream(self):
+        return getattr(self._thread, "stream", 0)
+
+    @stream.setter
+    def stream(self, handle):
+        self._thread.stream = handle
 
     @property
     def has_current_context(self):
@@ -108,6 +116,7 @@ class Machine:
     def note_launch(self, name, arrays):
         size = sum(array.nbytes for array in arrays if isinstance(array, ndarray))
         self.launches[name] += 1
+        self.streams_used.add(self.stream)
         self.bytes_moved += size
         self.clock += _SECONDS_A_CALL + size / _BYTES_A_SECOND + (name in self.slow)
 

@@ -54,15 +54,23 @@ class DeviceGridding(Gridding):
     def __init__(self, home: LibraryBackend, host: Gridding, *, may_fail: bool) -> None:
         super().__init__(home, host.grid, host.dtype)
         self._host, self._may_fail, self._has_failed = host, may_fail, False
-        self._plans: dict[tuple[Any, ...], Any] = {}
+        self._points: dict[int, Array] = {}  # by the angles' identity, if plans are kept
 
     def for_each(self, count: int, work: Callable[[int], object]) -> None:
         try:
             for index in range(count):
                 work(index)
         finally:
-            self._plans.clear()
+            if not self.keeps_plans:
+                self._plans.clear()
             vars(self).pop("_window", None)
+
+    def _points_of(self, angles: HostArray, dtype: np.dtype[Any]) -> Array:
+        if (points := self._points.get(id(angles))) is None:
+            points = self.home.to_device(np.ascontiguousarray(angles.T, real_dtype(dtype)))
+            if self.keeps_plans:
+                self._points[id(angles)] = points
+        return points
 
     def _transform(
         self,
@@ -75,25 +83,23 @@ class DeviceGridding(Gridding):
         modeord: int = 0,
     ) -> Array:
         """Of `values`, (count, …), in their own precision."""
-        home, key = self.home, (kind, modes, len(values), rough, modeord)
-        if key not in self._plans:
-            self._plans[key] = load_cufinufft(home.xp).Plan(
-                kind,
-                modes,
-                n_trans=len(values),
-                eps=accuracy(modes, values.dtype, rough=rough),
-                isign=1 if kind == _TO_GRID else -1,
-                dtype=values.dtype,
-                gpu_device_id=home.device,
-                gpu_stream=home.xp.cuda.get_current_stream().ptr,
-                modeord=modeord,
-            )
-        points = home.to_device(np.ascontiguousarray(angles.T, real_dtype(values.dtype)))
-        out = home.xp.empty(
-            (len(values), *(modes if kind == _TO_GRID else [len(angles)])), values.dtype
+        home, count = self.home, len(values)
+        make = functools.partial(
+            load_cufinufft(home.xp).Plan,
+            kind,
+            modes,
+            n_trans=count,
+            eps=accuracy(modes, values.dtype, rough=rough),
+            isign=1 if kind == _TO_GRID else -1,
+            dtype=values.dtype,
+            gpu_device_id=home.device,
+            gpu_stream=home.xp.cuda.get_current_stream().ptr,
+            modeord=modeord,
         )
-        self._plans[key].setpts(*points)
-        self._plans[key].execute(home.to_device(values), out=out)
+        out = home.xp.empty((count, *(modes if kind == _TO_GRID else [len(angles)])), values.dtype)
+        with self._borrowed((kind, modes, count, rough, modeord), make) as plan:
+            plan.setpts(*self._points_of(angles, values.dtype))
+            plan.execute(home.to_device(values), out=out)
         return out
 
     def _or_on_host(

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Sequence
+import threading
+from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -20,6 +21,7 @@ WARP, THREADS_PER_BLOCK = 32, 256
 MOST_BLOCKS = 1024  # fills the largest GPUs; past it, each thread takes several elements
 MOST_WORK_BYTES = 1 << 30
 HANDLE_BYTES = 64 << 20  # cuBLAS and cuSOLVER each keep up to half of this, outside CuPy's pool
+_PER_THREAD_STREAM = 2  # the handle that stands for each thread's own default stream
 # A batched eigensolver takes this many elements for each matrix, however small. Even in the most
 # work space that keeps a batch under 300,000, and its 32-bit sizes overflow near two million.
 _EIGENSOLVER_ELEMENTS = 1100
@@ -37,6 +39,7 @@ def blocks_for(items: int) -> int:
 
 class LibraryBackend(KernelBackend):
     name = "cuda"
+    device: int
 
     def __init__(self, device: int | None = None) -> None:
         self.gpu = open_device(device)
@@ -82,6 +85,10 @@ class LibraryBackend(KernelBackend):
 
     def synchronise(self) -> None:
         self.xp.cuda.get_current_stream().synchronize()
+
+    def current_stream(self) -> Hashable:
+        handle = self.xp.cuda.get_current_stream().ptr
+        return handle, handle == _PER_THREAD_STREAM and threading.get_ident()
 
     def to_host(self, array: Array) -> HostArray:
         on_host: HostArray = self.xp.asnumpy(array)

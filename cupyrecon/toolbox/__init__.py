@@ -1,0 +1,1 @@
+"""The engine's operator and shrinkages, for callers who build their own methods."""

@@ -1,0 +1,113 @@
+"""Running a step on the caller's array, and entering it in PyTorch's graph if that is a tensor.
+
+Steps and their gradients are written for a backend's arrays. This file alone knows PyTorch, which
+it never imports: with a tensor in hand, the caller has.
+"""
+
+import functools
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import Any, Literal
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.foreign import adopt, is_tensor, like, stream_of
+from cupyrecon.backend.terms import Array
+from cupyrecon.errors import RunError
+
+INPUT = "input"  # its name among the gradients; the others have their parameters' names
+
+
+class Step(ABC):
+    """A function of one array, with the values of its parameters bound. It modifies no argument.
+
+    Gradients are of a real loss, as ∂/∂Re + i ∂/∂Im.
+    """
+
+    backend: Backend
+    keeps: Literal["input", "result"] = "input"  # what `gradients` needs
+
+    @abstractmethod
+    def apply(self, x: Array) -> Array:
+        """A new array."""
+
+    @abstractmethod
+    def gradients(self, gradient: Array, kept: Array, wanted: Collection[str]) -> dict[str, Array]:
+        """From the `gradient` in the result, at least those that are `wanted`."""
+
+    def adjoint(self) -> "Step | None":
+        """If this step is linear."""
+        return None
+
+
+def _applied(step: Step, x: Any) -> Any:
+    with step.backend.active():
+        return like(step.apply(step.backend.to_device(adopt(x, "x"))), x)
+
+
+def run(step: Step, x: Any, **parameters: Any) -> Any:
+    """step(x), as x's kind of array. Gradients reach the `parameters` that are tensors."""
+    if not is_tensor(x):
+        return _applied(step, x)
+    tensors = {INPUT: x} | {name: value for name, value in parameters.items() if is_tensor(value)}
+    return _graph_node(sys.modules["torch"]).apply(step, tuple(tensors), *tensors.values())
+
+
+def _as_gradient_of(tensor: Any, gradient: Any) -> Any:
+    """From its shape, type and device."""
+    shape, dtype, device = tensor
+    return (gradient if dtype.is_complex else gradient.real).reshape(shape).to(device, dtype)
+
+
+@functools.cache
+def _graph_node(torch: Any) -> Any:
+    class Backward(torch.autograd.Function):  # type: ignore[misc]
+        """A node of its own, so that a second derivative is refused, and not taken for zero."""
+
+        @staticmethod
+        def forward(ctx: Any, step: Step, wanted: list[str], *tensors: Any) -> tuple[Any, ...]:
+            with step.backend.active():
+                gradient, kept = (
+                    step.backend.to_device(adopt(t, "a gradient")) for t in tensors[:2]
+                )
+                found = step.gradients(gradient, kept, wanted)
+                return tuple(like(found[name], tensors[0]) for name in wanted)
+
+        @staticmethod
+        def backward(ctx: Any, *gradients: Any) -> None:
+            raise RunError(
+                "there is no second derivative of a shrinkage, nor one through coil maps or a ridge"
+            )
+
+    class Cupyrecon(torch.autograd.Function):  # type: ignore[misc]
+        @staticmethod
+        def forward(ctx: Any, step: Step, names: tuple[str, ...], x: Any, *parameters: Any) -> Any:
+            result = _applied(step, x)
+            ctx.step, ctx.names = step, names
+            ctx.forms = [(t.shape, t.dtype, t.device) for t in (x, *parameters)]
+            ctx.adjoint = None if any(ctx.needs_input_grad[3:]) else step.adjoint()
+            if ctx.adjoint is None:
+                ctx.save_for_backward(x if step.keeps == "input" else result, *parameters)
+            return result
+
+        @staticmethod
+        def backward(ctx: Any, gradient: Any) -> tuple[Any, ...]:
+            needs = zip(ctx.names, ctx.needs_input_grad[2:], strict=True)
+            wanted = [name for name, is_needed in needs if is_needed]
+            with stream_of(gradient):
+                if ctx.adjoint is not None:
+                    found = [run(ctx.adjoint, gradient)]
+                else:
+                    found = Backward.apply(ctx.step, wanted, gradient, *ctx.saved_tensors)
+            gradients = dict(zip(wanted, found, strict=True))
+            each = zip(ctx.names, ctx.forms, strict=True)
+            return (
+                None,
+                None,
+                *(
+                    _as_gradient_of(form, gradients[name]) if name in wanted else None
+                    for name, form in each
+                ),
+            )
+
+    return Cupyrecon

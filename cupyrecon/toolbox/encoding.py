@@ -1,0 +1,155 @@
+"""The MRI operator, as callers build and apply it."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, SupportsFloat
+
+import numpy as np
+
+from cupyrecon.backend import complex_dtype
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.foreign import (
+    is_tensor,
+    stream_of,
+    warn_of_lost_gradients,
+)
+from cupyrecon.backend.terms import Array, HostArray, Kind, Shape, complex_of
+from cupyrecon.errors import InputError
+from cupyrecon.parameters import checked, whole
+from cupyrecon.toolbox.autograd import run
+from cupyrecon.toolbox.encoding_steps import (
+    MAPS,
+    RIDGE,
+    Adjoint,
+    Forward,
+    Linear,
+    Normal,
+    Solve,
+    Space,
+)
+from cupyrecon.toolbox.operands import (
+    floating,
+    nonnegative_number,
+    require_one_gpu,
+)
+from cupyrecon.toolbox.planner import Planner
+from cupyrecon.toolbox.sampling import Sampling
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+
+class Encoding:
+    """A x = weights · mask · F(S x), where F is the unitary centred DFT and S the coil maps.
+
+    shape: the series, (frames, *grid), with a grid of two or three axes.
+    mask, weights: they broadcast to (frames, *samples). Data is 0 where the mask is. If the mask's
+        other values differ, they are weights too.
+    traj: (frames or 1, *samples, ndim), in `traj_units`. Without one, the samples are the grid.
+    sens: (coils, *grid), or (sets, coils, *grid). They are used as they are, with no normalising.
+    basis: (frames, coefficients). Then x holds the coefficient images, and the series is basis · x.
+    precision: "single" or "double". The calls take real or complex arrays of that precision only.
+    backend: as in `reconstruct`; but "auto" works where the arrays lie.
+
+    Images have `image_shape`: (frames or coefficients, *grid), after an axis of sets if there are
+    several. Data has `data_shape`: (frames, coils, *samples). Batch axes may come first.
+    Each call returns a new complex array, of the kind and on the device of its argument.
+
+    The arrays above are copied. But maps that are a PyTorch tensor which requires a gradient are
+    followed as they change, and get their gradient from all four calls.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        mask: Any = None,
+        traj: Any = None,
+        sens: Any = None,
+        weights: Any = None,
+        basis: Any = None,
+        precision: str = "single",
+        backend: str | Backend = "auto",
+        *,
+        traj_units: str | None = None,
+    ) -> None:
+        constants = {"mask": mask, "traj": traj, "weights": weights, "basis": basis}
+        warn_of_lost_gradients(constants, "an Encoding takes only its coil maps as a variable")
+        self.dtype: np.dtype[Any] = complex_dtype(precision)
+        sampling = Sampling.checked(shape, **constants, traj_units=traj_units)
+        gpu = require_one_gpu(constants | {MAPS: sens})
+        self._planner = Planner(sampling, sens, self.dtype, backend, gpu)
+
+        sets, coils = (1, 1) if (maps := self._planner.maps()) is None else maps.shape[:2]
+        frames, *grid = sampling.series
+        order = frames if sampling.basis is None else sampling.basis.shape[1]
+        self.image_shape: Shape = (*[sets] * (sets > 1), order, *grid)
+        self.data_shape: Shape = (frames, coils, *sampling.samples)
+        self._spaces = Space(self.image_shape, sets > 1), Space(self.data_shape)
+
+    def __call__(self, x: Kind) -> Kind:
+        """A x."""
+        return self._run(Forward, x, "x")
+
+    def adjoint(self, y: Kind) -> Kind:
+        """Aᴴ y. Off the grid this is no image to look at, since it has no density compensation."""
+        return self._run(Adjoint, y, "y")
+
+    def normal(self, x: Kind) -> Kind:
+        """AᴴA x, several times sooner than `adjoint(A(x))`. It is one convolution by FFTs."""
+        return self._run(Normal, x, "x")
+
+    def solve(self, b: Kind, ridge: SupportsFloat = 0.1, iterations: int = 10) -> Kind:
+        """(AᴴA + ridge)⁻¹ b, by so many conjugate-gradient steps from zero.
+
+        Its gradients, in the ridge too, are those of the exact solution. They take one more solve,
+        and memory that does not grow with `iterations`; they are as near exact as the solve is.
+        """
+        steps = checked("iterations", iterations, whole(1))
+        step = partial(Solve, ridge=nonnegative_number(ridge, RIDGE, b), iterations=steps)
+        return self._run(step, b, "b", ridge=ridge)
+
+    def as_linear_operator(self) -> "LinearOperator":
+        """A for SciPy: on NumPy vectors of any precision, flattened in C order."""
+        from scipy.sparse.linalg import LinearOperator
+
+        def applied(kind: type[Linear], vector: HostArray) -> HostArray:
+            step = kind(self._planner.plan_on(self._planner.home()), *self._spaces)
+            return np.ravel(run(step, np.asarray(vector, self.dtype).reshape(step.source.shape)))
+
+        shape = (math.prod(self.data_shape), math.prod(self.image_shape))
+        return LinearOperator(
+            shape, partial(applied, Forward), partial(applied, Adjoint), dtype=self.dtype
+        )
+
+    def __repr__(self) -> str:
+        return f"<Encoding from {self.image_shape} to {self.data_shape}, {self.dtype}>"
+
+    def _require_fit(self, values: Array, name: str, shape: Shape) -> None:
+        if values.shape[-len(shape) :] != shape:
+            raise InputError(
+                f"{name} has shape {values.shape}, but this Encoding takes {shape},"
+                " after any batch axes"
+            )
+        if complex_of(values) != self.dtype:
+            other = "double" if self.dtype == np.complex64 else "single"
+            raise InputError(
+                f"{name} is {values.dtype}, but this Encoding works in {self.dtype}. Convert it, or"
+                f' build the Encoding with precision="{other}"'
+            )
+
+    def _run(self, make: Callable[..., Linear], x: Kind, name: str, **parameters: Any) -> Kind:
+        parameters[MAPS] = self._planner.learnt
+        if not is_tensor(x):
+            warn_of_lost_gradients(parameters, f"{name} is not a tensor", depth=2)
+        with stream_of(x):
+            shape = self.data_shape if make is Adjoint else self.image_shape
+            self._require_fit(floating(x, name), name, shape)
+            plan = self._planner.plan_on(self._planner.backend_for(x, name))
+            result: Kind = run(make(plan, *self._spaces), x, **parameters)
+        return result
+
+
+def planner_of(encoding: Encoding) -> Planner:
+    """For the package itself. It is no part of what an `Encoding` offers its callers."""
+    return encoding._planner

@@ -1,0 +1,85 @@
+"""What an `Encoding` samples, and the engine's operator for that."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.errors import InputError
+from cupyrecon.mri.arrays import (
+    checked_basis,
+    finite_on_host,
+    mask_and_weights,
+    real_trajectory,
+    trajectory_and_grid,
+)
+from cupyrecon.operators.cartesian import CartesianEncoding
+from cupyrecon.operators.coils import CoilEncoding
+from cupyrecon.operators.noncartesian import NonCartesianEncoding
+from cupyrecon.operators.subspace import CartesianSubspace, NonCartesianSubspace, Subspace
+from cupyrecon.parameters import checked, listed, whole
+
+_SERIES = listed(whole(1), "(frames, *grid), with a grid of two or three axes", 3, 4)
+
+
+def _trajectory(given: Any, series: Shape, units: str | None) -> HostArray:
+    traj = real_trajectory(given)
+    traj = traj[None] if traj.ndim == 2 else traj
+    if traj.ndim < 3 or len(traj) not in (1, series[0]) or not traj.size:
+        raise InputError(
+            f"the trajectory has shape {traj.shape}, but must be (frames or 1, *samples, ndim) for"
+            f" {series[0]} frames. If all frames share it, pass traj[None]"
+        )
+    return trajectory_and_grid(traj, series[1:], units)[0].copy()
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """All of an encoding but its maps, as checked host arrays."""
+
+    series: Shape  # (frames, *grid)
+    mask: HostArray  # it broadcasts to (frames, *samples), as the weights do
+    weights: HostArray | None
+    traj: HostArray | None
+    basis: HostArray | None
+
+    @classmethod
+    def checked(
+        cls, shape: Any, *, mask: Any, traj: Any, weights: Any, basis: Any, traj_units: str | None
+    ) -> "Sampling":
+        """From the arguments of `Encoding`. It shares no memory with them."""
+        series = checked("shape", shape, _SERIES)
+        frames, samples = series[0], series[1:]
+        if traj is not None:
+            traj = _trajectory(traj, series, traj_units)
+            samples = traj.shape[1:-1]
+        if basis is not None and len(basis := checked_basis(basis).copy()) != frames:
+            raise InputError(
+                f"the basis has {len(basis)} frames, but shape, which is the series', has {frames}"
+            )
+        mask = None if mask is None else finite_on_host(mask, "the mask")
+        mask, weights = mask_and_weights(mask, weights, (frames, *samples))
+        mask = np.ones((1,) * (1 + len(samples)), bool) if mask is None else mask
+        return cls(series, mask, weights, traj, basis)
+
+    @property
+    def samples(self) -> Shape:
+        return self.series[1:] if self.traj is None else self.traj.shape[1:-1]
+
+    def operator(self, trust: HostArray, backend: Backend, dtype: np.dtype[Any]) -> CoilEncoding:
+        """With no maps, and the sample weights W = `trust`."""
+        arguments, grid = (trust, None, backend, dtype), self.series[1:]
+        subspace = None if self.basis is None else Subspace.as_given(self.basis)
+        if self.traj is None:
+            if subspace is None:
+                return CartesianEncoding(self.series, *arguments)
+            return CartesianSubspace(subspace, grid, *arguments, balanced=False)
+        off_grid = (
+            NonCartesianEncoding(self.series, self.traj, *arguments, balanced=False)
+            if subspace is None
+            else NonCartesianSubspace(subspace, grid, self.traj, *arguments, balanced=False)
+        )
+        off_grid.keep_plans()
+        return off_grid

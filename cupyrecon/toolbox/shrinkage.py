@@ -1,0 +1,121 @@
+"""p-shrinkage of values, of singular values, and of those of a series' blocks."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, SupportsFloat
+
+import numpy as np
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.foreign import device_of, is_tensor, stream_of, warn_of_lost_gradients
+from cupyrecon.backend.terms import Kind, Shape, Tiling
+from cupyrecon.errors import InputError
+from cupyrecon.parameters import checked, listed, number, whole
+from cupyrecon.toolbox.autograd import Step, run
+from cupyrecon.toolbox.operands import backend_for, floating, nonnegative_number
+from cupyrecon.toolbox.shrinkage_steps import OfBlocks, OfSingularValues, OfValues
+
+_SIDES = listed(whole(1), "a whole number above 0, or one for each of up to three axes", most=3)
+_SHIFTS = listed(whole(-(2**53)), "a whole number, or one for each of up to three axes", most=3)
+
+StepMaker = Callable[[Backend, float, float], Step]
+
+
+def _shrunk(
+    x: Any,
+    name: str,
+    maker_for: Callable[[Shape], StepMaker],
+    threshold: Any,
+    p: Any,
+    backend: str | Backend,
+) -> Any:
+    """`maker_for` checks the shape of x."""
+    warn_of_lost_gradients({"p": p}, "the exponent is a constant", depth=2)
+    if not is_tensor(x):
+        warn_of_lost_gradients({"threshold": threshold}, f"{name} is not a tensor", depth=2)
+    with stream_of(x):
+        make = maker_for(floating(x, name).shape)
+        exponent = checked("p", p.detach() if is_tensor(p) else p, number(-1, 1))
+        level = nonnegative_number(threshold, "threshold", x)
+        step = make(backend_for(backend, device_of(x), name), level, exponent)
+        return run(step, x, threshold=threshold)
+
+
+def shrink(
+    x: Kind, threshold: SupportsFloat, p: float = 1, *, backend: str | Backend = "auto"
+) -> Kind:
+    """x · max(0, 1 − (threshold / |x|)^(2−p)), for each element.
+
+    With p = 1 this is soft thresholding, the proximal map of threshold · ‖x‖₁. A lower p, down to
+    −1, takes less off large values.
+
+    x: real or complex, of single or double precision. The result is a new array of the same kind,
+        type and device.
+    threshold: one number, at least 0, in the units of x.
+    backend: as in `reconstruct`; but "auto" works where x lies.
+
+    With PyTorch tensors it is differentiable in x and in the threshold.
+    """
+    shrunk: Kind = _shrunk(x, "x", lambda shape: OfValues, threshold, p, backend)
+    return shrunk
+
+
+def _for_stack(shape: Shape) -> StepMaker:
+    if len(shape) < 2:
+        raise InputError(f"stack has shape {shape}, but must be (…, rows, columns)")
+    return OfSingularValues
+
+
+def shrink_singular_values(
+    stack: Kind, threshold: SupportsFloat, p: float = 1, *, backend: str | Backend = "auto"
+) -> Kind:
+    """U · shrink(σ, threshold, p) · Vᴴ, for each matrix U σ Vᴴ in a stack (…, rows, columns).
+
+    With p = 1 this is the proximal map of threshold · Σσ, the nuclear norm. The arguments and the
+    result are as in `shrink`. The gradient stays finite at repeated and zero singular values.
+    """
+    shrunk: Kind = _shrunk(stack, "stack", _for_stack, threshold, p, backend)
+    return shrunk
+
+
+def _for_series(block: Any, shift: Any, shape: Shape) -> StepMaker:
+    sides, shifts = checked("block", block, _SIDES), checked("shift", shift, _SHIFTS)
+    counts = {len(own) for own, given in ((sides, block), (shifts, shift)) if np.ndim(given)}
+    if len(counts) > 1:
+        raise InputError(f"block {sides} and shift {shifts} must be for the same axes")
+    axes = counts.pop() if counts else 2
+    if len(shape) <= axes:
+        raise InputError(
+            f"series has shape {shape}, but must be (…, frames, *grid) with a grid of {axes} axes."
+            " For another number of them, give block a side for each"
+        )
+    grid, some = shape[-axes:], np.maximum(shape[-axes:], 1)
+    tiling = Tiling(grid, tuple(np.minimum(sides, some).tolist()), tuple((shifts % some).tolist()))
+    return partial(OfBlocks, tiling=tiling)
+
+
+def shrink_blocks(
+    series: Kind,
+    threshold: SupportsFloat,
+    p: float = 1,
+    block: int | Sequence[int] = 8,
+    shift: int | Sequence[int] = 0,
+    *,
+    backend: str | Backend = "auto",
+) -> Kind:
+    """`shrink_singular_values` on each block of a series, as a frames-by-pixels matrix.
+
+    series: (…, frames, *grid). The grid has two axes, unless `block` or `shift` lists one or three.
+    threshold: on the singular values as they are. White noise of deviation σ gives a block ones
+        of up to σ · (√frames + √pixels).
+    block: the blocks' side, or one for each axis of the grid. The last block along an axis is
+        smaller, if the side does not divide it.
+    shift: where the first block starts. Blocks wrap around the edges. Change it in each iteration,
+        so that no block edge shows.
+
+    The rest is as in `shrink`.
+    """
+    shrunk: Kind = _shrunk(
+        series, "series", partial(_for_series, block, shift), threshold, p, backend
+    )
+    return shrunk

@@ -1,0 +1,140 @@
+// Many small matrices, one in each SIMD lane: their storage, their products, and their way in and out.
+#pragma once
+#include "cpu/eigen.h"
+#include "tiling.h"
+
+namespace {
+
+// Rows or columns of a matrix: term k of line i is start[i * next_line + k * next_term].
+template <class C>
+struct Lines {
+    const C* start;
+    Index next_line, next_term;
+
+    INLINE Lines from(Index line) const { return {start + line * next_line, next_line, next_term}; }
+};
+
+// Products go in 2-by-2 tiles, so there is a spare row and column, which may hold anything.
+template <class C>
+class LaneMatrix {
+  public:
+    LaneMatrix(Index rows, Index columns) : stride((columns + 1) | 1), entries((rows + 1) * stride) {}
+
+    INLINE C& operator()(Index row, Index column) { return entries[row * stride + column]; }
+    INLINE Lines<C> rows() const { return {entries.data(), stride, 1}; }
+    INLINE Lines<C> columns() const { return {entries.data(), 1, stride}; }
+
+  private:
+    const Index stride;
+    std::vector<C> entries;
+};
+
+// emit(i, j, sum over k of a_i[k] b_j[k]) for i, j in {0, 1}, with a conjugated on request.
+template <bool conjugate, class C, class Emit>
+INLINE void tile(Lines<C> a, Lines<C> b, Index terms, Emit emit) {
+    C sums[2][2] = {};
+    for (Index k = 0; k < terms; ++k, a.start += a.next_term, b.start += b.next_term)
+#pragma GCC unroll 4
+        for (int ij = 0; ij < 4; ++ij) {
+            const C &left = a.start[ij / 2 * a.next_line], &right = b.start[ij % 2 * b.next_line];
+            if (conjugate) add_conj_product(sums[ij / 2][ij % 2], left, right);
+            else add_product(sums[ij / 2][ij % 2], left, right);
+        }
+#pragma GCC unroll 4
+    for (int ij = 0; ij < 4; ++ij) emit(ij / 2, ij % 2, sums[ij / 2][ij % 2]);
+}
+
+// Gives `solver` the upper triangle of x x^H, where x has n rows of m entries.
+template <class Solver, class C>
+void form_gram(Solver& solver, const LaneMatrix<C>& x, Index n, Index m) {
+    for (Index i = 0; i < n; i += 2)
+        for (Index j = i; j < n; j += 2)
+            tile<true>(x.rows().from(j), x.rows().from(i), m,
+                       [&](int dj, int di, C sum) { solver.at(i + di, j + dj) = sum; });
+}
+
+// Entry (row, column) of matrix `which` is at row * row_stride + locate(which, column), or is padding
+// where `locate` is negative.
+template <class Locate>
+struct Matrices {
+    Index count, rows, columns, row_stride;
+    Locate locate;
+};
+
+// Each block of a series, as a frames-by-voxels matrix.
+INLINE auto blocks_of(Index frames, Tiling tiling) {
+    const auto locate = [=](Index which, Index within) { return tiling.voxel(which, within); };
+    return Matrices<decltype(locate)>{tiling.blocks(), frames, tiling.block_voxels(),
+                                      tiling.frame_voxels(), locate};
+}
+
+INLINE auto stack_of(Index count, Index rows, Index columns) {
+    const auto locate = [=](Index which, Index column) { return which * rows * columns + column; };
+    return Matrices<decltype(locate)>{count, rows, columns, columns, locate};
+}
+
+// Moves as many matrices as there are lanes of T to a LaneMatrix, and back. That is n by m, with
+// n <= m, so tall matrices are transposed.
+template <class T, int PARTS_OF_ENTRY>
+class LaneGroup {
+  public:
+    using C = typename LaneEigensolver<T, PARTS_OF_ENTRY>::C;
+    const Index n, m;
+
+    template <class Locate>
+    explicit LaneGroup(const Matrices<Locate>& all)
+        : n(std::min(all.rows, all.columns)), m(std::max(all.rows, all.columns)), rows(all.rows),
+          columns(all.columns), row_stride(all.row_stride), places(columns * LANES<T>) {}
+
+    // body(number), with this group standing for each run of the matrices in turn.
+    template <class Locate, class Body>
+    void for_each(const Matrices<Locate>& all, Body body) {
+        for_each_task((all.count + LANES<T> - 1) / LANES<T>, [&](Index task) {
+            for (Index i = 0; i < columns * LANES<T>; ++i) {
+                const Index which = task * LANES<T> + i % LANES<T>;
+                places[i] = which < all.count ? all.locate(which, i / LANES<T>) : -1;
+            }
+            body(task);
+        });
+    }
+
+    void read(const Real* data, LaneMatrix<C>& matrix) const {
+        for_each_entry(data, matrix, [](T* entry, const Real* row, Index place) {
+            for (int part = 0; part < PARTS_OF_ENTRY; ++part)
+                entry[part * LANES<T>] = place < 0 ? 0 : row[place + part];
+        });
+    }
+
+    void write(LaneMatrix<C>& matrix, Real* data) const {
+        for_each_entry(data, matrix, [](const T* entry, Real* row, Index place) {
+            for (int part = 0; part < PARTS_OF_ENTRY && place >= 0; ++part)
+                row[place + part] = entry[part * LANES<T>];
+        });
+    }
+
+  private:
+    const Index rows, columns, row_stride;
+    std::vector<Index> places;
+
+    template <class Data, class Body>
+    INLINE void for_each_entry(Data* data, LaneMatrix<C>& matrix, Body body) const {
+        for (Index row = 0; row < rows; ++row)
+            for (Index column = 0; column < columns; ++column) {
+                C& entry = rows <= columns ? matrix(row, column) : matrix(column, row);
+#pragma GCC unroll 8
+                for (int lane = 0; lane < LANES<T>; ++lane)
+                    body(reinterpret_cast<T*>(&entry) + lane, data + row * row_stride * PARTS_OF_ENTRY,
+                         places[column * LANES<T> + lane] * PARTS_OF_ENTRY);
+            }
+    }
+};
+
+// Work<T, parts>::run(arguments...), where an entry has `parts` real numbers, and the working
+// precision T is double if `precise`.
+template <template <class, int> class Work, class... Arguments>
+void run_in_lanes(Index parts, bool precise, Arguments... arguments) {
+    if (parts == 1) precise ? Work<double, 1>::run(arguments...) : Work<Real, 1>::run(arguments...);
+    else precise ? Work<double, 2>::run(arguments...) : Work<Real, 2>::run(arguments...);
+}
+
+}  // namespace
