@@ -1,16 +1,20 @@
 PYTHON ?= python3
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/*/*.* kernels/*/*/*)
+PYTEST := OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test proofs lint clean
+.PHONY: demo test proofs peers lint clean
 
 demo: .venv/installed
 	.venv/bin/cupyrecon demo --overwrite
 
 test: .venv-test/installed
-	OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not proof"
+	$(PYTEST) -m "not proof and not peers"
 
 proofs: .venv-test/installed
-	OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal -m proof
+	$(PYTEST) -m "proof and not peers"
+
+peers: .venv-test/peers
+	$(PYTEST) -m peers
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .
@@ -22,6 +26,11 @@ lint: .venv-test/installed
 %/installed: $(SOURCES)
 	$(PYTHON) -m venv $*
 	$*/bin/pip install --quiet --editable ".$(EXTRAS)"
+	touch $@
+
+# For the tests of gradients, and the examples. Where pip has PyTorch's CPU build, it takes that.
+.venv-test/peers: .venv-test/installed
+	.venv-test/bin/pip install --quiet --no-compile torch==2.13.0 sigpy
 	touch $@
 
 clean:

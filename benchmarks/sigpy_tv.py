@@ -16,7 +16,7 @@ _SEARCH_ITERATIONS = 100
 _GRADIENT_STEP = 0.08  # about 1/‖D‖², so that both halves of the dual share the primal step
 
 
-def _sigpy() -> Any:
+def import_sigpy() -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of the GPU libraries that it looks for
         import sigpy.mri
@@ -25,7 +25,7 @@ def _sigpy() -> Any:
 
 def _encoding(scan: Any, shape: tuple[int, ...]) -> tuple[Any, HostArray]:
     """A for the series, and the dual step of each sample: off the grid, SigPy's preconditioner."""
-    sigpy, frames, steps = _sigpy(), [], np.ones(scan.kspace.shape, np.float32)
+    sigpy, frames, steps = import_sigpy(), [], np.ones(scan.kspace.shape, np.float32)
     maps = np.array(scan.sens)
     for frame, data in enumerate(scan.kspace):
         if scan.traj is None:
@@ -61,7 +61,7 @@ class SigPy:
 
     def run(self, stops: Sequence[int]) -> list[tuple[HostArray, float]]:
         """The image, and the seconds since set-up began, at each of these iteration counts."""
-        sigpy, folder, truth = _sigpy(), self.case.folder, self.case.truth
+        sigpy, folder, truth = import_sigpy(), self.case.folder, self.case.truth
         scan = load(folder / "ksp", sens=folder / "sens", traj=self.case.traj)[0]
         data = (scan.kspace / np.sqrt(np.mean(np.abs(truth) ** 2))).astype(np.complex64, order="C")
         began = time.perf_counter()

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from cupyrecon.backend import CpuBackend, select_backend
+from cupyrecon.backend.cpu_library import best_instructions
 from cupyrecon.bench.data import MissingDataError, data_file
 from cupyrecon.cli import main
 from cupyrecon.errors import BackendError
@@ -36,6 +37,10 @@ def backend_of(request):
     try:
         if request.param == "baseline":
             chosen = CpuBackend(3, "baseline")
+        elif request.param == "avx2":
+            if best_instructions() != "avx512":
+                pytest.skip("AVX2 is missing here, or is what the cpu backend uses")
+            chosen = CpuBackend(2, "avx2")
         elif request.param in ("library", "cuda library"):
             chosen = select_backend("cuda").on_path("library")
         elif request.param in ("emulated", "cuda"):

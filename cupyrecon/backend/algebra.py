@@ -66,6 +66,10 @@ class Algebra:
             return (a.conj() * b).real.sum(dtype=np.float64)
         return self.xp.vdot(a, b).real
 
+    def copy_and_energy(self, x: Array) -> tuple[Array, Array]:
+        """A copy of a contiguous array, and Σ|x|²."""
+        return x.copy(), self.inner(x, x)
+
     def ratio(self, top: Array, bottom: Array, reference: Array, negligible: float) -> Array:
         """top / bottom, of scalars; but 0 if `top` is a `negligible` share of the `reference`."""
         counts = top > reference * negligible + 1e-30

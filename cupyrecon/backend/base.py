@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cupyrecon.backend.algebra import Algebra
+from cupyrecon.backend.coils import CoilDft
 from cupyrecon.backend.gridding import Gridding
 from cupyrecon.backend.shrinkage_rule import pull_back_singular_values
 from cupyrecon.backend.tally import Tally
@@ -91,6 +92,9 @@ class Backend(Algebra, ABC):
     @abstractmethod
     def gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> Gridding:
         """For a `series` of (frames, *grid), with so many samples in a coil of one frame."""
+
+    def coil_dft(self, grid: Shape, dtype: DTypeLike) -> CoilDft:
+        return CoilDft(self, grid, dtype)
 
     @abstractmethod
     def fft(self, x: Array, axes: Shape, *, inverse: bool = False) -> Array:

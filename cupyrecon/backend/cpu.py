@@ -6,10 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import T
+from cupyrecon.backend.coils import CoilDft
+from cupyrecon.backend.cpu_coils import PlanarCoilDft
 from cupyrecon.backend.cpu_convolution import plan_coupled_planes, plan_planes, plan_volumes
 from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
+from cupyrecon.backend.fft_lengths import has_small_factors
 from cupyrecon.backend.host import HostBackend
 from cupyrecon.backend.launched import KernelBackend, tiling_arguments
 from cupyrecon.backend.terms import (
@@ -70,6 +74,15 @@ class CpuBackend(HostBackend, KernelBackend):
 
     def _mix_rows(self, blend: Array, wide: Array) -> None:
         self._by_panels(wide, partial(super()._mix_rows, blend))
+
+    def copy_and_energy(self, x: Array) -> tuple[Array, Array]:
+        out = np.empty_like(x)
+        return out, self.reduce("copy_and_energy", x.size, x, out, x.size * parts_of(x))[0]
+
+    def coil_dft(self, grid: Shape, dtype: DTypeLike) -> CoilDft:
+        if len(grid) == 2 and all(map(has_small_factors, grid)):
+            return PlanarCoilDft(self, grid, dtype)
+        return super().coil_dft(grid, dtype)
 
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
         if not (axes := transformed_axes(spectrum)):

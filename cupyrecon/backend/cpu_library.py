@@ -12,6 +12,7 @@ import numpy as np
 
 from cupyrecon.errors import BackendError
 
+INSTRUCTION_SETS = ("baseline", "avx2", "avx512")  # a processor that runs one runs those before it
 _CANCELLED = 1 << 62
 _C_TYPES: dict[type, Any] = {
     np.int64: ctypes.c_int64,
@@ -22,6 +23,8 @@ _C_TYPES: dict[type, Any] = {
 
 @functools.cache
 def load_library(instructions: str, real: np.dtype[Any]) -> ctypes.CDLL:
+    if instructions == "avx512" and real != np.float32:  # which is not built
+        instructions = "avx2"
     name = f"libkernels_{instructions}_{'single' if real == np.float32 else 'double'}.so"
     path = files("cupyrecon.backend") / "compiled" / name
     if not path.is_file():
@@ -37,7 +40,8 @@ def load_library(instructions: str, real: np.dtype[Any]) -> ctypes.CDLL:
 
 def best_instructions() -> str:
     """The widest instruction set that this processor runs. Cluster nodes may share one install."""
-    return "avx2" if load_library("baseline", np.dtype(np.float32)).supports_avx2() else "baseline"
+    level: int = load_library("baseline", np.dtype(np.float32)).instruction_level()
+    return INSTRUCTION_SETS[level]
 
 
 @functools.cache

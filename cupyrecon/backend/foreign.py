@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.errors import InputError
 
+_NUMBERS = "biufc"  # NumPy's kinds
 _DLPACK_GPUS = (2, 13)  # CUDA device memory, and managed memory
 
 
@@ -48,13 +49,15 @@ def warn_of_lost_gradients(arrays: Mapping[str, Any], reason: str, *, depth: int
         )
 
 
-@contextmanager
-def stream_of(array: Any) -> Iterator[None]:
+def stream_of(array: Any) -> AbstractContextManager[None]:
     """For a PyTorch tensor on a GPU, CuPy's work goes on PyTorch's current stream meanwhile."""
     if not is_tensor(array) or (device := device_of(array)) is None:
-        yield
-        return
-    gpu, handle = _gpu(device), sys.modules["torch"].cuda.current_stream(device).cuda_stream
+        return nullcontext()
+    return _on_stream(_gpu(device), sys.modules["torch"].cuda.current_stream(device).cuda_stream)
+
+
+@contextmanager
+def _on_stream(gpu: Any, handle: int) -> Iterator[None]:
     # Only recent releases of PyTorch speak this protocol themselves.
     stream = SimpleNamespace(__cuda_stream__=lambda: (0, handle))
     with gpu.current(), gpu.cupy.cuda.Stream.from_external(stream):
@@ -63,6 +66,8 @@ def stream_of(array: Any) -> Iterator[None]:
 
 def adopt(array: Any, name: str) -> Array:
     """`array` as a NumPy or CuPy array over the same memory."""
+    if type(array) is np.ndarray and array.dtype.kind in _NUMBERS:
+        return array
     for plain in ("detach", "resolve_conj", "resolve_neg"):  # PyTorch's lazy states do not export
         array = getattr(array, plain)() if hasattr(array, plain) else array
     if (device := device_of(array)) is not None:
@@ -73,8 +78,9 @@ def adopt(array: Any, name: str) -> Array:
         foreign = hasattr(array, "__dlpack__") and not isinstance(array, np.ndarray)
         adopted = np.from_dlpack(array) if foreign else np.asarray(array)
     except (TypeError, ValueError, BufferError, RuntimeError) as error:
-        raise InputError(f"{name} cannot be read as an array: {error}") from error
-    if adopted.dtype.kind not in "biufc":
+        of_type = f" of {array.dtype}" if hasattr(array, "dtype") else ""
+        raise InputError(f"{name} cannot be read as an array{of_type}: {error}") from error
+    if adopted.dtype.kind not in _NUMBERS:
         raise InputError(f"{name} must hold numbers, not {adopted.dtype}")
     return adopted
 

@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager
 from typing import Any
 
 from numpy.typing import DTypeLike
@@ -21,27 +21,28 @@ class _OneBlasThread:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limits = threading.Lock(), 0, ExitStack()
-        self._libraries: Any = None
-        self._modules = 0
+        self._lock, self._users, self._modules = threading.Lock(), 0, 0
+        self._libraries: list[Any] = []
+        self._own_counts: dict[str, int] = {}  # of threads, by the file of each library held to one
 
     def __enter__(self) -> None:
-        from threadpoolctl import ThreadpoolController
-
         with self._lock:
             # Looking for libraries takes milliseconds, and only an import brings a new one.
-            if has_imported := len(sys.modules) != self._modules:
-                self._libraries = ThreadpoolController().select(user_api="blas")
+            if len(sys.modules) != self._modules:
+                from threadpoolctl import ThreadpoolController
+
+                self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
                 self._modules = len(sys.modules)
-            if has_imported or not self._users:
-                self._limits.enter_context(self._libraries.limit(limits=1))
+            for library in self._libraries:
+                self._own_counts.setdefault(library.filepath, library.get_num_threads())
+                library.set_num_threads(1)
             self._users += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._users -= 1
-            if not self._users:
-                self._limits.close()
+            for library in () if self._users else self._libraries:
+                library.set_num_threads(self._own_counts.pop(library.filepath))
 
 
 _ONE_BLAS_THREAD = _OneBlasThread()

@@ -148,7 +148,9 @@ def low_rank_plus_sparse_weights(noise: float) -> tuple[float, float]:
 
 
 def denoiser_sigma(noise: float) -> float:
-    return math.hypot(0.005, noise)
+    """Half the noise did best for block denoisers, on simulated and real scans. The floor is what
+    exact data still needs."""
+    return math.hypot(0.002, noise / 2)
 
 
 def for_exponent(weight: float, p: float, new_p: float, typical: float) -> float:

@@ -11,22 +11,6 @@ from cupyrecon.backend.terms import Array, LinearMap, Shape, as_sets
 from cupyrecon.operators.base import Operator
 
 
-def combined(images: Array, maps: Array | None, backend: Backend) -> Array:
-    """Σ_coils conj(S) · image, from (frames, coils, *grid) and one set of maps."""
-    if maps is None:
-        return backend.multiply(1.0, images, sum_axis=1)
-    return backend.multiply(maps, images, conjugate=True, sum_axis=1)
-
-
-def seen_by_coils(images: Array, maps: Array | None, backend: Backend) -> Array:
-    """Σ_sets S · image, from (frames, sets, *grid) to (frames, coils, *grid); or `images`."""
-    if maps is None:
-        return images
-    if len(maps) == 1:
-        return backend.multiply(maps, images)
-    return backend.multiply(maps, images[:, :, None], sum_axis=1)
-
-
 class CoilEncoding(Operator):
     """Fourier samples of the coil images Σ_sets S x, for a `series` of (frames, *grid).
 

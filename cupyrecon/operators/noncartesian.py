@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.coils import combined, seen_by_coils
 from cupyrecon.backend.fft_lengths import toeplitz_shape
 from cupyrecon.backend.terms import Array, HostArray, Shape, real_dtype
-from cupyrecon.operators.coils import CoilEncoding, combined, seen_by_coils
+from cupyrecon.operators.coils import CoilEncoding
 
 
 class NonCartesianEncoding(CoilEncoding):

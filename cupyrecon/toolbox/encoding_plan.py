@@ -65,13 +65,13 @@ class EncodingPlan:
         return out
 
     def solve(self, b: Array, ridge: float, iterations: int) -> Array:
-        backend, normal, scale = self.backend, self._planned_normal(), Scale.of(b, self.backend)
+        backend, normal = self.backend, self._planned_normal()
 
         def apply(x: Array, out: Array) -> None:
             normal(x, out)
             backend.add_product(out, ridge, x)
 
-        b = b if scale.unit == 1 else scale.into_units(b, backend)
+        scale, b = Scale.with_copy(b, backend)
         return scale.from_units(conjugate_gradients(apply, b, None, iterations, backend), backend)
 
     def maps_gradient(self, x: Array, data: Array) -> Array:

@@ -16,6 +16,7 @@ from cupyrecon.backend.terms import Array
 from cupyrecon.errors import InputError
 from cupyrecon.parameters import checked, number
 
+_NOT_NEGATIVE = number(0)
 _SAFE_RMS = 1e4  # within this factor of 1, a low threshold can be squared in single precision
 
 
@@ -55,7 +56,7 @@ def nonnegative_number(value: Any, name: str, beside: Any) -> float:
         if (values := adopt(value, name)).size != 1:
             raise InputError(f"{name} must be one number, not an array of shape {values.shape}")
         value = on_host(values).item()
-    return float(checked(name, value, number(0)))
+    return float(checked(name, value, _NOT_NEGATIVE))
 
 
 @functools.cache
@@ -70,7 +71,7 @@ def backend_for(wanted: str | Backend, device: int | None, name: str) -> Backend
     A GPU that is named takes arrays from the host too.
     """
     if not isinstance(wanted, Backend):
-        wanted = checked("backend", wanted, BACKEND)
+        wanted = wanted if wanted == "auto" else checked("backend", wanted, BACKEND)
         if device is not None and wanted in ("auto", "cuda"):
             wanted = f"cuda:{device}"
         wanted = _opened(wanted, sys.modules.get("cupy") if "cuda" in wanted else None)
@@ -90,22 +91,20 @@ class Scale:
     rms: float  # of the array, in that unit. It is not finite if an element is not
 
     @classmethod
-    def of(cls, x: Array, backend: Backend) -> "Scale":
-        """This waits for the device."""
-
-        def rms(values: Array) -> float:
-            with np.errstate(over="ignore", invalid="ignore"):
-                return math.sqrt(abs(backend.to_host(backend.inner(values, values))) / values.size)
-
-        if 1 / _SAFE_RMS < (plain := rms(x)) < _SAFE_RMS:
-            return cls(1.0, plain)
-        peak, widest = float(backend.to_host(backend.xp.abs(x).max())), np.finfo(x.dtype).maxexp - 4
-        unit = 2.0 ** max(-widest, min(widest, math.frexp(peak)[1]))
-        return cls(unit, rms(backend.multiply(1 / unit, x)) if math.isfinite(peak) else peak)
-
-    def into_units(self, x: Array, backend: Backend) -> Array:
-        """A new array."""
-        return x.copy() if self.unit == 1 else backend.multiply(1 / self.unit, x)
+    def with_copy(cls, x: Array, backend: Backend) -> tuple["Scale", Array]:
+        """The scale of `x`, and a new array that holds it in that unit. It waits for the device."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            copy, energy = backend.copy_and_energy(x)
+            unit, rms = 1.0, math.sqrt(backend.to_host(energy) / x.size)
+            if not 1 / _SAFE_RMS < rms < _SAFE_RMS:
+                peak, widest = (
+                    backend.to_host(backend.xp.abs(x).max()),
+                    np.finfo(x.dtype).maxexp - 4,
+                )
+                unit = 2.0 ** max(-widest, min(widest, math.frexp(peak)[1]))
+                backend.multiply(1 / unit, x, out=copy)
+                rms = math.sqrt(backend.to_host(backend.inner(copy, copy)) / x.size)
+        return cls(unit, rms), copy
 
     def from_units(self, x: Array, backend: Backend) -> Array:
         """In place."""

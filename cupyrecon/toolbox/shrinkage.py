@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import cycle
+from numbers import Integral
 from typing import Any, SupportsFloat
-
-import numpy as np
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import device_of, is_tensor, stream_of, warn_of_lost_gradients
@@ -15,6 +15,7 @@ from cupyrecon.toolbox.autograd import Step, run
 from cupyrecon.toolbox.operands import backend_for, floating, nonnegative_number
 from cupyrecon.toolbox.shrinkage_steps import OfBlocks, OfSingularValues, OfValues
 
+_EXPONENT = number(-1, 1)
 _SIDES = listed(whole(1), "a whole number above 0, or one for each of up to three axes", most=3)
 _SHIFTS = listed(whole(-(2**53)), "a whole number, or one for each of up to three axes", most=3)
 
@@ -35,7 +36,7 @@ def _shrunk(
         warn_of_lost_gradients({"threshold": threshold}, f"{name} is not a tensor", depth=2)
     with stream_of(x):
         make = maker_for(floating(x, name).shape)
-        exponent = checked("p", p.detach() if is_tensor(p) else p, number(-1, 1))
+        exponent = checked("p", p.detach() if is_tensor(p) else p, _EXPONENT)
         level = nonnegative_number(threshold, "threshold", x)
         step = make(backend_for(backend, device_of(x), name), level, exponent)
         return run(step, x, threshold=threshold)
@@ -80,7 +81,11 @@ def shrink_singular_values(
 
 def _for_series(block: Any, shift: Any, shape: Shape) -> StepMaker:
     sides, shifts = checked("block", block, _SIDES), checked("shift", shift, _SHIFTS)
-    counts = {len(own) for own, given in ((sides, block), (shifts, shift)) if np.ndim(given)}
+    counts = {
+        len(own)
+        for own, given in ((sides, block), (shifts, shift))
+        if not isinstance(given, Integral)
+    }
     if len(counts) > 1:
         raise InputError(f"block {sides} and shift {shifts} must be for the same axes")
     axes = counts.pop() if counts else 2
@@ -89,9 +94,10 @@ def _for_series(block: Any, shift: Any, shape: Shape) -> StepMaker:
             f"series has shape {shape}, but must be (…, frames, *grid) with a grid of {axes} axes."
             " For another number of them, give block a side for each"
         )
-    grid, some = shape[-axes:], np.maximum(shape[-axes:], 1)
-    tiling = Tiling(grid, tuple(np.minimum(sides, some).tolist()), tuple((shifts % some).tolist()))
-    return partial(OfBlocks, tiling=tiling)
+    grid = shape[-axes:]
+    sides = tuple(min(side, size) for size, side in zip(grid, cycle(sides)))
+    shifts = tuple(start % (size or 1) for size, start in zip(grid, cycle(shifts)))
+    return partial(OfBlocks, tiling=Tiling(grid, sides, shifts))
 
 
 def shrink_blocks(

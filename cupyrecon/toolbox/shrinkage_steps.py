@@ -77,20 +77,19 @@ class _OfMatrices(Shrinkage):
     def apply(self, x: Array) -> Array:
         if not x.size:
             return x.copy()
-        self._scale = scale = Scale.of(x, self.backend)
-        if not math.isfinite(scale.rms):
+        self._scale, copy = Scale.with_copy(x, self.backend)
+        if not math.isfinite(self._scale.rms):
             raise InputError("the array holds NaN or infinity, so it has no singular values")
         if not self.threshold:
             return x.copy()
-        shrunk = self._shrink(
-            scale.into_units(x, self.backend), *self._threshold_for(x, _SINGLE_REACH)
-        )
-        return scale.from_units(shrunk, self.backend)
+        shrunk = self._shrink(copy, *self._threshold_for(x, _SINGLE_REACH))
+        return self._scale.from_units(shrunk, self.backend)
 
     def gradients(self, gradient: Array, kept: Array, wanted: Collection[str]) -> dict[str, Array]:
         if not kept.size:
             return {INPUT: gradient.copy(), "threshold": np.zeros(1)}
-        x = kept if self._scale.unit == 1 else self._scale.into_units(kept, self.backend)
+        unit = self._scale.unit
+        x = kept if unit == 1 else self.backend.multiply(1 / unit, kept)
         pulled, slope = self._pull_back(
             gradient.copy(), x, *self._threshold_for(x, _SINGLE_GRADIENT_REACH)
         )

@@ -121,7 +121,7 @@ class LaneGroup {
         for (Index row = 0; row < rows; ++row)
             for (Index column = 0; column < columns; ++column) {
                 C& entry = rows <= columns ? matrix(row, column) : matrix(column, row);
-#pragma GCC unroll 8
+#pragma GCC unroll 16
                 for (int lane = 0; lane < LANES<T>; ++lane)
                     body(reinterpret_cast<T*>(&entry) + lane, data + row * row_stride * PARTS_OF_ENTRY,
                          places[column * LANES<T> + lane] * PARTS_OF_ENTRY);

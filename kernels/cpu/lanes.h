@@ -2,7 +2,9 @@
 #pragma once
 #include "cpu/platform.h"
 
-#ifdef __AVX2__
+#if defined(__AVX512F__)
+constexpr int VECTOR_BYTES = 64;
+#elif defined(__AVX2__)
 constexpr int VECTOR_BYTES = 32;
 #else
 constexpr int VECTOR_BYTES = 16;

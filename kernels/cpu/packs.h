@@ -25,11 +25,11 @@ INLINE Lanes pick(Lanes a, Lanes b) {
     return pick<which>(a, b, std::make_integer_sequence<int, WIDTH>());
 }
 
-// The element in each lane. Shuffles across the halves of an AVX register are slow, and this order
+// The element in each lane. Shuffles across the halves of an AVX2 register are slow, and this order
 // needs none to part real from imaginary. It is its own inverse.
 constexpr int element_in(int lane) {
     constexpr int run = 8 / sizeof(Real);
-    return VECTOR_BYTES == 16 ? lane : (lane / run % 2 * 2 + lane / run / 2) * run + lane % run;
+    return VECTOR_BYTES != 32 ? lane : (lane / run % 2 * 2 + lane / run / 2) * run + lane % run;
 }
 
 template <int part>
@@ -85,4 +85,20 @@ INLINE void store(Complex* array, Pack at, Wide values) {
     const Lanes re = at.merge(values.re, old.re), im = at.merge(values.im, old.im);
     write_lanes(array + at.first, pick<joined<0>>(re, im));
     write_lanes(array + at.first + WIDTH / 2, pick<joined<1>>(re, im));
+}
+
+// A pack of which only the first `count` elements lie in the array.
+template <class Element>
+INLINE auto load_some(const Element* from, Index count) {
+    if (count == WIDTH) return load(from, Pack{0});
+    Element padded[WIDTH] = {};
+    std::copy_n(from, count, padded);
+    return load(padded, Pack{0});
+}
+
+INLINE void store_some(Complex* to, Index count, Wide values) {
+    if (count == WIDTH) return store(to, Pack{0}, values);
+    Complex padded[WIDTH] = {};
+    store(padded, Pack{0}, values);
+    std::copy_n(padded, count, to);
 }

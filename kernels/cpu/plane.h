@@ -12,7 +12,7 @@ constexpr int swapped(int lane) {
 
 template <int side = WIDTH / 2>
 INLINE void transpose(Lanes* tile) {
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int row = 0; row < WIDTH; ++row) {
         if (row & side) continue;
         const Lanes upper = tile[row], lower = tile[row + side];
@@ -26,10 +26,10 @@ INLINE void transpose(const Wide* from, Wide* to) {
 #pragma GCC unroll 2
     for (Lanes Wide::*part : {&Wide::re, &Wide::im}) {
         Lanes tile[WIDTH];
-#pragma GCC unroll 8
+#pragma GCC unroll 16
         for (int row = 0; row < WIDTH; ++row) tile[row] = from[row].*part;
         transpose(tile);
-#pragma GCC unroll 8
+#pragma GCC unroll 16
         for (int row = 0; row < WIDTH; ++row) to[row].*part = tile[row];
     }
 }

@@ -6,21 +6,6 @@ namespace {
 
 constexpr Index PACKS = 16;  // to a task, so that it takes a long run of memory from each plane
 
-// A pack of which only the first `count` elements lie in the array.
-INLINE Wide load_some(const Complex* from, Index count) {
-    if (count == WIDTH) return load(from, Pack{0});
-    Complex padded[WIDTH] = {};
-    std::copy_n(from, count, padded);
-    return load(padded, Pack{0});
-}
-
-INLINE void store_some(Complex* to, Index count, Wide values) {
-    if (count == WIDTH) return store(to, Pack{0}, values);
-    Complex padded[WIDTH] = {};
-    store(padded, Pack{0}, values);
-    std::copy_n(padded, count, to);
-}
-
 // Transforms the line through each pixel. read(voxel, count) gives its first `planes_in` points, the
 // rest are zero, and write(voxel, count, values) takes the first `planes_out` of the result.
 template <bool inverse, class Read, class Write>

@@ -8,4 +8,6 @@ LIBRARY = [
     pytest.param("library", marks=pytest.mark.proof),
     pytest.param("cuda library", marks=pytest.mark.gpu),
 ]
-backend = pytest.fixture(backend_of, params=[*HOSTS, "cpu", *GPUS, *LIBRARY], name="backend")
+backend = pytest.fixture(
+    backend_of, params=[*HOSTS, "avx2", "cpu", *GPUS, *LIBRARY], name="backend"
+)
