@@ -1,5 +1,6 @@
 """`solve` for an `Encoding`: the way of `reconstruct`, with the samples and the grid left alone."""
 
+import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -72,15 +73,18 @@ def solve_encoded(
         raise InputError(f"shape is {shape}, but the Encoding takes {encoding.image_shape}")
     own_backend, sampling = planner.backend_for(data, "the data"), planner.sampling
     selected = select_backend(own_backend if backend == "auto" else backend, values)
+    maps, basis = planner.maps(), copy.copy(sampling.basis)  # the result hands both to the caller
+    with selected.active():
+        maps = None if maps is None else selected.to_device(maps).copy()
     scan = Acquisition(
         values if sampling.weights is None else _unweighted(values, sampling.weights, selected),
         mask=sampling.mask,
         traj=sampling.traj,
-        sens=planner.maps(),
+        sens=maps,
         shape=sampling.series[1:],
         traj_units="fov",
         weights=sampling.weights,
-        basis=sampling.basis,
+        basis=basis,
         options=Preparation(widen=1),
         prepared=True,
     )

@@ -25,6 +25,7 @@ from cupyrecon.api.scans import (
     as_acquisition,
     calibrated,
     maps_for,
+    one_part,
     prepared,
     run_bytes,
 )
@@ -106,9 +107,12 @@ def reconstruct(
     chosen, dtype = as_in(earlier, as_method(method)), complex_dtype(precision)
     arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights, "basis": basis}
     arrays |= {"shape": shape, "traj_units": traj_units}
-    given = as_acquisition(kspace, arrays, edition_of(earlier or method) | options)
-    original = kspace.kspace if isinstance(kspace, Acquisition) else kspace
+    source = one_part(kspace) if isinstance(kspace, Scan) else kspace
+    given = as_acquisition(source, arrays, edition_of(earlier or method) | options)
+    original = source.kspace if isinstance(source, Acquisition) else source
     inputs = {"k-space": original, "initial": initial} | arrays
+    if isinstance(source, Acquisition) and sens is None:
+        inputs["sens"] = source.sens
     warn_of_lost_gradients(inputs, NOT_DIFFERENTIATED)
     selected = select_backend(backend, given.kspace)
     selected.compile_ahead(dtype)

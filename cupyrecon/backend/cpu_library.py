@@ -6,13 +6,14 @@ import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from importlib.resources import files
+from importlib.resources.abc import Traversable
 from typing import Any
 
 import numpy as np
 
 from cupyrecon.errors import BackendError
 
-INSTRUCTION_SETS = ("baseline", "avx2", "avx512")  # a processor that runs one runs those before it
+_INSTRUCTION_SETS = ("baseline", "avx2", "avx512")  # each needs those before it
 _CANCELLED = 1 << 62
 _C_TYPES: dict[type, Any] = {
     np.int64: ctypes.c_int64,
@@ -21,12 +22,16 @@ _C_TYPES: dict[type, Any] = {
 }
 
 
+def _library_file(instructions: str, real: np.dtype[Any]) -> Traversable:
+    precision = "single" if real == np.float32 else "double"
+    if (instructions, precision) == ("avx512", "double"):  # which is not built
+        instructions = "avx2"
+    return files("cupyrecon.backend") / "compiled" / f"libkernels_{instructions}_{precision}.so"
+
+
 @functools.cache
 def load_library(instructions: str, real: np.dtype[Any]) -> ctypes.CDLL:
-    if instructions == "avx512" and real != np.float32:  # which is not built
-        instructions = "avx2"
-    name = f"libkernels_{instructions}_{'single' if real == np.float32 else 'double'}.so"
-    path = files("cupyrecon.backend") / "compiled" / name
+    path = _library_file(instructions, real)
     if not path.is_file():
         raise BackendError(
             "the compiled kernels are missing, as no C++ compiler was found at install time."
@@ -39,9 +44,10 @@ def load_library(instructions: str, real: np.dtype[Any]) -> ctypes.CDLL:
 
 
 def best_instructions() -> str:
-    """The widest instruction set that this processor runs. Cluster nodes may share one install."""
-    level: int = load_library("baseline", np.dtype(np.float32)).instruction_level()
-    return INSTRUCTION_SETS[level]
+    """The widest build that this processor runs. Cluster nodes may share one install."""
+    single = np.dtype(np.float32)
+    usable = _INSTRUCTION_SETS[: 1 + load_library("baseline", single).instruction_level()]
+    return [name for name in usable if _library_file(name, single).is_file()][-1]
 
 
 @functools.cache

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from cupyrecon.backend.terms import HostArray, Shape
 
-RADICES = (13, 11, 7, 5, 3, 8, 4, 2)  # those in kernels/cpu/fft.h, in the order they are used
+RADICES = (13, 11, 7, 5, 3, 8, 4, 2)  # those in kernels/cpu/fft.cpp, in the order they are used
 _STAGE_COST = {2: 8, 3: 9, 4: 10, 5: 12, 7: 17, 8: 15, 11: 26, 13: 32}  # time for each point
 
 

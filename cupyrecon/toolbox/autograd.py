@@ -53,9 +53,8 @@ def run(step: Step, x: Any, **parameters: Any) -> Any:
     return _graph_node(sys.modules["torch"]).apply(step, tuple(tensors), *tensors.values())
 
 
-def _as_gradient_of(tensor: Any, gradient: Any) -> Any:
-    """From its shape, type and device."""
-    shape, dtype, device = tensor
+def _conformed(gradient: Any, shape: Any, dtype: Any, device: Any) -> Any:
+    """As the tensor that it is the gradient for."""
     return (gradient if dtype.is_complex else gradient.real).reshape(shape).to(device, dtype)
 
 
@@ -66,6 +65,7 @@ def _graph_node(torch: Any) -> Any:
 
         @staticmethod
         def forward(ctx: Any, step: Step, wanted: list[str], *tensors: Any) -> tuple[Any, ...]:
+            """`tensors` are the gradient, what was kept, and the parameters."""
             with step.backend.active():
                 gradient, kept = (
                     step.backend.to_device(adopt(t, "a gradient")) for t in tensors[:2]
@@ -83,31 +83,27 @@ def _graph_node(torch: Any) -> Any:
         @staticmethod
         def forward(ctx: Any, step: Step, names: tuple[str, ...], x: Any, *parameters: Any) -> Any:
             result = _applied(step, x)
-            ctx.step, ctx.names = step, names
-            ctx.forms = [(t.shape, t.dtype, t.device) for t in (x, *parameters)]
-            ctx.adjoint = None if any(ctx.needs_input_grad[3:]) else step.adjoint()
+            ctx.step = step
+            tensors = zip(names, (x, *parameters), strict=True)
+            ctx.forms = {name: (t.shape, t.dtype, t.device) for name, t in tensors}
+            learns_parameters = any(ctx.needs_input_grad[3:])
+            # A linear step's gradient is a step too, which keeps nothing and can be differentiated.
+            ctx.adjoint = None if learns_parameters else step.adjoint()
             if ctx.adjoint is None:
                 ctx.save_for_backward(x if step.keeps == "input" else result, *parameters)
             return result
 
         @staticmethod
         def backward(ctx: Any, gradient: Any) -> tuple[Any, ...]:
-            needs = zip(ctx.names, ctx.needs_input_grad[2:], strict=True)
+            needs = zip(ctx.forms, ctx.needs_input_grad[2:], strict=True)
             wanted = [name for name, is_needed in needs if is_needed]
             with stream_of(gradient):
                 if ctx.adjoint is not None:
                     found = [run(ctx.adjoint, gradient)]
                 else:
                     found = Backward.apply(ctx.step, wanted, gradient, *ctx.saved_tensors)
-            gradients = dict(zip(wanted, found, strict=True))
-            each = zip(ctx.names, ctx.forms, strict=True)
-            return (
-                None,
-                None,
-                *(
-                    _as_gradient_of(form, gradients[name]) if name in wanted else None
-                    for name, form in each
-                ),
-            )
+            each = zip(wanted, found, strict=True)
+            gradients = {name: _conformed(own, *ctx.forms[name]) for name, own in each}
+            return None, None, *map(gradients.get, ctx.forms)
 
     return Cupyrecon

@@ -97,10 +97,8 @@ class Scale:
             copy, energy = backend.copy_and_energy(x)
             unit, rms = 1.0, math.sqrt(backend.to_host(energy) / x.size)
             if not 1 / _SAFE_RMS < rms < _SAFE_RMS:
-                peak, widest = (
-                    backend.to_host(backend.xp.abs(x).max()),
-                    np.finfo(x.dtype).maxexp - 4,
-                )
+                peak = backend.to_host(backend.xp.abs(x).max())
+                widest = np.finfo(x.dtype).maxexp - 4
                 unit = 2.0 ** max(-widest, min(widest, math.frexp(peak)[1]))
                 backend.multiply(1 / unit, x, out=copy)
                 rms = math.sqrt(backend.to_host(backend.inner(copy, copy)) / x.size)

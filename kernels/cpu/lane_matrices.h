@@ -1,5 +1,7 @@
 // Many small matrices, one in each SIMD lane: their storage, their products, and their way in and out.
 #pragma once
+#include <optional>
+
 #include "cpu/eigen.h"
 #include "tiling.h"
 
@@ -53,25 +55,23 @@ void form_gram(Solver& solver, const LaneMatrix<C>& x, Index n, Index m) {
                        [&](int dj, int di, C sum) { solver.at(i + di, j + dj) = sum; });
 }
 
-// Entry (row, column) of matrix `which` is at row * row_stride + locate(which, column), or is padding
-// where `locate` is negative.
-template <class Locate>
+// The blocks of a series, each a frames-by-voxels matrix; or with no tiling, a stack of matrices.
 struct Matrices {
-    Index count, rows, columns, row_stride;
-    Locate locate;
+    Index count, rows, columns;
+    std::optional<Tiling> tiling = {};
+
+    static Matrices blocks(Index frames, Tiling tiling) {
+        return {tiling.blocks(), frames, tiling.block_voxels(), tiling};
+    }
+
+    Index row_stride() const { return tiling ? tiling->frame_voxels() : columns; }
+
+    // Where a column starts; -1 for padding.
+    Index start(Index which, Index column) const {
+        if (which >= count) return -1;
+        return tiling ? tiling->voxel(which, column) : which * rows * columns + column;
+    }
 };
-
-// Each block of a series, as a frames-by-voxels matrix.
-INLINE auto blocks_of(Index frames, Tiling tiling) {
-    const auto locate = [=](Index which, Index within) { return tiling.voxel(which, within); };
-    return Matrices<decltype(locate)>{tiling.blocks(), frames, tiling.block_voxels(),
-                                      tiling.frame_voxels(), locate};
-}
-
-INLINE auto stack_of(Index count, Index rows, Index columns) {
-    const auto locate = [=](Index which, Index column) { return which * rows * columns + column; };
-    return Matrices<decltype(locate)>{count, rows, columns, columns, locate};
-}
 
 // Moves as many matrices as there are lanes of T to a LaneMatrix, and back. That is n by m, with
 // n <= m, so tall matrices are transposed.
@@ -81,19 +81,16 @@ class LaneGroup {
     using C = typename LaneEigensolver<T, PARTS_OF_ENTRY>::C;
     const Index n, m;
 
-    template <class Locate>
-    explicit LaneGroup(const Matrices<Locate>& all)
-        : n(std::min(all.rows, all.columns)), m(std::max(all.rows, all.columns)), rows(all.rows),
-          columns(all.columns), row_stride(all.row_stride), places(columns * LANES<T>) {}
+    explicit LaneGroup(const Matrices& all)
+        : n(std::min(all.rows, all.columns)), m(std::max(all.rows, all.columns)), all(all),
+          places(all.columns * LANES<T>) {}
 
     // body(number), with this group standing for each run of the matrices in turn.
-    template <class Locate, class Body>
-    void for_each(const Matrices<Locate>& all, Body body) {
+    template <class Body>
+    void for_each(Body body) {
         for_each_task((all.count + LANES<T> - 1) / LANES<T>, [&](Index task) {
-            for (Index i = 0; i < columns * LANES<T>; ++i) {
-                const Index which = task * LANES<T> + i % LANES<T>;
-                places[i] = which < all.count ? all.locate(which, i / LANES<T>) : -1;
-            }
+            for (Index i = 0; i < all.columns * LANES<T>; ++i)
+                places[i] = all.start(task * LANES<T> + i % LANES<T>, i / LANES<T>);
             body(task);
         });
     }
@@ -113,11 +110,12 @@ class LaneGroup {
     }
 
   private:
-    const Index rows, columns, row_stride;
+    const Matrices all;
     std::vector<Index> places;
 
     template <class Data, class Body>
     INLINE void for_each_entry(Data* data, LaneMatrix<C>& matrix, Body body) const {
+        const Index rows = all.rows, columns = all.columns, row_stride = all.row_stride();
         for (Index row = 0; row < rows; ++row)
             for (Index column = 0; column < columns; ++column) {
                 C& entry = rows <= columns ? matrix(row, column) : matrix(column, row);

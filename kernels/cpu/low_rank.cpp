@@ -9,11 +9,10 @@ namespace {
 template <class T, int PARTS_OF_ENTRY>
 class LaneShrinker {
   public:
-    template <class Locate>
-    static void run(Real* penalties, Real* data, Matrices<Locate> all, Real threshold, Real p) {
+    static void run(Real* penalties, Real* data, Matrices all, Real threshold, Real p) {
         LaneGroup<T, PARTS_OF_ENTRY> group(all);
         LaneShrinker shrinker(group.n, group.m);
-        group.for_each(all, [&](Index task) {
+        group.for_each([&](Index task) {
             group.read(data, shrinker.x);
             penalties[task] = shrinker.shrink(threshold, p);
             group.write(shrinker.x, data);
@@ -80,12 +79,13 @@ class LaneShrinker {
 // `penalties` is zeroed, with one entry for each block.
 EXPORT void shrink_blocks(Real* penalties, Real* series, Index frames, TILING_PARAMETERS,
                           Real threshold, Real p, Index precise) {
-    run_in_lanes<LaneShrinker>(2, precise, penalties, series, blocks_of(frames, TILING), threshold, p);
+    const Matrices all = Matrices::blocks(frames, TILING);
+    run_in_lanes<LaneShrinker>(2, precise, penalties, series, all, threshold, p);
 }
 
 // `parts` is 1 for real matrices and 2 for complex ones.
 EXPORT void shrink_stack(Real* penalties, Real* stack, Index parts, Index matrices, Index rows,
                          Index columns, Real threshold, Real p, Index precise) {
-    const auto all = stack_of(matrices, rows, columns);
+    const Matrices all{matrices, rows, columns};
     run_in_lanes<LaneShrinker>(parts, precise, penalties, stack, all, threshold, p);
 }

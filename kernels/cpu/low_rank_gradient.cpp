@@ -12,12 +12,11 @@ namespace {
 template <class T, int PARTS_OF_ENTRY>
 class LaneGradient {
   public:
-    template <class Locate>
-    static void run(Real* slopes, Real* gradient, const Real* data, Matrices<Locate> all,
+    static void run(Real* slopes, Real* gradient, const Real* data, Matrices all,
                     Real threshold, Real p) {
         LaneGroup<T, PARTS_OF_ENTRY> group(all);
         LaneGradient work(group.n, group.m);
-        group.for_each(all, [&](Index task) {
+        group.for_each([&](Index task) {
             group.read(data, work.x);
             group.read(gradient, work.g);
             slopes[task] = work.pull_back(threshold, p);
@@ -115,13 +114,13 @@ class LaneGradient {
 // `slopes` is zeroed, with one entry for each block.
 EXPORT void blocks_gradient(Real* slopes, Real* gradient, const Real* series, Index frames,
                             TILING_PARAMETERS, Real threshold, Real p, Index precise) {
-    const auto all = blocks_of(frames, TILING);
+    const Matrices all = Matrices::blocks(frames, TILING);
     run_in_lanes<LaneGradient>(2, precise, slopes, gradient, series, all, threshold, p);
 }
 
 EXPORT void stack_gradient(Real* slopes, Real* gradient, const Real* stack, Index parts,
                            Index matrices, Index rows, Index columns, Real threshold, Real p,
                            Index precise) {
-    const auto all = stack_of(matrices, rows, columns);
+    const Matrices all{matrices, rows, columns};
     run_in_lanes<LaneGradient>(parts, precise, slopes, gradient, stack, all, threshold, p);
 }

@@ -1,5 +1,7 @@
 """`solve` with an `Encoding`."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -35,6 +37,27 @@ def test_the_image_is_the_encodings_own_unknown(sampling):
         encoding, encoding(x), method=one_step, initial=x, callback=lambda p: seen.append(p.image)
     )
     assert error(seen[0], x) < 1e-8
+
+
+def test_the_result_shares_no_memory_with_the_encoding():
+    encoding = cr.Encoding(**arguments_for("grid coils basis"), precision="double")
+    x = noise(*encoding.image_shape)
+    result = cr.solve(encoding, data := encoding(x), method=cr.KtSLR(iterations=1))
+    result.sens[...] = result.basis[...] = 0
+    assert error(pickle.loads(pickle.dumps(encoding))(x), data) < 1e-12
+
+
+@pytest.mark.proof
+def test_on_a_gpu_with_maps_from_there(machine):
+    truth, scan = small_scan(size=16, frames=4, per_frame=8)
+    weights, method = np.linspace(1, 2, 16), cr.KtSLR(iterations=3, noise=0.01)
+
+    def image_of(kspace):
+        encoding = cr.Encoding(truth.shape, scan.mask, sens=cr.coil_maps(kspace), weights=weights)
+        data = encoding(encoding.adjoint(kspace))
+        return cr.solve(encoding, data, method=method, initial=encoding.adjoint(data)).image
+
+    assert error(image_of(machine.upload(scan.kspace)).get(), image_of(scan.kspace)) < 1e-2
 
 
 def test_shapes_that_disagree_are_named():

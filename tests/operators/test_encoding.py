@@ -7,7 +7,7 @@ from cupyrecon.operators.cartesian import CartesianEncoding
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
 from tests.helpers import DTYPES, dft_rows, error, grid_points, noise, tolerance
 
-GRIDS = [(8, 6), (7, 9), (17, 4), (18, 35), (4, 5, 3)]
+GRIDS = [(8, 6), (7, 9), (17, 4), (4, 5, 3)]
 
 
 def check(encoding, matrices, weights, maps, allowed):

@@ -69,7 +69,9 @@ def by_matrix(torch, case, call, x, sens, ridge=None):
     matrix = torch.einsum("tmv,scv,tk->tcmskv", rows, sens.reshape(-1, COILS, rows.shape[2]), basis)
     matrix = matrix.flatten(0, 2).flatten(1)
     if call == "solve":
-        return torch.linalg.solve(matrix.mH @ matrix + ridge * torch.eye(x.numel()).double(), x.ravel())
+        return torch.linalg.solve(
+            matrix.mH @ matrix + ridge * torch.eye(x.numel()).double(), x.ravel()
+        )
     return {"__call__": matrix, "adjoint": matrix.mH, "normal": matrix.mH @ matrix}[
         call
     ] @ x.ravel()

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import cupyrecon as cr
 from cupyrecon.backend.gridding import HostGridding
-from tests.helpers import DTYPES, error, noise, tolerance
+from tests.helpers import DTYPES, dft, error, noise, tolerance
 from tests.toolbox.cases import COILS, ENCODINGS, FRAMES, arguments_for, matrix_of, values_of
 
 RICH = ["grid coils sets complex-basis weights", "off coils sets weights"]
@@ -67,6 +67,18 @@ def test_batch_axes_any_strides_and_real_arrays(backend, case):
     stacked = [np.stack(own)[None] for own in zip(*one_by_one, strict=True)]
     assert_same(every_call(encoding, batch), stacked)
     assert [own.shape[0] for own in every_call(encoding, batch[:0])] == [0] * 4
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("grid", [(18, 35), (32, 16), (1, 20), (19, 6)])
+def test_grids_that_fill_simd_lanes_or_do_not(backend, grid, dtype):
+    x, sens = values_of(2, *grid, dtype=dtype), noise(3, *grid, seed=1)
+    mask = np.random.default_rng(0).random((2, grid[0], 1)) < 0.8
+    encoding = encoding_for("grid", dtype, backend, shape=x.shape, mask=mask, sens=sens)
+    expected = dft(x[:, None] * sens) * mask[:, None]
+    assert error(encoding(x), expected) < tolerance(dtype)
+    back = (dft(expected.conj()) * sens).conj().sum(axis=1)
+    assert error(encoding.adjoint(dft(x[:, None] * sens).astype(dtype)), back) < tolerance(dtype)
 
 
 def test_shapes_follow_the_sets_and_the_basis():

@@ -61,8 +61,9 @@ class DeviceGridding(Gridding):
             for index in range(count):
                 work(index)
         finally:
-            if not self.keeps_plans:
-                self._plans.clear()
+            for key in list(self._plans):  # those for a spectrum are large, and serve only once
+                if not self.keeps_plans or self.grid not in key:
+                    self._plans.pop(key, None)
             vars(self).pop("_window", None)
 
     def _points_of(self, angles: HostArray, dtype: np.dtype[Any]) -> Array:
