@@ -44,8 +44,10 @@ def number(
 
 
 def whole(low: int = 1, high: float = math.inf) -> Rule:
+    in_range = number(low, high)
+
     def read(value: Any) -> int:
-        _require(number(low, high).read(value).is_integer())
+        _require(in_range.read(value).is_integer())
         _require(not re.fullmatch(r"\d{1,3}\.000", str(value)))  # a thousand, in much of Europe
         return int(float(value))
 

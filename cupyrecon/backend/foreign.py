@@ -92,6 +92,8 @@ def on_host(array: Array) -> HostArray:
 
 def like(result: Array, original: Any) -> Any:
     """`result`, a NumPy or CuPy array, in the library and on the device of `original`."""
+    if type(result) is type(original) is np.ndarray:
+        return result
     if (device := device_of(original)) is None:
         result = on_host(result)
     elif device_of(result) != device:

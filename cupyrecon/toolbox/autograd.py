@@ -8,6 +8,7 @@ import functools
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Collection
+from contextlib import AbstractContextManager
 from typing import Any, Literal
 
 from cupyrecon.backend.base import Backend
@@ -35,13 +36,17 @@ class Step(ABC):
     def gradients(self, gradient: Array, kept: Array, wanted: Collection[str]) -> dict[str, Array]:
         """From the `gradient` in the result, at least those that are `wanted`."""
 
+    def active(self) -> AbstractContextManager[object]:
+        """The context that it runs in."""
+        return self.backend.active()
+
     def adjoint(self) -> "Step | None":
         """If this step is linear."""
         return None
 
 
 def _applied(step: Step, x: Any) -> Any:
-    with step.backend.active():
+    with step.active():
         return like(step.apply(step.backend.to_device(adopt(x, "x"))), x)
 
 
@@ -66,7 +71,7 @@ def _graph_node(torch: Any) -> Any:
         @staticmethod
         def forward(ctx: Any, step: Step, wanted: list[str], *tensors: Any) -> tuple[Any, ...]:
             """`tensors` are the gradient, what was kept, and the parameters."""
-            with step.backend.active():
+            with step.active():
                 gradient, kept = (
                     step.backend.to_device(adopt(t, "a gradient")) for t in tensors[:2]
                 )

@@ -31,12 +31,14 @@ def _shrunk(
     backend: str | Backend,
 ) -> Any:
     """`maker_for` checks the shape of x."""
-    warn_of_lost_gradients({"p": p}, "the exponent is a constant", depth=2)
-    if not is_tensor(x):
+    if is_tensor(p):
+        warn_of_lost_gradients({"p": p}, "the exponent is a constant", depth=2)
+        p = p.detach()
+    if is_tensor(threshold) and not is_tensor(x):
         warn_of_lost_gradients({"threshold": threshold}, f"{name} is not a tensor", depth=2)
     with stream_of(x):
         make = maker_for(floating(x, name).shape)
-        exponent = checked("p", p.detach() if is_tensor(p) else p, _EXPONENT)
+        exponent = checked("p", p, _EXPONENT)
         level = nonnegative_number(threshold, "threshold", x)
         step = make(backend_for(backend, device_of(x), name), level, exponent)
         return run(step, x, threshold=threshold)

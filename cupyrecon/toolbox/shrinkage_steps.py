@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Collection
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,10 @@ class Shrinkage(Step):
 
 
 class OfValues(Shrinkage):
+    def active(self) -> AbstractContextManager[object]:
+        """The host's only limits BLAS, which this does not call, and takes a tenth of its time."""
+        return nullcontext() if self.backend.device is None else super().active()
+
     def apply(self, x: Array) -> Array:
         backend, flat = self.backend, x.reshape(1, x.size)
         if not self.threshold or not x.size:
