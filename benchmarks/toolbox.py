@@ -15,7 +15,7 @@ import torch
 
 import cupyrecon as cr
 from benchmarks.toolbox_peers import contenders, shrink_blocks_by_svd
-from cupyrecon.backend import select_backend
+from cupyrecon.backend import CpuBackend
 from cupyrecon.backend.terms import HostArray, Tiling
 from cupyrecon.bench.tables import markdown_table
 from cupyrecon.mri.acquisition import Acquisition
@@ -56,8 +56,10 @@ def difference(theirs: Any, ours: HostArray) -> float:
     return float(np.linalg.norm(values - ours.ravel()) / np.linalg.norm(ours))
 
 
-def public_calls(scan: Acquisition, x: HostArray) -> dict[str, Callable[[], HostArray]]:
-    encoding = cr.Encoding(x.shape, scan.mask, scan.traj, scan.sens, backend="cpu")
+def public_calls(
+    scan: Acquisition, x: HostArray, backend: CpuBackend
+) -> dict[str, Callable[[], HostArray]]:
+    encoding = cr.Encoding(x.shape, scan.mask, scan.traj, scan.sens, backend=backend)
     return {
         "forward": partial(encoding, x),
         "adjoint": partial(encoding.adjoint, scan.kspace),
@@ -66,8 +68,10 @@ def public_calls(scan: Acquisition, x: HostArray) -> dict[str, Callable[[], Host
     }
 
 
-def operator_rows(pattern: str, scan: Acquisition, x: HostArray, rounds: int) -> Iterator[Row]:
-    ours, peers = public_calls(scan, x), list(contenders(scan, x))
+def operator_rows(
+    pattern: str, scan: Acquisition, x: HostArray, backend: CpuBackend, rounds: int
+) -> Iterator[Row]:
+    ours, peers = public_calls(scan, x, backend), list(contenders(scan, x))
     for call in ("normal", "forward", "adjoint") if peers else ():
         theirs = {peer.name: peer.calls[call] for peer in peers if call in peer.calls}
         heats = least_seconds(theirs, 1)
@@ -89,9 +93,9 @@ def gradient_of(shrink: Callable[..., torch.Tensor], x: HostArray, threshold: fl
     return series.grad
 
 
-def shrinkage_rows(x: HostArray, rounds: int) -> Iterator[Row]:
+def shrinkage_rows(x: HostArray, backend: CpuBackend, rounds: int) -> Iterator[Row]:
     ways = {
-        "ours": partial(cr.shrink_blocks, block=BLOCK),
+        "ours": partial(cr.shrink_blocks, block=BLOCK, backend=backend),
         "PyTorch's SVD, wide": partial(shrink_blocks_by_svd, side=BLOCK, tall=False),
         "PyTorch's SVD, tall": partial(shrink_blocks_by_svd, side=BLOCK, tall=True),
     }
@@ -104,8 +108,9 @@ def shrinkage_rows(x: HostArray, rounds: int) -> Iterator[Row]:
         yield name, best, f"{seconds[best] / seconds['ours']:.1f}×", f"{gap:.0e}"
 
 
-def private_calls(scan: Acquisition, x: HostArray) -> dict[str, Callable[[], object]]:
-    backend = select_backend("cpu")
+def private_calls(
+    scan: Acquisition, x: HostArray, backend: CpuBackend
+) -> dict[str, Callable[[], object]]:
     make = grid_encoding if scan.traj is None else off_grid_encoding
     encoding = make(scan, scan.mask, scan.sens, backend, x.dtype)
     normal, out = encoding.plan_normal(), np.empty_like(x)
@@ -122,27 +127,32 @@ def private_calls(scan: Acquisition, x: HostArray) -> dict[str, Callable[[], obj
     }
 
 
-def overhead_rows(scans: Mapping[str, Acquisition], x: HostArray, rounds: int) -> Iterator[Row]:
+def overhead_rows(
+    scans: Mapping[str, Acquisition], x: HostArray, backend: CpuBackend, rounds: int
+) -> Iterator[Row]:
     """Of the private steps, those that work in place get a copy, as any caller's would need."""
-    backend, tiling = select_backend("cpu"), Tiling((SIZE, SIZE), (BLOCK, BLOCK), (0, 0))
+    tiling = Tiling((SIZE, SIZE), (BLOCK, BLOCK), (0, 0))
     stack, flat, out = (
         x.reshape(-1, FRAMES, BLOCK**2),
         x.reshape(1, -1),
         np.empty((1, x.size), x.dtype),
     )
     pairs: dict[str, tuple[Callable[[], object], Callable[[], object]]] = {
-        "shrink": (partial(cr.shrink, x, 1), partial(backend.shrink_vectors, flat, out, 1, 1)),
+        "shrink": (
+            partial(cr.shrink, x, 1, backend=backend),
+            partial(backend.shrink_vectors, flat, out, 1, 1),
+        ),
         "shrink_singular_values": (
-            partial(cr.shrink_singular_values, stack, 1),
+            partial(cr.shrink_singular_values, stack, 1, backend=backend),
             lambda: backend.shrink_singular_values(stack.copy(), 1, 1),
         ),
         "shrink_blocks": (
-            partial(cr.shrink_blocks, x, 1, block=BLOCK),
+            partial(cr.shrink_blocks, x, 1, block=BLOCK, backend=backend),
             lambda: backend.shrink_blocks(x.copy(), tiling, 1, 1),
         ),
     }
     for pattern, scan in scans.items():
-        public, private = public_calls(scan, x), private_calls(scan, x)
+        public, private = public_calls(scan, x, backend), private_calls(scan, x, backend)
         pairs |= {f"{pattern}, {call}": (public[call], private[call]) for call in public}
     for name, (public_call, private_call) in pairs.items():
         ratios, deadline = [], time.perf_counter() + rounds / 2
@@ -157,18 +167,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--only", choices=["operators", "shrinkage", "overhead"])
+    parser.add_argument(
+        "--instructions", choices=["avx2", "baseline"], help="a narrower build of ours"
+    )
     arguments, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")  # the peers'
     series = perfusion_phantom(SIZE, FRAMES)
     noise = NOISE / 2**0.5 * complex_noise(series.shape, np.random.default_rng(0))
     x = series / np.sqrt(np.mean(series**2)) + noise
     scans = {name: simulate(x, name, count, COILS) for name, count in PER_FRAME.items()}
-    print(select_backend("cpu").describe(), f"and {torch.get_num_threads()} threads in PyTorch")
+    backend = CpuBackend(instructions=arguments.instructions)
+    print(backend.describe(), f"and {torch.get_num_threads()} threads in PyTorch")
     if arguments.only in (None, "operators"):
         for pattern, scan in scans.items():
-            rows += operator_rows(pattern, scan, x, arguments.rounds)
+            rows += operator_rows(pattern, scan, x, backend, arguments.rounds)
     if arguments.only in (None, "shrinkage"):
-        rows += shrinkage_rows(x, arguments.rounds)
+        rows += shrinkage_rows(x, backend, arguments.rounds)
     if rows:
         print(
             markdown_table(("call", "the fastest peer", "ours is sooner", "they differ by"), rows)
@@ -176,7 +190,8 @@ def main() -> None:
     if arguments.only in (None, "overhead"):
         print(
             markdown_table(
-                ("public call", "over the private step"), overhead_rows(scans, x, arguments.rounds)
+                ("public call", "over the private step"),
+                overhead_rows(scans, x, backend, arguments.rounds),
             )
         )
 

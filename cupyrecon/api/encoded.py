@@ -11,15 +11,16 @@ from cupyrecon.api.export import Export
 from cupyrecon.api.mri import reconstruct_prepared
 from cupyrecon.api.run import Result, Watch, checked_initial
 from cupyrecon.api.scans import PreparedPart
-from cupyrecon.backend import home_of, select_backend
+from cupyrecon.backend import select_backend
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import adopt, like
+from cupyrecon.backend.foreign import adopt, device_of, like
 from cupyrecon.backend.terms import Array, HostArray, Shape, complex_of, real_dtype
 from cupyrecon.errors import InputError
 from cupyrecon.methods import Method
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.options import Preparation
 from cupyrecon.toolbox.encoding import Encoding, planner_of
+from cupyrecon.toolbox.operands import backend_for
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,10 @@ class _UnknownExport(Export):
         return self.posed.from_sets(self._by_set(image))
 
 
-def _unweighted(data: Array, weights: HostArray, backend: Backend) -> Array:
+def _unweighted(data: Array, weights: HostArray) -> Array:
     """An encoding's weights are in its data already, and a scan's are still to be applied."""
     inverse = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
-    home = home_of(data, backend)
+    home = backend_for("auto", device_of(data), "the data")
     with home.active():
         return data * home.to_device(inverse[:, None], real_dtype(complex_of(data)))
 
@@ -77,7 +78,7 @@ def solve_encoded(
     with selected.active():
         maps = None if maps is None else selected.to_device(maps).copy()
     scan = Acquisition(
-        values if sampling.weights is None else _unweighted(values, sampling.weights, selected),
+        values if sampling.weights is None else _unweighted(values, sampling.weights),
         mask=sampling.mask,
         traj=sampling.traj,
         sens=maps,

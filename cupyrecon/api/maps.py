@@ -1,5 +1,6 @@
 """Coil maps on their own."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.api.scans import as_acquisition, calibrated, maps_for, one_part, prepared
-from cupyrecon.backend import select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import (
     adopt,
+    device_of,
     like,
     on_host,
     stream_of,
@@ -22,7 +23,9 @@ from cupyrecon.methods import KtSLR
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.arrays import as_grid
 from cupyrecon.mri.scan import Scan
-from cupyrecon.toolbox.operands import require_one_gpu
+from cupyrecon.toolbox.operands import backend_for, require_one_gpu
+
+log = logging.getLogger("cupyrecon")
 
 
 def _batch_shape(kspace: Array, traj: Any, shape: Sequence[int] | None) -> Shape:
@@ -36,13 +39,25 @@ def _batch_shape(kspace: Array, traj: Any, shape: Sequence[int] | None) -> Shape
         raise InputError(
             f"k-space has shape {kspace.shape}. To tell its batch axes from its grid, pass shape"
         )
+    if not kspace.size:  # it is refused as one scan
+        return ()
     return tuple(kspace.shape[: max(0, kspace.ndim - 2 - sample_axes)])
 
 
-def _map_sets(given: Acquisition, backend: str | Backend) -> HostArray:
-    selected = select_backend(backend, given.kspace)
-    scan = calibrated(prepared(given, selected), KtSLR(), selected, np.dtype(np.complex64))
+def _map_sets(given: Acquisition, backend: Backend) -> HostArray:
+    scan = calibrated(prepared(given, backend), KtSLR(), backend, np.dtype(np.complex64))
+    for finding in scan.warnings:
+        log.warning("warning: %s", finding)
     return on_host(as_sets(maps_for(given, scan), given.grid))
+
+
+def _stacked(found: list[HostArray], batch: Shape, dtype: np.dtype[Any]) -> HostArray:
+    """With zeros for the sets that a scan lacks, and no axis of sets if none has several."""
+    most = max(map(len, found))
+    maps = np.zeros((len(found), most, *found[0].shape[1:]), dtype)
+    for padded, own in zip(maps, found, strict=True):
+        padded[: len(own)] = own
+    return maps.reshape(*batch, *maps.shape[1 + (most == 1) :])
 
 
 def coil_maps(
@@ -66,27 +81,20 @@ def coil_maps(
     sets: how many. By default there are two if the body folds over. In a batch, a scan that needs
         fewer than another has zeros for the rest.
 
-    The other arguments are those of `reconstruct`.
+    The other arguments are those of `reconstruct`; but the backend "auto" works where k-space lies.
     """
     arrays = {"mask": mask, "traj": traj, "shape": shape, "traj_units": traj_units}
     options |= {} if sets is None else {"map_sets": sets}
-    warn_of_lost_gradients({"k-space": kspace, "traj": traj}, "coil maps are not differentiated")
-    require_one_gpu({"k-space": kspace, "the mask": mask, "the trajectory": traj})
-    original: Any = kspace
-    batch: Shape = ()
-    with stream_of(kspace):
-        if isinstance(kspace, Acquisition | Scan):
-            kspace = one_part(kspace)
-            original, items = kspace.kspace, [kspace]
-        else:
-            values = adopt(kspace, "k-space")
-            batch = _batch_shape(values, traj, shape)
-            items = [values[index] for index in np.ndindex(batch)] or [values]
-        scans = [replace(as_acquisition(item, arrays, options), sens=None) for item in items]
-        found = [_map_sets(scan, backend) for scan in scans]
-        most = max(map(len, found))
-        maps = np.zeros((len(found), most, *found[0].shape[1:]), complex_of(scans[0].kspace))
-        for padded, own in zip(maps, found, strict=True):
-            padded[: len(own)] = own
-        estimated: Kind = like(maps.reshape(*batch, *maps.shape[1 + (most == 1) :]), original)
-    return estimated
+    part = one_part(kspace) if isinstance(kspace, Acquisition | Scan) else None
+    original = kspace if part is None else part.kspace
+    warn_of_lost_gradients({"k-space": original, "traj": traj}, "coil maps are not differentiated")
+    require_one_gpu({"k-space": original, "the mask": mask, "the trajectory": traj})
+    selected = backend_for(backend, device_of(original), "k-space")
+    with stream_of(original):
+        values = adopt(original, "k-space")
+        batch = _batch_shape(values, traj, shape) if part is None else ()
+        items = [values[index] for index in np.ndindex(batch)] if part is None else [part]
+        scans = (replace(as_acquisition(item, arrays, options), sens=None) for item in items)
+        found = [_map_sets(scan, selected) for scan in scans]
+        maps: Kind = like(_stacked(found, batch, complex_of(values)), original)
+    return maps

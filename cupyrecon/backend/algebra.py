@@ -4,13 +4,15 @@ CuPy compiles a kernel for each operation, type and layout that it meets, at abo
 Code that keeps to these few calls lets a GPU do all of them with kernels of ours.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cupyrecon.backend.terms import Array, squared
+from cupyrecon.backend.terms import Array, HostArray, squared
+
+T = TypeVar("T")
 
 
 def along_axes(array: Array, matrices: Sequence[Array], xp: Any = np) -> Array:
@@ -22,9 +24,26 @@ def along_axes(array: Array, matrices: Sequence[Array], xp: Any = np) -> Array:
 
 
 class Algebra:
-    """Arrays may have any strides. Nothing waits for the device."""
+    """Arrays may have any strides. Nothing waits for the device, except `to_host`."""
 
     xp: Any = np
+    work_bytes: int = 16 << 20  # the size of one chunk of scratch work
+
+    def to_device(self, array: Array, dtype: DTypeLike | None = None) -> Array:
+        """`array` as this backend's contiguous array: itself, if it is one already."""
+        return self.xp.asarray(array, dtype=dtype, order="C")
+
+    def to_host(self, array: Array) -> HostArray:
+        return np.asarray(array)
+
+    def chunks(self, count: int, item_bytes: int) -> Iterator[slice]:
+        """Split `count` items into runs that fit in `work_bytes`."""
+        length = max(1, self.work_bytes // max(1, item_bytes))
+        return (slice(start, min(count, start + length)) for start in range(0, count, length))
+
+    def map_chunks(self, work: Callable[[slice], T], count: int, item_bytes: int) -> list[T]:
+        """work(chunk) for each of `chunks`. A backend may run several at once."""
+        return [work(chunk) for chunk in self.chunks(count, item_bytes)]
 
     def multiply(
         self,

@@ -1,55 +1,38 @@
 """What every backend offers. Solvers, penalties and operators are written against this alone."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator
+from abc import abstractmethod
+from collections.abc import Hashable
 from contextlib import AbstractContextManager
-from functools import partial
-from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cupyrecon.backend.algebra import Algebra
 from cupyrecon.backend.coils import CoilDft
 from cupyrecon.backend.gridding import Gridding
-from cupyrecon.backend.shrinkage_rule import pull_back_singular_values
+from cupyrecon.backend.low_rank import LowRankSteps
 from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import (
     Array,
     Differences,
-    HostArray,
     LinearMap,
     PatchGroups,
     PatchSearch,
     PatchTracking,
     Shape,
     Smoothing,
-    Tiling,
-    real_dtype,
 )
 
-T = TypeVar("T")
 
-
-def _wide(stack: Array) -> Array:
-    """A view whose matrices have no more rows than columns."""
-    return stack if stack.shape[1] <= stack.shape[2] else stack.swapaxes(1, 2)
-
-
-def _working_dtype(stack: Array, precise: bool) -> np.dtype[Any]:
-    return np.promote_types(stack.dtype, np.float64 if precise else np.float32)
-
-
-class Backend(Algebra, ABC):
+class Backend(LowRankSteps):
     """An array library and the hot steps of a reconstruction, in complex64 and complex128.
 
-    The steps' arrays are C-contiguous. No method waits for the device, except `to_host`.
+    The steps' arrays are C-contiguous. They do not wait for the device, except in a GPU's trial of
+    one that is new to it.
     """
 
     name: str
     device: int | None = None  # the number of its GPU
-    work_bytes: int = 16 << 20  # the size of one chunk of scratch work
 
     @abstractmethod
     def describe(self) -> str:
@@ -79,10 +62,6 @@ class Backend(Algebra, ABC):
         """What its libraries take for themselves, if the largest FFT has this shape."""
         return 0
 
-    def eigensolver_elements(self, order: int) -> int:
-        """The work space that each matrix in a batch takes, beyond its vectors."""
-        return 0
-
     def is_out_of_memory(self, error: Exception) -> bool:
         return isinstance(error, MemoryError)
 
@@ -99,22 +78,6 @@ class Backend(Algebra, ABC):
     @abstractmethod
     def fft(self, x: Array, axes: Shape, *, inverse: bool = False) -> Array:
         """The uncentred DFT, unscaled in both directions. May overwrite `x`."""
-
-    def to_device(self, array: Array, dtype: DTypeLike | None = None) -> Array:
-        """`array` as this backend's contiguous array: itself, if it is one already."""
-        return self.xp.asarray(array, dtype=dtype, order="C")
-
-    def to_host(self, array: Array) -> HostArray:
-        return np.asarray(array)
-
-    def chunks(self, count: int, item_bytes: int) -> Iterator[slice]:
-        """Split `count` items into runs that fit in `work_bytes`."""
-        length = max(1, self.work_bytes // max(1, item_bytes))
-        return (slice(start, min(count, start + length)) for start in range(0, count, length))
-
-    def map_chunks(self, work: Callable[[slice], T], count: int, item_bytes: int) -> list[T]:
-        """work(chunk) for each of `chunks`. A backend may run several at once."""
-        return [work(chunk) for chunk in self.chunks(count, item_bytes)]
 
     @abstractmethod
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
@@ -267,52 +230,6 @@ class Backend(Algebra, ABC):
         sums = self.extrapolate(x, previous, momentum)
         return sums if mean is None else self.extrapolate(x, mean, weight - 1)
 
-    def shrink_bands(
-        self,
-        bands: Array,
-        tiling: Tiling,
-        thresholds: tuple[float, float],
-        p: float,
-        *,
-        precise: bool = False,
-    ) -> Array:
-        """`shrink_blocks` on several series. The thresholds are the first's and the rest's."""
-        first, *others = (
-            self.shrink_blocks(band, tiling, thresholds[number > 0], p, precise=precise)
-            for number, band in enumerate(bands)
-        )
-        return sum(others, first)
-
-    @abstractmethod
-    def on_blocks(
-        self, work: Callable[..., Array], tiling: Tiling, changed: Array, *others: Array
-    ) -> Array:
-        """Σ work(stack, …) over the blocks of these series, as stacks of frames-by-voxels matrices.
-
-        What `work` does to its first stack goes back into `changed`.
-        """
-
-    def shrink_blocks(
-        self, series: Array, tiling: Tiling, threshold: float, p: float, *, precise: bool = False
-    ) -> Array:
-        """`shrink_singular_values` on each block of a series, as a frames-by-voxels matrix."""
-        work = partial(self.shrink_singular_values, threshold=threshold, p=p, precise=precise)
-        return self.on_blocks(work, tiling, series)
-
-    def blocks_gradient(
-        self,
-        gradient: Array,
-        series: Array,
-        tiling: Tiling,
-        threshold: float,
-        p: float,
-        *,
-        precise: bool = False,
-    ) -> Array:
-        """`singular_values_gradient` for `shrink_blocks`."""
-        work = partial(self.singular_values_gradient, threshold=threshold, p=p, precise=precise)
-        return self.on_blocks(work, tiling, gradient, series)
-
     @abstractmethod
     def haar_bands(self, series: Array, bands: Array, shift: Shape, *, back: bool = False) -> None:
         """One level of Haar's wavelet over the last two axes, with pairs that start at `shift`.
@@ -326,64 +243,3 @@ class Backend(Algebra, ABC):
 
         Fills `stack`, (side², …, height // side, width // side); or, going `back`, `image`.
         """
-
-    @abstractmethod
-    def singular_gains(self, squares: Array, threshold: float, p: float) -> tuple[Array, Array]:
-        """The gains max(0, 1 − (threshold/σ)^(2−p)) for σ² = `squares`, and the total penalty."""
-
-    def shrink_singular_values(
-        self, stack: Array, threshold: float, p: float, *, precise: bool = False
-    ) -> Array:
-        """p-shrink, in place, the singular values of each matrix in (matrices, rows, columns).
-
-        Returns the penalty of the result: the function whose proximal map this is, which for
-        p = 1 is threshold · Σσ. The work goes through the Gram matrix, which in single precision
-        loses singular values below 3e-4 of the largest; `precise` forms it in double precision.
-        """
-        return self.scale_singular_values(
-            stack, lambda squares: self.singular_gains(squares, threshold, p), precise=precise
-        )
-
-    def singular_values_gradient(
-        self, gradient: Array, stack: Array, threshold: float, p: float, *, precise: bool = False
-    ) -> Array:
-        """Turn, in place, a loss's `gradient` in the result of `shrink_singular_values` into that
-        in `stack`. Returns the loss's derivative in the threshold, which must be above 0."""
-        dtype, slopes = _working_dtype(stack, precise), []
-        for chunk in self._matrix_chunks(stack, dtype, copies=16):
-            wide, own = (_wide(array[chunk]) for array in (stack, gradient))
-            own[...], slope = pull_back_singular_values(
-                own.astype(dtype, copy=False), wide.astype(dtype, copy=False), threshold, p, self.xp
-            )
-            slopes.append(slope)
-        return sum(slopes[1:], slopes[0])
-
-    def _matrix_chunks(self, stack: Array, dtype: np.dtype[Any], copies: int) -> Iterator[slice]:
-        """With room for so many `copies` of each matrix, and for the eigensolver's own space."""
-        matrix = stack.shape[1:]
-        elements = copies * math.prod(matrix) + self.eigensolver_elements(min(matrix))
-        return self.chunks(len(stack), elements * dtype.itemsize)
-
-    def scale_singular_values(
-        self, stack: Array, rule: Callable[[Array], tuple[Array, Array]], *, precise: bool = False
-    ) -> Array:
-        """Multiply, in place, each singular value σ of each matrix in `stack` by a gain.
-
-        `rule` maps σ² to the gains and a penalty. Returns the total penalty.
-        """
-        xp, dtype, penalties = self.xp, _working_dtype(stack, precise), []
-        for chunk in self._matrix_chunks(stack, dtype, copies=6):  # its conjugate and the products
-            wide = _wide(stack[chunk])
-            squares, vectors = xp.linalg.eigh(self._gram(wide, dtype))
-            gains, penalty = rule(self.to_device(squares, real_dtype(stack.dtype)))
-            penalties.append(penalty)
-            blend = xp.matmul(vectors * gains[:, None], vectors.conj().swapaxes(1, 2))
-            self._mix_rows(blend.astype(stack.dtype, copy=False), wide)
-        return sum(penalties[1:], penalties[0])
-
-    def _gram(self, wide: Array, dtype: np.dtype[Any]) -> Array:
-        work = wide.astype(dtype, copy=False)
-        return self.xp.matmul(work, work.conj().swapaxes(1, 2))
-
-    def _mix_rows(self, blend: Array, wide: Array) -> None:
-        wide[...] = self.xp.matmul(blend, wide)

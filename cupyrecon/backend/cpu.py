@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cupyrecon.backend.base import T
+from cupyrecon.backend.algebra import T
 from cupyrecon.backend.coils import CoilDft
 from cupyrecon.backend.cpu_coils import PlanarCoilDft
 from cupyrecon.backend.cpu_convolution import plan_coupled_planes, plan_planes, plan_volumes

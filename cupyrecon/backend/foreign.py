@@ -1,9 +1,11 @@
 """Taking in the caller's arrays, whichever library they are from, and giving back the same kind."""
 
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import takewhile
 from types import SimpleNamespace
 from typing import Any
 
@@ -20,7 +22,10 @@ def device_of(array: Any) -> int | None:
     """The CUDA device that holds `array`; None if the host does."""
     if isinstance(array, np.ndarray) or not hasattr(array, "__dlpack_device__"):
         return None
-    kind, device = array.__dlpack_device__()
+    try:
+        kind, device = array.__dlpack_device__()
+    except (ValueError, RuntimeError):  # then it cannot be adopted either, and that says why
+        return None
     return int(device) if kind in _DLPACK_GPUS else None
 
 
@@ -39,13 +44,22 @@ def needs_gradient(array: Any) -> bool:
     return is_tensor(array) and bool(array.requires_grad and sys.modules["torch"].is_grad_enabled())
 
 
-def warn_of_lost_gradients(arrays: Mapping[str, Any], reason: str, *, depth: int = 1) -> None:
-    """If any of these, by name, needs one. The caller's own code is `depth` calls further out."""
+def _callers_level() -> int:
+    """The `stacklevel` of the caller's own code, for the function that asks."""
+    packages = (
+        frame.f_globals.get("__name__", "").partition(".")[0]
+        for frame, _ in traceback.walk_stack(sys._getframe(1))
+    )
+    return 1 + len(list(takewhile({"cupyrecon", "torch"}.__contains__, packages)))
+
+
+def warn_of_lost_gradients(arrays: Mapping[str, Any], reason: str) -> None:
+    """If any of these, by name, needs one."""
     if names := [name for name, array in arrays.items() if needs_gradient(array)]:
         warnings.warn(
             f"the result carries no gradient for {' and '.join(names)}: {reason}. If that is meant,"
             " detach the tensor, or use torch.no_grad()",
-            stacklevel=depth + 2,
+            stacklevel=_callers_level(),
         )
 
 

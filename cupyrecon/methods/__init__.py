@@ -37,7 +37,11 @@ def as_method(method: Method | Mapping[str, Any] | None) -> Method:
     values = {name: value for name, value in (method or {}).items() if name not in RUN_FACTS}
     name = str(values.pop("method", KtSLR.name))
     spellings = {known.replace("-", ""): kind for known, kind in METHODS.items()}
-    if callable(values.get("denoiser")):
+    if name == PlugAndPlay.name:
+        if "denoiser" not in values:
+            raise InputError(
+                f"{name} needs a denoiser. In Python, pass method=PlugAndPlay(denoiser)"
+            )
         spellings["plugandplay"] = PlugAndPlay
     if not (
         kind := spellings.get(name.lower().replace("-", "").replace("_", "").replace("+", "plus"))

@@ -7,14 +7,17 @@ it never imports: with a tensor in hand, the caller has.
 import functools
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
-from typing import Any, Literal
+from typing import Any, Literal, ParamSpec, TypeVar
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import adopt, is_tensor, like, stream_of
 from cupyrecon.backend.terms import Array
 from cupyrecon.errors import RunError
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 INPUT = "input"  # its name among the gradients; the others have their parameters' names
 
@@ -43,6 +46,18 @@ class Step(ABC):
     def adjoint(self) -> "Step | None":
         """If this step is linear."""
         return None
+
+
+def untraced(function: Callable[P, T]) -> Callable[P, T]:
+    """So that `torch.compile` calls it as it is. Its tracer cannot follow a pointer to a kernel."""
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        may_be_traced = "torch._dynamo" in sys.modules
+        own = sys.modules["torch"].compiler.disable(function) if may_be_traced else function
+        return own(*arguments, **keywords)
+
+    return call
 
 
 def _applied(step: Step, x: Any) -> Any:

@@ -17,7 +17,7 @@ from cupyrecon.backend.foreign import (
 from cupyrecon.backend.terms import Array, HostArray, Kind, Shape, complex_of
 from cupyrecon.errors import InputError
 from cupyrecon.parameters import checked, whole
-from cupyrecon.toolbox.autograd import run
+from cupyrecon.toolbox.autograd import run, untraced
 from cupyrecon.toolbox.encoding_steps import (
     MAPS,
     RIDGE,
@@ -60,6 +60,7 @@ class Encoding:
     followed as they change, and get their gradient from all four calls.
     """
 
+    @untraced
     def __init__(
         self,
         shape: Sequence[int],
@@ -99,6 +100,7 @@ class Encoding:
         """AᴴA x, several times sooner than `adjoint(A(x))`. It is one convolution by FFTs."""
         return self._run(Normal, x, "x")
 
+    @untraced
     def solve(self, b: Kind, ridge: SupportsFloat = 0.1, iterations: int = 10) -> Kind:
         """(AᴴA + ridge)⁻¹ b, by so many conjugate-gradient steps from zero.
 
@@ -138,10 +140,11 @@ class Encoding:
                 f' build the Encoding with precision="{other}"'
             )
 
+    @untraced
     def _run(self, make: Callable[..., Linear], x: Kind, name: str, **parameters: Any) -> Kind:
         parameters[MAPS] = self._planner.learnt
         if not is_tensor(x):
-            warn_of_lost_gradients(parameters, f"{name} is not a tensor", depth=2)
+            warn_of_lost_gradients(parameters, f"{name} is not a tensor")
         with stream_of(x):
             shape = self.data_shape if make is Adjoint else self.image_shape
             self._require_fit(floating(x, name), name, shape)

@@ -11,7 +11,7 @@ from cupyrecon.backend.foreign import device_of, is_tensor, stream_of, warn_of_l
 from cupyrecon.backend.terms import Kind, Shape, Tiling
 from cupyrecon.errors import InputError
 from cupyrecon.parameters import checked, listed, number, whole
-from cupyrecon.toolbox.autograd import Step, run
+from cupyrecon.toolbox.autograd import Step, run, untraced
 from cupyrecon.toolbox.operands import backend_for, floating, nonnegative_number
 from cupyrecon.toolbox.shrinkage_steps import OfBlocks, OfSingularValues, OfValues
 
@@ -22,6 +22,7 @@ _SHIFTS = listed(whole(-(2**53)), "a whole number, or one for each of up to thre
 StepMaker = Callable[[Backend, float, float], Step]
 
 
+@untraced
 def _shrunk(
     x: Any,
     name: str,
@@ -32,10 +33,10 @@ def _shrunk(
 ) -> Any:
     """`maker_for` checks the shape of x."""
     if is_tensor(p):
-        warn_of_lost_gradients({"p": p}, "the exponent is a constant", depth=2)
+        warn_of_lost_gradients({"p": p}, "the exponent is a constant")
         p = p.detach()
     if is_tensor(threshold) and not is_tensor(x):
-        warn_of_lost_gradients({"threshold": threshold}, f"{name} is not a tensor", depth=2)
+        warn_of_lost_gradients({"threshold": threshold}, f"{name} is not a tensor")
     with stream_of(x):
         make = maker_for(floating(x, name).shape)
         exponent = checked("p", p, _EXPONENT)
@@ -82,6 +83,7 @@ def shrink_singular_values(
 
 
 def _for_series(block: Any, shift: Any, shape: Shape) -> StepMaker:
+    block, shift = (own.tolist() if hasattr(own, "tolist") else own for own in (block, shift))
     sides, shifts = checked("block", block, _SIDES), checked("shift", shift, _SHIFTS)
     counts = {
         len(own)

@@ -41,6 +41,11 @@ def test_in_a_batch_a_scan_that_does_not_fold_has_an_empty_second_set():
     assert [[own.any() for own in sets] for sets in maps] == [[True, True], [True, False]]
 
 
+def test_what_preparation_finds_is_logged(caplog):
+    cr.coil_maps(replace(small_scan(coils=1)[1], warnings=("the header is false",)))
+    assert "warning: the header is false" in caplog.text
+
+
 def test_one_coil_has_a_map_of_ones():
     assert (cr.coil_maps(small_scan(coils=1)[1].kspace) == np.ones((1, 32, 32))).all()
 

@@ -77,7 +77,9 @@ def test_a_bad_denoiser_is_named(denoiser, kind, message):
         cr.reconstruct(small_scan()[1], method=cr.PlugAndPlay(denoiser, noise=0.01))
 
 
-def test_a_batch_refuses_it(tmp_path):
+def test_a_batch_and_a_command_refuse_it(tmp_path, command):
     np.save(tmp_path / "scan.npy", small_scan()[1].kspace)
     with pytest.raises(cr.InputError, match="cannot record a denoiser"):
         cr.batch([tmp_path / "scan.npy"], tmp_path / "out", method=cr.PlugAndPlay(low_rank))
+    files = (tmp_path / "scan.npy", tmp_path / "out.npy")
+    assert "needs a denoiser" in command("recon", *files, "--method", "plug-and-play", status=2)

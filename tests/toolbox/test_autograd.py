@@ -267,6 +267,25 @@ def test_a_tensor_of_a_wrong_type_is_named(torch, dtype):
         cr.shrink(torch.ones(3, dtype=getattr(torch, dtype)), 1)
 
 
+def test_a_tensor_on_a_device_that_is_not_cuda_is_refused(torch):
+    with pytest.raises(cr.InputError, match="x cannot be read as an array"):
+        cr.shrink(torch.empty(3, device="meta"), 1)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")  # the compiler's
+def test_a_compiled_model_calls_them_as_they_are(torch):
+    def model(x, sens, ridge):
+        solved = cr.Encoding(x.shape, sens=sens).solve(2 * x, ridge)
+        return cr.shrink_blocks(solved, ridge, shift=torch.tensor(3)) + 1
+
+    inputs = [variable(noise(2, 8, 8, seed=n), np.complex64) for n in (0, 1)] + [variable(0.5)]
+    compiled, plain = (
+        torch.autograd.grad(own(*inputs).abs().sum(), inputs)
+        for own in (torch.compile(model, backend="eager"), model)
+    )
+    assert all(map(torch.equal, compiled, plain))
+
+
 @pytest.mark.usefixtures("torch")
 def test_pytorch_is_not_imported_unless_the_caller_has():
     script = """

@@ -131,6 +131,7 @@ def stand_in_torch(monkeypatch):
     torch.autograd, torch.stream = SimpleNamespace(Function=Function), SimpleNamespace()
     torch.cuda = SimpleNamespace(current_stream=lambda device: torch.stream)
     monkeypatch.setitem(sys.modules, "torch", torch)
+    monkeypatch.delitem(sys.modules, "torch._dynamo", raising=False)
     return torch
 
 
