@@ -72,7 +72,7 @@ def solve_encoded(
         )
     if shape is not None and tuple(shape) != encoding.image_shape:
         raise InputError(f"shape is {shape}, but the Encoding takes {encoding.image_shape}")
-    own_backend, sampling = planner.backend_for(data, "the data"), planner.sampling
+    own_backend, sampling = planner.choose_backend(data, "the data"), planner.sampling
     selected = select_backend(own_backend if backend == "auto" else backend, values)
     maps, basis = planner.maps(), copy.copy(sampling.basis)  # the result hands both to the caller
     with selected.active():

@@ -68,7 +68,7 @@ def full_maps(sens: Array, coils: int, grid: Shape) -> Array:
     return sens
 
 
-def _for_each_sample(values: HostArray, series: Shape, name: str) -> HostArray:
+def for_each_sample(values: HostArray, series: Shape, name: str) -> HostArray:
     """`values` with as many axes as `series`, (frames, *samples), to which they must broadcast."""
     if values.ndim == len(series) + 1 and values.shape[1] == 1:  # made to broadcast over coils
         values = values[:, 0]
@@ -85,13 +85,13 @@ def mask_and_weights(
 ) -> tuple[HostArray | None, HostArray | None]:
     """Which samples count; and their weights, from both arrays, unless all are the same."""
     if weights is not None:
-        weights = _for_each_sample(finite_on_host(weights, "weights"), series, "weights")
+        weights = for_each_sample(finite_on_host(weights, "weights"), series, "weights")
         if (weights.imag != 0).any() or (weights.real < 0).any() or not weights.any():
             raise InputError("weights must be real and not negative, and some must be above 0")
         weights = weights.real.astype(float)
     if mask is None:
         return None, weights
-    values = _for_each_sample(mask, series, "the mask")
+    values = for_each_sample(mask, series, "the mask")
     mask = values != 0 if weights is None else (values != 0) & (weights != 0)
     if not mask.any():
         raise InputError("the mask selects no sample")

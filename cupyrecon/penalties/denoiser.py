@@ -25,13 +25,11 @@ class Denoiser(Penalty):
 
     def shrink(self, field: Array, threshold: float, iteration: int) -> Tally:
         problem, (frames, rows, *rest) = self.problem, self.problem.shape
-        for series in field.reshape(frames, problem.sets, rows // problem.sets, *rest).swapaxes(
-            0, 1
-        ):
+        by_set = field.reshape(frames, problem.sets, rows // problem.sets, *rest)
+        for series in by_set.swapaxes(0, 1):
             noisy = (series.real if problem.real else series).copy()
-            series[...] = self._checked(
-                self.denoise(like(noisy, problem.original), threshold), noisy
-            )
+            returned = self.denoise(like(noisy, problem.original), threshold)
+            series[...] = self._checked(returned, noisy)
         return Tally()
 
     def _checked(self, returned: Any, noisy: Array) -> Array:

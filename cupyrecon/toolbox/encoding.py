@@ -44,8 +44,7 @@ class Encoding:
     """A x = weights · mask · F(S x), where F is the unitary centred DFT and S the coil maps.
 
     shape: the series, (frames, *grid), with a grid of two or three axes.
-    mask, weights: they broadcast to (frames, *samples). Data is 0 where the mask is. If the mask's
-        other values differ, they are weights too.
+    mask, weights: they broadcast to (frames, *samples). Both are real and not negative.
     traj: (frames or 1, *samples, ndim), in `traj_units`. Without one, the samples are the grid.
     sens: (coils, *grid), or (sets, coils, *grid). They are used as they are, with no normalising.
     basis: (frames, coefficients). Then x holds the coefficient images, and the series is basis · x.
@@ -148,7 +147,7 @@ class Encoding:
         with stream_of(x):
             shape = self.data_shape if make is Adjoint else self.image_shape
             self._require_fit(floating(x, name), name, shape)
-            plan = self._planner.plan_on(self._planner.backend_for(x, name))
+            plan = self._planner.plan_on(self._planner.choose_backend(x, name))
             result: Kind = run(make(plan, *self._spaces), x, **parameters)
         return result
 

@@ -31,9 +31,8 @@ class EncodingPlan:
     def with_maps(self, maps: Array | None) -> Self:
         """A new plan, which shares all that does not depend on the maps."""
         twin, maps = copy.copy(self), None if maps is None else self.backend.to_device(maps)
-        twin._unweighted, twin._squared = (
-            own.with_maps(maps) for own in (self._unweighted, self._squared)
-        )
+        twin._unweighted = self._unweighted.with_maps(maps)
+        twin._squared = self._squared.with_maps(maps)
         twin._normal = None
         return twin
 
@@ -42,10 +41,7 @@ class EncodingPlan:
         return (self._unweighted.sets, self._unweighted.coils, *self._unweighted.grid)
 
     def forward(self, x: Array) -> Array:
-        data = self._unweighted.forward(x)
-        return (
-            data if self._weights is None else self.backend.multiply(self._weights, data, out=data)
-        )
+        return self._weighted(self._unweighted.forward(x))
 
     def _weighted(self, data: Array) -> Array:
         return data if self._weights is None else self.backend.multiply(self._weights, data)

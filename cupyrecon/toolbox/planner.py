@@ -32,9 +32,8 @@ class Planner:
         gpu: int | None,
     ) -> None:
         self.sampling, self.dtype, self._gpu = sampling, dtype, gpu
-        self.wanted = (
-            backend if isinstance(backend, Backend) else checked("backend", backend, BACKEND)
-        )
+        is_open = isinstance(backend, Backend)
+        self.wanted = backend if is_open else checked("backend", backend, BACKEND)
         backend_for(self.wanted, device_of(sens), "sens")  # to refuse it now, and not at first use
         self.learnt = sens if is_tensor(sens) and sens.requires_grad else None
         self._maps = None if sens is None else self._copied_maps(sens)
@@ -80,11 +79,10 @@ class Planner:
 
     def home(self) -> Backend:
         """The backend for arrays from the host."""
-        return backend_for(
-            self.wanted, self._device if self.wanted in ("auto", "cuda") else None, "sens"
-        )
+        follows_arrays = self.wanted in ("auto", "cuda")
+        return backend_for(self.wanted, self._device if follows_arrays else None, "sens")
 
-    def backend_for(self, x: Any, name: str) -> Backend:
+    def choose_backend(self, x: Any, name: str) -> Backend:
         """Constant arrays from the host go to any device. Others stay, and `x` must be with them;
         but a backend that was named takes `x` from the host too."""
         device, is_tied = device_of(x), self._device is not None or self.learnt is not None

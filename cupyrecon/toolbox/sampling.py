@@ -11,6 +11,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.mri.arrays import (
     checked_basis,
     finite_on_host,
+    for_each_sample,
     mask_and_weights,
     real_trajectory,
     trajectory_and_grid,
@@ -33,6 +34,18 @@ def _trajectory(given: Any, series: Shape, units: str | None) -> HostArray:
             f" {series[0]} frames. If all frames share it, pass traj[None]"
         )
     return trajectory_and_grid(traj, series[1:], units)[0].copy()
+
+
+def _taken_and_weights(mask: Any, weights: Any, shape: Shape) -> tuple[HostArray, HostArray | None]:
+    """Unlike a scan's, the values of this mask count even if all are alike: no scale is hidden."""
+    values = np.ones((), bool) if mask is None else finite_on_host(mask, "the mask")
+    if values.imag.any() or (values.real < 0).any():
+        raise InputError("the mask must be real and not negative")
+    taken, weights = mask_and_weights(values != 0, weights, shape)
+    if ((values != 0) & (values != 1)).any():
+        sizes = for_each_sample(values.real.astype(float), shape, "the mask")
+        weights = sizes if weights is None else sizes * weights
+    return np.asarray(taken), weights
 
 
 @dataclass(frozen=True)
@@ -59,9 +72,7 @@ class Sampling:
             raise InputError(
                 f"the basis has {len(basis)} frames, but shape, which is the series', has {frames}"
             )
-        mask = None if mask is None else finite_on_host(mask, "the mask")
-        mask, weights = mask_and_weights(mask, weights, (frames, *samples))
-        mask = np.ones((1,) * (1 + len(samples)), bool) if mask is None else mask
+        mask, weights = _taken_and_weights(mask, weights, (frames, *samples))
         return cls(series, mask, weights, traj, basis)
 
     @property

@@ -30,7 +30,7 @@ class Shrinkage(Step):
 
 class OfValues(Shrinkage):
     def active(self) -> AbstractContextManager[object]:
-        """The host's only limits BLAS, which this does not call, and takes a tenth of its time."""
+        """A host's context only limits BLAS, which this brief step never calls."""
         return nullcontext() if self.backend.device is None else super().active()
 
     def apply(self, x: Array) -> Array:

@@ -88,8 +88,9 @@ def test_shapes_follow_the_sets_and_the_basis():
     assert (encoding.image_shape, encoding.data_shape) == ((2, 2, 7, 6), (FRAMES, COILS, 4, 9))
 
 
-def test_a_mask_whose_values_differ_is_weights_too():
-    mask = np.random.default_rng(0).integers(0, 3, (7, 6)) * 1.5
+@pytest.mark.parametrize("levels", [2, 3])
+def test_a_masks_values_multiply_the_samples(levels):
+    mask = np.random.default_rng(0).integers(0, levels, (7, 6)) * 1.5
     x = values_of(FRAMES, 7, 6, dtype=np.complex64)
     assert error(cr.Encoding(x.shape, mask)(x), cr.Encoding(x.shape)(x) * mask) < 1e-6
 
@@ -184,6 +185,7 @@ def test_a_bad_operand_is_named(call, message):
     [
         ({"shape": (7, 6)}, r"shape must be \(frames, \*grid\)"),
         ({"mask": np.ones((5, 9))}, "the mask has shape"),
+        ({"mask": -np.ones(9)}, "the mask must be real and not negative"),
         ({"weights": -np.ones(9)}, "weights must be real and not negative"),
         ({"sens": np.ones((2, 6, 7))}, r"sens has shape \(2, 6, 7\)"),
         ({"sens": np.ones((0, 2, 7, 6))}, "sens has shape"),
