@@ -16,6 +16,9 @@ from cupyrecon.errors import InputError
 from cupyrecon.solvers.base import Solver
 
 FORMAT, VERSION = "cupyrecon checkpoint", 1
+# For a fingerprint's scale and energy, and its two sums over Aᴴy. Estimated coil maps are in those,
+# and their fit magnifies the rounding in which machines differ to about 1e-4.
+_LEEWAY = np.array([1e-4, 1e-4, 1e-3, 1e-3])
 _UNREADABLE = (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile)
 
 
@@ -102,7 +105,7 @@ class Checkpoint:
         differing = [
             name for name, value in header["parameters"].items() if not _same(ours.get(name), value)
         ]
-        if not np.allclose(header["fingerprint"], self.fingerprint, rtol=1e-4, atol=0):
+        if not np.allclose(header["fingerprint"], self.fingerprint, rtol=_LEEWAY, atol=0):
             differing = ["data"]
         if differing:
             raise InputError(

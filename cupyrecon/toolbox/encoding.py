@@ -76,8 +76,8 @@ class Encoding:
         constants = {"mask": mask, "traj": traj, "weights": weights, "basis": basis}
         warn_of_lost_gradients(constants, "an Encoding takes only its coil maps as a variable")
         self.dtype: np.dtype[Any] = complex_dtype(precision)
-        sampling = Sampling.checked(shape, **constants, traj_units=traj_units)
         gpu = require_one_gpu(constants | {MAPS: sens})
+        sampling = Sampling.checked(shape, **constants, traj_units=traj_units)
         self._planner = Planner(sampling, sens, self.dtype, backend, gpu)
 
         sets, coils = (1, 1) if (maps := self._planner.maps()) is None else maps.shape[:2]
