@@ -25,7 +25,7 @@ lint: .venv-test/installed
 .venv-test/installed: EXTRAS = [dev,proofs]
 %/installed: $(SOURCES)
 	$(PYTHON) -m venv $*
-	$*/bin/pip install --quiet --no-compile --editable ".$(EXTRAS)"
+	$*/bin/pip install --quiet --editable ".$(EXTRAS)"
 	touch $@
 
 # For the tests of gradients, and the examples. Where pip has PyTorch's CPU build, it takes that.
