@@ -1,7 +1,6 @@
 """Fourier samples on a grid, seen through coils."""
 
 import functools
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -11,10 +10,10 @@ from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, real_dty
 from cupyrecon.operators.coils import CoilEncoding
 
 
-def centred_fft(x: Array, axes: Shape, *, inverse: bool = False, xp: Any = np) -> Array:
+def centred_fft(x: Array, axes: Shape, *, inverse: bool = False) -> Array:
     """The unitary DFT, with the origin at index n // 2 in both domains."""
-    transform = xp.fft.ifftn if inverse else xp.fft.fftn
-    return xp.fft.fftshift(transform(xp.fft.ifftshift(x, axes), axes=axes, norm="ortho"), axes)
+    transform = np.fft.ifftn if inverse else np.fft.fftn
+    return np.fft.fftshift(transform(np.fft.ifftshift(x, axes), axes=axes, norm="ortho"), axes)
 
 
 def collapse_constant_axes(mask: HostArray) -> HostArray:

@@ -21,6 +21,7 @@ from tests.helpers import small_scan
         cr.LPlusS(),
         cr.NonconvexCS(wavelet_weight=1),
         cr.NLRCS(),
+        cr.PlugAndPlay(cr.shrink),
     ],
 )
 def test_the_estimate_covers_each_method(method):
