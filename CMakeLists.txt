@@ -22,6 +22,8 @@ if(WIDE_SIMD AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   list(APPEND instruction_sets avx2 avx512)
 endif()
 file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
+# So that the zeros of padding are never added.
+set_source_files_properties(kernels/cpu/fft.cpp PROPERTIES COMPILE_OPTIONS -fno-signed-zeros)
 
 foreach(instructions IN LISTS instruction_sets)
   foreach(precision single double)

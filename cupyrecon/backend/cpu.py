@@ -12,8 +12,10 @@ from cupyrecon.backend.algebra import T
 from cupyrecon.backend.coils import CoilDft
 from cupyrecon.backend.cpu_coils import PlanarCoilDft
 from cupyrecon.backend.cpu_convolution import plan_coupled_planes, plan_planes, plan_volumes
+from cupyrecon.backend.cpu_gridding import LaneGridding
 from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
 from cupyrecon.backend.fft_lengths import has_small_factors
+from cupyrecon.backend.gridding import Gridding
 from cupyrecon.backend.host import HostBackend
 from cupyrecon.backend.launched import KernelBackend, tiling_arguments
 from cupyrecon.backend.terms import (
@@ -81,23 +83,30 @@ class CpuBackend(HostBackend, KernelBackend):
 
     def coil_dft(self, grid: Shape, dtype: DTypeLike) -> CoilDft:
         if len(grid) == 2 and all(map(has_small_factors, grid)):
-            return PlanarCoilDft(self, grid, dtype)
+            return PlanarCoilDft(self, grid, dtype, self._lanes(dtype))
         return super().coil_dft(grid, dtype)
+
+    def _lanes(self, dtype: DTypeLike) -> int:
+        return int(load_library(self.instructions, real_dtype(dtype)).simd_lanes())
+
+    def gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> Gridding:
+        frames, grid = series[0], series[1:]
+        if len(grid) == 2 and np.dtype(dtype) == np.complex64:
+            return LaneGridding(self, grid, frames, self._lanes(dtype))
+        return super().gridding(series, dtype, coils, samples)
 
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
         if not (axes := transformed_axes(spectrum)):
             return super().convolution(spectrum, maps, grid)
         plan = plan_volumes if len(axes) == 3 else plan_planes
-        lanes = load_library(self.instructions, spectrum.dtype).simd_lanes()
-        return plan(spectrum, maps, grid, lanes, self.launch)
+        return plan(spectrum, maps, grid, self._lanes(spectrum.dtype), self.launch)
 
     def coupled_convolution(
         self, spectra: Array, order: int, maps: Array | None, grid: Shape
     ) -> LinearMap:
         if len(transformed_axes(spectra)) not in (1, 2):
             return super().coupled_convolution(spectra, order, maps, grid)
-        lanes = load_library(self.instructions, spectra.dtype).simd_lanes()
-        return plan_coupled_planes(spectra, maps, grid, lanes, self.launch)
+        return plan_coupled_planes(spectra, maps, grid, self._lanes(spectra.dtype), self.launch)
 
     def _in_lanes(self, kernel: str, matrices: int, data: Array, *arguments: Any) -> Array:
         """Returns the sum that the kernel takes over its matrices."""

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cupyrecon.backend.coils import CoilDft
-from cupyrecon.backend.cpu_convolution import fft_plan
+from cupyrecon.backend.cpu_fft import fft_plan
 from cupyrecon.backend.launched import KernelBackend
 from cupyrecon.backend.terms import Array, Shape
 
@@ -12,9 +12,9 @@ from cupyrecon.backend.terms import Array, Shape
 class PlanarCoilDft(CoilDft):
     """For a grid of two axes, whose lengths have small factors."""
 
-    def __init__(self, backend: KernelBackend, grid: Shape, dtype: DTypeLike) -> None:
+    def __init__(self, backend: KernelBackend, grid: Shape, dtype: DTypeLike, lanes: int) -> None:
         super().__init__(backend, grid, dtype)
-        (down, row_at), (across, column_at) = (fft_plan(size, dtype) for size in grid)
+        (down, row_at), (across, column_at) = (fft_plan(size, dtype, lanes) for size in grid)
         self._launch, self._ffts = backend.launch, (row_at, np.argsort(column_at), *down, *across)
 
     def _run(

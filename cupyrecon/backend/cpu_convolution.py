@@ -7,15 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from cupyrecon.backend.fft_lengths import (
-    fast_length,
-    has_small_factors,
-    output_frequencies,
-    radices,
-    twiddle_factors,
-)
+from cupyrecon.backend.cpu_fft import fft_plan
+from cupyrecon.backend.fft_lengths import fast_length, has_small_factors
 from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_3d, as_sets
 
 _ALIGNMENT = 64
@@ -32,12 +26,6 @@ def _with_small_factors(spectrum: HostArray, axis: int, size: int) -> HostArray:
     padded = np.zeros((*taps.shape[:-1], fast_length(len(lags))), taps.dtype)
     padded[..., lags] = taps[..., lags]
     return np.moveaxis(np.fft.fft(padded).real, -1, axis)
-
-
-def fft_plan(length: int, dtype: DTypeLike) -> tuple[tuple[Any, ...], HostArray]:
-    """The kernel's arguments for one FFT, and the frequency at each place of its output."""
-    stages = np.array([*radices(length), 0], np.int64)
-    return (length, stages, twiddle_factors(length, dtype)), output_frequencies(length)
 
 
 def _aligned_zeros(shape: Shape, dtype: np.dtype[Any]) -> HostArray:
@@ -82,8 +70,8 @@ def _packed(spectrum: HostArray, maps: HostArray | None, grid: Shape, lanes: int
 
     real, dtype = spectrum.dtype, np.promote_types(spectrum.dtype, np.complex64)
     spectrum = spectrum.transpose(0, *(1 + axis for axis in order))[:, 0]
-    down, down_order = fft_plan(spectrum.shape[1], dtype)
-    across, across_order = fft_plan(spectrum.shape[2], dtype)
+    down, down_order = fft_plan(spectrum.shape[1], dtype, lanes)
+    across, across_order = fft_plan(spectrum.shape[2], dtype, lanes)
     if len(transformed) == 2:
         weights = _aligned_zeros((len(spectrum), -(-down[0] // lanes), across[0], lanes), real)
         by_band = weights.swapaxes(2, 3)
@@ -159,7 +147,7 @@ def plan_volumes(
     """`Backend.convolution`, with three axes transformed: the first, and then each plane's two."""
     spectrum = _with_small_factors(spectrum, 1, grid[0])
     depth, dtype = spectrum.shape[1], np.promote_types(spectrum.dtype, np.complex64)
-    fft, order = fft_plan(depth, dtype)
+    fft, order = fft_plan(depth, dtype, lanes)
     planes = [
         plan_planes(frame[order] / depth, None, grid[1:], lanes, launch) for frame in spectrum
     ]

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from cupyrecon.backend.terms import HostArray, Shape
 
-RADICES = (13, 11, 7, 5, 3, 8, 4, 2)  # those in kernels/cpu/fft.cpp, in the order they are used
+RADICES = (13, 11, 7, 5, 3, 8, 4, 2)  # those in kernels/cpu/fft.cpp, in the order they are tried
 _STAGE_COST = {2: 8, 3: 9, 4: 10, 5: 12, 7: 17, 8: 15, 11: 26, 13: 32}  # time for each point
 
 
@@ -53,9 +53,9 @@ def toeplitz_shape(grid: Shape) -> Shape:
     return tuple(fast_length(2 * size - 1) for size in grid)
 
 
-def output_frequencies(length: int) -> HostArray:
+def output_frequencies(stages: Shape) -> HostArray:
     """The frequency at each place of an FFT's output, which is in digit-reversed order."""
-    return np.arange(length, dtype=np.int64).reshape(radices(length)[::-1]).T.ravel()
+    return np.arange(math.prod(stages), dtype=np.int64).reshape(stages[::-1]).T.ravel()
 
 
 def twiddle_factors(length: int, dtype: DTypeLike) -> HostArray:

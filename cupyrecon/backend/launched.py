@@ -26,6 +26,8 @@ from cupyrecon.backend.terms import (
     transformed_axes,
 )
 
+_WHOLE, _FRACTIONAL = (int, np.integer), (float, np.floating)  # a union is slow to build
+
 
 def tiling_arguments(tiling: Tiling) -> Shape:
     return (*as_3d(tiling.grid, 1), *as_3d(tiling.block, 1), *as_3d(tiling.shift, 0))
@@ -49,9 +51,9 @@ def typed_arguments(kernel: str, real: np.dtype[Any], arguments: Sequence[Any]) 
     """Python ints arrive as Index and floats as Real, so a Real must be passed as a float."""
     typed = []
     for argument in arguments:
-        if isinstance(argument, int | np.integer):
+        if isinstance(argument, _WHOLE):
             argument = np.int64(argument)
-        elif isinstance(argument, float | np.floating):
+        elif isinstance(argument, _FRACTIONAL):
             argument = real.type(argument)
         elif not argument.flags.c_contiguous:
             raise ValueError(f"{kernel} was given an array that is not contiguous")

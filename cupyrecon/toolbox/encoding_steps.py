@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from cupyrecon.backend.terms import Array, Shape
 from cupyrecon.toolbox.autograd import INPUT, Step
@@ -145,6 +146,9 @@ class Solve(Normal):
 
     def gradients(self, gradient: Array, kept: Array, wanted: Collection[str]) -> dict[str, Array]:
         solved = self.apply(gradient)
-        negated = self.backend.multiply(-1.0, solved)
-        found = {INPUT: solved, RIDGE: self.backend.inner(negated, kept).reshape(1)}
-        return found | ({MAPS: self._summed_maps_gradient(negated, kept)} if MAPS in wanted else {})
+        found, negate = {INPUT: solved}, partial(self.backend.multiply, -1.0)
+        if RIDGE in wanted:
+            found[RIDGE] = negate(self.backend.inner(solved, kept).reshape(1))
+        if MAPS in wanted:
+            found[MAPS] = negate(self._summed_maps_gradient(solved, kept))
+        return found

@@ -46,7 +46,7 @@ struct CoilDft {
             held = in_order(conj(load_some(centring + pixel, count)) * seen);
         });
         for (Index strip = 0; strip < plane.strips; ++strip)
-            plane.down.forward(&plane.spectra[strip * plane.strip_length]);
+            plane.down.forward(&plane.spectra[strip * plane.strip_length], plane.rows);
         for (Index top = 0; top < plane.rows; top += WIDTH) {
             plane.open_band(top);
             for (Index left = 0; left < plane.columns; left += WIDTH) {
@@ -79,7 +79,7 @@ struct CoilDft {
             plane.close_band(top);
         }
         for (Index strip = 0; strip < plane.strips; ++strip)
-            plane.down.inverse(&plane.spectra[strip * plane.strip_length]);
+            plane.down.inverse(&plane.spectra[strip * plane.strip_length], plane.rows);
         for_each_run([&](Index pixel, Index count, Wide held) {
             const Wide image = load_some(centring + pixel, count) * in_order(held);
             for (Index set = 0; set < plane.sets; ++set) {

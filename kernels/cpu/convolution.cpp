@@ -11,21 +11,20 @@ void add_coils_1d(Plane& plane, const Wide* maps, Index coils, const Real* spect
     Wide* line = plane.spectra.data();
     for (Index strip = 0; strip < plane.strips; ++strip)
         for (Index coil = 0; coil < coils; ++coil) {
-            plane.encode(strip, plane.map_of(maps, coil), line);
-            for (Index k = 0; k < plane.down.length; ++k) line[k] = spectrum[k] * line[k];
-            plane.decode(strip, plane.map_of(maps, coil), line);
+            plane.see(strip, plane.map_of(maps, coil), line);
+            plane.down.convolve(line, plane.rows, spectrum);
+            plane.combine(strip, plane.map_of(maps, coil), line);
         }
 }
 
 void add_coil_2d(Plane& plane, const Wide* map, const Lanes* spectrum) {
     const Index length = plane.across.length;
-    Wide* line = plane.band.data();
     plane.encode_all(map);
     for (Index top = 0; top < plane.strip_length; top += WIDTH, spectrum += length) {
         for (Index k = 0; k < length; k += 2) __builtin_prefetch(spectrum + k);
-        plane.open_band(top);
-        for (Index k = 0; k < length; ++k) line[k] = spectrum[k] * line[k];
-        plane.close_band(top);
+        plane.take_band(top);
+        plane.across.convolve(plane.band.data(), plane.columns, spectrum);
+        plane.return_band(top);
     }
     plane.decode_all(map);
 }

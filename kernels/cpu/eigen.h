@@ -16,13 +16,14 @@ class LaneEigensolver {
 
     explicit LaneEigensolver(Index size)
         : n(size), stride((size + 1) | 1), matrix(stride * stride), diagonal(n), coupling(n),
-          phase(n), work(n) {}
+          values(n), sources(n), phase(n), work(n) {}
 
     // Fill in the upper triangle before `decompose`. One spare row and column may be written too.
     C& at(Index row, Index column) { return matrix[row * stride + column]; }
 
-    // Returns a count: every eigenvalue above `cutoff` is among the first `count`, in every lane.
-    Index decompose(T cutoff) {
+    // In each lane the eigenvalues above `cutoff` come first. Returns the most that a lane has.
+    // Those past that count are found only if `whole`.
+    Index decompose(T cutoff, bool whole) {
         V trace{};
         for (Index i = 0; i < n; ++i) trace += real_part(at(i, i));
         scale = trace > TINY ? trace : V{} + 1;
@@ -30,16 +31,16 @@ class LaneEigensolver {
         for (Index i = 0; i < n; ++i)
             for (Index j = i; j < n; ++j) at(i, j) = inverse * at(i, j);
         tridiagonalise();
-        return split_off_above(cutoff * inverse);
+        return put_first_above(cutoff, split_off_above((whole ? -1 : cutoff) * inverse));
     }
 
-    V eigenvalue(Index which) const { return scale * diagonal[which]; }
+    V eigenvalue(Index which) const { return values[which]; }
 
-    // Row r of `vectors` (wanted.size() by n) becomes eigenvector wanted[r].
-    void eigenvectors(const std::vector<Index>& wanted, C* vectors) {
-        const Index count = wanted.size();
-        basis.assign(n * count, V{});
-        for (Index r = 0; r < count; ++r) basis[wanted[r] * count + r] = V{} + 1;
+    // The rows of `vectors` (count by n) become the first eigenvectors.
+    void eigenvectors(Index count, C* vectors) {
+        basis.resize(n * count);
+        for (Index i = 0; i < n; ++i)
+            for (Index r = 0; r < count; ++r) basis[i * count + r] = sources[r] == T(i) ? V{} + 1 : V{};
         undo_rotations(count);
         for (Index r = 0; r < count; ++r)
             for (Index i = 0; i < n; ++i) vectors[r * n + i] = basis[i * count + r] * phase[i];
@@ -59,6 +60,7 @@ class LaneEigensolver {
     const Index n, stride;
     std::vector<C> matrix;
     std::vector<V> diagonal, coupling, basis;
+    std::vector<V> values, sources;  // the eigenvalues in their order, and their places on the diagonal
     std::vector<C> phase, work;
     std::vector<Rotation> rotations;
     std::vector<Index> sweep_tops;
@@ -144,6 +146,22 @@ class LaneEigensolver {
             }
         }
         return n;
+    }
+
+    // Sweeps leave them in no order, and every vector that one lane keeps is work for all lanes.
+    Index put_first_above(T cutoff, Index found) {
+        Index most = 0;
+        for (int lane = 0; lane < LANES<T>; ++lane) {
+            Index above = 0, below = found;
+            for (Index i = 0; i < found; ++i) {
+                const T value = scale[lane] * diagonal[i][lane];
+                const Index place = value <= cutoff ? --below : above++;
+                values[place][lane] = value;
+                sources[place][lane] = i;
+            }
+            most = std::max(most, above);
+        }
+        return most;
     }
 
     // One QL step. The shift is explicit, so it gets past a zero coupling in any one lane.

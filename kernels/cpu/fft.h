@@ -4,12 +4,18 @@
 #pragma once
 #include "cpu/packs.h"
 
-// `radices` ends with 0, and `twiddles[k]` is exp(-2 pi i k / length).
+// `radices` ends with 0. cupyrecon/backend/cpu_fft.py lists the `twiddles` as the stages read them.
 struct Fft {
     Index length;
     const Index* radices;
     const Complex* twiddles;
 
-    void forward(Wide* line) const;
-    void inverse(Wide* line) const;  // not divided by the length
+    // Of the first `used` points, with zeros after them. Those need not have been written.
+    void forward(Wide* line, Index used) const;
+    // Only the first `used` points come out right. It is not divided by the length.
+    void inverse(Wide* line, Index used) const;
+    // The two, with a real weight for each place between them, in fewer passes over the line.
+    // A Weight is Real, or Lanes. The length is at least 2.
+    template <class Weight>
+    void convolve(Wide* line, Index used, const Weight* weights) const;
 };

@@ -3,6 +3,7 @@
 #include <optional>
 
 #include "cpu/eigen.h"
+#include "cpu/transpose.h"
 #include "tiling.h"
 
 namespace {
@@ -83,7 +84,7 @@ class LaneGroup {
 
     explicit LaneGroup(const Matrices& all)
         : n(std::min(all.rows, all.columns)), m(std::max(all.rows, all.columns)), all(all),
-          places(all.columns * LANES<T>) {}
+          places(all.columns * LANES<T>), starts_run(all.columns) {}
 
     // body(number), with this group standing for each run of the matrices in turn.
     template <class Body>
@@ -91,38 +92,86 @@ class LaneGroup {
         for_each_task((all.count + LANES<T> - 1) / LANES<T>, [&](Index task) {
             for (Index i = 0; i < all.columns * LANES<T>; ++i)
                 places[i] = all.start(task * LANES<T> + i % LANES<T>, i / LANES<T>);
+            for (Index column = 0; column < all.columns; ++column) starts_run[column] = is_run(column);
             body(task);
         });
     }
 
     void read(const Real* data, LaneMatrix<C>& matrix) const {
-        for_each_entry(data, matrix, [](T* entry, const Real* row, Index place) {
-            for (int part = 0; part < PARTS_OF_ENTRY; ++part)
-                entry[part * LANES<T>] = place < 0 ? 0 : row[place + part];
-        });
+        for_each_entry(
+            data, matrix,
+            [](const Real* row, const Index* starts, auto part_of_run) {
+                Lanes tile[WIDTH];
+#pragma GCC unroll 16
+                for (int lane = 0; lane < WIDTH; ++lane)
+                    tile[lane] = read_lanes(row + starts[lane] * PARTS_OF_ENTRY);
+                transpose(tile);
+#pragma GCC unroll 16
+                for (int part = 0; part < WIDTH; ++part) write_lanes(part_of_run(part), tile[part]);
+            },
+            [](T* entry, const Real* row, Index place) {
+                for (int part = 0; part < PARTS_OF_ENTRY; ++part)
+                    entry[part * LANES<T>] = place < 0 ? 0 : row[place + part];
+            });
     }
 
     void write(LaneMatrix<C>& matrix, Real* data) const {
-        for_each_entry(data, matrix, [](const T* entry, Real* row, Index place) {
-            for (int part = 0; part < PARTS_OF_ENTRY && place >= 0; ++part)
-                row[place + part] = entry[part * LANES<T>];
-        });
+        for_each_entry(
+            data, matrix,
+            [](Real* row, const Index* starts, auto part_of_run) {
+                Lanes tile[WIDTH];
+#pragma GCC unroll 16
+                for (int part = 0; part < WIDTH; ++part) tile[part] = read_lanes(part_of_run(part));
+                transpose(tile);
+#pragma GCC unroll 16
+                for (int lane = 0; lane < WIDTH; ++lane)
+                    write_lanes(row + starts[lane] * PARTS_OF_ENTRY, tile[lane]);
+            },
+            [](const T* entry, Real* row, Index place) {
+                for (int part = 0; part < PARTS_OF_ENTRY && place >= 0; ++part)
+                    row[place + part] = entry[part * LANES<T>];
+            });
     }
 
   private:
+    static constexpr Index RUN = WIDTH / PARTS_OF_ENTRY;  // the entries that one vector holds
+    static constexpr bool MOVES_RUNS = std::is_same_v<T, Real>;
+
     const Matrices all;
     std::vector<Index> places;
+    std::vector<char> starts_run;
 
-    template <class Data, class Body>
-    INLINE void for_each_entry(Data* data, LaneMatrix<C>& matrix, Body body) const {
+    // Whether RUN columns from this one lie side by side in memory, in every lane.
+    bool is_run(Index column) const {
+        if (!MOVES_RUNS || column + RUN > all.columns) return false;
+        const Index* own = &places[column * WIDTH];
+        for (Index i = 0; i < RUN * WIDTH; ++i)
+            if (own[i] < 0 || own[i] != own[i % WIDTH] + i / WIDTH) return false;
+        return true;
+    }
+
+    // A run goes as one vector from each lane's matrix, by run(row, their starts, where its parts are
+    // held). Any other entry goes by single(where it is held, row, place), for each lane.
+    template <class Data, class Run, class Single>
+    INLINE void for_each_entry(Data* data, LaneMatrix<C>& matrix, Run run, Single single) const {
         const Index rows = all.rows, columns = all.columns, row_stride = all.row_stride();
-        for (Index row = 0; row < rows; ++row)
-            for (Index column = 0; column < columns; ++column) {
-                C& entry = rows <= columns ? matrix(row, column) : matrix(column, row);
+        for (Index row = 0; row < rows; ++row, data += row_stride * PARTS_OF_ENTRY)
+            for (Index column = 0; column < columns;) {
+                const Index* starts = &places[column * LANES<T>];
+                const auto held = [&](Index at) {
+                    return reinterpret_cast<T*>(rows <= columns ? &matrix(row, at) : &matrix(at, row));
+                };
+                if (MOVES_RUNS && starts_run[column]) {
+                    run(data, starts, [&](int part) {
+                        return held(column + part / PARTS_OF_ENTRY) + part % PARTS_OF_ENTRY * WIDTH;
+                    });
+                    column += RUN;
+                    continue;
+                }
 #pragma GCC unroll 16
                 for (int lane = 0; lane < LANES<T>; ++lane)
-                    body(reinterpret_cast<T*>(&entry) + lane, data + row * row_stride * PARTS_OF_ENTRY,
-                         places[column * LANES<T> + lane] * PARTS_OF_ENTRY);
+                    single(held(column) + lane, data, starts[lane] * PARTS_OF_ENTRY);
+                ++column;
             }
     }
 };

@@ -26,21 +26,19 @@ class LaneShrinker {
     const Index n, m;
     LaneMatrix<C> x, scores;
     std::vector<C> vectors;  // a row for each, and a spare one
-    std::vector<Index> kept;
-    std::vector<V> gains;
+    std::vector<V> gains;    // likewise
     LaneEigensolver<T, PARTS_OF_ENTRY> solver;
 
-    LaneShrinker(Index n, Index m) : n(n), m(m), x(n, m), scores(n, 2), vectors((n + 1) * n), solver(n) {}
+    LaneShrinker(Index n, Index m)
+        : n(n), m(m), x(n, m), scores(n, 2), vectors((n + 1) * n), gains(n + 1), solver(n) {}
 
     // Shrinks in place, and returns the penalty of the result.
     double shrink(Real threshold, Real p) {
         form_gram(solver, x, n, m);
-        const Index found = solver.decompose(T(threshold) * threshold);
+        const Index rank = solver.decompose(threshold * threshold, false);
         double penalty = 0;
-        kept.clear();
-        gains.clear();
         with_shrinkage(threshold, p, [&](auto rule) {
-            for (Index which = 0; which < found; ++which) {
+            for (Index which = 0; which < rank; ++which) {
                 const V values = solver.eigenvalue(which);
                 V gain{};
                 for (int lane = 0; lane < LANES<T>; ++lane) {
@@ -49,19 +47,17 @@ class LaneShrinker {
                     gain[lane] = 1 - removed;
                     penalty += shrunk_penalty(rule, values[lane], removed);
                 }
-                if (any_lane(gain != 0)) kept.push_back(which), gains.push_back(gain);
+                gains[which] = gain;
             }
         });
-        solver.eigenvectors(kept, vectors.data());
-        project();
+        solver.eigenvectors(rank, vectors.data());
+        project(rank);
         return penalty;
     }
 
     // x = U diag(gains) U^H x, two columns at a time.
-    void project() {
-        const Index rank = kept.size();
+    void project(Index rank) {
         const Lines<C> by_vector{vectors.data(), n, 1}, by_entry{vectors.data(), 1, n};
-        gains.push_back(V{});
         for (Index j = 0; j < m; j += 2) {
             for (Index r = 0; r < rank; r += 2)
                 tile<true>(by_vector.from(r), x.columns().from(j), n, [&](int dr, int dj, C sum) {

@@ -37,13 +37,12 @@ class LaneGradient {
     Index rank = 0;
     LaneMatrix<C> x, g, x_scores, g_scores, mixing, w;  // the scores are R^H X and R^H G
     std::vector<C> vectors;  // a row for each, the kept ones first, and a spare one
-    std::vector<Index> order;
     std::vector<Value> values;
     LaneEigensolver<T, PARTS_OF_ENTRY> solver;
 
     LaneGradient(Index n, Index m)
         : n(n), m(m), x(n, m), g(n, m), x_scores(n, m), g_scores(n, m), mixing(n, n), w(n, n),
-          vectors((n + 1) * n), order(n), values(n), solver(n) {}
+          vectors((n + 1) * n), values(n), solver(n) {}
 
     // out(i, j) (+)= sum over k of a_i[k] b_j[k], with a conjugated on request.
     template <bool conjugate>
@@ -58,18 +57,15 @@ class LaneGradient {
 
     void decompose(Real threshold, Real p) {
         form_gram(solver, x, n, m);
-        solver.decompose(-1);  // H takes the values below the threshold too
-        rank = 0;
+        rank = solver.decompose(threshold * threshold, true);  // H takes the lower values too
         with_shrinkage(threshold, p, [&](auto rule) {
-            for (Index which = 0, last = n; which < n; ++which) {
+            for (Index which = 0; which < n; ++which) {
                 const V square = solver.eigenvalue(which), removed = rule.removed(square);
                 const auto kept = square > rule.threshold2;
-                const Index place = any_lane(kept) ? rank++ : --last;
-                order[place] = which;
-                values[place] = {square, removed, kept ? (1 - p / 2) * removed / square : V{}};
+                values[which] = {square, removed, kept ? (1 - p / 2) * removed / square : V{}};
             }
         });
-        if (rank) solver.eigenvectors(order, vectors.data());
+        if (rank) solver.eigenvectors(n, vectors.data());
     }
 
     static V divided_difference(Value a, Value b) {

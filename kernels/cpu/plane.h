@@ -1,38 +1,9 @@
 // One plane of an image on its way through an FFT convolution, with a column in each SIMD lane.
 #pragma once
 #include "cpu/fft.h"
+#include "cpu/transpose.h"
 
 namespace {
-
-// Two rows of a lanes-by-lanes tile, once their off-diagonal squares of this side are swapped.
-template <int side, bool lower>
-constexpr int swapped(int lane) {
-    return (lane & side ? WIDTH + lane - side : lane) + lower * side;
-}
-
-template <int side = WIDTH / 2>
-INLINE void transpose(Lanes* tile) {
-#pragma GCC unroll 16
-    for (int row = 0; row < WIDTH; ++row) {
-        if (row & side) continue;
-        const Lanes upper = tile[row], lower = tile[row + side];
-        tile[row] = pick<swapped<side, false>>(upper, lower);
-        tile[row + side] = pick<swapped<side, true>>(upper, lower);
-    }
-    if constexpr (side > 1) transpose<side / 2>(tile);
-}
-
-INLINE void transpose(const Wide* from, Wide* to) {
-#pragma GCC unroll 2
-    for (Lanes Wide::*part : {&Wide::re, &Wide::im}) {
-        Lanes tile[WIDTH];
-#pragma GCC unroll 16
-        for (int row = 0; row < WIDTH; ++row) tile[row] = from[row].*part;
-        transpose(tile);
-#pragma GCC unroll 16
-        for (int row = 0; row < WIDTH; ++row) to[row].*part = tile[row];
-    }
-}
 
 Index groups_of(Index count) { return (count + WIDTH - 1) / WIDTH; }
 
@@ -105,36 +76,53 @@ struct Plane {
         return maps ? maps + coil * sets * size : nullptr;
     }
 
-    void encode(Index strip, const Wide* map, Wide* line) const {
+    // One strip of a coil's image.
+    void see(Index strip, const Wide* map, Wide* line) const {
         for (Index row = 0, at = strip * rows; row < rows; ++row, ++at)
             line[row] = map ? map[at] * image[at] : image[at];
         for (Index set = 1; set < sets; ++set)
             for (Index row = 0, at = set * size + strip * rows; row < rows; ++row, ++at)
                 line[row] = line[row] + map[at] * image[at];
-        std::fill(line + rows, line + strip_length, Wide{});
-        down.forward(line);
     }
 
-    void decode(Index strip, const Wide* map, Wide* line) {
-        down.inverse(line);
+    // Its adjoint, added to the sum.
+    void combine(Index strip, const Wide* map, const Wide* line) {
         for (Index set = 0; set < sets; ++set)
             for (Index row = 0, at = set * size + strip * rows; row < rows; ++row, ++at)
                 if (map) add_conj_product(sum[at], map[at], line[row]);
                 else sum[at] = line[row];
     }
 
-    // WIDTH rows of the columns' spectra, from `top`, transformed along those rows into `band`.
-    void open_band(Index top) {
+    void encode(Index strip, const Wide* map, Wide* line) const {
+        see(strip, map, line);
+        down.forward(line, rows);
+    }
+
+    void decode(Index strip, const Wide* map, Wide* line) {
+        down.inverse(line, rows);
+        combine(strip, map, line);
+    }
+
+    // WIDTH rows of the columns' spectra, from `top`, into `band`; and back.
+    void take_band(Index top) {
         for (Index strip = 0; strip < strips; ++strip)
             transpose(&spectra[strip * strip_length + top], &band[strip * WIDTH]);
-        std::fill(band.begin() + columns, band.end(), Wide{});
-        across.forward(band.data());
+    }
+
+    void return_band(Index top) {
+        for (Index strip = 0; strip < strips; ++strip)
+            transpose(&band[strip * WIDTH], &spectra[strip * strip_length + top]);
+    }
+
+    // The same, transformed along those rows.
+    void open_band(Index top) {
+        take_band(top);
+        across.forward(band.data(), columns);
     }
 
     void close_band(Index top) {
-        across.inverse(band.data());
-        for (Index strip = 0; strip < strips; ++strip)
-            transpose(&band[strip * WIDTH], &spectra[strip * strip_length + top]);
+        across.inverse(band.data(), columns);
+        return_band(top);
     }
 
     void encode_all(const Wide* map) {

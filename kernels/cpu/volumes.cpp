@@ -22,8 +22,7 @@ INLINE void transform_lines(Fft fft, Index pixels, Index planes_in, Index planes
         for_each_pack(planes_in, [&](Index voxel, Index count, Wide& to) { to = read(voxel, count); });
         for (Index pack = 0; first + pack * WIDTH < end; ++pack) {
             Wide* line = &lines[pack * fft.length];
-            std::fill(line + planes_in, line + fft.length, Wide{});
-            inverse ? fft.inverse(line) : fft.forward(line);
+            inverse ? fft.inverse(line, planes_out) : fft.forward(line, planes_in);
         }
         for_each_pack(planes_out, write);
     });

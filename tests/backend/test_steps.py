@@ -168,7 +168,12 @@ def test_precise_shrinkage_sees_singular_values_that_single_precision_loses(back
 
 
 @pytest.mark.parametrize(
-    ("grid", "block", "shift"), [((10, 7), (4, 3), (1, 2)), ((5, 6, 4), (2, 4, 3), (1, 0, 2))]
+    ("grid", "block", "shift"),
+    [
+        ((10, 7), (4, 3), (1, 2)),
+        ((5, 6, 4), (2, 4, 3), (1, 0, 2)),
+        ((9, 70), (2, 9), (1, 5)),  # rows of blocks that fill a vector, and some that wrap around
+    ],
 )
 def test_block_shrinkage(backend, grid, block, shift):
     series, axes = noise(5, *grid), tuple(range(1, len(grid) + 1))

@@ -109,7 +109,7 @@ def _stages(length: int) -> HostArray:
 def _ordered(backend: LibraryBackend, spectra: Array) -> Array:
     """Over the transforms' length, and in the order of their output."""
     lengths = as_3d(spectra.shape[1:], 1)
-    tables = {n: backend.to_device(output_frequencies(n)) for n in set(lengths)}
+    tables = {n: backend.to_device(output_frequencies(radices(n))) for n in set(lengths)}
     ordered, scale = backend.xp.empty(spectra.shape, spectra.dtype), 1 / math.prod(lengths)
     arguments = (backend.to_device(spectra), *map(tables.get, lengths), len(spectra), *lengths)
     backend.launch("reorder_spectra", ordered.size, ordered, *arguments, scale)

@@ -1,0 +1,99 @@
+"""Gridding of many 2-D coil images at once, by kernels/cpu/gridding.cpp.
+
+Along an axis, a sample at the angle θ lies at u = θ N / 2π on a fine grid of N cells. Then
+
+    Σₓ image(x) exp(−iθx) ≈ Σⱼ φ(u − j) · DFT(image / φ̂)(j)
+
+where φ is the spreading kernel, and φ̂ its Fourier transform. The kernel and its sharpness are those
+of Barnett, Magland and af Klinteberg (2019): φ(t) = exp(β (√(1 − (2t / width)²) − 1)).
+"""
+
+import functools
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cupyrecon.backend.cpu_fft import fft_plan
+from cupyrecon.backend.fft_lengths import fast_length
+from cupyrecon.backend.gridding import HostGridding
+from cupyrecon.backend.terms import Array, HostArray, Shape
+from cupyrecon.resources import in_threads
+
+if TYPE_CHECKING:
+    from cupyrecon.backend.cpu import CpuBackend
+
+_TAPS = 8  # the kernel's width, as in gridding.cpp. With this oversampling it errs by 2e-6
+_OVERSAMPLING = 1.5
+_SHARPNESS = 0.97 * math.pi * _TAPS * (1 - 0.5 / _OVERSAMPLING)  # β
+_QUADRATURE_POINTS = 64
+_LEAST_FILL = 0.5  # of the lanes. With fewer coils than that, FINUFFT is faster
+
+
+def _kernel(offsets: HostArray) -> HostArray:
+    """φ, at offsets in cells of up to half its width."""
+    heights = np.sqrt(np.maximum(0, 1 - (offsets * (2 / _TAPS)) ** 2))
+    return np.asarray(np.exp(_SHARPNESS * (heights - 1)))
+
+
+class _Axis:
+    def __init__(self, size: int, lanes: int) -> None:
+        self._length = length = fast_length(math.ceil(_OVERSAMPLING * size))
+        fft, cell_at = fft_plan(length, np.complex64, lanes)
+        place_of = np.resize(np.argsort(cell_at), length + _TAPS)
+        offsets = _TAPS * ((np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS - 0.5)
+        waves = np.cos(np.outer(np.arange(size) - size // 2, offsets) * (2 * np.pi / length))
+        transform = _TAPS * np.mean(waves * _kernel(offsets), axis=1)
+        self._tables = (size, *fft, (1 / transform).astype(np.float32), place_of)
+
+    def arguments(self, angles: HostArray) -> tuple[Any, ...]:
+        """The kernel's `Axis`, for samples at these angles."""
+        places = np.asarray(angles, float) * (self._length / (2 * np.pi))
+        first_cells = np.ceil(places - _TAPS / 2)
+        offsets = np.add.outer(first_cells - places, np.arange(_TAPS), dtype=np.float32)
+        return (*self._tables, first_cells.astype(np.int64) % self._length, _kernel(offsets))
+
+
+class LaneGridding(HostGridding):
+    """In single precision, and only if it `keeps_plans`: each thread's fine grid takes the memory
+    of two images for each lane, which a reconstruction's one pass over the data does not repay.
+    """
+
+    def __init__(self, home: "CpuBackend", grid: Shape, frames: int, lanes: int) -> None:
+        super().__init__(home, grid, np.complex64, frames)
+        self._launch, self._lanes = home.launch, lanes
+
+    @functools.cached_property
+    def _axes(self) -> list[_Axis]:
+        return [_Axis(size, self._lanes) for size in self.grid]
+
+    def _arguments(self, angles: HostArray) -> tuple[Any, ...]:
+        (down, across), (y, x) = self._axes, angles.T
+        return (len(angles), *down.arguments(y), *across.arguments(x))
+
+    def _run(self, angles: HostArray, images: Array, samples: Array, *, back: bool) -> None:
+        with self._borrowed((id(angles),), lambda: self._arguments(angles)) as arguments:
+
+            def transform(group: int) -> None:
+                coils = slice(group * self._lanes, (group + 1) * self._lanes)
+                own = (images[coils], samples[coils], back, len(images[coils]))
+                self._launch("grid_coils", 1, *own, *arguments)
+
+            in_threads(transform, math.ceil(len(images) / self._lanes), self._threads_each)
+
+    def _suits(self, items: Array) -> bool:
+        return self.keeps_plans and len(items) >= _LEAST_FILL * self._lanes
+
+    def to_grid(self, angles: HostArray, samples: Array) -> Array:
+        if not self._suits(samples):
+            return super().to_grid(angles, samples)
+        images = np.empty((len(samples), *self.grid), self.dtype)
+        self._run(angles, images, np.ascontiguousarray(samples, self.dtype), back=True)
+        return images
+
+    def to_samples(self, angles: HostArray, images: Array) -> Array:
+        if not self._suits(images):
+            return super().to_samples(angles, images)
+        samples = np.empty((len(images), len(angles)), self.dtype)
+        self._run(angles, np.ascontiguousarray(images, self.dtype), samples, back=False)
+        return samples

@@ -1,0 +1,53 @@
+"""Gridding with a coil in each lane, against the exact DFT."""
+
+import finufft
+import numpy as np
+import pytest
+
+import cupyrecon as cr
+from cupyrecon.backend import CpuBackend
+from tests.helpers import dft_rows, error, noise
+
+pytestmark = pytest.mark.usefixtures("no_finufft")
+
+
+@pytest.fixture
+def no_finufft(monkeypatch):
+    monkeypatch.delattr(finufft, "Plan")
+
+
+def points_on(grid, count):
+    """In cycles: anywhere, on whole and half cells, on the edge of k-space, and beyond it."""
+    points = np.random.default_rng(0).uniform(-0.5, 0.5, (count, 2)) * grid
+    points[:4] = np.round(2 * points[:4]) / 2
+    points[4:8] = np.array([[0, 0], [0.5, -0.5], [-0.5, 0.5], [1.3, -2.2]]) * grid
+    return points
+
+
+@pytest.mark.parametrize("instructions", ["baseline", None])
+@pytest.mark.parametrize("coils", [8, 9, 35])
+@pytest.mark.parametrize("grid", [(1, 5), (2, 2), (16, 32), (19, 43), (300, 3)], ids=str)
+def test_both_ways_are_the_dft(grid, coils, instructions):
+    points, backend = points_on(grid, 101), CpuBackend(instructions=instructions)
+    matrix, angles = dft_rows(points, grid) * np.prod(grid) ** 0.5, 2 * np.pi * points / grid
+    images, samples = noise(coils, *grid, dtype="F"), noise(coils, len(points), seed=1, dtype="F")
+    gridding = backend.gridding((1, *grid), np.complex64, coils, len(points))
+    gridding.keeps_plans = True
+    assert error(gridding.to_samples(angles, images), images.reshape(coils, -1) @ matrix.T) < 1e-5
+    expected = (samples @ matrix.conj()).reshape(images.shape)
+    assert error(gridding.to_grid(angles, samples), expected) < 1e-5
+
+
+def test_an_encoding_gives_the_same_bits_on_any_number_of_threads():
+    grid, coils = (12, 10), 20
+    points, maps = points_on(grid, 50), noise(coils, *grid, dtype="F")
+    x, y = noise(1, *grid, seed=1, dtype="F"), noise(1, coils, len(points), seed=2, dtype="F")
+    points[7] = 0  # an Encoding refuses a trajectory that leaves k-space
+    one, several = (
+        cr.Encoding(x.shape, traj=points[None], sens=maps, backend=CpuBackend(threads))
+        for threads in (1, 3)
+    )
+    expected = (maps * x).reshape(coils, -1) @ dft_rows(points, grid).T
+    assert error(one(x)[0], expected) < 1e-5
+    assert np.array_equal(one(x), several(x))
+    assert np.array_equal(one.adjoint(y), several.adjoint(y))
