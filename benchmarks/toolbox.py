@@ -22,6 +22,7 @@ from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.problem import grid_encoding, off_grid_encoding
 from cupyrecon.mri.simulation import complex_noise, simulate
+from cupyrecon.operators.noncartesian import NonCartesianEncoding
 from cupyrecon.solvers.quadratic import conjugate_gradients
 
 SIZE, FRAMES, COILS, BLOCK = 128, 24, 8, 8
@@ -113,6 +114,8 @@ def private_calls(
 ) -> dict[str, Callable[[], object]]:
     make = grid_encoding if scan.traj is None else off_grid_encoding
     encoding = make(scan, scan.mask, scan.sens, backend, x.dtype)
+    if isinstance(encoding, NonCartesianEncoding):
+        encoding.keep_plans()
     normal, out = encoding.plan_normal(), np.empty_like(x)
 
     def with_ridge(image: HostArray, applied: HostArray) -> None:
@@ -165,7 +168,7 @@ def overhead_rows(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=20)
     parser.add_argument("--only", choices=["operators", "shrinkage", "overhead"])
     parser.add_argument(
         "--instructions", choices=["avx2", "baseline"], help="a narrower build of ours"
