@@ -16,7 +16,7 @@ class LaneEigensolver {
 
     explicit LaneEigensolver(Index size)
         : n(size), stride((size + 1) | 1), matrix(stride * stride), diagonal(n), coupling(n),
-          values(n), sources(n), phase(n), work(n) {}
+          values(n), sources(n), basis(AT_ONCE * n), phase(n), work(n) {}
 
     // Fill in the upper triangle before `decompose`. One spare row and column may be written too.
     C& at(Index row, Index column) { return matrix[row * stride + column]; }
@@ -38,20 +38,16 @@ class LaneEigensolver {
 
     // The rows of `vectors` (count by n) become the first eigenvectors.
     void eigenvectors(Index count, C* vectors) {
-        basis.resize(n * count);
-        for (Index i = 0; i < n; ++i)
-            for (Index r = 0; r < count; ++r) basis[i * count + r] = sources[r] == T(i) ? V{} + 1 : V{};
-        undo_rotations(count);
-        for (Index r = 0; r < count; ++r)
-            for (Index i = 0; i < n; ++i) vectors[r * n + i] = basis[i * count + r] * phase[i];
-        for (Index k = n - 2; k >= 0; --k)
-            for (Index r = 0; r < count; ++r) reflect(k, vectors + r * n);
+        Index done = 0;
+        for (; done + AT_ONCE <= count; done += AT_ONCE) form_vectors<AT_ONCE>(done, vectors + done * n);
+        for (; done < count; ++done) form_vectors<1>(done, vectors + done * n);
     }
 
   private:
     static constexpr T EPSILON = std::numeric_limits<T>::epsilon();
     static constexpr T TINY = std::numeric_limits<T>::min() / EPSILON;
     static constexpr int MOST_SWEEPS = 40;  // for one eigenvalue; two or three are usual
+    static constexpr int AT_ONCE = 4;  // eigenvectors, which share each rotation and reflection read
 
     struct Rotation {
         V cosine, sine;
@@ -59,8 +55,9 @@ class LaneEigensolver {
 
     const Index n, stride;
     std::vector<C> matrix;
-    std::vector<V> diagonal, coupling, basis;
+    std::vector<V> diagonal, coupling;
     std::vector<V> values, sources;  // the eigenvalues in their order, and their places on the diagonal
+    std::vector<V> basis;  // (n, some): eigenvectors of the tridiagonal matrix
     std::vector<C> phase, work;
     std::vector<Rotation> rotations;
     std::vector<Index> sweep_tops;
@@ -117,12 +114,27 @@ class LaneEigensolver {
         }
     }
 
-    void reflect(Index k, C* __restrict vector) {
+    // `some` eigenvectors, from number `first` on.
+    template <int some>
+    void form_vectors(Index first, C* vectors) {
+        for (Index i = 0; i < n; ++i)
+            for (int r = 0; r < some; ++r)
+                basis[i * some + r] = sources[first + r] == T(i) ? V{} + 1 : V{};
+        undo_rotations<some>();
+        for (int r = 0; r < some; ++r)
+            for (Index i = 0; i < n; ++i) vectors[r * n + i] = basis[i * some + r] * phase[i];
+        for (Index k = n - 2; k >= 0; --k) reflect<some>(k, vectors);
+    }
+
+    template <int some>
+    void reflect(Index k, C* __restrict vectors) {
         const C* __restrict u = &at(k, 0);
-        C along{}, crossed{};
-        for (Index j = k + 1; j < n; ++j) add_split_product(along, crossed, conj(u[j]), vector[j]);
-        along = C{} - along - crossed;
-        for (Index j = k + 1; j < n; ++j) add_product(vector[j], u[j], along);
+        C along[some] = {};
+        for (Index j = k + 1; j < n; ++j)
+            for (int r = 0; r < some; ++r) add_conj_product(along[r], u[j], vectors[r * n + j]);
+        for (int r = 0; r < some; ++r) along[r] = C{} - along[r];
+        for (Index j = k + 1; j < n; ++j)
+            for (int r = 0; r < some; ++r) add_product(vectors[r * n + j], u[j], along[r]);
     }
 
     // Sylvester's test: the block from `top` down is below `cutoff` if all these pivots are positive.
@@ -187,17 +199,22 @@ class LaneEigensolver {
         sweep_tops.push_back(top);
     }
 
-    void undo_rotations(Index count) {
+    // A rotation's lower row is the next one's upper, so it stays in registers.
+    template <int some>
+    void undo_rotations() {
         const Rotation* rotation = rotations.data() + rotations.size();
-        for (auto top = sweep_tops.rbegin(); top != sweep_tops.rend(); ++top)
-            for (Index i = *top; i + 1 < n; ++i) {
-                const Rotation turn = *--rotation;
-                V *upper = &basis[i * count], *lower = upper + count;
-                for (Index r = 0; r < count; ++r) {
-                    const V a = upper[r], b = lower[r];
-                    upper[r] = turn.cosine * a + turn.sine * b;
-                    lower[r] = turn.cosine * b - turn.sine * a;
+        for (auto top = sweep_tops.rbegin(); top != sweep_tops.rend(); ++top) {
+            V *row = &basis[*top * some], upper[some];
+            for (int r = 0; r < some; ++r) upper[r] = row[r];
+            for (Index i = *top; i + 1 < n; ++i, row += some) {
+                const auto [cosine, sine] = *--rotation;
+                for (int r = 0; r < some; ++r) {
+                    const V lower = row[some + r];
+                    row[r] = cosine * upper[r] + sine * lower;
+                    upper[r] = cosine * lower - sine * upper[r];
                 }
             }
+            for (int r = 0; r < some; ++r) row[r] = upper[r];
+        }
     }
 };
