@@ -55,8 +55,10 @@ class _Axis:
 
 
 class LaneGridding(HostGridding):
-    """In single precision, and only if it `keeps_plans`: each thread's fine grid takes the memory
-    of two images for each lane, which a reconstruction's one pass over the data does not repay.
+    """Coil images in single precision, with a coil in each SIMD lane. The rest is FINUFFT's.
+
+    So is everything, unless it `keeps_plans`. Each thread's fine grid takes the memory of two
+    images for each lane, which a reconstruction's one pass over the data does not repay.
     """
 
     def __init__(self, home: "CpuBackend", grid: Shape, frames: int, lanes: int) -> None:

@@ -38,6 +38,19 @@ def test_both_ways_are_the_dft(grid, coils, instructions):
     assert error(gridding.to_grid(angles, samples), expected) < 1e-5
 
 
+def test_an_encoding_with_a_basis_and_sets_of_maps_is_the_dft():
+    grid, coils, frames = (7, 6), 8, 3
+    traj = np.random.default_rng(0).uniform(-0.5, 0.5, (frames, 20, 2)) * grid
+    maps, basis = noise(2, coils, *grid), noise(frames, 2, seed=1)
+    encoding = cr.Encoding((frames, *grid), traj=traj, sens=maps, basis=basis, backend="cpu")
+    rows = np.stack([dft_rows(points, grid) for points in traj])
+    matrix = np.einsum("tmv,scv,tk->tcmskv", rows, maps.reshape(2, coils, -1), basis)
+    x, y = (noise(*own, seed=2, dtype="F") for own in (encoding.image_shape, encoding.data_shape))
+    matrix = matrix.reshape(y.size, x.size)
+    assert error(encoding(x).ravel(), matrix @ x.ravel()) < 1e-5
+    assert error(encoding.adjoint(y).ravel(), y.ravel() @ matrix.conj()) < 1e-5
+
+
 def test_an_encoding_gives_the_same_bits_on_any_number_of_threads():
     grid, coils = (12, 10), 20
     points, maps = points_on(grid, 50), noise(coils, *grid, dtype="F")
