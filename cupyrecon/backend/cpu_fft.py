@@ -31,5 +31,5 @@ def fft_plan(length: int, dtype: DTypeLike, lanes: int) -> tuple[tuple[Any, ...]
         twiddles.append(circle[:: length // radix])
         twiddles.append(circle[runs * np.outer(butterflies, np.arange(1, radix))].ravel())
         runs *= radix
-    arguments = length, np.array([*stages, 0], np.int64), np.concatenate(twiddles)
+    arguments = length, np.array(stages, np.int64), np.concatenate(twiddles)
     return arguments, output_frequencies(stages)

@@ -64,24 +64,28 @@ class LaneGridding(HostGridding):
     def __init__(self, home: "CpuBackend", grid: Shape, frames: int, lanes: int) -> None:
         super().__init__(home, grid, np.complex64, frames)
         self._launch, self._lanes = home.launch, lanes
+        self._tables: dict[int, tuple[Any, ...]] = {}  # by the angles' identity
 
     @functools.cached_property
     def _axes(self) -> list[_Axis]:
         return [_Axis(size, self._lanes) for size in self.grid]
 
     def _arguments(self, angles: HostArray) -> tuple[Any, ...]:
-        (down, across), (y, x) = self._axes, angles.T
-        return (len(angles), *down.arguments(y), *across.arguments(x))
+        """The kernel only reads them, so threads share them."""
+        if id(angles) not in self._tables:
+            (down, across), (y, x) = self._axes, angles.T
+            self._tables[id(angles)] = (len(angles), *down.arguments(y), *across.arguments(x))
+        return self._tables[id(angles)]
 
     def _run(self, angles: HostArray, images: Array, samples: Array, *, back: bool) -> None:
-        with self._borrowed((id(angles),), lambda: self._arguments(angles)) as arguments:
+        arguments = self._arguments(angles)
 
-            def transform(group: int) -> None:
-                coils = slice(group * self._lanes, (group + 1) * self._lanes)
-                own = (images[coils], samples[coils], back, len(images[coils]))
-                self._launch("grid_coils", 1, *own, *arguments)
+        def transform(group: int) -> None:
+            coils = slice(group * self._lanes, (group + 1) * self._lanes)
+            own = (images[coils], samples[coils], back, len(images[coils]))
+            self._launch("grid_coils", 1, *own, *arguments)
 
-            in_threads(transform, math.ceil(len(images) / self._lanes), self._threads_each)
+        in_threads(transform, math.ceil(len(images) / self._lanes), self._threads_each)
 
     def _suits(self, items: Array) -> bool:
         return self.keeps_plans and len(items) >= _LEAST_FILL * self._lanes

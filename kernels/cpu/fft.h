@@ -4,7 +4,7 @@
 #pragma once
 #include "cpu/packs.h"
 
-// `radices` ends with 0. cupyrecon/backend/cpu_fft.py lists the `twiddles` as the stages read them.
+// cupyrecon/backend/cpu_fft.py lists the `radices`, and the `twiddles` as their stages read them.
 struct Fft {
     Index length;
     const Index* radices;

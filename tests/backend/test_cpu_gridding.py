@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.backend import CpuBackend
+from cupyrecon.backend import CpuBackend, cpu_gridding
 from tests.helpers import dft_rows, error, noise
 
 pytestmark = pytest.mark.usefixtures("no_finufft")
@@ -49,6 +49,15 @@ def test_an_encoding_with_a_basis_and_sets_of_maps_is_the_dft():
     matrix = matrix.reshape(y.size, x.size)
     assert error(encoding(x).ravel(), matrix @ x.ravel()) < 1e-5
     assert error(encoding.adjoint(y).ravel(), y.ravel() @ matrix.conj()) < 1e-5
+
+
+def test_threads_that_share_a_trajectory_share_its_tables(monkeypatch):
+    grid, traj = (32, 32), np.random.default_rng(0).uniform(-16, 16, (1, 2000, 2))
+    x, maps = noise(12, *grid, dtype="F"), noise(8, *grid, dtype="F")
+    encoding = cr.Encoding(x.shape, traj=traj, sens=maps, backend=CpuBackend(3))
+    first = encoding(x)
+    monkeypatch.delattr(cpu_gridding._Axis, "arguments")
+    assert np.array_equal(encoding(x), first)
 
 
 def test_an_encoding_gives_the_same_bits_on_any_number_of_threads():
