@@ -21,6 +21,7 @@ class Rule:
 
     expects: str
     read: Callable[[Any], Any]
+    placeholder: str = "NAME"  # stands for the value in a command's help
 
 
 def _require(condition: bool) -> None:
@@ -40,7 +41,7 @@ def number(
 
     bounds = [f"{'above' if above else 'at least'} {low:g}"] * math.isfinite(low)
     bounds += [f"{'below' if below else 'at most'} {high:g}"] * math.isfinite(high)
-    return Rule(f"a number, {' and '.join(bounds)}" if bounds else "a number", read)
+    return Rule(f"a number, {' and '.join(bounds)}" if bounds else "a number", read, "NUMBER")
 
 
 def whole(low: int = 1, high: float = math.inf) -> Rule:
@@ -51,9 +52,8 @@ def whole(low: int = 1, high: float = math.inf) -> Rule:
         _require(not re.fullmatch(r"\d{1,3}\.000", str(value)))  # a thousand, in much of Europe
         return int(float(value))
 
-    return Rule(
-        f"a whole number, at least {low}" + f" and at most {high}" * (high < math.inf), read
-    )
+    expects = f"a whole number, at least {low}" + f" and at most {high}" * (high < math.inf)
+    return Rule(expects, read, "N")
 
 
 def _read_switch(value: Any) -> bool:
@@ -82,7 +82,7 @@ def listed(rule: Rule, expects: str, fewest: int = 1, most: float = math.inf) ->
         _require(fewest <= len(values) <= most)
         return values
 
-    return Rule(expects, read)
+    return Rule(expects, read, f"{rule.placeholder}[,...]")
 
 
 def sizes(low: int = 1) -> Rule:
@@ -96,7 +96,7 @@ def either(first: Rule, second: Rule) -> Rule:
         except (TypeError, ValueError):
             return second.read(value)
 
-    return Rule(f"{first.expects}; or {second.expects}", read)
+    return Rule(f"{first.expects}; or {second.expects}", read, first.placeholder)
 
 
 TEXT = Rule("text", str)

@@ -7,14 +7,20 @@ from pathlib import Path
 from cupyrecon.batching.plan import REPORT_NAME
 from cupyrecon.batching.report import ScanOutcome
 from cupyrecon.batching.runner import batch
+from cupyrecon.cli.brief_help import keep_help_brief
 from cupyrecon.cli.flags import add_recon_flags, given_options
 from cupyrecon.cli.progress import ProgressDisplay
 from cupyrecon.io.saving import OUTPUT_FORMATS
 
 _OWN = ("format", "workers", "scheduler", "dashboard", "overwrite", "dry_run")
+_EVERYDAY = (*_OWN, "output", "params", "tune", "backend", "quality")
+_EXAMPLES = """\
+  cupyrecon batch scans/ -o out/
+  cupyrecon batch study.csv -o out/ --format dcm --params tuned.params.json"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    keep_help_brief(parser, "INPUT... -o DIR", _EVERYDAY, _EXAMPLES)
     parser.add_argument(
         "inputs", nargs="+", metavar="INPUT", help="folders, files, globs or CSV manifests"
     )

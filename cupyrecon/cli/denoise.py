@@ -23,7 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "matrix", help="a matrix or a stack (.npy, .npz or .mat), as FILE or FILE:VARIABLE"
     )
     parser.add_argument("output", type=Path, help=".npy or .mat")
-    parser.add_argument("--sigma", metavar="X", help="the noise deviation; estimated if not given")
+    parser.add_argument(
+        "--sigma", metavar="NUMBER", help="the noise deviation; estimated if not given"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
     add_field_flags(
         parser, "running", (f for f in RunOptions.described_fields() if f.name in _RUNNING)

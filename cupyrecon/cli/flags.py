@@ -7,8 +7,42 @@ from typing import Any
 
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.job import METHOD_FIELDS, OPTION_NAMES, RunOptions
-from cupyrecon.methods import METHODS
+from cupyrecon.methods import METHODS, Method
+from cupyrecon.mri.options import Preparation
 from cupyrecon.parameters import SWITCH
+
+# For values of which a field's rule says too little.
+_PLACEHOLDERS = {
+    **dict.fromkeys(("sens", "mask", "seq", "params"), "FILE"),
+    **dict.fromkeys(("axes", "sens_axes", "traj_axes", "mask_axes"), "x,y,..."),
+    **dict.fromkeys(("frame_seconds", "readout_seconds", "tick_seconds"), "SECONDS"),
+    **dict.fromkeys(("widen", "oversampling", "continuation", "beta_growth"), "FACTOR"),
+    "traj": "FILE|SCHEME",
+    "basis": "FILE|auto:K",
+    "gate": "MOTION",
+    "phases": "N[,M]",
+    "shape": "NX,NY[,NZ]",
+    "voxel_size": "MM,MM,MM",
+    "fov": "MM,MM[,MM]",
+    "block": "SIDE[,SIDE...]",
+}
+
+
+def _help_of(field: Field[Any]) -> str:
+    """Its purpose, its choices, and its default in brackets."""
+    rule, text = field.metadata["rule"], str(field.metadata["help"])
+    if rule.expects.startswith("one of"):
+        text += f": {rule.expects.removeprefix('one of ')}"
+    if field is METHOD_FIELDS.get(field.name):
+        owners = {n: getattr(k, field.name) for n, k in METHODS.items() if field.name in k.names()}
+        if len(set(owners.values())) > 1:
+            listed = (f"{name}: {'auto' if v is None else v}" for name, v in owners.items())
+            return f"{text} [{', '.join(listed)}]"
+    return text if field.default is None or rule is SWITCH else f"{text} [{field.default}]"
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def add_field_flags(
@@ -17,38 +51,38 @@ def add_field_flags(
     """A flag that is not given leaves no attribute, so the field's own default holds."""
     group = parser.add_argument_group(title)
     for field in fields:
-        rule, text = field.metadata["rule"], field.metadata["help"]
-        if rule.expects.startswith("one of"):
-            text += f": {rule.expects.removeprefix('one of ')}"
-        owners = {n: getattr(k, field.name) for n, k in METHODS.items() if field.name in k.names()}
-        if field is METHOD_FIELDS.get(field.name) and len(owners) < len(METHODS):
-            text += f" [{', '.join(n if v is None else f'{n}: {v}' for n, v in owners.items())}]"
-        elif field.default is not None and rule is not SWITCH:
-            text += f" [{field.default}]"
-        kind: dict[str, Any] = (
-            {"action": argparse.BooleanOptionalAction} if rule is SWITCH else {"metavar": "X"}
-        )
+        rule = field.metadata["rule"]
+        kind: dict[str, Any] = {"metavar": _PLACEHOLDERS.get(field.name, rule.placeholder)}
+        if rule is SWITCH:
+            kind = {"action": argparse.BooleanOptionalAction}
         group.add_argument(
-            f"--{field.name.replace('_', '-')}", default=argparse.SUPPRESS, help=text, **kind
+            _flag(field.name), default=argparse.SUPPRESS, help=_help_of(field), **kind
         )
 
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
-    add_field_flags(parser, "reading the scan", LoadOptions.described_fields())
+    preparing = Preparation.described_fields()
+    reading = (field for field in LoadOptions.described_fields() if field not in preparing)
+    add_field_flags(parser, "reading the scan", reading)
+    add_field_flags(parser, "preparing it", preparing)
 
 
 def add_recon_flags(parser: argparse.ArgumentParser) -> None:
     add_reading_flags(parser)
     add_field_flags(parser, "running", RunOptions.described_fields())
-    names = dict.fromkeys(
-        field.name for kind in METHODS.values() for field in kind.described_fields()
-    )
-    del names["group"]  # the flag for reading serves both
+    common = Method.names()
     add_field_flags(
         parser,
-        "the method's parameters (automatic, unless a default is shown)",
-        map(METHOD_FIELDS.__getitem__, names),
+        "every method (values are automatic, unless a default is shown)",
+        map(METHOD_FIELDS.__getitem__, common),
     )
+    added = {"group"}  # the flag for reading serves both
+    for name, kind in METHODS.items():
+        own = [field.name for field in kind.described_fields() if field.name not in common]
+        shared = ", ".join(_flag(field) for field in own if field in added)
+        title = f"the method {name}" + f" (with {shared} above)" * bool(shared)
+        add_field_flags(parser, title, (METHOD_FIELDS[f] for f in own if f not in added))
+        added.update(own)
 
 
 def given_options(

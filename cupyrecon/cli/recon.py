@@ -14,6 +14,7 @@ from cupyrecon.api.run import Progress, Result, Watch, image_shape
 from cupyrecon.api.scans import PreparedPart
 from cupyrecon.atomic import write_json
 from cupyrecon.backend.base import Backend
+from cupyrecon.cli.brief_help import keep_help_brief
 from cupyrecon.cli.flags import add_recon_flags, given_options
 from cupyrecon.cli.progress import ProgressDisplay
 from cupyrecon.errors import InputError
@@ -30,8 +31,15 @@ from cupyrecon.overlap import ReadAhead
 
 log = logging.getLogger("cupyrecon")
 
+_EVERYDAY = """overwrite sens traj mask axes spokes_per_frame gate basis params tune backend
+quality""".split()  # noqa: SIM905
+_EXAMPLES = """\
+  cupyrecon recon scan.h5 out.nii.gz
+  cupyrecon recon spokes.mat out.gif --traj golden --spokes-per-frame 21"""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    keep_help_brief(parser, "kspace output", _EVERYDAY, _EXAMPLES)
     parser.add_argument(
         "kspace", type=Path, help="the scan: .h5, .mrd, .dat, .mat, .cfl, .npy or .npz"
     )
@@ -46,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--checkpoint", type=Path, metavar="FILE", help="save the run here; resume from it"
     )
     parser.add_argument(
-        "--checkpoint-seconds", default=60, metavar="X", help="time between saves [60]"
+        "--checkpoint-seconds", default=60, metavar="SECONDS", help="time between saves [60]"
     )
     parser.add_argument(
         "--save-sens",

@@ -39,12 +39,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--per-frame", default=20, metavar="N", help="spokes or lines in a frame [20]"
     )
     parser.add_argument("--coils", metavar="N", help="[1; for a continuous scan, 8]")
-    parser.add_argument("--noise", default=0.01, metavar="X", help="over the images' RMS [0.01]")
+    parser.add_argument(
+        "--noise", default=0.01, metavar="SHARE", help="over the images' RMS [0.01]"
+    )
     parser.add_argument("--seed", default=0, metavar="N", help="[0]")
     continuous = parser.add_argument_group("continuous scans: free-breathing, inversion-recovery")
     continuous.add_argument("--size", metavar="N", help="pixels along each side [128]")
     continuous.add_argument("--readouts", metavar="N", help="golden-angle spokes [6000; 1000]")
-    continuous.add_argument("--heart-rate", metavar="X", help="beats a minute [70]")
+    continuous.add_argument("--heart-rate", metavar="BPM", help="beats a minute [70]")
     continuous.add_argument("--uptake", action="store_const", const=True, help="a bolus passes")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
 

@@ -106,7 +106,7 @@ class LoadOptions(Preparation):
     )
     user_counters: tuple[int, ...] | None = parameter(
         None,
-        Rule(f"numbers from 0 to {USER_COUNTERS - 1}, or none", _read_counters),
+        Rule(f"numbers from 0 to {USER_COUNTERS - 1}, or none", _read_counters, "N[,...]"),
         "those that mark separate images, such as 0,1; or none",
     )
     tick_seconds: float | None = parameter(None, _LENGTH, "the unit of a raw file's time stamps")

@@ -38,7 +38,7 @@ def test_public_names_keep_their_arguments(name):
 @pytest.mark.parametrize("name", PUBLIC["flags"])
 def test_commands_keep_their_flags(name, capsys):
     with pytest.raises(SystemExit):
-        main([name, "--help"])
+        main([name, "--help-all" if name in ("recon", "batch") else "--help"])
     assert set(PUBLIC["flags"][name].split()) <= set(
         capsys.readouterr().out.replace(",", " ").split()
     )
