@@ -49,7 +49,8 @@ class Bart:
         self, iterations: int = ITERATIONS, maps: Path | None = None
     ) -> tuple[HostArray, float]:
         folder, traj, out = self.case.folder, self.case.traj, self.case.scratch / "bart"
-        model = f"-b {self.block} -R L:3:3:{self.weight}"
+        axes = 2 ** (self.case.truth.ndim - 1) - 1  # BART's flags for those of the grid
+        model = f"-b {self.block} -R L:{axes}:{axes}:{self.weight}"
         flags: list[object] = [*f"-S -e -i {iterations} {model}".split()]
         flags += ["-t", traj, "-p", self._density_weights(traj)] if traj else []
         seconds = timed(BART, "pics", *flags, folder / "ksp", maps or folder / "sens", out)

@@ -17,6 +17,7 @@ from cupyrecon.bench.papers.common import climb
 from cupyrecon.io.images import write_acquisition
 from cupyrecon.io.readers.cfl import read_cfl
 from cupyrecon.io.writers.cfl import write_cfl
+from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 
@@ -33,7 +34,7 @@ def timed(*command: object) -> float:
 
 
 def read_images(stem: Path) -> HostArray:
-    """(frames, rows, columns)."""
+    """(frames, *grid)."""
     return np.moveaxis(np.array(read_cfl(stem)).squeeze(), -1, 0)
 
 
@@ -85,14 +86,18 @@ class Case:
         return read_images(self.scratch / "ours"), seconds
 
 
-def write_phantom(root: Path, pattern: str, size: int = 96, frames: int = 24) -> Path:
-    truth, folder = perfusion_phantom(size, frames), root / f"phantom-{pattern}"
+def write_case(folder: Path, truth: HostArray, scan: Acquisition) -> Path:
     folder.mkdir()
-    write_acquisition(folder / "ksp.cfl", simulate(truth, pattern, 16, 4))
-    write_cfl(folder / "truth.cfl", truth, (10, 0, 1))
+    write_acquisition(folder / "ksp.cfl", scan)
+    write_cfl(folder / "truth.cfl", truth, (10, *range(truth.ndim - 1)))
     for file in list(folder.glob("ksp_*")):
         file.rename(folder / file.name.removeprefix("ksp_"))
     return folder
+
+
+def write_phantom(root: Path, pattern: str, size: int = 96, frames: int = 24) -> Path:
+    truth = perfusion_phantom(size, frames)
+    return write_case(root / f"phantom-{pattern}", truth, simulate(truth, pattern, 16, 4))
 
 
 def add_case_argument(parser: argparse.ArgumentParser) -> None:

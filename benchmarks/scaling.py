@@ -1,4 +1,4 @@
-"""Time for an iteration, and peak memory, as frames, pixels, coils and threads grow."""
+"""Time for an iteration, and peak memory, as frames, pixels and coils grow."""
 
 import argparse
 import resource
@@ -13,20 +13,20 @@ from cupyrecon.backend import CpuBackend
 from cupyrecon.bench.tables import markdown_table
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
-from cupyrecon.resources import PeakMemory, format_bytes, usable_threads
+from cupyrecon.resources import PeakMemory, format_bytes
 
-Setting = tuple[int, int, int, int]  # frames, side, coils, threads
+Setting = tuple[int, int, int]  # frames, side, coils
 _MOST_RUNS = 7
 
 
 def measure(setting: Setting) -> tuple[float, int, float]:
     """Seconds an iteration; bytes, k-space included; and the whole process's peak over k-space."""
-    frames, side, coils, threads = setting
+    frames, side, coils = setting
     at_start = psutil.Process().memory_info().rss
     scan = simulate(perfusion_phantom(side, frames), "lines", side // 8, coils)
     with PeakMemory() as memory:
         steps = [
-            np.diff(cr.reconstruct(scan, backend=CpuBackend(threads)).history.seconds)
+            np.diff(cr.reconstruct(scan, backend=CpuBackend()).history.seconds)
             for _ in range(int(np.clip(8e7 // scan.kspace.size, 1, _MOST_RUNS)))
         ]
     # Runs are identical, and other work on the machine only adds time: so each iteration's least.
@@ -40,13 +40,11 @@ def measure(setting: Setting) -> tuple[float, int, float]:
 
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
-    cores = usable_threads()
     pairs: dict[str, tuple[Setting, Setting]] = {
-        "10 to 100 frames": ((10, 128, 8, cores), (100, 128, 8, cores)),
-        "20 to 200 frames": ((20, 128, 8, cores), (200, 128, 8, cores)),
-        "100² to 320² pixels": ((20, 100, 8, cores), (20, 320, 8, cores)),
-        "2 to 20 coils": ((20, 128, 2, cores), (20, 128, 20, cores)),
-        f"{cores} threads to 1": ((40, 128, 8, cores), (40, 128, 8, 1)),
+        "10 to 100 frames": ((10, 128, 8), (100, 128, 8)),
+        "20 to 200 frames": ((20, 128, 8), (200, 128, 8)),
+        "100² to 320² pixels": ((20, 100, 8), (20, 320, 8)),
+        "2 to 20 coils": ((20, 128, 2), (20, 128, 20)),
     }
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
         rows = []
@@ -54,7 +52,7 @@ def main() -> None:
             before, after = fresh.map(measure, settings)
             rows.append((name, f"{after[0] / before[0]:.2f}×", f"{after[1] / before[1]:.1f}×"))
         print(markdown_table(("", "time for an iteration", "memory"), rows))
-        _, used, ratio = fresh.submit(measure, (100, 256, 16, cores)).result()
+        _, used, ratio = fresh.submit(measure, (100, 256, 16)).result()
     print(
         f"256×256×100 frames, 16 coils: {format_bytes(used)}; the process peaks at {ratio:.2f}×"
         " its k-space"

@@ -20,18 +20,17 @@ KERNEL gradient_shares(Sums* sums, const Complex* x, Real* share, LATTICE_PARAME
 
 // `step_down`, with stiffness * D^H (share * Dx) as the smoothing.
 KERNEL descend(Sums* sums, const Complex* x, Complex* normal, const Complex* target,
-               const Real* share, LATTICE_PARAMETERS, Real stiffness, Real step) {
+               const Real* share, LATTICE_PARAMETERS, Real stiffness, const Complex* behind,
+               Real push, Real step) {
     const AxisWeights weights = AXIS_WEIGHTS;
     sum_over_voxels(LATTICE, sums, [=](auto i, Neighbours near) {
-        const auto flow = [=](Steps s) {
+        const auto roughness = sum_over_axes(near, weights, [=](Steps s) {
             return outflow(x, i, s, load(share, i), load(share, i + s.back));
-        };
-        const auto roughness = weights.time2 * (flow(near.t) + flow(near.second_t)) +
-                               weights.space2 * (flow(near.z) + flow(near.y) + flow(near.x));
-        return step_down(x, normal, target, i, stiffness * roughness, step);
+        });
+        return step_down(x, normal, target, i, stiffness * roughness, {behind, push, step});
     });
 }
 
 KERNEL extrapolate(Sums* sums, const Complex* x, Complex* previous, Index count, Real momentum) {
-    sum_over(count, sums, [=](Index i) { return step_beyond(load(x, i), previous, i, momentum); });
+    sum_over_packed(count, sums, [=](auto i) { return step_beyond(load(x, i), previous, i, momentum); });
 }

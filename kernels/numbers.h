@@ -64,9 +64,11 @@ INLINE Division divide(Index count, Index by) {
 }
 
 // What a reducing kernel returns for each element: up to two sums, added up side by side.
-struct Sums {
-    Real first, second;
+template <class T>
+struct SumsOf {
+    T first, second;
 };
+using Sums = SumsOf<Real>;
 
 // A kernel's body reads and writes through these, so that a CPU can give it a pack of indices.
 INLINE Real load(const Real* array, Index i) { return array[i]; }

@@ -87,6 +87,7 @@ def _search(given: KtSLR, holdout: Holdout) -> KtSLR:
         "p_rank",
         "p_tv",
         "block",
+        "band_block",
         *["patches"] * bool(best.patches),
     )
     return replace(given, **{name: getattr(best, name) for name in chosen})
@@ -114,7 +115,7 @@ def tune(
     `reconstruct`; pass the result to it, for this scan or for others of the same protocol.
     """
     given, dtype = as_method(method), complex_dtype(precision)
-    if not isinstance(given, KtSLR) or given.solver not in (None, "momentum") or given.transform:
+    if not isinstance(given, KtSLR) or not given.follows_gradients:
         raise InputError("tuning is for the ktslr method with its default solver")
     arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights, "basis": basis}
     arrays |= {"shape": shape, "traj_units": traj_units}

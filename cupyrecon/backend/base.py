@@ -21,6 +21,7 @@ from cupyrecon.backend.terms import (
     PatchTracking,
     Shape,
     Smoothing,
+    Stride,
 )
 
 
@@ -193,9 +194,9 @@ class Backend(LowRankSteps):
         share: Array,
         differences: Differences,
         stiffness: float,
-        step: float,
+        stride: Stride,
     ) -> Array:
-        """normal ← x − step · (normal − target + stiffness · Dᴴ(share · Dx)).
+        """normal ← the stride's start − step · (normal − target + stiffness · Dᴴ(share · Dx)).
 
         Returns Re⟨x, normal/2 − target⟩, with `normal` as it came in.
         """
@@ -211,14 +212,15 @@ class Backend(LowRankSteps):
         target: Array,
         share: Array,
         smoothing: Smoothing,
-        step: float,
+        stride: Stride,
     ) -> Tally:
         """`gradient_shares` and `descend`, with `share` as scratch. Returns their whole cost."""
         differences, stiffness, cost = smoothing.differences, smoothing.stiffness, Tally()
         if stiffness:
             huber = self.gradient_shares(x, share, differences, smoothing.knee, smoothing.p)
             cost = Tally.of(huber) * stiffness
-        return cost + Tally.of(self.descend(x, normal, target, share, differences, stiffness, step))
+        misfit = self.descend(x, normal, target, share, differences, stiffness, stride)
+        return cost + Tally.of(misfit)
 
     def advance(
         self, x: Array, previous: Array, momentum: float, mean: Array | None, weight: float

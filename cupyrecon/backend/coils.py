@@ -28,7 +28,7 @@ def seen_by_coils(images: Array, maps: Array | None, backend: "Backend") -> Arra
     return backend.multiply(maps, images[:, :, None], sum_axis=1)
 
 
-def _for_frames(weights: Array, frames: slice) -> Array:
+def for_frames(weights: Array, frames: slice) -> Array:
     """With an axis for the coils."""
     return (weights[frames] if len(weights) > 1 else weights)[:, None]
 
@@ -75,7 +75,7 @@ class CoilDft:
         def sample(frames: slice) -> None:
             centred = backend.multiply(self.centring, images[frames], conjugate=True)
             transformed = backend.fft(seen_by_coils(centred, maps, backend), self.axes)
-            factors = backend.multiply(_for_frames(weights, frames), self.centring)
+            factors = backend.multiply(for_frames(weights, frames), self.centring)
             backend.multiply(factors, transformed, conjugate=True, out=spectra[frames])
 
         backend.map_chunks(sample, len(images), 6 * spectra[0].nbytes)
@@ -87,7 +87,7 @@ class CoilDft:
         image_bytes = 6 * math.prod(self.grid) * self.dtype.itemsize
 
         def combine(frames: slice) -> None:
-            factors = backend.multiply(_for_frames(weights, frames), self.centring)
+            factors = backend.multiply(for_frames(weights, frames), self.centring)
             for coils in backend.chunks(spectra.shape[1], image_bytes):
                 samples = backend.scaled(
                     backend.to_device(spectra[frames, coils]), gain, self.dtype

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cupyrecon.backend.coils import CoilDft
+from cupyrecon.backend.coils import CoilDft, for_frames
 from cupyrecon.backend.cpu_fft import fft_plan
 from cupyrecon.backend.launched import KernelBackend
 from cupyrecon.backend.terms import Array, Shape
@@ -33,9 +33,11 @@ class PlanarCoilDft(CoilDft):
         return spectra
 
     def adjoint(self, spectra: Array, maps: Array | None, weights: Array, gain: float) -> Array:
-        is_ready = isinstance(spectra, np.ndarray) and spectra.flags.c_contiguous
-        if not is_ready or spectra.dtype != self.dtype:  # so it is converted a chunk at a time
-            return super().adjoint(spectra, maps, weights, gain)
+        if not isinstance(spectra, np.ndarray) or spectra.dtype != self.dtype:
+            return super().adjoint(spectra, maps, weights, gain)  # it converts a chunk at a time
         images = self._zero_images(spectra, maps)
-        self._run(images, spectra, maps, weights * gain, back=True)
+        copied_bytes = 0 if spectra.flags.c_contiguous else 4 * spectra[0].nbytes
+        for frames in self.backend.chunks(len(spectra), copied_bytes):
+            own, scales = np.ascontiguousarray(spectra[frames]), for_frames(weights, frames)[:, 0]
+            self._run(images[frames], own, maps, scales * gain, back=True)
         return images

@@ -67,21 +67,31 @@ def run_kernel(
         ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else _C_TYPES[type(a)](a)
         for a in arguments
     ]
-    counter = ctypes.c_int64(0)
-    function = getattr(library, kernel)
+    counter, finished = ctypes.c_int64(0), ctypes.c_int64(0)
+    function, count = getattr(library, kernel), threads - brief
 
     def work() -> None:
         library.join_launch(ctypes.byref(counter))
         function(*values)
 
+    def help_out() -> None:
+        try:
+            work()
+        finally:
+            library.leave_launch(ctypes.byref(finished))
+
     helpers = []
     try:
-        for _ in range(threads - brief):
-            helpers.append(_pool(threads, os.getpid()).submit(work))
-        if brief:
+        for _ in range(count):
+            helpers.append(_pool(count, os.getpid()).submit(help_out if brief else work))
+        if not brief:
+            for helper in helpers:
+                helper.result()
+        else:
             work()
-        for helper in helpers:
-            helper.result()
+            begun = sum(not helper.cancel() for helper in helpers)
+            while begun and not library.have_finished(ctypes.byref(finished), begun):
+                pass
     except BaseException:
         counter.value = _CANCELLED
         wait(helpers)  # the arrays must outlive the threads that write to them

@@ -106,21 +106,26 @@ class HostGridding(Gridding):
         plan.setpts(*np.ascontiguousarray(angles.T, real_dtype(dtype)))
         return plan
 
+    def _oversampling(self, angles: HostArray) -> float:
+        is_lean = self.dtype == np.complex64 and len(angles) <= math.prod(self.grid)
+        return _LEAN_OVERSAMPLING if is_lean else 2.0
+
     def _lag_plan(self, angles: HostArray, lags: Shape, *, rough: bool) -> tuple[Any, HostArray]:
         """A plan for half of a point-spread function, which is Hermitian; and each sample's phase.
 
         Weights times those phases give lags 0 to n − 1 on the last axis, and centred `lags` on
         the others.
         """
-        plan = self._plan(angles, (*lags, self.grid[-1]), 1, 1.25 if rough else 2.0, rough=rough)
+        # A lean grid errs by up to 4e-5: too much for an `Encoding`, but nothing to a run.
+        oversampling = 1.25 if rough else 2.0 if self.keeps_plans else self._oversampling(angles)
+        plan = self._plan(angles, (*lags, self.grid[-1]), 1, oversampling, rough=rough)
         turns = (self.grid[-1] // 2) * angles[:, -1]
         # Single precision is several times faster, and exact enough once whole turns are off.
         turns = (turns - 2 * np.pi * np.rint(turns / (2 * np.pi))).astype(real_dtype(plan.dtype))
         return plan, np.cos(turns) + 1j * np.sin(turns)
 
     def _image_plan(self, angles: HostArray, count: int) -> AbstractContextManager[Any]:
-        is_lean = self.dtype == np.complex64 and len(angles) <= math.prod(self.grid)
-        oversampling = _LEAN_OVERSAMPLING if is_lean else 2.0
+        oversampling = self._oversampling(angles)
         make = functools.partial(self._plan, angles, self.grid, count, oversampling, rough=False)
         if self.keeps_plans:
             return self._borrowed((id(angles), count), make)

@@ -18,6 +18,7 @@ from cupyrecon.backend.terms import (
     PatchSearch,
     PatchTracking,
     Shape,
+    Stride,
     Tiling,
     as_3d,
     as_sets,
@@ -36,6 +37,10 @@ def tiling_arguments(tiling: Tiling) -> Shape:
 def _lattice(series: Array, differences: Differences) -> tuple[float, ...]:
     period = differences.period or len(series)
     return (len(series), *as_3d(series.shape[1:], 1), differences.periodic_time, period)
+
+
+def stride_arguments(stride: Stride) -> tuple[Any, ...]:
+    return stride.behind, float(stride.push), float(stride.step)
 
 
 def weighted_lattice(series: Array, differences: Differences) -> tuple[float, ...]:
@@ -246,10 +251,10 @@ class KernelBackend(Backend):
         share: Array,
         differences: Differences,
         stiffness: float,
-        step: float,
+        stride: Stride,
     ) -> Array:
-        scalars = (*weighted_lattice(x, differences), float(stiffness), float(step))
-        return self.reduce("descend", x.size, x, normal, target, share, *scalars)[0]
+        rest = (*weighted_lattice(x, differences), float(stiffness), *stride_arguments(stride))
+        return self.reduce("descend", x.size, x, normal, target, share, *rest)[0]
 
     def extrapolate(self, x: Array, previous: Array, momentum: float) -> Array:
         return self.reduce("extrapolate", x.size, x, previous, x.size, float(momentum))

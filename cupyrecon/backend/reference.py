@@ -19,6 +19,7 @@ from cupyrecon.backend.terms import (
     PatchSearch,
     PatchTracking,
     Shape,
+    Stride,
     Tiling,
     as_sets,
     squared,
@@ -223,14 +224,14 @@ class NumpyBackend(HostBackend):
         share: Array,
         differences: Differences,
         stiffness: float,
-        step: float,
+        stride: Stride,
     ) -> Array:
         cost = np.sum((x.conj() * (normal / 2 - target)).real)
         normal -= target
         for axis in differences.axes(x.shape):
             flux = share * _difference(x, axis, differences)
             normal += stiffness * _difference_adjoint(flux, axis, differences)
-        normal[...] = x - step * normal
+        normal[...] = x + stride.push * (x - stride.behind) - stride.step * normal
         return cost
 
     def extrapolate(self, x: Array, previous: Array, momentum: float) -> Array:

@@ -18,6 +18,7 @@ from cupyrecon.backend.terms import (
     PatchTracking,
     Shape,
     Smoothing,
+    Stride,
     Tiling,
     real_dtype,
 )
@@ -194,9 +195,9 @@ class Steps:
         x = self._noise(*self.shape)
         target = self._noise(*self.shape)
         share = self._uniform(*self.shape)
-        seen = 2 * x
+        seen, stride = 2 * x, Stride(self._noise(*self.shape), 0.5, 0.9)
         return Prepared(
-            lambda: self.backend.descend(x, seen, target, share, _DIFFERENCES, 0.1, 0.9), [seen]
+            lambda: self.backend.descend(x, seen, target, share, _DIFFERENCES, 0.1, stride), [seen]
         )
 
     def extrapolate(self) -> Prepared:
@@ -210,7 +211,8 @@ class Steps:
         share, smoothing = self._uniform(*self.shape), Smoothing(_DIFFERENCES, 0.1, 2.0, 1.0)
 
         def iterate() -> tuple[Tally, Array]:
-            cost = backend.descend_smoothed(x, seen, target, share, smoothing, 0.9)
+            stride = Stride(previous, 0.5, 0.9)
+            cost = backend.descend_smoothed(x, seen, target, share, smoothing, stride)
             return cost, backend.advance(seen, previous, 0.8, mean, 0.25)
 
         return Prepared(iterate, [seen, previous, mean])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -63,6 +63,14 @@ class Differences:
     def bound(self, shape: Shape) -> float:
         """An upper bound on ‖DᴴD‖."""
         return sum(4 * self.weight(axis) ** 2 for axis in self.axes(shape))
+
+
+class Stride(NamedTuple):
+    """A `step` down the gradient at x, which starts from x + push · (x − behind)."""
+
+    behind: Array
+    push: float
+    step: float
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ _READING = """sens traj mask variable axes sens_axes traj_axes mask_axes shape t
 spokes_per_frame correct_delays keep_3d coils whiten frames_from encoding voxel_size
 frame_seconds""".split()  # noqa: SIM905
 _AUTOMATIC = """widen map_sets patches fov seq file_group centre oversampling lines user_counters
-tick_seconds gate phases readout_seconds basis""".split()  # noqa: SIM905
+tick_seconds gate phases readout_seconds basis band_block""".split()  # noqa: SIM905
 _ADDED = {"drop_outliers": True, "recentre": True} | dict.fromkeys(_AUTOMATIC)  # with defaults
 
 
@@ -31,6 +31,8 @@ def earlier_settings(settings: Mapping[str, Any]) -> dict[str, Any] | None:
         return None
     listed = {name: settings[name] for name in _READING} | dict(settings)
     listed["correct_delays"] = bool(listed["correct_delays"])
+    if listed.get("time_weight", 0) is None:
+        listed["time_weight"] = 0.5
     return {name: value for name, value in listed.items() if name not in (*_ADDED, "edition")}
 
 

@@ -13,8 +13,15 @@ from cupyrecon.methods.base import quick_solve
 from cupyrecon.mri.problem import Posed
 
 _PILOT = KtSLR(
-    iterations=16, block=(4, 6), subbands=False, patches=False, continuation=4, tolerance=0
+    solver="momentum",
+    iterations=16,
+    block=4,
+    subbands=False,
+    patches=False,
+    continuation=4,
+    tolerance=0,
 )
+_ENOUGH_FRAMES = 10  # for the weights of a long series off the grid, whose pilot is dear
 
 
 def error_of(posed: Posed, x: Array) -> float:
@@ -36,7 +43,10 @@ def with_total_error(posed: Posed) -> Posed:
     A still image has no other frames to average its errors over. Smoothing them all away would
     leave it waxy, so it takes the geometric mean of the total error and the thermal noise.
     """
-    error = total_error(posed)
+    stride = 1 if posed.frame_energies is None else len(posed.empty) // _ENOUGH_FRAMES
+    is_thinned = stride > 1 and not posed.empty.any()
+    error = total_error(posed.thinned(stride) if is_thinned else posed)
     noise = error if len(posed.empty) > 1 else math.sqrt(error * posed.thermal_noise)
     problem = replace(posed.problem, statistics=replace(posed.problem.statistics, noise=noise))
-    return replace(posed, problem=problem, total_error=error)
+    # The checks must see a fault in any frame, so they measure again if they have cause to.
+    return replace(posed, problem=problem, total_error=None if is_thinned else error)

@@ -21,7 +21,7 @@ from cupyrecon.methods import KtSLR
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.solvers.base import Continuation
 from cupyrecon.solvers.momentum import Momentum
-from cupyrecon.solvers.quadratic import conjugate_gradients
+from cupyrecon.solvers.quadratic import still_start
 
 # So heavily regularised that the series cannot take up the maps' errors.
 _PILOT = KtSLR(p_rank=0, rank_weight=0.05, tv_weight=0.0025, block=(6, 10), subbands=False)
@@ -92,8 +92,10 @@ class JointEstimate:
         self._fit.plan(start, self._variance(centre.energy), learn=False)
         self._fit.improve(start)
         problem = self._problem()
+        transfer = backend.to_device(centre.transfer.mean(axis=0, keepdims=True))
+        pooled = backend.convolution(transfer, self._maps, centre.grid)
         self._solver = Momentum(
-            replace(problem, start=self._still_start(problem)),
+            replace(problem, start=still_start(problem, pooled, _START_STEPS)),
             _PILOT.resolved(problem).parts(problem),
             _CONTINUATION,
             averaged=False,
@@ -119,15 +121,6 @@ class JointEstimate:
             spectrum=None,
             scale=1.0,
         )
-
-    def _still_start(self, problem: LeastSquares) -> Array:
-        """One image for all frames. Interleaved lines alias in each frame, but not in this."""
-        backend, xp = self.backend, self.backend.xp
-        pooled = backend.to_device(self.centre.transfer.mean(axis=0, keepdims=True))
-        normal = backend.convolution(pooled, self._maps, self.centre.grid)
-        target = backend.multiply(1 / problem.shape[0], problem.target, sum_axis=0)[None]
-        still = conjugate_gradients(normal, target, None, _START_STEPS, backend)
-        return backend.to_device(xp.broadcast_to(still, problem.shape))
 
     def misfit(self) -> float:
         """‖W^½ (F(S x) − y)‖², as it stands."""

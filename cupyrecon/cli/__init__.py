@@ -1,12 +1,14 @@
 """The command line. Each command is a module with `add_arguments` and `run`, loaded when named."""
 
 import argparse
+import gc
 import importlib
 import io
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 import cupyrecon
 from cupyrecon.errors import CupyreconError, InputError
@@ -52,7 +54,21 @@ class _WarnOnce(logging.Filter):
         return is_new or record.levelno < logging.WARNING
 
 
+@contextmanager
+def _quick_imports() -> Iterator[None]:
+    """For a process that is the command's own. Imports are much of a small scan's time."""
+    # OpenBLAS starts threads that spin for a while, on the cores that the run needs.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    gc.disable()  # modules are no garbage, now or at the exit
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
+    importing = _quick_imports() if arguments is None else nullcontext()
     arguments = sys.argv[1:] if arguments is None else arguments
     log, handler = logging.getLogger("cupyrecon"), logging.StreamHandler()
     handler.addFilter(_WarnOnce())
@@ -60,7 +76,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a plain locale must not fail a finished run
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        options = _parser(arguments[0] if arguments else None).parse_args(arguments)
+        with importing:
+            options = _parser(arguments[0] if arguments else None).parse_args(arguments)
         log.addHandler(handler)
         log.setLevel(logging.WARNING if options.quiet else logging.INFO)
         return int(options.run(options) or 0)

@@ -7,15 +7,20 @@ accelerations and errors. benchmarks/sweep.py checks them on others.
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from cupyrecon.backend.terms import Shape
 from cupyrecon.operators.base import LeastSquares, Statistics
 from cupyrecon.solvers.base import Continuation
+from cupyrecon.solvers.quadratic import still_start
 
 QUALITIES = {  # iterations, tolerance
     "fast": (55, 1e-3),
     "default": (110, 3e-4),
     "best": (200, 1e-4),
 }
+HEAVY_BALL_ITERATIONS = {"fast": 32, "default": 64, "best": 130}
+START_STEPS = 12  # of CG, for one image that fits all frames
 PATCH_BLOCKS = (12, 16, 24)  # pixels: 3 to 6 patches a side
 COEFFICIENT_PASSES = 4  # beside the FFTs of a basis, shrinking its few images costs little
 FIRST_THRESHOLD = 0.15
@@ -25,12 +30,23 @@ GLOBAL_SHARES = (0.7, 1.5)  # of the two weights, when low rank is global
 TYPICAL_RANK, TYPICAL_GRADIENT = 0.02, 0.05  # the sizes at which shrinkage decides most
 
 
-def block_sides(frames: int, grid: Shape) -> Shape:
-    """Small, middling and large blocks, of 16 to 256 voxels.
+def _most_voxels(frames: int) -> float:
+    """Of a block. In a long series they fall to 64, which keeps the eigenproblems small."""
+    return min(256, max(64, 12800 / frames))
 
-    In a long series the large ones shrink to 64, which keeps the eigenproblems small.
+
+def paired_block_sides(frames: int, grid: Shape) -> tuple[int, int]:
+    """One large block, of an eighth of the grid's side, and one small one for the Haar bands.
+
+    Each kind of block pulls the iterates its own way, so two kinds settle sooner than six.
     """
-    most = min(256, max(64, 12800 / frames))
+    voxels = min(_most_voxels(frames), max(64, math.prod(grid) / 64))
+    return round(voxels ** (1 / len(grid))), 3 if len(grid) == 2 else 2
+
+
+def block_sides(frames: int, grid: Shape) -> Shape:
+    """Small, middling and large blocks, of 16 to 256 voxels."""
+    most = _most_voxels(frames)
     return tuple(round(voxels ** (1 / len(grid))) for voxels in (16, 4 * most**0.5, most))
 
 
@@ -120,7 +136,8 @@ _TV_ALONE_RULE = PowerLaw(
     frames=-1,
     still=1,
 )
-_TV_ALONE_FLOOR = 1.5e-3
+_TV_ALONE_FLOORS = {"still": 1.5e-3, "series": 6e-4}
+TIME_WEIGHT, _MOST_TIME_WEIGHT = 0.5, 3.0
 
 
 def weights(problem: LeastSquares, noise: float, *, with_rank: bool) -> tuple[float, float]:
@@ -133,7 +150,23 @@ def weights(problem: LeastSquares, noise: float, *, with_rank: bool) -> tuple[fl
             rank *= _COEFFICIENT_RANK
             most_tv = min(_MOST_TV * noise, noise**2 / _COEFFICIENT_GRADIENT)
         return rank, min(TV_RULE(statistics, frames), most_tv)
-    return 0.0, math.hypot(_TV_ALONE_FLOOR, _TV_ALONE_RULE(statistics, frames))
+    floor = _TV_ALONE_FLOORS["series" if problem.plan_pooled else "still"]
+    return 0.0, math.hypot(floor, _TV_ALONE_RULE(statistics, frames))
+
+
+def time_weight_alone(problem: LeastSquares) -> float:
+    """For total variation with no low rank: the more texture the anatomy has, the more time counts.
+
+    Texture is the mean step between neighbours in the time-averaged image, over its mean size.
+    """
+    if problem.plan_pooled is None:
+        return TIME_WEIGHT
+    still = problem.backend.to_host(still_start(problem, problem.plan_pooled(), START_STEPS)[0])
+    steps = [
+        np.abs(np.diff(still, axis=axis)).mean() for axis, n in enumerate(still.shape) if n > 1
+    ]
+    texture = sum(steps) / max(len(steps) * np.abs(still).mean(), 1e-30)
+    return float(np.clip(7 * texture, TIME_WEIGHT, _MOST_TIME_WEIGHT))
 
 
 def coefficient_schedule(problem: LeastSquares, iterations: int) -> tuple[int, float]:
@@ -143,8 +176,12 @@ def coefficient_schedule(problem: LeastSquares, iterations: int) -> tuple[int, f
 
 
 def low_rank_plus_sparse_weights(noise: float) -> tuple[float, float]:
-    """The weights of the two parts, both for p = 1."""
-    return math.hypot(4e-4, 0.012 * noise), math.hypot(2e-3, 0.07 * noise)
+    """The weights of the two parts, both for p = 1.
+
+    Their ratio matters most. At twice this one S is empty; at half, it takes the background.
+    """
+    rank = math.hypot(8e-4, 0.024 * noise)
+    return rank, 2.4 * rank
 
 
 def denoiser_sigma(noise: float) -> float:
@@ -158,8 +195,11 @@ def for_exponent(weight: float, p: float, new_p: float, typical: float) -> float
     return float(typical * (weight / typical) ** ((2 - p) / (2 - new_p)))
 
 
-def continuation(factor: float, iterations: int, *, shifting: bool) -> Continuation:
+def continuation(
+    factor: float, iterations: int, *, shifting: bool, heavy: bool = False
+) -> Continuation:
     """Most of the run; what remains is for settling, or for averaging over block shifts."""
     if factor == 1 and not shifting:
         return Continuation()
-    return Continuation(factor, math.ceil(0.8 * iterations), haste=min(2, max(1, iterations / 55)))
+    haste = min(2, max(1, iterations / (38 if heavy else 55)))
+    return Continuation(factor, math.ceil(0.8 * iterations), haste)

@@ -17,9 +17,11 @@ from cupyrecon.penalties.base import Penalty
 from cupyrecon.penalties.low_rank import LowRank
 from cupyrecon.penalties.sparsity import Sparsity
 from cupyrecon.solvers.base import Continuation, Solver
-from cupyrecon.solvers.momentum import Momentum, Part
+from cupyrecon.solvers.momentum import HEAVY_BALL, NESTEROV, Momentum, Part
+from cupyrecon.solvers.quadratic import still_start
 from cupyrecon.solvers.splitting import Admm, BetaSchedule, MajorizeMinimize
 
+_INERTIAS = {"heavy-ball": HEAVY_BALL, "momentum": NESTEROV}  # the solvers that follow gradients
 _ADMM_THRESHOLD = 0.03  # each split is as stiff as gives it this final threshold
 
 
@@ -56,19 +58,22 @@ class KtSLR(Method):
         "the side of the low-rank blocks, several to take in turn, or none for global",
     )
     subbands: bool | None = parameter(None, SWITCH, "also take blocks from the image's Haar bands")
+    band_block: int | None = parameter(
+        None, whole(2), "the side of the blocks in those bands; with a block given, half of its own"
+    )
     motion: bool | None = parameter(None, SWITCH, "also take blocks that follow motion, in 2-D")
     patches: bool | None = parameter(
         None, SWITCH, "in a still image, take the patches of each block as its frames"
     )
     passes: int | None = parameter(None, whole(1), "low-rank shrinkages in each iteration")
-    time_weight: float = parameter(
-        0.5, number(0), "the weight of time in the gradient, against space"
+    time_weight: float | None = parameter(
+        None, number(0), "the weight of time in the gradient, against space"
     )
     periodic_time: bool = parameter(
         False, SWITCH, "the last frame is followed by the first, as in cine"
     )
     solver: str | None = parameter(
-        None, choice("momentum", "admm", "mm"), "the algorithm; mm is the paper's, as printed"
+        None, choice(*_INERTIAS, "admm", "mm"), "the algorithm; mm is the paper's, as printed"
     )
     beta: float = parameter(5.0, number(0, above=True), "the first β of the mm solver")
     beta_growth: float | str = parameter(
@@ -77,20 +82,42 @@ class KtSLR(Method):
     cg_steps: int = parameter(8, whole(1), "conjugate-gradient steps for each linear solve")
     transform: Sequence[tuple[Any, Any]] | None = field(default=None, repr=False, compare=False)
 
+    def _with_solver(self, problem: LeastSquares) -> Self:
+        """The heavy ball is for a series in shifting blocks, whose last iterates are averaged."""
+        if self.transform and self.solver in _INERTIAS:
+            raise InputError("a transform of your own needs solver='admm' or solver='mm'")
+        if self.transform:
+            return self.filled(solver="admm")
+        is_series = problem.shape[0] > 1 and not problem.frames.are_coefficients
+        in_blocks = self.block and self.rank_weight != 0 and len(problem.shape) > 2
+        is_brief = (self.iterations or math.inf) < defaults.HEAVY_BALL_ITERATIONS[
+            "fast"
+        ]  # it rings
+        is_heavy = is_series and in_blocks and not is_brief
+        return self.filled(solver="heavy-ball" if is_heavy else "momentum")
+
+    def _with_automatic_blocks(self, problem: LeastSquares, still: bool) -> Self:
+        frames, grid = problem.shape[0], problem.shape[1:]
+        # Blocks that shift would break what the other solvers promise.
+        if not self.follows_gradients or len(grid) == 1:
+            return replace(self.filled(patches=False), block=None)
+        method = self.filled(patches=still)
+        if method.patches:
+            return replace(method, block=defaults.PATCH_BLOCKS)
+        if problem.frames.are_coefficients:
+            return replace(method, block=defaults.coefficient_block_sides(frames, grid))
+        has_bands = min(grid[-2:]) >= 16 and method.subbands is not False
+        if method.solver == "heavy-ball" and has_bands and method.quality != "best":
+            side, band_side = defaults.paired_block_sides(frames, grid)
+            return replace(method.filled(band_block=band_side), block=(side,))
+        return replace(method, block=defaults.block_sides(frames, grid))
+
     def resolved(self, problem: LeastSquares) -> Self:
         grid, of_basis = problem.shape[1:], problem.frames.are_coefficients
-        method = self.filled(
-            noise=problem.statistics.noise, solver="admm" if self.transform else "momentum"
-        )
-        if method.transform and method.solver == "momentum":
-            raise InputError("a transform of your own needs solver='admm' or solver='mm'")
+        method = self.filled(noise=problem.statistics.noise)._with_solver(problem)
         still = problem.shape[0] == 1 and len(grid) > 1 and min(grid[-2:]) >= 16
-        if method.block == "auto":  # blocks that shift would break what the other solvers promise
-            local = method.solver == "momentum" and len(grid) > 1
-            method = method.filled(patches=local and still)
-            rule = defaults.coefficient_block_sides if of_basis else defaults.block_sides
-            sides = defaults.PATCH_BLOCKS if method.patches else rule(problem.shape[0], grid)
-            method = replace(method, block=sides if local else None)
+        if method.block == "auto":
+            method = method._with_automatic_blocks(problem, still)
         splits = method.block is not None and len(grid) > 1 and min(grid[-2:]) >= 2
         if method.subbands and not splits:
             raise InputError("subbands needs blocks, and a grid of two or three axes")
@@ -109,10 +136,15 @@ class KtSLR(Method):
             tv_weight *= defaults.GLOBAL_SHARES[1]
         if len(grid) == 1 and method.rank_weight != 0:
             tv_weight = 0.0  # nothing says that a plain matrix is smooth
+        is_tv_alone = method.rank_weight == 0 and method.tv_weight is None and in_time
+        if is_tv_alone:
+            method = method.filled(time_weight=defaults.time_weight_alone(problem))
+            tv_weight /= math.sqrt(max(1, known(method.time_weight)))
         if of_basis and method.block and not method.patches:
             method = method.filled(passes=defaults.COEFFICIENT_PASSES)
         method = method.filled(
             patches=False,
+            time_weight=defaults.TIME_WEIGHT,
             subbands=splits and min(grid[-2:]) >= 16 and not method.patches,
             motion=best and follows and min(grid) >= 16,
             passes=2 if best else 1,
@@ -122,10 +154,14 @@ class KtSLR(Method):
             tv_weight=defaults.for_exponent(tv_weight, 1, method.p_tv, defaults.TYPICAL_GRADIENT),
         )
         iterations, tolerance = defaults.QUALITIES[method.quality]
-        if method.solver != "momentum":
+        if method.solver == "heavy-ball":
+            iterations = defaults.HEAVY_BALL_ITERATIONS[method.quality]
+        if not method.follows_gradients:
             iterations, tolerance = 5 * iterations, tolerance / 100
         factor = method._first_factor()
-        if of_basis and method.solver == "momentum" and method.rank_weight:
+        if is_tv_alone and method.solver == "momentum":  # its stiffness makes the steps short
+            iterations, factor = 2 * iterations, 3 * factor
+        if of_basis and method.follows_gradients and method.rank_weight:
             iterations, factor = defaults.coefficient_schedule(problem, iterations)
         return method.filled(
             iterations=iterations,
@@ -133,8 +169,13 @@ class KtSLR(Method):
             continuation=factor if problem.start is None else 1.0,
         )
 
+    @property
+    def follows_gradients(self) -> bool:
+        """As the default solvers do. The others split the problem, and solve linear systems."""
+        return not self.transform and self.solver in (None, *_INERTIAS)
+
     def working_series(self) -> int:
-        if self.transform or self.solver not in (None, "momentum"):
+        if not self.follows_gradients:
             return super().working_series() + 4 * len(self.transform or ())
         return 11 if self.motion or self.quality == "best" else 9
 
@@ -142,16 +183,16 @@ class KtSLR(Method):
         if self.solver == "admm":
             return defaults.FIRST_THRESHOLD * 2 / _ADMM_THRESHOLD
         weight = self.rank_weight or 10 * known(self.tv_weight) or math.inf
-        least = (
-            defaults.LEAST_CONTINUATION if self.solver == "momentum" and self.rank_weight else 1.0
-        )
-        return max(least, defaults.FIRST_THRESHOLD / weight)
+        least = defaults.LEAST_CONTINUATION if self.follows_gradients and self.rank_weight else 1.0
+        factor = max(least, defaults.FIRST_THRESHOLD / weight)
+        # Its start has less aliasing.
+        return max(1.0, factor / 2) if self.solver == "heavy-ball" else factor
 
     def _sparsifier(self, problem: LeastSquares) -> Transform:
         backend, frames, voxels = problem.backend, problem.shape[0], math.prod(problem.shape[1:])
         if not self.transform:
             return Gradient(
-                backend, problem.frames.differences(self.time_weight, self.periodic_time)
+                backend, problem.frames.differences(known(self.time_weight), self.periodic_time)
             )
         pairs = [
             [None if m is None else backend.to_device(m, problem.target.dtype) for m in pair]
@@ -185,6 +226,7 @@ class KtSLR(Method):
                     bool(self.motion),
                     known(self.passes),
                     bool(self.patches),
+                    self.band_block,
                 )
             )
         if self.tv_weight:
@@ -208,5 +250,10 @@ class KtSLR(Method):
             continuation = Continuation(factor, iterations // 2 if factor > 1 else 0)
             return Admm(problem, splits, continuation, cg_steps=self.cg_steps)
         shifting = bool(self.rank_weight and self.block)
-        continuation = defaults.continuation(factor, iterations, shifting=shifting)
-        return Momentum(problem, self.parts(problem), continuation, averaged=shifting)
+        is_heavy = self.solver == "heavy-ball"
+        if is_heavy and problem.plan_pooled and problem.start is None:
+            start = still_start(problem, problem.plan_pooled(), defaults.START_STEPS)
+            problem = replace(problem, start=start)
+        continuation = defaults.continuation(factor, iterations, shifting=shifting, heavy=is_heavy)
+        parts, inertia = self.parts(problem), _INERTIAS[known(self.solver)]
+        return Momentum(problem, parts, continuation, averaged=shifting, inertia=inertia)

@@ -1,7 +1,7 @@
 """From an acquisition to the scaled least-squares problem that methods solve."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -39,12 +39,31 @@ class Posed:
     thermal_noise: float  # its deviation in one sample of that data
     observations: float  # the samples' weights, summed over frames and coils
     edition: int
+    frame_energies: HostArray | None = None  # off the grid: each frame's share of the energy
     subspace: Subspace | None = None
-    total_error: float | None = None  # as `thermal_noise`, once it has been measured
+    total_error: float | None = None  # as `thermal_noise`, once all frames have measured it
 
     @property
     def _kept(self) -> tuple[slice, ...]:
         return centre_slices(self.encoding.grid, self.crop)
+
+    def thinned(self, stride: int) -> "Posed":
+        """Every `stride`th frame of a series off the grid, as a problem of its own."""
+        assert isinstance(self.encoding, NonCartesianEncoding)
+        assert self.frame_energies is not None
+        whole, encoding, backend = self.problem, self.encoding, self.problem.backend
+        transfer = backend.to_device(encoding.transfer()[::stride])
+        weights = np.broadcast_to(encoding.weights.sum(axis=1), len(self.empty))
+        problem = replace(
+            whole,
+            normal=backend.convolution(transfer, encoding.maps, encoding.grid),
+            target=backend.to_device(whole.target[::stride]),
+            energy=whole.energy * float(self.frame_energies[::stride].sum()),
+            frames=FrameAxes(),
+            plan_pooled=None,
+        )
+        observations = self.observations * float(weights[::stride].sum() / weights.sum())
+        return replace(self, problem=problem, empty=self.empty[::stride], observations=observations)
 
     def to_sets(self, x: Array) -> Array:
         """Each set's image, in the data's scale: (frames, sets, *crop)."""
@@ -121,6 +140,7 @@ class _Sampling:
     frame_energy: float  # an estimate of one frame's ‖gain · x‖²
     coverage: float  # ΣW over the series' size
     sample_weight: float  # ΣW² / ΣW
+    frame_energies: HostArray | None = None  # as in `Posed`
 
 
 def grid_encoding(
@@ -182,10 +202,8 @@ def _off_grid(
     encoding = off_grid_encoding(scan, trust, maps, backend, dtype)
     weights = encoding.weights.reshape(-1, math.prod(scan.kspace.shape[2:]))
     powers = np.stack([squared(frame * scan.gain).sum(axis=0).ravel() for frame in scan.kspace])
-    energy, per_frame = (
-        float((powers * weights).sum(dtype=float)),
-        float(weights.sum(axis=1).mean()),
-    )
+    energies = (powers * weights).sum(axis=1, dtype=float)
+    energy, per_frame = float(energies.sum()), float(weights.sum(axis=1).mean())
     return _Sampling(
         encoding,
         scan.kspace,
@@ -193,6 +211,7 @@ def _off_grid(
         frame_energy=energy / np.count_nonzero(~empty_frames(scan)),
         coverage=per_frame * (len(powers) / scan.order) / math.prod(scan.grid),
         sample_weight=float(squared(weights).sum() / weights.sum()),
+        frame_energies=energies / energy if energy and scan.basis is None else None,
     )
 
 
@@ -249,6 +268,7 @@ def pose(scan: Acquisition, backend: Backend, dtype: DTypeLike) -> Posed:
             coherent=True,
         ),
         frames=_frame_axes(scan),
+        plan_pooled=encoding.plan_pooled if scan.basis is None and len(target) > 1 else None,
         sets=encoding.sets,
     )
     return Posed(
@@ -261,5 +281,6 @@ def pose(scan: Acquisition, backend: Backend, dtype: DTypeLike) -> Posed:
         thermal_noise=noise,
         observations=sampling.coverage * scan.order * coils * voxels,
         edition=scan.options.edition,
+        frame_energies=sampling.frame_energies,
         subspace=None if scan.basis is None else Subspace.of(scan.basis),
     )

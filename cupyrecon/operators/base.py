@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -116,6 +117,8 @@ class LeastSquares:
     frames: FrameAxes = FrameAxes()
     real: bool = False
     start: Array | None = None  # an image to start from, already scaled
+    # For a series in time: plans the mean of the frames' AᴴA, which takes one frame.
+    plan_pooled: Callable[[], LinearMap] | None = None
     sets: int = 1  # the images that lie end to end along the grid's first axis
     original: Any = None  # the caller's own code is given this kind of array; NumPy's for None
 
@@ -158,6 +161,5 @@ class LeastSquares:
             spectrum = (spectrum + xp.roll(xp.flip(spectrum, axes), (1,) * len(axes), axes)) / 2
         start = None if self.start is None else real_part(self.start)
         target = real_part(self.target)
-        return replace(
-            self, normal=normal, target=target, spectrum=spectrum, real=True, start=start
-        )
+        parts = {"normal": normal, "target": target, "spectrum": spectrum, "start": start}
+        return replace(self, **parts, real=True, plan_pooled=None)

@@ -50,3 +50,9 @@ class CoilEncoding(Operator):
 
     def plan_normal(self) -> LinearMap:
         return self.backend.convolution(self.transfer(), self.maps, self.grid)
+
+    def plan_pooled(self) -> LinearMap:
+        """The mean over frames of Aᴴ W A, for a series of one frame."""
+        transfer = self.transfer()
+        mean = self.backend.multiply(1 / len(transfer), transfer, sum_axis=0)[None]
+        return self.backend.convolution(mean, self.maps, self.grid)

@@ -69,9 +69,10 @@ class LowRank(Penalty):
     edge shows. With none, the matrix is the whole series.
 
     Two more kinds of block can take turns with those. With `subbands` they come from four Haar
-    bands, where fine detail cannot hide behind the large singular values of the smooth part. With
-    `motion` they follow the anatomy from frame to frame, which keeps their rank low under
-    breathing. An iteration takes `passes` turns, which share its step.
+    bands, where fine detail cannot hide behind the large singular values of the smooth part; their
+    side is `band_block`, or else half of the others'. With `motion` they follow the anatomy from
+    frame to frame, which keeps their rank low under breathing. An iteration takes `passes` turns,
+    which share its step.
 
     A still image has no frames to be alike. With `patches` it is cut into small ones, whose pixels
     stand as the frames: the patches of one block then share a few edges and textures.
@@ -82,6 +83,7 @@ class LowRank(Penalty):
     motion: bool = False
     passes: int = 1
     patches: bool = False
+    band_block: int | None = None
 
     def shrink(self, field: Array, threshold: float, iteration: int) -> Tally:
         first = self._in_patches if self.patches else self._plain
@@ -130,7 +132,11 @@ class LowRank(Penalty):
         backend = self.backend
         *outer, height, width = series.shape
         bands = backend.xp.empty((4, *outer, height // 2, width // 2), series.dtype)
-        shift, sides = (count % 2, count // 2 % 2), tuple(max(3, b // 2) for b in self.blocks)
+        halved = tuple(max(3, side // 2) for side in self.blocks)
+        shift, sides = (
+            (count % 2, count // 2 % 2),
+            (self.band_block,) if self.band_block else halved,
+        )
         backend.haar_bands(series, bands, shift)
         tiling = _shifted_tiling(bands.shape[2:], sides, count)
         threshold, precise = _for_matrix(series, math.prod(tiling.block), threshold)

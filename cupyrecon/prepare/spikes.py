@@ -3,6 +3,7 @@
 import functools
 import itertools
 import logging
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -60,15 +61,31 @@ class _Samples:
         whole = (np.broadcast_to(k, self._taken.shape) for k in frequencies(self._scan))
         return np.array([k[self._taken] for k in whole], np.float32)
 
+    @functools.cached_property
+    def _by_last_axis(self) -> tuple[HostArray, HostArray]:
+        """The samples in the order of |k| along the last axis, and |k| in that order."""
+        order = np.argsort(np.abs(self._points[-1]))
+        return order, np.abs(self._points[:, order])
+
+    def _around(self, suspect: int) -> HostArray:
+        """The samples of its readout, and those that may be near it or near its −k."""
+        (order, folded), own = self._by_last_axis, np.abs(self._points[:, [suspect]])
+        reach = 1.01 * _NEAR * np.array([-1, 1], np.float32)  # with room for rounding
+        slab = slice(*np.searchsorted(folded[-1], own[-1] + reach).tolist())
+        near = order[slab][np.abs(folded[0, slab] - own[0]) <= _NEAR]
+        shape, place = self._taken.shape, self.places[suspect]
+        step, length = math.prod(shape[self.axis + 1 :]), shape[self.axis]
+        readout = place + step * (np.arange(length) - place // step % length)
+        on_readout = np.searchsorted(self.places, readout[self._taken.flat[readout]])
+        return np.append(near, on_readout[~np.isin(on_readout, near)])
+
     def expected_size(self, suspect: int) -> float:
         """The size of the samples that would be large too, if the suspect were true signal.
 
         A peak of the image's own, as tags or a regular phantom make, shows in other frames, on the
         readouts beside it, and at −k. If the suspect is such a peak, those are cleared with it.
         """
-        own, nearby = self._points[:, [suspect]], np.arange(len(self.sizes))
-        for along, at in zip(self._points[::-1], own[::-1], strict=True):
-            nearby = nearby[np.abs(np.abs(along[nearby]) - np.abs(at)) <= _ALONG]
+        own, nearby = self._points[:, [suspect]], self._around(suspect)
         distance, opposite = (
             np.linalg.norm(self._points[:, nearby] - sign * own, axis=0) for sign in (1, -1)
         )

@@ -1,20 +1,43 @@
-"""Proximal gradient steps with Nesterov's momentum: one normal operator an iteration, no solve."""
+"""Proximal gradient steps with momentum: one normal operator an iteration, and no linear solve."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from cupyrecon.backend.tally import Tally
-from cupyrecon.backend.terms import Array, Smoothing
+from cupyrecon.backend.terms import Array, Smoothing, Stride
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Gradient, Identity
 from cupyrecon.penalties.base import Penalty
 from cupyrecon.solvers.base import Continuation, Report, Solver
 
-MOST_MOMENTUM = 0.9
-STEP_TIMES_NORM = 1.33  # with momentum m, steps are stable below (2 + 2m) / (1 + 2m) = 1.357
 # Total variation is rounded off below a knee. A sharp knee is stiff, and shortens the step.
 SHARPEST_KNEE, BLUNTEST_KNEE = 0.005, 0.06
 EASY_STIFFNESS, MOST_STIFFNESS = 0.1, 2.0
+
+
+@dataclass(frozen=True)
+class Inertia:
+    """x ← shrink(x + m·d − step · ∇f(x + foresight · m·d)), where d is the last change of x.
+
+    Iteration i has the momentum m = min(most, i / (i + ramp)). Steps are given times ‖AᴴA‖, and are
+    stable below (2 + 2m) / (1 + 2m · foresight).
+    """
+
+    most: float
+    ramp: float
+    foresight: float
+    step: float
+    first_step: float
+
+    def momentum(self, iteration: int) -> float:
+        return min(self.most, iteration / (iteration + self.ramp))
+
+
+NESTEROV = Inertia(most=0.9, ramp=3, foresight=1, step=1.33, first_step=1.33)
+# Polyak's heavy ball takes the gradient at x itself, which allows a far longer step. What is
+# sampled well would then ring for the whole run; a little foresight damps that, and so does a
+# plain first step.
+HEAVY_BALL = Inertia(most=0.85, ramp=0.1, foresight=0.15, step=2.86, first_step=1)
 
 
 @dataclass(frozen=True)
@@ -54,12 +77,12 @@ class Momentum(Solver):
         continuation: Continuation,
         *,
         averaged: bool,
-        most_momentum: float = MOST_MOMENTUM,
+        inertia: Inertia = NESTEROV,
     ) -> None:
         penalties = [penalty for part in parts for penalty in part.penalties]
         super().__init__(problem.backend, penalties, continuation)
         self.problem, self._parts, self.averaged = problem, parts, averaged
-        xp, self.most_momentum = self.backend.xp, most_momentum
+        xp, self._inertia = self.backend.xp, inertia
         self._share = xp.zeros(problem.shape, problem.real_dtype)
         self._spare = xp.empty_like(problem.target)
         for index, part in enumerate(parts):
@@ -71,7 +94,8 @@ class Momentum(Solver):
     ) -> Tally:
         """Turn `x` from AᴴA at the point ahead into the part's next iterate. Returns its cost."""
         ahead, target = self.state[f"{part.name} ahead"], self.problem.target
-        cost = self.backend.descend_smoothed(ahead, x, target, self._share, smoothing, step)
+        stride = Stride(self.state[part.name], 1 / self._inertia.foresight - 1, step)
+        cost = self.backend.descend_smoothed(ahead, x, target, self._share, smoothing, stride)
         for penalty in part.penalties:
             if isinstance(penalty.transform, Gradient):
                 continue
@@ -83,22 +107,23 @@ class Momentum(Solver):
         return cost
 
     def step(self, iteration: int) -> Report:
-        state, seen = self.state, self._spare
+        state, seen, inertia = self.state, self._spare, self._inertia
         aheads = [state[f"{part.name} ahead"] for part in self._parts]
         self.problem.normal(sum(aheads[1:], aheads[0]), seen)
-        momentum = min(self.most_momentum, iteration / (iteration + 3))
+        lead = inertia.foresight * inertia.momentum(iteration)
         in_mean = iteration - self.continuation.length + 1 if self.averaged else 0
         cost, change, size = Tally(self.problem.energy), Tally(), Tally()
         level, weight = self.continuation(iteration), 1 / max(1, in_mean)
         smoothings = [_smoothing_of(part, level) for part in self._parts]
         roughness = max(s.stiffness * s.differences.bound(seen.shape) for s in smoothings)
-        step = STEP_TIMES_NORM / (len(aheads) * self.problem.norm + roughness)
+        step = inertia.step if iteration else inertia.first_step
+        step /= len(aheads) * self.problem.norm + roughness
         for part, smoothing in zip(self._parts, smoothings, strict=True):
             name, ahead, mean = part.name, f"{part.name} ahead", f"{part.name} mean"
             x = seen if part is self._parts[-1] else seen.copy()
             cost += self._next_iterate(part, x, smoothing, step, level, iteration)
             earlier_mean = state[mean] if in_mean > 1 else None
-            sums = self.backend.advance(x, state[name], momentum, earlier_mean, weight)
+            sums = self.backend.advance(x, state[name], lead, earlier_mean, weight)
             self._spare, state[ahead], state[name] = state[ahead], state[name], x
             if in_mean == 1:
                 state[mean] = x.copy()

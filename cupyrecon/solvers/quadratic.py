@@ -34,6 +34,17 @@ def conjugate_gradients(
     return x
 
 
+def still_start(problem: LeastSquares, pooled: LinearMap, steps: int) -> Array:
+    """A series of one image, which `steps` of CG fit to all frames. `pooled` is their mean AᴴA.
+
+    What each frame misses, the others mostly hold, so this image has little aliasing.
+    """
+    backend = problem.backend
+    target = backend.multiply(1 / problem.shape[0], problem.target, sum_axis=0)[None]
+    still = conjugate_gradients(pooled, target, None, steps, backend)
+    return backend.to_device(backend.xp.broadcast_to(still, problem.shape))
+
+
 def _closed_form(problem: LeastSquares, terms: Sequence[tuple[Transform, float]]) -> LinearMap:
     """Equations 35 and 36 of Hu, Lingala and Jacob, for masks that change in time too."""
     backend, xp, grid = problem.backend, problem.backend.xp, problem.shape[1:]

@@ -84,7 +84,7 @@ class LaneGroup {
 
     explicit LaneGroup(const Matrices& all)
         : n(std::min(all.rows, all.columns)), m(std::max(all.rows, all.columns)), all(all),
-          places(all.columns * LANES<T>), starts_run(all.columns) {}
+          places(all.columns * LANES<T>), moves(all.columns) {}
 
     // body(number), with this group standing for each run of the matrices in turn.
     template <class Body>
@@ -92,7 +92,7 @@ class LaneGroup {
         for_each_task((all.count + LANES<T> - 1) / LANES<T>, [&](Index task) {
             for (Index i = 0; i < all.columns * LANES<T>; ++i)
                 places[i] = all.start(task * LANES<T> + i % LANES<T>, i / LANES<T>);
-            for (Index column = 0; column < all.columns; ++column) starts_run[column] = is_run(column);
+            for (Index column = 0; column < all.columns; ++column) moves[column] = move_of(column);
             body(task);
         });
     }
@@ -108,6 +108,10 @@ class LaneGroup {
                 transpose(tile);
 #pragma GCC unroll 16
                 for (int part = 0; part < WIDTH; ++part) write_lanes(part_of_run(part), tile[part]);
+            },
+            [](const Real* row, const Index* starts, T* entry) {
+                const Wide values = gather(reinterpret_cast<const Complex*>(row), starts);
+                write_lanes(entry, values.re), write_lanes(entry + WIDTH, values.im);
             },
             [](T* entry, const Real* row, Index place) {
                 for (int part = 0; part < PARTS_OF_ENTRY; ++part)
@@ -127,6 +131,10 @@ class LaneGroup {
                 for (int lane = 0; lane < WIDTH; ++lane)
                     write_lanes(row + starts[lane] * PARTS_OF_ENTRY, tile[lane]);
             },
+            [](Real* row, const Index* starts, const T* entry) {
+                const Wide values{read_lanes(entry), read_lanes(entry + WIDTH)};
+                scatter(reinterpret_cast<Complex*>(row), starts, values);
+            },
             [](const T* entry, Real* row, Index place) {
                 for (int part = 0; part < PARTS_OF_ENTRY && place >= 0; ++part)
                     row[place + part] = entry[part * LANES<T>];
@@ -136,10 +144,15 @@ class LaneGroup {
   private:
     static constexpr Index RUN = WIDTH / PARTS_OF_ENTRY;  // the entries that one vector holds
     static constexpr bool MOVES_RUNS = std::is_same_v<T, Real>;
+    static constexpr bool MOVES_PAIRS = MOVES_RUNS && PARTS_OF_ENTRY == 2;
+    static constexpr Index ROWS_AHEAD = 4;  // frames lie too far apart for the processor to foresee
+
+    // How a column's entries go: part by part; as complex numbers; or with the next columns.
+    enum class Move : char { parts, pairs, run };
 
     const Matrices all;
     std::vector<Index> places;
-    std::vector<char> starts_run;
+    std::vector<Move> moves;
 
     // Whether RUN columns from this one lie side by side in memory, in every lane.
     bool is_run(Index column) const {
@@ -150,10 +163,18 @@ class LaneGroup {
         return true;
     }
 
+    Move move_of(Index column) const {
+        if (is_run(column)) return Move::run;
+        const Index* own = &places[column * LANES<T>];
+        return MOVES_PAIRS && *std::min_element(own, own + LANES<T>) >= 0 ? Move::pairs : Move::parts;
+    }
+
     // A run goes as one vector from each lane's matrix, by run(row, their starts, where its parts are
-    // held). Any other entry goes by single(where it is held, row, place), for each lane.
-    template <class Data, class Run, class Single>
-    INLINE void for_each_entry(Data* data, LaneMatrix<C>& matrix, Run run, Single single) const {
+    // held); pairs by pairs(row, their starts, where they are held); and any other entry by
+    // single(where it is held, row, place), for each lane.
+    template <class Data, class Run, class InPairs, class Single>
+    INLINE void for_each_entry(Data* data, LaneMatrix<C>& matrix, Run run, InPairs pairs,
+                               Single single) const {
         const Index rows = all.rows, columns = all.columns, row_stride = all.row_stride();
         for (Index row = 0; row < rows; ++row, data += row_stride * PARTS_OF_ENTRY)
             for (Index column = 0; column < columns;) {
@@ -161,16 +182,21 @@ class LaneGroup {
                 const auto held = [&](Index at) {
                     return reinterpret_cast<T*>(rows <= columns ? &matrix(row, at) : &matrix(at, row));
                 };
-                if (MOVES_RUNS && starts_run[column]) {
+                if (std::is_const_v<Data> && row + ROWS_AHEAD < rows)
+                    for (int lane = 0; lane < LANES<T>; lane += moves[column] == Move::run ? 1 : 2)
+                        __builtin_prefetch(data + (ROWS_AHEAD * row_stride + starts[lane]) * PARTS_OF_ENTRY);
+                if (MOVES_RUNS && moves[column] == Move::run) {
                     run(data, starts, [&](int part) {
                         return held(column + part / PARTS_OF_ENTRY) + part % PARTS_OF_ENTRY * WIDTH;
                     });
                     column += RUN;
                     continue;
                 }
+                if (MOVES_PAIRS && moves[column] == Move::pairs) pairs(data, starts, held(column));
+                else
 #pragma GCC unroll 16
-                for (int lane = 0; lane < LANES<T>; ++lane)
-                    single(held(column) + lane, data, starts[lane] * PARTS_OF_ENTRY);
+                    for (int lane = 0; lane < LANES<T>; ++lane)
+                        single(held(column) + lane, data, starts[lane] * PARTS_OF_ENTRY);
                 ++column;
             }
     }

@@ -62,6 +62,28 @@ inline void sum_over(Index count, Sums* sums, const Body body) {
     });
 }
 
+// The same, for a body that takes packs.
+template <class Body>
+inline void sum_over_packed(Index count, Sums* sums, const Body body) {
+    constexpr Index RUN = 64 * WIDTH;
+    for_each_part(count, [=](Index part, Index i, Index end) {
+        double first = 0, second = 0;
+        while (i + WIDTH <= end) {
+            Lanes firsts{}, seconds{};
+            for (const Index stop = std::min(end, i + RUN); i + WIDTH <= stop; i += WIDTH) {
+                const auto terms = body(Pack{i});
+                firsts += terms.first, seconds += terms.second;
+            }
+            first += lane_sum(firsts), second += lane_sum(seconds);
+        }
+        for (; i < end; ++i) {
+            const Sums terms = body(i);
+            first += terms.first, second += terms.second;
+        }
+        sums[part] = {Real(first), Real(second)};
+    });
+}
+
 // The first sum is that of body(voxel, its neighbours). Only a row's two ends wrap around; between
 // them the offsets are fixed, so voxels go in packs.
 template <class Body>

@@ -24,13 +24,14 @@ class LaneShrinker {
     using C = typename LaneEigensolver<T, PARTS_OF_ENTRY>::C;
 
     const Index n, m;
-    LaneMatrix<C> x, scores;
+    LaneMatrix<C> x, scores, mixing;
     std::vector<C> vectors;  // a row for each, and a spare one
     std::vector<V> gains;    // likewise
     LaneEigensolver<T, PARTS_OF_ENTRY> solver;
 
     LaneShrinker(Index n, Index m)
-        : n(n), m(m), x(n, m), scores(n, 2), vectors((n + 1) * n), gains(n + 1), solver(n) {}
+        : n(n), m(m), x(n, m), scores(n, 2), mixing(n, n), vectors((n + 1) * n), gains(n + 1),
+          solver(n) {}
 
     // Shrinks in place, and returns the penalty of the result.
     double shrink(Real threshold, Real p) {
@@ -51,7 +52,8 @@ class LaneShrinker {
             }
         });
         solver.eigenvectors(rank, vectors.data());
-        project(rank);
+        const bool mixing_is_cheaper = n * rank / 2 + n * m < 2 * rank * m;
+        mixing_is_cheaper ? mix_rows(rank) : project(rank);
         return penalty;
     }
 
@@ -63,10 +65,33 @@ class LaneShrinker {
                 tile<true>(by_vector.from(r), x.columns().from(j), n, [&](int dr, int dj, C sum) {
                     scores(r + dr, dj) = gains[r + dr] * sum;
                 });
-            for (Index i = 0; i < n; i += 2)
-                tile<false>(by_entry.from(i), scores.columns(), rank,
-                            [&](int di, int dj, C sum) { x(i + di, j + dj) = sum; });
+            set_two_columns(j, by_entry, rank);
         }
+    }
+
+    // The same, through the matrix U diag(gains) U^H.
+    void mix_rows(Index rank) {
+        const Lines<C> by_entry{vectors.data(), 1, n};
+        for (Index j = 0; j < n; j += 2) {
+            for (Index r = 0; r < rank; ++r)
+                for (int dj = 0; dj < 2; ++dj) scores(r, dj) = gains[r] * vectors[r * n + j + dj];
+            for (Index i = 0; i <= j; i += 2)
+                tile<true>(scores.columns(), by_entry.from(i), rank, [&](int dj, int di, C sum) {
+                    mixing(i + di, j + dj) = sum;
+                    mixing(j + dj, i + di) = conj(sum);
+                });
+        }
+        for (Index j = 0; j < m; j += 2) {
+            for (Index i = 0; i < n; ++i) scores(i, 0) = x(i, j), scores(i, 1) = x(i, j + 1);
+            set_two_columns(j, mixing.rows(), n);
+        }
+    }
+
+    // Columns j and j + 1 of x become a matrix with these rows, times the scores.
+    void set_two_columns(Index j, Lines<C> rows, Index terms) {
+        for (Index i = 0; i < n; i += 2)
+            tile<false>(rows.from(i), scores.columns(), terms,
+                        [&](int di, int dj, C sum) { x(i + di, j + dj) = sum; });
     }
 };
 

@@ -87,6 +87,31 @@ INLINE void store(Complex* array, Pack at, Wide values) {
     write_lanes(array + at.first + WIDTH / 2, pick<joined<1>>(re, im));
 }
 
+// Lane i is array[places[i]]. In single precision a complex number moves as one double.
+INLINE Wide gather(const Complex* array, const Index* places) {
+    constexpr int WORDS = sizeof(Complex) / sizeof(double), HALF = LANES<double>;
+    Vector<double> halves[2] = {};
+#pragma GCC unroll 16
+    for (int word = 0; word < 2 * HALF; ++word) {
+        double bits;
+        __builtin_memcpy(&bits, &array[places[element_in(word / WORDS)]].re + word % WORDS, sizeof bits);
+        halves[word / HALF][word % HALF] = bits;
+    }
+    const Lanes low = Lanes(halves[0]), high = Lanes(halves[1]);
+    return {pick<parted<0>>(low, high), pick<parted<1>>(low, high)};
+}
+
+INLINE void scatter(Complex* array, const Index* places, Wide values) {
+    constexpr int WORDS = sizeof(Complex) / sizeof(double), HALF = LANES<double>;
+    const Vector<double> halves[2] = {Vector<double>(pick<joined<0>>(values.re, values.im)),
+                                      Vector<double>(pick<joined<1>>(values.re, values.im))};
+#pragma GCC unroll 16
+    for (int word = 0; word < 2 * HALF; ++word) {
+        const double bits = halves[word / HALF][word % HALF];
+        __builtin_memcpy(&array[places[element_in(word / WORDS)]].re + word % WORDS, &bits, sizeof bits);
+    }
+}
+
 // A pack of which only the first `count` elements lie in the array.
 template <class Element>
 INLINE auto load_some(const Element* from, Index count) {

@@ -39,12 +39,15 @@ struct FlushDenormals {
 
 // The next unclaimed task. The caller cancels a launch by setting it very high.
 extern thread_local Index* task_counter;
+extern Index launches_begun;  // idle helpers watch it
 
 template <class Body>
 inline void for_each_task(Index tasks, Body body) {
     const FlushDenormals guard;
-    for (Index task; (task = __atomic_fetch_add(task_counter, 1, __ATOMIC_RELAXED)) < tasks;)
+    for (Index task; (task = __atomic_fetch_add(task_counter, 1, __ATOMIC_RELAXED)) < tasks;) {
+        if (!task) __atomic_fetch_add(&launches_begun, 1, __ATOMIC_RELAXED);
         body(task);
+    }
 }
 
 // Sums are split into the same parts for any number of threads, so results do not depend on it.

@@ -53,6 +53,11 @@ INLINE void sum_over(Index count, Sums* sums, Body body) {
     store_partial(sums, total);
 }
 
+template <class Body>
+INLINE void sum_over_packed(Index count, Sums* sums, Body body) {
+    sum_over(count, sums, body);
+}
+
 // body(voxel, its neighbours) gives two sums.
 template <class Body>
 INLINE void sum_pairs_over_voxels(Grid grid, Sums* sums, Body body) {

@@ -54,7 +54,7 @@ def test_visible_devices_are_read_as_cuda_reads_them(monkeypatch, setting, expec
 @pytest.mark.parametrize(
     ("failure", "advice"),
     [
-        (ModuleNotFoundError("no cupy", name="cupy"), "cupyrecon[cuda12]"),
+        (ModuleNotFoundError("no cupy", name="cupy"), 'pip install ".[cuda12]"'),
         (ImportError("libcudart.so: cannot open"), "libcudart"),
         (OSError("read-only file system"), "CUPY_CACHE_DIR"),
     ],

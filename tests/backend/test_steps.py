@@ -15,6 +15,7 @@ from cupyrecon.backend.terms import (
     PatchGroups,
     PatchSearch,
     PatchTracking,
+    Stride,
     Tiling,
     packed_hermitian,
 )
@@ -123,7 +124,7 @@ def test_differences_run_along_each_of_two_time_axes(backend, periodic):
         backend.xp.zeros(series.shape, kind) for kind in (float, complex, complex)
     )
     cost = backend.gradient_shares(series, share, differences, 100.0, 1)
-    backend.descend(series, moved, zero, share, differences, 1.0, 1.0)
+    backend.descend(series, moved, zero, share, differences, 1.0, Stride(zero, 0, 1))
     assert backend.to_host(cost) == pytest.approx(energy / 2)
     assert error(backend.to_host(series - moved), backend.to_host(adjoint)) < 1e-13
 
@@ -173,20 +174,23 @@ def test_precise_shrinkage_sees_singular_values_that_single_precision_loses(back
         ((10, 7), (4, 3), (1, 2)),
         ((5, 6, 4), (2, 4, 3), (1, 0, 2)),
         ((9, 70), (2, 9), (1, 5)),  # rows of blocks that fill a vector, and some that wrap around
+        ((9, 54), (3, 3), (1, 2)),  # blocks too narrow for a vector, and none padded
     ],
 )
-def test_block_shrinkage(backend, grid, block, shift):
-    series, axes = noise(5, *grid), tuple(range(1, len(grid) + 1))
+@pytest.mark.parametrize("threshold", [3.0, 5.5])  # most singular values are kept, or few
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_block_shrinkage(backend, grid, block, shift, threshold, dtype):
+    series, axes = noise(5, *grid, dtype=dtype), tuple(range(1, len(grid) + 1))
     expected = np.roll(series, np.negative(shift), axes)
     for corner in np.ndindex(*Tiling(grid, block, shift).counts):
         view = expected[
             (slice(None), *(slice(c * b, c * b + b) for c, b in zip(corner, block, strict=True)))
         ]
-        view[...] = shrink_by_svd(view.reshape(5, -1), 3.0, 0.5).reshape(view.shape)
+        view[...] = shrink_by_svd(view.reshape(5, -1), threshold, 0.5).reshape(view.shape)
     shrunk = backend.to_device(series)
     backend.work_bytes = 10_000  # several chunks
-    backend.shrink_blocks(shrunk, Tiling(grid, block, shift), 3.0, 0.5)
-    assert error(backend.to_host(shrunk), np.roll(expected, shift, axes)) < 1e-10
+    backend.shrink_blocks(shrunk, Tiling(grid, block, shift), threshold, 0.5)
+    assert error(backend.to_host(shrunk), np.roll(expected, shift, axes)) < tolerance(dtype)
 
 
 @pytest.mark.parametrize("periodic", [False, True])
@@ -219,7 +223,7 @@ def test_descent_follows_the_gradient_of_the_huber_cost(backend, p):
     slope = (cost(x + 1e-6 * direction) - cost(x - 1e-6 * direction)) / 2e-6
     cost(x)
     moved, zero = (backend.xp.zeros(shape, complex) for _ in range(2))
-    backend.descend(backend.to_device(x), moved, zero, share, differences, 1.0, 1.0)
+    backend.descend(backend.to_device(x), moved, zero, share, differences, 1.0, Stride(zero, 0, 1))
     assert np.vdot(x - backend.to_host(moved), direction).real == pytest.approx(slope, rel=1e-6)
 
 

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import cupyrecon as cr
+from cupyrecon.backend import CpuBackend
+from cupyrecon.calibration.error import error_of
+from cupyrecon.mri.problem import pose
 from tests.helpers import error, small_scan
 
 
@@ -33,3 +36,21 @@ def test_a_run_with_measured_values_resumes_on_another_backend(tmp_path):
     cr.reconstruct(scan, **run, backend="numpy", callback=lambda at: at.iteration == 10)
     resumed = cr.reconstruct(scan, **run, backend="cpu")
     assert error(resumed.image, cr.reconstruct(scan, method=run["method"]).image) < 1e-3
+
+
+def test_some_frames_of_a_long_series_are_the_problem_that_they_would_pose_alone():
+    scan, backend = small_scan("golden", 4, 32, 21)[1], CpuBackend()
+    few = replace(scan, kspace=scan.kspace[::2], traj=scan.traj[::2])
+    thinned = pose(scan.checked(), backend, np.complex64).thinned(2)
+    alone = pose(few.checked(), backend, np.complex64)
+    x, ratio = 0.9 * alone.problem.first_image(), thinned.gain / alone.gain
+    assert thinned.observations == pytest.approx(alone.observations, rel=1e-4)
+    assert error_of(thinned, ratio * x) == pytest.approx(ratio * error_of(alone, x), rel=1e-3)
+
+
+def test_a_fault_in_frames_that_the_pilot_skips_still_raises_a_warning():
+    scan = small_scan("golden", 4, 32, 20)[1]
+    jitter = np.exp(1j * np.random.default_rng(0).standard_normal((20, 1, 12, 1)))
+    jitter[::2] = 1
+    result = cr.reconstruct(replace(scan, kspace=(scan.kspace * jitter).astype(np.complex64)))
+    assert any("misfit" in line for line in result.warnings)

@@ -42,7 +42,7 @@ def test_a_fold_is_found_though_distant_coils_hardly_tell_it_apart():
 
 
 def test_one_set_is_not_enough_and_says_so():
-    result = cr.reconstruct(KSPACE, method=QUICK, map_sets=1)
+    result = cr.reconstruct(KSPACE, method=cr.KtSLR(iterations=40, solver="momentum"), map_sets=1)
     assert magnitude_error(result.image, TRUTH) > 0.04
     (warning,) = result.warnings
     assert "--map-sets 2" in warning

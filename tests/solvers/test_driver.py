@@ -7,6 +7,8 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 import cupyrecon as cr
+from cupyrecon.methods import ktslr
+from cupyrecon.solvers.momentum import HEAVY_BALL
 from tests.helpers import error, small_scan
 
 METHODS = [
@@ -91,6 +93,6 @@ def test_a_wrong_adjoint_is_an_error_not_an_image():
 
 
 def test_divergence_is_an_error(monkeypatch):
-    monkeypatch.setattr("cupyrecon.solvers.momentum.STEP_TIMES_NORM", 8.0)
+    monkeypatch.setitem(ktslr._INERTIAS, "heavy-ball", replace(HEAVY_BALL, step=16.0))
     with pytest.raises(cr.RunError, match="diverged"):
         cr.reconstruct(small_scan()[1])

@@ -75,8 +75,9 @@ def test_admm_reaches_the_exact_optimum(coils):
 
 
 @pytest.mark.parametrize("coils", [1, 2])
-def test_momentum_reaches_the_optimum_with_rounded_total_variation(coils):
-    result = run(coils, tv_weight=0.02, iterations=1500, continuation=1)
+@pytest.mark.parametrize("solver", ["momentum", "heavy-ball"])
+def test_momentum_reaches_the_optimum_with_rounded_total_variation(coils, solver):
+    result = run(coils, solver=solver, tv_weight=0.02, iterations=1500, continuation=1)
     assert result.stopped_by == "tolerance"
     assert (
         error(result.image, primal_dual_optimum(coils, result.params["scale"], 0.02, 0.06)) < 1e-6

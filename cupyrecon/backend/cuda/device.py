@@ -16,7 +16,7 @@ from cupyrecon.errors import BackendError
 
 USUAL_SHARED_BYTES = 48 << 10  # a block may have more only by asking, and not on a P100
 INSTALL_HINT = (
-    'Install it with pip install "cupyrecon[cuda12]", or "cupyrecon[cuda13]" for a CUDA 13'
+    'In a clone of cupyrecon, run pip install ".[cuda12]", or ".[cuda13]" for a CUDA 13'
     " driver and a GPU newer than the V100"
 )
 # cuFFT, cuSOLVER, cuBLAS, the runtime and the driver each have their own exception.

@@ -13,7 +13,7 @@ from cupyrecon.backend.cuda.convolution import Convolution, passes_for
 from cupyrecon.backend.cuda.gridding import DeviceGridding, device_bytes, load_cufinufft
 from cupyrecon.backend.cuda.library import LibraryBackend
 from cupyrecon.backend.gridding import Gridding
-from cupyrecon.backend.launched import weighted_lattice
+from cupyrecon.backend.launched import stride_arguments, weighted_lattice
 from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import (
     Array,
@@ -23,6 +23,7 @@ from cupyrecon.backend.terms import (
     PatchTracking,
     Shape,
     Smoothing,
+    Stride,
     Tiling,
     as_sets,
     complex_of,
@@ -127,13 +128,13 @@ class CudaBackend(TunedAlgebra):
         target: Array,
         share: Array,
         smoothing: Smoothing,
-        step: float,
+        stride: Stride,
     ) -> Tally:
         if not self._is_tuned(trials.passes, x.dtype):
-            return super().descend_smoothed(x, normal, target, share, smoothing, step)
-        scalars = map(float, (smoothing.knee, smoothing.p, smoothing.stiffness, step))
-        lattice = weighted_lattice(x, smoothing.differences)
-        costs = self.reduce("descend_smoothed", x.size, x, normal, target, *lattice, *scalars)
+            return super().descend_smoothed(x, normal, target, share, smoothing, stride)
+        scalars = map(float, (smoothing.knee, smoothing.p, smoothing.stiffness))
+        rest = (*weighted_lattice(x, smoothing.differences), *scalars, *stride_arguments(stride))
+        costs = self.reduce("descend_smoothed", x.size, x, normal, target, *rest)
         return Tally.of(costs[0]) + Tally.of(costs[1]) * smoothing.stiffness
 
     def advance(

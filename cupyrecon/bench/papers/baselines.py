@@ -1,6 +1,6 @@
 """The two algorithms that Hu, Lingala and Jacob compare theirs with, for low rank alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cupyrecon.backend.terms import Array
 from cupyrecon.methods import KtSLR
@@ -9,7 +9,7 @@ from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Identity
 from cupyrecon.penalties.low_rank import LowRank, noise_norm
 from cupyrecon.solvers.base import Continuation, Solver
-from cupyrecon.solvers.momentum import Momentum, Part
+from cupyrecon.solvers.momentum import NESTEROV, Momentum, Part
 from cupyrecon.solvers.splitting import BetaSchedule, MajorizeMinimize
 
 
@@ -20,7 +20,9 @@ class SoftThresholding(KtSLR):
     def assemble(self, problem: LeastSquares) -> Solver:
         part = Part("x", [LowRank(Identity(problem.backend), known(self.rank_weight), 1)])
         schedule = Continuation(known(self.continuation), int(0.9 * known(self.iterations)))
-        return Momentum(problem, [part], schedule, averaged=False, most_momentum=0)
+        return Momentum(
+            problem, [part], schedule, averaged=False, inertia=replace(NESTEROV, most=0)
+        )
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from cupyrecon.mri.problem import pose
 
 # So heavily regularised that the image cannot take up the maps' errors.
 _PILOT = KtSLR(
+    solver="momentum",
     rank_weight=0.06,
     tv_weight=0.003,
     iterations=15,

@@ -10,7 +10,8 @@
 // from values that are in the cache, instead of going through memory.
 // Sums: Re <x, normal / 2 - target>, and the Huber cost.
 KERNEL descend_smoothed(Sums* sums, const Complex* x, Complex* normal, const Complex* target,
-                        LATTICE_PARAMETERS, Real knee, Real p, Real stiffness, Real step) {
+                        LATTICE_PARAMETERS, Real knee, Real p, Real stiffness,
+                        const Complex* behind, Real push, Real step) {
     const AxisWeights weights = AXIS_WEIGHTS;
     const AnyShrinkage rule{knee * knee, p};
     sum_pairs_over_voxels(LATTICE, sums, [=](Index i, Neighbours near) {
@@ -25,7 +26,7 @@ KERNEL descend_smoothed(Sums* sums, const Complex* x, Complex* normal, const Com
             const Real weight2 = is_time(axis) ? weights.time2 : weights.space2;
             roughness = roughness + weight2 * outflow(x, i, s, own, rule.removed(behind2));
         }
-        return Sums{step_down(x, normal, target, i, stiffness * roughness, step),
+        return Sums{step_down(x, normal, target, i, stiffness * roughness, {behind, push, step}),
                     rule.huber(magnitude2, own)};
     });
 }

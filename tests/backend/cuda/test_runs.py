@@ -21,9 +21,9 @@ from tests.helpers import error, folded_scan, small_scan
 QUICK = cr.KtSLR(iterations=10)
 BRIEF = cr.KtSLR(iterations=4, noise=0.01)  # for large scans: it runs no pilot
 RUNS = {
-    "momentum": (cr.KtSLR(), "lines", 4),
-    "motion": (cr.KtSLR(quality="best"), "lines", 1),
-    "toeplitz": (cr.KtSLR(), "golden", 2),
+    "heavy-ball": (cr.KtSLR(solver="heavy-ball"), "lines", 4),
+    "motion": (cr.KtSLR(quality="best", solver="momentum"), "lines", 1),
+    "toeplitz": (cr.KtSLR(solver="heavy-ball"), "golden", 2),
     "admm, closed form": (cr.KtSLR(solver="admm", periodic_time=True), "lines", 1),
     "admm, cg": (cr.KtSLR(solver="admm", cg_steps=2), "lines", 4),
     "mm": (cr.KtSLR(solver="mm"), "lines", 1),

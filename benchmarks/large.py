@@ -1,0 +1,77 @@
+"""Two larger scans: a series of volumes beside BART, and a radial one beside an earlier release."""
+
+import argparse
+import shlex
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from benchmarks.bart import Bart
+from benchmarks.cases import CUPYRECON, Case, timed, write_case
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.bench.data import ser_db
+from cupyrecon.mri.phantoms import perfusion_phantom
+from cupyrecon.mri.simulation import simulate
+
+
+def perfusion_volumes(size: int, slices: int, frames: int) -> HostArray:
+    """The perfusion phantom, which shrinks and drifts from slice to slice."""
+    series, middle, layers = perfusion_phantom(size, frames), np.array([0, size, size]) / 2, []
+    for height in np.linspace(-1, 1, slices):
+        scales = np.array([1, 1 + 0.3 * height**2, 1 + 0.2 * height**2])
+        offset = middle * (1 - scales) + [0, 0.03 * size * height, 0]
+        layers.append(ndimage.affine_transform(series, np.diag(scales), offset, order=1))
+    return np.stack(layers, axis=-1)
+
+
+def volumes(scratch: Path, settings: list[float] | None) -> None:
+    truth = perfusion_volumes(96, 16, 12)
+    scan = simulate(truth, "lines", 96 * 16 // 8, coils=8)
+    case = Case(write_case(scratch / "volumes", truth, scan), scratch)
+    bart = Bart(case, settings[0], round(settings[1])) if settings else Bart.tuned(case)
+    theirs, their_seconds = bart.run()
+    runs = [case.ours() for _ in range(3)]
+    print(
+        f"96² × 16 × 12 frames, 8 coils: {ser_db(runs[0][0], truth):.2f} dB, against BART's"
+        f" {case.peer_quality(theirs):.2f} dB;"
+        f" {their_seconds / np.median([seconds for _, seconds in runs]):.1f}× sooner"
+    )
+
+
+def radial(scratch: Path, earlier: list[str]) -> None:
+    truth, source = perfusion_phantom(256, 40), scratch / "radial.npz"
+    scan = simulate(truth, "golden", 21, coils=16)
+    np.savez(source, kspace=scan.kspace, traj=scan.traj, shape=scan.grid)
+
+    def run(command: list[str], name: str) -> tuple[float, float]:
+        seconds = timed(*command, "recon", source, scratch / name)
+        return seconds, ser_db(np.abs(np.load(scratch / name)), truth)
+
+    (then, its_db), (now, our_db) = run(earlier, "then.npy"), run(CUPYRECON, "now.npy")
+    print(
+        f"256² × 40 frames, 16 coils, no maps: magnitudes at {our_db:.2f} dB, against the earlier"
+        f" release's {its_db:.2f} dB; {then / now:.2f}× sooner"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    scans = parser.add_subparsers(dest="scan", required=True)
+    scans.add_parser("volumes", help="beside BART").add_argument(
+        "--bart", nargs=2, type=float, metavar=("WEIGHT", "BLOCK"), help="instead of a slow search"
+    )
+    scans.add_parser("radial", help="beside an earlier release").add_argument(
+        "earlier", type=shlex.split, help="its cupyrecon command"
+    )
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        if arguments.scan == "volumes":
+            volumes(Path(scratch), arguments.bart)
+        else:
+            radial(Path(scratch), arguments.earlier)
+
+
+if __name__ == "__main__":
+    main()
