@@ -1,8 +1,9 @@
 PYTHON ?= python3
+DIST ?= dist
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/*/*.* kernels/*/*/*)
 PYTEST := OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test proofs peers lint clean
+.PHONY: demo test proofs peers lint docs wheel clean
 
 demo: .venv/installed
 	.venv/bin/cupyrecon demo --overwrite
@@ -22,7 +23,17 @@ lint: .venv-test/installed
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports
 
-.venv-test/installed: EXTRAS = [dev,proofs]
+docs: .venv-test/installed
+	.venv-test/bin/mkdocs build
+
+wheel:
+	$(PYTHON) -m venv .venv-wheel
+	.venv-wheel/bin/pip install --quiet --no-compile auditwheel build patchelf
+	rm -rf .venv-wheel/raw
+	.venv-wheel/bin/python -m build $(BUILD_FLAGS) --outdir .venv-wheel/raw
+	PATH="$$PWD/.venv-wheel/bin:$$PATH" auditwheel repair --wheel-dir $(DIST) .venv-wheel/raw/*.whl
+
+.venv-test/installed: EXTRAS = [dev,docs,proofs]
 %/installed: $(SOURCES)
 	$(PYTHON) -m venv $*
 	$*/bin/pip install --quiet --editable ".$(EXTRAS)"
@@ -34,4 +45,4 @@ lint: .venv-test/installed
 	touch $@
 
 clean:
-	rm -rf .venv .venv-test build
+	rm -rf .venv .venv-test .venv-wheel build

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from cupyrecon.toolbox.encoding import Encoding
     from cupyrecon.toolbox.shrinkage import shrink, shrink_blocks, shrink_singular_values
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "NLRCS",
     "Acquisition",

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+import cupyrecon
 from cupyrecon.batching.manifest import read_manifest
 from cupyrecon.io.records import read_params
 
@@ -61,3 +62,22 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
+
+
+def test_the_warnings_that_the_manual_quotes_are_those_that_are_raised():
+    source = " ".join(path.read_text() for path in ROOT.glob("cupyrecon/**/*.py"))
+    messages = re.sub(r'"\s+f?"', "", source)  # joins the lines of a string
+    rows = re.findall(r"^\| (.*?) \|", (ROOT / "docs/warnings.md").read_text(), re.M)
+    quoted = [row for row in rows if row != "it says"]
+    assert len(quoted) > 20
+    assert [words for words in quoted if words not in messages] == []
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: cupyrecon\.(\w+)", (ROOT / "docs/reference.md").read_text(), re.M)
+    assert sorted(listed) == sorted(cupyrecon.__all__)
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f'\nversion = "{cupyrecon.__version__}"' in (ROOT / "pyproject.toml").read_text()
+    assert f"\nversion: {cupyrecon.__version__}\n" in (ROOT / "CITATION.cff").read_text()
