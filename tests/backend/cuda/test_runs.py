@@ -97,7 +97,8 @@ def test_iterations_stay_on_the_device_with_two_sets_of_maps(machine):
     kspace = folded_scan()[1][:2]
     scan = Acquisition(kspace, sens=cr.reconstruct(kspace, method=QUICK, backend="cpu").sens)
     assert len(scan.sens) == 2
-    short, long = (traffic(machine, cr.KtSLR(), scan, n) for n in (15, 15 + 4 * REVIEW_EVERY))
+    method = cr.KtSLR(solver="heavy-ball")
+    short, long = (traffic(machine, method, scan, n) for n in (15, 15 + 4 * REVIEW_EVERY))
     assert np.subtract(long, short)[:3].tolist() == [0, 4, 4]
 
 
