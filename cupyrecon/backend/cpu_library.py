@@ -62,6 +62,7 @@ def run_kernel(
     """Call `kernel` on `threads` threads, which share its tasks through one counter.
 
     In a `brief` launch this thread works too. Otherwise it only waits, and so hears Ctrl-C.
+    Helpers stay awake for a while after a brief one, so they count themselves off as they finish.
     """
     values = [
         ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else _C_TYPES[type(a)](a)

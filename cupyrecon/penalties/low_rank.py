@@ -133,10 +133,8 @@ class LowRank(Penalty):
         *outer, height, width = series.shape
         bands = backend.xp.empty((4, *outer, height // 2, width // 2), series.dtype)
         halved = tuple(max(3, side // 2) for side in self.blocks)
-        shift, sides = (
-            (count % 2, count // 2 % 2),
-            (self.band_block,) if self.band_block else halved,
-        )
+        shift = (count % 2, count // 2 % 2)
+        sides = (self.band_block,) if self.band_block else halved
         backend.haar_bands(series, bands, shift)
         tiling = _shifted_tiling(bands.shape[2:], sides, count)
         threshold, precise = _for_matrix(series, math.prod(tiling.block), threshold)

@@ -182,6 +182,7 @@ class LaneGroup {
                 const auto held = [&](Index at) {
                     return reinterpret_cast<T*>(rows <= columns ? &matrix(row, at) : &matrix(at, row));
                 };
+                // Narrow blocks share their lines of the cache with the next lane's.
                 if (std::is_const_v<Data> && row + ROWS_AHEAD < rows)
                     for (int lane = 0; lane < LANES<T>; lane += moves[column] == Move::run ? 1 : 2)
                         __builtin_prefetch(data + (ROWS_AHEAD * row_stride + starts[lane]) * PARTS_OF_ENTRY);
