@@ -8,7 +8,6 @@ import numpy as np
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.cpu import CpuBackend
-from cupyrecon.backend.cuda import CudaBackend
 from cupyrecon.backend.foreign import device_of
 from cupyrecon.backend.nvml import visible_gpus
 from cupyrecon.backend.reference import NumpyBackend
@@ -63,20 +62,26 @@ def select_backend(wanted: str | Backend = "auto", data: Array = None) -> Backen
     if name == "cpu":
         return CpuBackend()
     if name == "auto":
-        backend = _fastest() if own_device is None else CudaBackend(own_device)
+        backend = _fastest() if own_device is None else _on_gpu(own_device)
         log.info("backend: %s", backend.describe())
         return backend
     number = name.partition(":")[2]
     device = int(number) if number else own_device
     if own_device not in (None, device):
         raise BackendError(f"the data is on cuda:{own_device}, but the backend named is {wanted}")
+    return _on_gpu(device)
+
+
+def _on_gpu(device: int | None = None) -> Backend:
+    from cupyrecon.backend.cuda import CudaBackend  # a run on the CPU is spared its import
+
     return CudaBackend(device)
 
 
 def _fastest() -> Backend:
     if visible_gpus():
         try:
-            return CudaBackend()
+            return _on_gpu()
         except BackendError as error:
             log.warning("this machine has a GPU, but the CPU will do the work: %s", error)
     return fastest_on_host()

@@ -9,34 +9,43 @@ from cupyrecon.backend import NumpyBackend
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.arrays.scan import open_array_scan
-from cupyrecon.io.assembly.raw.scan import open_raw_scan
 from cupyrecon.io.assembly.stacks import with_stacks_split
 from cupyrecon.io.options import FILE_OPTIONS, LoadOptions, is_keyword
 from cupyrecon.io.readers.array_files import open_container
 from cupyrecon.io.readers.cfl import pair_of
 from cupyrecon.io.readers.formats import format_of, reading, split_reference
-from cupyrecon.io.readers.ismrmrd import groups_of, open_ismrmrd
-from cupyrecon.io.readers.mrd2 import open_mrd2
-from cupyrecon.io.readers.mrd_stream import open_mrd_stream
-from cupyrecon.io.readers.twix import open_twix
 from cupyrecon.io.signals import read_basis
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import require_known
 from cupyrecon.prepare import prepare_for_load
 
-_RAW_READERS = {"twix": open_twix, "mrd stream": open_mrd_stream, "mrd 2": open_mrd2}
+_RAW_FORMATS = ("hdf5", "twix", "mrd stream", "mrd 2")
+
+
+def _open_raw(path: Path, kind: str, options: LoadOptions) -> Scan | None:
+    """None for HDF5 that holds plain arrays. A file of arrays is spared these imports."""
+    from cupyrecon.io.assembly.raw.scan import open_raw_scan
+    from cupyrecon.io.readers.ismrmrd import groups_of, open_ismrmrd
+    from cupyrecon.io.readers.mrd2 import open_mrd2
+    from cupyrecon.io.readers.mrd_stream import open_mrd_stream
+    from cupyrecon.io.readers.twix import open_twix
+
+    if kind == "hdf5":
+        if not (groups := groups_of(path)):
+            return None
+        raw = open_ismrmrd(path, groups, options.group, borrow_noise=options.edition > 1)
+    elif options.group:
+        raise InputError(f"--group is for ISMRMRD's HDF5 files; this is a {kind} file")
+    else:
+        raw = {"twix": open_twix, "mrd stream": open_mrd_stream, "mrd 2": open_mrd2}[kind](path)
+    return open_raw_scan(raw, path, options)
 
 
 def _open(path: Path, options: LoadOptions) -> Scan:
     kind = format_of(path)
-    if kind == "hdf5" and (groups := groups_of(path)):
-        raw = open_ismrmrd(path, groups, options.group, borrow_noise=options.edition > 1)
-        return open_raw_scan(raw, path, options)
-    if kind in _RAW_READERS:
-        if options.group:
-            raise InputError(f"--group is for ISMRMRD's HDF5 files; this is a {kind} file")
-        return open_raw_scan(_RAW_READERS[kind](path), path, options)
+    if kind in _RAW_FORMATS and (scan := _open_raw(path, kind, options)) is not None:
+        return scan
     if options.seq and options.sequence_for(path):
         raise InputError("--seq is for raw files; this one holds plain arrays")
     return open_array_scan(open_container(path), options)

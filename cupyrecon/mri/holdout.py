@@ -20,7 +20,7 @@ HELD_SHARE = 0.1
 _RUN = 16  # along a readout, neighbours tell of each other, so samples are held out in runs
 
 
-def _held_lines(mask: HostArray, rng: np.random.Generator) -> tuple[HostArray, HostArray]:
+def _held_lines(mask: HostArray, rng: "np.random.Generator") -> tuple[HostArray, HostArray]:
     """Held-out grid samples, and weights: how many frequencies each stands for."""
     taken = collapse_constant_axes(mask)
     if taken.size < 20:  # fully sampled, so there are no lines to tell apart
@@ -34,7 +34,7 @@ def _held_lines(mask: HostArray, rng: np.random.Generator) -> tuple[HostArray, H
     return taken & (rng.random(taken.shape) < chance), 1 / density
 
 
-def _held_runs(mask: HostArray, axis: int, rng: np.random.Generator) -> HostArray:
+def _held_runs(mask: HostArray, axis: int, rng: "np.random.Generator") -> HostArray:
     shape = list(mask.shape)
     shape[axis] = -(-shape[axis] // _RUN)
     runs = np.repeat(rng.random(shape) < HELD_SHARE, _RUN, axis)
