@@ -54,7 +54,7 @@ def test_every_option_and_every_kernel_is_among_those_builds():
 
 
 def test_a_stray_double_constant_or_long_division_would_be_seen():
-    planted = unit_source("iteration").replace("Real(0.5) * seen", "Real(0.3 * step) * seen")
+    planted = unit_source("iteration").replace("Real(0.5) * seen", "Real(0.3 * stride.step) * seen")
     planted = planted.replace("unsigned(count) / unsigned(by)", "count / by")
     ptx = nvrtc.compile_source(planted, np.float32, 80).kernels["descend"].ptx
     assert double_instructions(ptx)
