@@ -19,7 +19,8 @@ QUALITIES = {  # iterations, tolerance
     "default": (110, 3e-4),
     "best": (200, 1e-4),
 }
-HEAVY_BALL_ITERATIONS = {"fast": 32, "default": 64, "best": 130}
+HEAVY_BALL_ITERATIONS = {"fast": 42, "default": 64, "best": 130}
+HEAVY_BALL_RINGS = 32  # a run of fewer iterations would end while its iterates still swing
 START_STEPS = 12  # of CG, for one image that fits all frames
 PATCH_BLOCKS = (12, 16, 24)  # pixels: 3 to 6 patches a side
 COEFFICIENT_PASSES = 4  # beside the FFTs of a basis, shrinking its few images costs little

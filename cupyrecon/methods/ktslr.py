@@ -90,9 +90,7 @@ class KtSLR(Method):
             return self.filled(solver="admm")
         is_series = problem.shape[0] > 1 and not problem.frames.are_coefficients
         in_blocks = self.block and self.rank_weight != 0 and len(problem.shape) > 2
-        is_brief = (self.iterations or math.inf) < defaults.HEAVY_BALL_ITERATIONS[
-            "fast"
-        ]  # it rings
+        is_brief = (self.iterations or math.inf) < defaults.HEAVY_BALL_RINGS
         is_heavy = is_series and in_blocks and not is_brief
         return self.filled(solver="heavy-ball" if is_heavy else "momentum")
 
