@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import Array
 from cupyrecon.methods import KtSLR
 from cupyrecon.methods.base import known
@@ -34,7 +35,7 @@ class EhlerLowRank(LowRank):
 
     exponent: float = 0.5
 
-    def shrink(self, field: Array, threshold: float, iteration: int) -> Array:
+    def shrink(self, field: Array, threshold: float, iteration: int) -> Tally:
         xp, p, casorati = self.backend.xp, self.exponent, field.reshape(1, field.shape[1], -1)
         threshold *= noise_norm(*casorati.shape[1:])
         cut = 2 ** (p - 1) * (2 - p) ** (2 - p) / (1 - p) ** (1 - p) * threshold
@@ -44,7 +45,7 @@ class EhlerLowRank(LowRank):
             gains = (squares > cut**2) * (1 - p * cut / values)
             return gains, threshold * ((gains * values) ** p).sum()
 
-        return self.backend.scale_singular_values(casorati, rule)
+        return Tally.of(self.backend.scale_singular_values(casorati, rule))
 
 
 @dataclass(frozen=True, kw_only=True)
