@@ -1,47 +1,21 @@
-"""Promises to those who used release 0.1.0, which wrote every file in `files`."""
+"""Promises to those who used release 0.1.0, which wrote every file in `files/0.1.0`."""
 
-import hashlib
-import inspect
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.cli import main
-from cupyrecon.io.records import read_params
 from cupyrecon.io.text import read_versioned
 from tests.helpers import error
 from tests.io.writers import header, lines_of, vendor, write_ismrmrd
-
-FILES = Path(__file__).parent / "files"
-PUBLIC = json.loads((FILES / "public.json").read_text())
+from tests.released.helpers import finished_by_the_release
 
 
 @pytest.fixture(autouse=True)
-def _in_a_copy(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(FILES, tmp_path / "files"))
-
-
-@pytest.mark.parametrize("name", PUBLIC["names"])
-def test_public_names_keep_their_arguments(name):
-    assert name in cr.__all__
-    if released := PUBLIC["names"][name].split():
-        arguments = inspect.signature(getattr(cr, name)).parameters
-        assert set(released) <= set(arguments)
-        by_place = [n for n, a in arguments.items() if a.kind == a.POSITIONAL_OR_KEYWORD]
-        assert by_place[: len(released)] == released[: len(by_place)]
-
-
-@pytest.mark.parametrize("name", PUBLIC["flags"])
-def test_commands_keep_their_flags(name, capsys):
-    with pytest.raises(SystemExit):
-        main([name, "--help-all" if name in ("recon", "batch") else "--help"])
-    assert set(PUBLIC["flags"][name].split()) <= set(
-        capsys.readouterr().out.replace(",", " ").split()
-    )
+def _in_its_files(in_files_of):
+    in_files_of("0.1.0")
 
 
 @pytest.mark.parametrize("name", ["lines", "spokes"])
@@ -75,12 +49,6 @@ def test_a_checkpoint_of_another_job_is_still_refused(command):
     assert "other iterations" in command("recon", "lines.npz", "out.npy", *flags, status=2)
 
 
-def test_a_parameter_file_opens(command):
-    command("recon", "lines.npz", "out.npy", "--params", "tuned.npy.params.json")
-    stored, used = (read_params(Path(f)) for f in ("tuned.npy.params.json", "out.npy.json"))
-    assert stored.items() <= used.items()
-
-
 def test_a_benchmark_opens(command):
     assert "normal_lines" in command("bench", "compare", "benchmark.json", "benchmark.json")
 
@@ -90,21 +58,6 @@ def test_an_experiment_opens():
     assert stored["rows"]
 
 
-def finished_by_the_release(scan):
-    """Lay out its batch's output for `scan`. Its fingerprint holds the file's path and time."""
-
-    def digest(content):
-        return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:24]
-
-    record, status = json.loads(Path("batch_record.json").read_text()), scan.stat()
-    stamps = [(str(scan.absolute()), status.st_size, status.st_mtime_ns)]
-    record["input"] = stamps[0][0]
-    record["fingerprint"] = digest([stamps, digest(record["settings"]), f"{scan.stem}.npy"])
-    Path("out").mkdir()
-    Path(f"out/{scan.stem}.npy.json").write_text(json.dumps(record))
-    shutil.copy("lines_image.npy", f"out/{scan.stem}.npy")
-
-
 def status_of(scan, **options):
     return (
         cr.batch(scan, "out", format="npy", dry_run=True, iterations=30, **options).scans[0].status
@@ -112,7 +65,7 @@ def status_of(scan, **options):
 
 
 def test_a_finished_batch_is_not_redone():
-    finished_by_the_release(Path("lines.npz"))
+    finished_by_the_release(Path("lines.npz"), "lines_image.npy")
     assert status_of("lines.npz") == "up to date"
     assert status_of("lines.npz", map_sets=2) == status_of("lines.npz", coils=2) == "waiting"
     released = json.loads(Path("report.json").read_text())
@@ -137,7 +90,7 @@ def test_a_batch_is_redone_if_the_release_misread_its_scan(fault):
         )
     else:
         np.savez(scan := Path("scan.npz"), kspace=kspace, mask=np.linspace(0.1, 1, 24))
-    finished_by_the_release(scan)
+    finished_by_the_release(scan, "lines_image.npy")
     assert status_of(scan) == "waiting"
     assert status_of(scan, edition=1) == "up to date"
 
@@ -146,7 +99,7 @@ def test_a_siemens_output_is_made_again_and_the_batch_says_why(command):
     geometry = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
     readouts = lines_of(np.load("lines.npz")["kspace"], **geometry)
     scan = write_ismrmrd(Path("scan.h5"), header((24, 24), extra=vendor("SIEMENS")), readouts)
-    finished_by_the_release(scan)
+    finished_by_the_release(scan, "lines_image.npy")
     assert status_of(scan, edition=1) == "waiting"
     run = ("batch", scan, "-o", "out", "--format", "npy", "--iterations", 30, "--workers", 1)
     assert "turned Siemens images by 180°" in command(*run, "--dry-run")
