@@ -13,7 +13,8 @@ from cupyrecon.api.run import Result, Watch, checked_initial
 from cupyrecon.api.scans import PreparedPart
 from cupyrecon.backend import select_backend
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import adopt, device_of, like
+from cupyrecon.backend.foreign import adopt, like
+from cupyrecon.backend.location import device_of
 from cupyrecon.backend.terms import Array, HostArray, Shape, complex_of, real_dtype
 from cupyrecon.errors import InputError
 from cupyrecon.methods import Method

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.api.run import COEFFICIENTS, SET_PREFIX, checked_initial
-from cupyrecon.backend.foreign import like, on_host
+from cupyrecon.backend.foreign import like
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, Shape
 from cupyrecon.mri.expansion import Expansion
 from cupyrecon.mri.problem import Posed

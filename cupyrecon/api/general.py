@@ -21,7 +21,8 @@ from cupyrecon.api.run import (
 )
 from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import adopt, like, on_host, warn_of_lost_gradients
+from cupyrecon.backend.foreign import adopt, like, warn_of_lost_gradients
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, Kind, Shape, squared
 from cupyrecon.errors import InputError
 from cupyrecon.methods import Method, as_method

@@ -9,14 +9,8 @@ import numpy as np
 
 from cupyrecon.api.scans import as_acquisition, calibrated, maps_for, one_part, prepared
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import (
-    adopt,
-    device_of,
-    like,
-    on_host,
-    stream_of,
-    warn_of_lost_gradients,
-)
+from cupyrecon.backend.foreign import adopt, like, stream_of, warn_of_lost_gradients
+from cupyrecon.backend.location import device_of, on_host
 from cupyrecon.backend.terms import Array, HostArray, Kind, Shape, as_sets, complex_of
 from cupyrecon.errors import InputError
 from cupyrecon.methods import KtSLR

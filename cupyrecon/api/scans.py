@@ -11,7 +11,8 @@ import numpy as np
 
 from cupyrecon.api.run import within_memory
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import adopt, on_host
+from cupyrecon.backend.foreign import adopt
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, as_sets
 from cupyrecon.calibration import calibrate
 from cupyrecon.calibration.curves import require_basis_fits

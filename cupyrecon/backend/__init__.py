@@ -8,7 +8,7 @@ import numpy as np
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.cpu import CpuBackend
-from cupyrecon.backend.foreign import device_of
+from cupyrecon.backend.location import device_of
 from cupyrecon.backend.nvml import visible_gpus
 from cupyrecon.backend.reference import NumpyBackend
 from cupyrecon.backend.terms import Array

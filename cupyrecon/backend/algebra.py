@@ -4,13 +4,14 @@ CuPy compiles a kernel for each operation, type and layout that it meets, at abo
 Code that keeps to these few calls lets a GPU do all of them with kernels of ours.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cupyrecon.backend.terms import Array, HostArray, squared
+from cupyrecon.backend.terms import Array, HostArray, Shape, squared
 
 T = TypeVar("T")
 
@@ -23,7 +24,7 @@ def along_axes(array: Array, matrices: Sequence[Array], xp: Any = np) -> Array:
     return array
 
 
-class Algebra:
+class Algebra(ABC):
     """Arrays may have any strides. Nothing waits for the device, except `to_host`."""
 
     xp: Any = np
@@ -62,6 +63,10 @@ class Algebra:
         if sum_axis is None:
             return self.xp.multiply(a, b, out=out)
         return (a * b).sum(axis=sum_axis, out=out)
+
+    @abstractmethod
+    def fft(self, x: Array, axes: Shape, *, inverse: bool = False) -> Array:
+        """The uncentred DFT, unscaled in both directions. May overwrite `x`."""
 
     def conjugate(self, x: Array) -> Array:
         return self.xp.conjugate(x)

@@ -77,10 +77,6 @@ class Backend(LowRankSteps):
         return CoilDft(self, grid, dtype)
 
     @abstractmethod
-    def fft(self, x: Array, axes: Shape, *, inverse: bool = False) -> Array:
-        """The uncentred DFT, unscaled in both directions. May overwrite `x`."""
-
-    @abstractmethod
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
         """Plan out = Σ_coils conj(S) crop(IFFT(K FFT(pad(S x)))) on series (frames, *grid).
 

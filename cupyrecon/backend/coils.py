@@ -1,25 +1,22 @@
 """Images seen through coils, and their spectra on the grid."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from cupyrecon.backend.algebra import Algebra
 from cupyrecon.backend.terms import Array, Shape
 
-if TYPE_CHECKING:
-    from cupyrecon.backend.base import Backend
 
-
-def combined(images: Array, maps: Array | None, backend: "Backend") -> Array:
+def combined(images: Array, maps: Array | None, backend: Algebra) -> Array:
     """Σ_coils conj(S) · image, from (frames, coils, *grid) and one set of maps."""
     if maps is None:
         return backend.multiply(1.0, images, sum_axis=1)
     return backend.multiply(maps, images, conjugate=True, sum_axis=1)
 
 
-def seen_by_coils(images: Array, maps: Array | None, backend: "Backend") -> Array:
+def seen_by_coils(images: Array, maps: Array | None, backend: Algebra) -> Array:
     """Σ_sets S · image, from (frames, sets, *grid) to (frames, coils, *grid); or `images`."""
     if maps is None:
         return images
@@ -40,7 +37,7 @@ class CoilDft:
     (sets, coils, *grid), or None for S = 1. The weights are real, and broadcast to (frames, *grid).
     """
 
-    def __init__(self, backend: "Backend", grid: Shape, dtype: DTypeLike) -> None:
+    def __init__(self, backend: Algebra, grid: Shape, dtype: DTypeLike) -> None:
         self.backend, self.grid, self.dtype = backend, grid, np.dtype(dtype)
         self.axes = tuple(range(-len(grid), 0))
         self.centring = self._centring()

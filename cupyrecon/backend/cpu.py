@@ -92,7 +92,7 @@ class CpuBackend(HostBackend, KernelBackend):
     def gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> Gridding:
         frames, grid = series[0], series[1:]
         if len(grid) == 2 and np.dtype(dtype) == np.complex64:
-            return LaneGridding(self, grid, frames, self._lanes(dtype))
+            return LaneGridding(self, grid, frames, self.threads, self._lanes(dtype))
         return super().gridding(series, dtype, coils, samples)
 
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:

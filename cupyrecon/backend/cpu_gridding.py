@@ -10,18 +10,16 @@ of Barnett, Magland and af Klinteberg (2019): φ(t) = exp(β (√(1 − (2t / wi
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from cupyrecon.backend.cpu_fft import fft_plan
 from cupyrecon.backend.fft_lengths import fast_length
 from cupyrecon.backend.gridding import HostGridding
+from cupyrecon.backend.launched import KernelBackend
 from cupyrecon.backend.terms import Array, HostArray, Shape
 from cupyrecon.resources import in_threads
-
-if TYPE_CHECKING:
-    from cupyrecon.backend.cpu import CpuBackend
 
 _TAPS = 8  # the kernel's width, as in gridding.cpp. With this oversampling it errs by 2e-6
 _OVERSAMPLING = 1.5
@@ -61,8 +59,10 @@ class LaneGridding(HostGridding):
     images for each lane, which a reconstruction's one pass over the data does not repay.
     """
 
-    def __init__(self, home: "CpuBackend", grid: Shape, frames: int, lanes: int) -> None:
-        super().__init__(home, grid, np.complex64, frames)
+    def __init__(
+        self, home: KernelBackend, grid: Shape, frames: int, threads: int, lanes: int
+    ) -> None:
+        super().__init__(home, grid, np.complex64, frames, threads)
         self._launch, self._lanes = home.launch, lanes
         self._tables: dict[int, tuple[Any, ...]] = {}  # by the angles' identity
 

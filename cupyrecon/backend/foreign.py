@@ -11,26 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.backend.terms import Array, HostArray
+from cupyrecon.backend.location import device_of, on_host
+from cupyrecon.backend.terms import Array
 from cupyrecon.errors import InputError
 
 _NUMBERS = "biufc"  # NumPy's kinds
-_DLPACK_GPUS = (2, 13)  # CUDA device memory, and managed memory
-
-
-def device_of(array: Any) -> int | None:
-    """The CUDA device that holds `array`; None if the host does."""
-    if isinstance(array, np.ndarray) or not hasattr(array, "__dlpack_device__"):
-        return None
-    try:
-        kind, device = array.__dlpack_device__()
-    except (ValueError, RuntimeError):  # then it cannot be adopted either, and that says why
-        return None
-    return int(device) if kind in _DLPACK_GPUS else None
 
 
 def _gpu(number: int) -> Any:
-    from cupyrecon.backend.cuda.device import open_device  # which imports this module
+    from cupyrecon.backend.cuda.device import open_device  # a run on the CPU is spared its import
 
     return open_device(number)
 
@@ -97,11 +86,6 @@ def adopt(array: Any, name: str) -> Array:
     if adopted.dtype.kind not in _NUMBERS:
         raise InputError(f"{name} must hold numbers, not {adopted.dtype}")
     return adopted
-
-
-def on_host(array: Array) -> HostArray:
-    """A NumPy or CuPy array as a NumPy one."""
-    return np.asarray(array if device_of(array) is None else array.get())
 
 
 def like(result: Array, original: Any) -> Any:

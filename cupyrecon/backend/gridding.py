@@ -5,18 +5,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from cupyrecon.backend.algebra import Algebra
 from cupyrecon.backend.fft_lengths import toeplitz_shape
 from cupyrecon.backend.terms import Array, HostArray, Shape, real_dtype
 from cupyrecon.resources import in_threads
-
-if TYPE_CHECKING:
-    from cupyrecon.backend.base import Backend
-    from cupyrecon.backend.host import HostBackend
 
 # A fine grid of 1.5 times the size needs a wider kernel than one of 2, but 0.56 of the FFTs' work
 # in 2-D. It reaches the accuracy of single precision only.
@@ -42,7 +39,7 @@ class Gridding(ABC):
     `angles` are (samples, ndim), in radians per pixel. aᵢ is sample i's row of the unitary DFT.
     """
 
-    def __init__(self, home: "Backend", grid: Shape, dtype: DTypeLike) -> None:
+    def __init__(self, home: Algebra, grid: Shape, dtype: DTypeLike) -> None:
         self.home, self.grid, self.dtype = home, grid, np.dtype(dtype)
         # If set, plans serve later calls, which keep to one stream and the same `angles` objects.
         self.keeps_plans = False
@@ -79,9 +76,11 @@ class Gridding(ABC):
 class HostGridding(Gridding):
     """By FINUFFT. Threads take whole frames, and share a transform only if `frames` are too few."""
 
-    def __init__(self, home: "HostBackend", grid: Shape, dtype: DTypeLike, frames: int) -> None:
+    def __init__(
+        self, home: Algebra, grid: Shape, dtype: DTypeLike, frames: int, threads: int
+    ) -> None:
         super().__init__(home, grid, dtype)
-        self._threads, self._threads_each = home.threads, max(1, home.threads // frames)
+        self._threads, self._threads_each = threads, max(1, threads // frames)
 
     def for_each(self, count: int, work: Callable[[int], object]) -> None:
         in_threads(work, count, self._threads)

@@ -1,7 +1,7 @@
 """A backend's steps on singular values, by its array library. Kernels may override them."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -22,7 +22,7 @@ def _working_dtype(stack: Array, precise: bool) -> np.dtype[Any]:
     return np.promote_types(stack.dtype, np.float64 if precise else np.float32)
 
 
-class LowRankSteps(Algebra, ABC):
+class LowRankSteps(Algebra):
     def eigensolver_elements(self, order: int) -> int:
         """The work space that each matrix in a batch takes, beyond its vectors."""
         return 0

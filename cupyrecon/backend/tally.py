@@ -2,14 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cupyrecon.backend.algebra import Algebra
 from cupyrecon.backend.terms import Array, HostArray
-
-if TYPE_CHECKING:
-    from cupyrecon.backend.base import Backend
 
 
 @dataclass(frozen=True)
@@ -39,7 +36,7 @@ class Tally:
         return self * (1 / divisor)
 
 
-def totals(tallies: Sequence[Tally], backend: "Backend") -> HostArray:
+def totals(tallies: Sequence[Tally], backend: Algebra) -> HostArray:
     """Their values, in one transfer."""
     scalars = [scalar for tally in tallies for _, scalar in tally.terms]
     stacked = scalars[0][None] if len(scalars) == 1 else backend.xp.stack(scalars)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, as_sets
 from cupyrecon.calibration.curves import with_learnt_basis
 from cupyrecon.calibration.espirit import espirit

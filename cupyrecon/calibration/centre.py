@@ -9,7 +9,7 @@ import numpy as np
 
 from cupyrecon.backend.algebra import along_axes
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, Shape, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition, centre_slices

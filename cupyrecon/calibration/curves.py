@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, Shape, squared
 from cupyrecon.calibration.error import with_total_error
 from cupyrecon.errors import InputError

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.peak import all_cross_centre, powers_of, strongest

@@ -13,39 +13,41 @@ from cupyrecon.io.assembly.stacks import with_stacks_split
 from cupyrecon.io.options import FILE_OPTIONS, LoadOptions, is_keyword
 from cupyrecon.io.readers.array_files import open_container
 from cupyrecon.io.readers.cfl import pair_of
-from cupyrecon.io.readers.formats import format_of, reading, split_reference
+from cupyrecon.io.readers.formats import RAW_READERS, format_of, reading, split_reference
+from cupyrecon.io.readers.readouts import RawFile
 from cupyrecon.io.signals import read_basis
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import require_known
 from cupyrecon.prepare import prepare_for_load
 
-_RAW_FORMATS = ("hdf5", "twix", "mrd stream", "mrd 2")
 
-
-def _open_raw(path: Path, kind: str, options: LoadOptions) -> Scan | None:
-    """None for HDF5 that holds plain arrays. A file of arrays is spared these imports."""
-    from cupyrecon.io.assembly.raw.scan import open_raw_scan
+def _ismrmrd(path: Path, options: LoadOptions) -> RawFile | None:
+    """None for HDF5 that holds plain arrays."""
     from cupyrecon.io.readers.ismrmrd import groups_of, open_ismrmrd
-    from cupyrecon.io.readers.mrd2 import open_mrd2
-    from cupyrecon.io.readers.mrd_stream import open_mrd_stream
-    from cupyrecon.io.readers.twix import open_twix
 
+    if not (groups := groups_of(path)):
+        return None
+    return open_ismrmrd(path, groups, options.group, borrow_noise=options.edition > 1)
+
+
+def _raw_file(path: Path, options: LoadOptions) -> RawFile | None:
+    """None for a file of plain arrays."""
+    kind = format_of(path)
     if kind == "hdf5":
-        if not (groups := groups_of(path)):
-            return None
-        raw = open_ismrmrd(path, groups, options.group, borrow_noise=options.edition > 1)
-    elif options.group:
+        return _ismrmrd(path, options)
+    if kind not in RAW_READERS:
+        return None
+    if options.group:
         raise InputError(f"--group is for ISMRMRD's HDF5 files; this is a {kind} file")
-    else:
-        raw = {"twix": open_twix, "mrd stream": open_mrd_stream, "mrd 2": open_mrd2}[kind](path)
-    return open_raw_scan(raw, path, options)
+    return RAW_READERS[kind](path)
 
 
 def _open(path: Path, options: LoadOptions) -> Scan:
-    kind = format_of(path)
-    if kind in _RAW_FORMATS and (scan := _open_raw(path, kind, options)) is not None:
-        return scan
+    if (raw := _raw_file(path, options)) is not None:
+        from cupyrecon.io.assembly.raw.scan import open_raw_scan  # slow to import
+
+        return open_raw_scan(raw, path, options)
     if options.seq and options.sequence_for(path):
         raise InputError("--seq is for raw files; this one holds plain arrays")
     return open_array_scan(open_container(path), options)

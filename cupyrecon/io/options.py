@@ -1,11 +1,11 @@
 """The options that say how to read a scan."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from cupyrecon.errors import InputError
-from cupyrecon.io.assembly.spokes import SCHEME
 from cupyrecon.io.readers.cfl import pair_of
 from cupyrecon.io.readers.readouts import USER_COUNTERS
 from cupyrecon.mri.options import Preparation, is_learnt, motions_in
@@ -37,6 +37,7 @@ _LENGTH = number(0, above=True)
 FILE_OPTIONS = ("sens", "traj", "mask", "seq", "basis", "gate")
 RAW_OPTIONS = ("group", "lines", "user_counters", "tick_seconds")
 BY_COUNTERS, NO_SEQUENCE = "cartesian", "none"
+_SPOKE_SCHEME = re.compile(r"golden|radial|tiny-golden:[1-9][0-9]{0,2}", re.IGNORECASE)
 _RAW_SUFFIXES = (".dat", ".h5", ".hdf5", ".mrd")
 
 
@@ -45,7 +46,10 @@ def is_keyword(option: str, text: str, folder: Path = Path()) -> bool:
     if option in ("basis", "gate"):  # preparation knows these words too, and has no files
         return is_learnt(text) if option == "basis" else motions_in(text) is not None
     word = text.lower()
-    fits = {"seq": word == NO_SEQUENCE, "traj": word == BY_COUNTERS or SCHEME.fullmatch(word)}
+    fits = {
+        "seq": word == NO_SEQUENCE,
+        "traj": word == BY_COUNTERS or _SPOKE_SCHEME.fullmatch(word),
+    }
     path = folder / text  # a file of that name wins
     return bool(fits.get(option)) and not (path.is_file() or pair_of(path)[1].is_file())
 

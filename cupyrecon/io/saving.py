@@ -12,7 +12,8 @@ import numpy as np
 
 from cupyrecon.api.run import COEFFICIENTS, SET_PREFIX, Result, held_image
 from cupyrecon.atomic import dump_json, require_writable, staged
-from cupyrecon.backend.foreign import adopt, on_host
+from cupyrecon.backend.foreign import adopt
+from cupyrecon.backend.location import on_host
 from cupyrecon.errors import InputError
 from cupyrecon.io.writers import bids
 from cupyrecon.io.writers.cfl import write_bart

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.backend.foreign import adopt, on_host
+from cupyrecon.backend.foreign import adopt
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, HostArray, Shape
 from cupyrecon.errors import InputError
 from cupyrecon.mri.options import MOST_CURVES

@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, HostArray, real_dtype, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.readouts import along_readout, radii

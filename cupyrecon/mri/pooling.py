@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.readouts import as_readouts, regrouped

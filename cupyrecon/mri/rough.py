@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, HostArray, squared
 from cupyrecon.mri.acquisition import centre_slices
 from cupyrecon.operators.cartesian import centred_fft

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, LinearMap, Shape, real_dtype, squared
 from cupyrecon.operators.base import Operator
 

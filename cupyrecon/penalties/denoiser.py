@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from cupyrecon.backend.foreign import adopt, device_of, like, on_host
+from cupyrecon.backend.foreign import adopt, like
+from cupyrecon.backend.location import device_of, on_host
 from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import Array
 from cupyrecon.errors import InputError, RunError

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.coils import mixed

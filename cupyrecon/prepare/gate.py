@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.gating.bins import Gating, sort_by_motion

@@ -6,7 +6,7 @@ import numpy as np
 
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition

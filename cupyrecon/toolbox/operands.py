@@ -11,7 +11,8 @@ import numpy as np
 
 from cupyrecon.backend import BACKEND, fastest_on_host, select_backend
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import adopt, device_of, on_host
+from cupyrecon.backend.foreign import adopt
+from cupyrecon.backend.location import device_of, on_host
 from cupyrecon.backend.terms import Array
 from cupyrecon.errors import InputError
 from cupyrecon.parameters import checked, number

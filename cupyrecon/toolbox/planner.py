@@ -8,7 +8,8 @@ import numpy as np
 
 from cupyrecon.backend import BACKEND
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import adopt, device_of, is_tensor, on_host, stream_of
+from cupyrecon.backend.foreign import adopt, is_tensor, stream_of
+from cupyrecon.backend.location import device_of, on_host
 from cupyrecon.backend.terms import Array, as_sets
 from cupyrecon.errors import InputError
 from cupyrecon.mri.arrays import full_maps

@@ -7,7 +7,8 @@ from numbers import Integral
 from typing import Any, SupportsFloat
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import device_of, is_tensor, stream_of, warn_of_lost_gradients
+from cupyrecon.backend.foreign import is_tensor, stream_of, warn_of_lost_gradients
+from cupyrecon.backend.location import device_of
 from cupyrecon.backend.terms import Kind, Shape, Tiling
 from cupyrecon.errors import InputError
 from cupyrecon.parameters import checked, listed, number, whole

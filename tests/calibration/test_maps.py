@@ -7,7 +7,7 @@ import pytest
 
 import cupyrecon as cr
 from cupyrecon.backend import NumpyBackend
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.calibration import calibrate
 from cupyrecon.calibration.espirit import region
 from cupyrecon.mri import sampling

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.operators.subspace import CartesianSubspace, NonCartesianSubspace, Subspace
 from tests.helpers import dft, error, noise, off_grid
 

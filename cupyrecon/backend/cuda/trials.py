@@ -3,25 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from cupyrecon.backend.comparison import Prepared, allowed_disagreement, disagreement
-from cupyrecon.backend.cuda.verdicts import Verdict
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.comparison import Prepared
 from cupyrecon.backend.fft_lengths import fast_length, toeplitz_shape
-from cupyrecon.backend.reference import NumpyBackend
 from cupyrecon.backend.steps import GRIDDED_FRAMES, Steps
 from cupyrecon.backend.terms import Shape
 
-if TYPE_CHECKING:
-    from cupyrecon.backend.base import Backend
-    from cupyrecon.backend.cuda.checked import CheckedBackend
-
 DType = np.dtype[Any]
 
-_TIMED_CALLS = 3
-_ELEMENTS_PER_MULTIPROCESSOR = 1 << 14  # enough work that launching is not all that is timed
 _MOST_PADDED_VOXELS = 1 << 21
 _UNTRANSFORMED_SIDE = 24  # such an axis only adds more of the same lines
 _MOST_GRIDDED_SIDE = 192  # rounding error grows with it, in either library
@@ -32,7 +25,7 @@ _SMALL = (3, 19, 27)  # no multiple of a block or a warp
 class Trial:
     name: str
     dtype: DType
-    prepare: Callable[["Backend", int], Prepared]  # on this backend, with about so many elements
+    prepare: Callable[[Backend, int], Prepared]  # on this backend, with about so many elements
     # Then the other side is NumPy, and nothing is timed. CuPy's own arithmetic is what the step
     # saves a run from compiling.
     against_host: bool = False
@@ -47,14 +40,14 @@ def _sizes(shape: Shape) -> str:
 
 
 def algebra(dtype: DType) -> Trial:
-    def prepare(backend: "Backend", elements: int) -> Prepared:
+    def prepare(backend: Backend, elements: int) -> Prepared:
         return Steps(backend, _SMALL, 4, dtype).algebra()
 
     return Trial("the arithmetic of coil maps and set-up", dtype, prepare, against_host=True)
 
 
 def passes(dtype: DType) -> Trial:
-    def prepare(backend: "Backend", elements: int) -> Prepared:
+    def prepare(backend: Backend, elements: int) -> Prepared:
         side = math.isqrt(elements // 6) | 1
         return Steps(backend, (6, side, side + 2), 1, dtype).momentum_passes()
 
@@ -62,7 +55,7 @@ def passes(dtype: DType) -> Trial:
 
 
 def blocks(frames: int, block: Shape, dtype: DType, precise: bool) -> Trial:
-    def prepare(backend: "Backend", elements: int) -> Prepared:
+    def prepare(backend: Backend, elements: int) -> Prepared:
         count = max(2, round((elements / (2 * frames * math.prod(block))) ** (1 / len(block))))
         grid = tuple(count * side - (side > 1) for side in block)
         return Steps(backend, (frames, *grid), 1, dtype).bands(2, block, precise=precise)
@@ -72,7 +65,7 @@ def blocks(frames: int, block: Shape, dtype: DType, precise: bool) -> Trial:
 
 
 def matrices(rows: int, columns: int, dtype: DType, precise: bool) -> Trial:
-    def prepare(backend: "Backend", elements: int) -> Prepared:
+    def prepare(backend: Backend, elements: int) -> Prepared:
         shape = (max(3, elements // (rows * columns)), rows, columns)
         return Steps(backend, shape, 1, dtype).stack(precise=precise)
 
@@ -94,7 +87,7 @@ def _affordable(grid: Shape, lengths: Shape, order: int) -> tuple[Shape, Shape]:
 def convolution(grid: Shape, lengths: Shape, sets: int, order: int | None, dtype: DType) -> Trial:
     """With no `sets` there are no maps."""
 
-    def prepare(backend: "Backend", elements: int) -> Prepared:
+    def prepare(backend: Backend, elements: int) -> Prepared:
         sizes, padded = _affordable(grid, lengths, order or 1)
         coils = 2 if sets else 1
         frames = order or max(2, elements // (coils * math.prod(map(max, sizes, padded))))
@@ -107,7 +100,7 @@ def convolution(grid: Shape, lengths: Shape, sets: int, order: int | None, dtype
 
 
 def patches(dtype: DType) -> Trial:
-    def prepare(backend: "Backend", elements: int) -> Prepared:
+    def prepare(backend: Backend, elements: int) -> Prepared:
         side = 27 + math.isqrt(elements // 256)
         return Steps(backend, (4, side, side + 3), 1, dtype).patch_searches()
 
@@ -115,7 +108,7 @@ def patches(dtype: DType) -> Trial:
 
 
 def gridding(ndim: int, dtype: DType) -> Trial:
-    def prepare(backend: "Backend", elements: int) -> Prepared:
+    def prepare(backend: Backend, elements: int) -> Prepared:
         side = min(_MOST_GRIDDED_SIDE, round((elements / 4 ** (ndim + 1)) ** (1 / ndim)))
         grid = tuple(max(8, side) + axis for axis in range(ndim))
         return Steps(backend, (GRIDDED_FRAMES, *grid), 4, dtype).gridding()
@@ -140,48 +133,3 @@ def at_usual_sizes() -> list[Trial]:
         ((64, 64), toeplitz_shape((64, 64)), 0, None),  # as coil maps are fitted
     ]
     return trials + [convolution(*sizes, single) for sizes in convolutions]
-
-
-def _seconds(prepared: Prepared, inputs: list[Any], backend: "CheckedBackend") -> float:
-    """The least of a few calls, by the device's own clock, which also runs while the host works."""
-    cuda, times = backend.xp.cuda, []
-    for _ in range(_TIMED_CALLS):
-        for array, saved in zip(prepared.changed, inputs, strict=True):
-            array[...] = saved
-        backend.synchronise()
-        start, stop = cuda.Event(), cuda.Event()
-        start.record()
-        prepared.call()
-        stop.record()
-        stop.synchronize()
-        times.append(cuda.get_elapsed_time(start, stop) / 1000)
-    return float(min(times))
-
-
-def _run(trial: Trial, side: "CheckedBackend", elements: int) -> tuple[list[Any], float | None]:
-    prepared = trial.prepare(side, elements)
-    inputs = [array.copy() for array in prepared.changed]
-    outputs = prepared.outputs(side)  # this call also compiles and plans
-    return outputs, None if trial.against_host else _seconds(prepared, inputs, side)
-
-
-def judge(trial: Trial, backend: "CheckedBackend") -> Verdict:
-    """Running out of memory decides nothing, so that is raised."""
-    elements = backend.gpu.multiprocessors * _ELEMENTS_PER_MULTIPROCESSOR
-    elements = min(elements, max(1 << 10, backend.work_bytes // (8 * trial.dtype.itemsize)))
-    if trial.against_host:
-        host = NumpyBackend()
-        expected, library_seconds = trial.prepare(host, elements).outputs(host), None
-    else:
-        expected, library_seconds = _run(trial, backend.on_path("library"), elements)
-    try:
-        outputs, tuned_seconds = _run(trial, backend.on_path("tuned"), elements)
-    except Exception as error:  # from the compiler, the launch or the kernel
-        if backend.is_out_of_memory(error):
-            raise
-        summary = " ".join(str(error).split())[:200]
-        return Verdict(trial.step, fault=f"fails with {type(error).__name__}: {summary}")
-    error_found = disagreement(outputs, expected)
-    if error_found > allowed_disagreement(trial.dtype):
-        return Verdict(trial.step, fault=f"differs from its reference by {error_found:.1e}")
-    return Verdict(trial.step, None, error_found, tuned_seconds, library_seconds)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.foreign import on_host
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, HostArray, Shape
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
 from cupyrecon.operators.cartesian import centred_fft

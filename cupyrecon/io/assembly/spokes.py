@@ -1,7 +1,6 @@
 """The usual orders of spokes, for scans that store no trajectory; and which one the data shows."""
 
 import math
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,7 +10,6 @@ from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.mri.peak import powers_of
 from cupyrecon.operators.cartesian import centred_fft
 
-SCHEME = re.compile(r"golden|radial|tiny-golden:[1-9][0-9]{0,2}", re.IGNORECASE)
 ASSUMED = "the first spoke is taken to lie along the first axis, and to turn towards the second"
 PROBED = 128  # spokes that are enough to judge by
 EMPTY_SHARE = 0.01  # of a projection's energy

@@ -12,7 +12,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.readers import hdf5, matlab_nested
 from cupyrecon.io.readers.cfl import read_cfl
 from cupyrecon.io.readers.containers import Container, values_of, with_nested
-from cupyrecon.io.readers.formats import RAW_FORMATS, format_of, reading, split_reference
+from cupyrecon.io.readers.formats import RAW_READERS, format_of, reading, split_reference
 from cupyrecon.resources import require_memory
 
 
@@ -87,7 +87,7 @@ def open_container(path: Path) -> Container:
     if kind == "mat":
         listed = functools.partial(matlab_nested.nested_arrays, path)
         return with_nested(_open_mat(path), listed, matlab_nested.NestedArray.read)
-    if kind in RAW_FORMATS:
+    if kind in RAW_READERS:
         raise InputError(f"{path} is a scanner's raw file, not a file of arrays")
     return _open_hdf5(path, matlab=kind == "mat73")
 

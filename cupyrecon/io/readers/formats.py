@@ -7,7 +7,8 @@ from pathlib import Path
 from cupyrecon.errors import CupyreconError, InputError, TooLargeError
 from cupyrecon.io.readers import hdf5, mrd2
 from cupyrecon.io.readers.cfl import pair_of
-from cupyrecon.io.readers.mrd_stream import starts_a_stream
+from cupyrecon.io.readers.mrd_stream import open_mrd_stream, starts_a_stream
+from cupyrecon.io.readers.twix import open_twix
 
 SCAN_SUFFIXES = (".cfl", ".dat", ".h5", ".hdf5", ".mat", ".mrd", ".npy", ".npz")
 _SIGNATURES = {
@@ -18,7 +19,8 @@ _SIGNATURES = {
     b"\x89HDF": "hdf5",
     mrd2.SIGNATURE: "mrd 2",
 }
-RAW_FORMATS = ("twix", "mrd stream", "mrd 2")
+# The formats that hold only raw readouts. HDF5 may hold those, or plain arrays.
+RAW_READERS = {"twix": open_twix, "mrd stream": open_mrd_stream, "mrd 2": mrd2.open_mrd2}
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import pytest
 
 import cupyrecon as cr
 from cupyrecon.backend import select_backend
-from cupyrecon.backend.cuda import trials
+from cupyrecon.backend.cuda import checked
 from cupyrecon.backend.steps import Steps
 from cupyrecon.errors import BackendError
 from tests.emulated import emulated_gpus, kernels
@@ -31,7 +31,7 @@ WRONG = {
 
 @pytest.fixture(autouse=True)
 def small_trials(monkeypatch):
-    monkeypatch.setattr(trials, "_ELEMENTS_PER_MULTIPROCESSOR", 1024)
+    monkeypatch.setattr(checked, "_ELEMENTS_PER_MULTIPROCESSOR", 1024)
 
 
 def assert_reconstructs(pattern="lines"):
