@@ -27,7 +27,8 @@ from cupyrecon.calibration import calibrate
 from cupyrecon.calibration.error import with_total_error
 from cupyrecon.methods import KtSLR
 from cupyrecon.methods.base import quick_solve
-from cupyrecon.methods.defaults import RANK_RULE, TV_RULE, PowerLaw
+from cupyrecon.methods.defaults import RANK_RULE, TV_RULE
+from cupyrecon.methods.rules import PowerLaw
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.problem import pose
 from cupyrecon.operators.base import Statistics
@@ -60,7 +61,7 @@ def measure(job: tuple[str, int]) -> dict[str, Any]:
 
     with backend.active():
         scan = calibrate(prepare(given.checked(), backend), backend)
-        posed = with_total_error(pose(scan, backend, np.complex64))
+        posed = with_total_error(scan, pose(scan, backend, np.complex64))
         problem = posed.problem
         default = KtSLR().resolved(problem)
         ranks = np.multiply(default.rank_weight, _RANK_FACTORS).tolist()

@@ -20,9 +20,8 @@ from cupyrecon.backend.terms import HostArray, Tiling
 from cupyrecon.bench.tables import markdown_table
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.phantoms import perfusion_phantom
-from cupyrecon.mri.problem import grid_encoding, off_grid_encoding
 from cupyrecon.mri.simulation import complex_noise, simulate
-from cupyrecon.operators.noncartesian import NonCartesianEncoding
+from cupyrecon.operators.model import ForwardModel
 from cupyrecon.solvers.quadratic import conjugate_gradients
 
 SIZE, FRAMES, COILS, BLOCK = 128, 24, 8, 8
@@ -112,10 +111,8 @@ def shrinkage_rows(x: HostArray, backend: CpuBackend, rounds: int) -> Iterator[R
 def private_calls(
     scan: Acquisition, x: HostArray, backend: CpuBackend
 ) -> dict[str, Callable[[], object]]:
-    make = grid_encoding if scan.traj is None else off_grid_encoding
-    encoding = make(scan, scan.mask, scan.sens, backend, x.dtype)
-    if isinstance(encoding, NonCartesianEncoding):
-        encoding.keep_plans()
+    encoding = ForwardModel(x.shape, scan.traj).encoding(scan.taken, scan.sens, backend, x.dtype)
+    encoding.keep_plans()
     normal, out = encoding.plan_normal(), np.empty_like(x)
 
     def with_ridge(image: HostArray, applied: HostArray) -> None:

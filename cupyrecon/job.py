@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.api.editions import as_in, earlier_run, edition_of
 from cupyrecon.api.mri import reconstruct_prepared
 from cupyrecon.api.run import (
     COEFFICIENTS,
@@ -21,6 +20,7 @@ from cupyrecon.api.scans import PreparedPart
 from cupyrecon.api.tuning import tune
 from cupyrecon.backend import BACKEND, PRECISION, complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
+from cupyrecon.compat.runs import as_in, earlier_run, edition_of
 from cupyrecon.errors import InputError
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.records import make_record, read_params

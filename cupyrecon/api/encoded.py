@@ -1,6 +1,5 @@
 """`solve` for an `Encoding`: the way of `reconstruct`, with the samples and the grid left alone."""
 
-import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -75,15 +74,17 @@ def solve_encoded(
         raise InputError(f"shape is {shape}, but the Encoding takes {encoding.image_shape}")
     own_backend, sampling = planner.choose_backend(data, "the data"), planner.sampling
     selected = select_backend(own_backend if backend == "auto" else backend, values)
-    maps, basis = planner.maps(), copy.copy(sampling.basis)  # the result hands both to the caller
+    # The result hands the maps and the basis to the caller, so both are copied.
+    maps, model = planner.maps(), sampling.model
+    basis = None if model.subspace is None else model.subspace.basis.copy()
     with selected.active():
         maps = None if maps is None else selected.to_device(maps).copy()
     scan = Acquisition(
         values if sampling.weights is None else _unweighted(values, sampling.weights),
         mask=sampling.mask,
-        traj=sampling.traj,
+        traj=model.traj,
         sens=maps,
-        shape=sampling.series[1:],
+        shape=model.grid,
         traj_units="fov",
         weights=sampling.weights,
         basis=basis,

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.editions import as_in, earlier_run, edition_of
 from cupyrecon.api.export import Export
 from cupyrecon.api.run import (
     NOT_DIFFERENTIATED,
@@ -36,6 +35,7 @@ from cupyrecon.backend.terms import Kind, Shape
 from cupyrecon.calibration.error import with_total_error
 from cupyrecon.checks import check
 from cupyrecon.checks.evidence import Evidence
+from cupyrecon.compat.runs import as_in, earlier_run, edition_of
 from cupyrecon.methods import Method, as_method
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.problem import Posed, pose
@@ -45,11 +45,11 @@ log = logging.getLogger("cupyrecon")
 
 
 def _solve(
-    posed: Posed, method: Method, initial: Any, watch: Watch, began: float, export: Export
+    scan: Acquisition, method: Method, initial: Any, watch: Watch, began: float, export: Export
 ) -> Result:
     start = None if initial is None else export.start(initial)
-    problem = replace(posed.problem, start=start, original=export.original)
-    facts = {"edition": posed.edition}
+    problem = replace(export.posed.problem, start=start, original=export.original)
+    facts = {"edition": scan.options.edition}
     return run_method(
         problem, method, export.image, watch, began, more_parts=export.parts, facts=facts
     )
@@ -137,9 +137,9 @@ def reconstruct_prepared(
     def job(active: Backend) -> Result:
         posed = pose(scan, active, dtype)
         if method.noise is None:
-            posed = with_total_error(posed)
+            posed = with_total_error(scan, posed)
         export = make_export(posed, scan.placement.time_shape(len(scan.kspace)), original)
-        result = _solve(posed, method, initial, watch, began, export)
+        result = _solve(scan, method, initial, watch, began, export)
         warnings = check(Evidence(scan, posed, result.residual, given.sens is not None))
         sens = like(maps_for(given, scan), original)
         return changed(result, warnings=warnings, sens=sens, basis=scan.basis)

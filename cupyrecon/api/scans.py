@@ -16,6 +16,7 @@ from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, as_sets
 from cupyrecon.calibration import calibrate
 from cupyrecon.calibration.curves import require_basis_fits
+from cupyrecon.compat.recipes import EDITION
 from cupyrecon.errors import InputError
 from cupyrecon.methods import Method
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
@@ -72,10 +73,10 @@ def as_acquisition(
     require_known(options, Preparation.names(), "there is no argument")
     if isinstance(kspace, Scan | Acquisition):
         scan = one_part(kspace)
-    else:  # in edition 1, only files were compressed
-        scan = Acquisition(
-            kspace, options=Preparation(coils=0 if options.get("edition") == 1 else None)
-        )
+    else:
+        recipe = Preparation(edition=options.get("edition", EDITION)).recipe
+        coils = None if recipe.compresses_plain_arrays else 0
+        scan = Acquisition(kspace, options=Preparation(coils=coils))
     # A raw file's time stamps, and a stack's other slices, are not in one of its parts.
     needs_file = scan.as_loaded is not None and (scan.physiology is None or scan.placement.stack)
     arrays, options = _words_and_arrays(scan, arrays, options)
@@ -92,7 +93,7 @@ def as_acquisition(
         return replace(part, **sampling, options=replace(part.options, **options))
 
     parts, scan = scan.slice_parts, replace(changed(scan), **arrays).checked()
-    if scan.options.edition == 1:
+    if not scan.options.recipe.calibrates_slice_once:
         return replace(scan, slice_parts=None)
     if parts is not None and (sampling or options):
         parts = parts.mapped(lambda part: changed(part).checked(), same_coils=scan.prepared)

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from cupyrecon.api.editions import edition_of
 from cupyrecon.api.run import within_memory
 from cupyrecon.api.scans import as_acquisition, calibrated, prepared, run_bytes
 from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Shape
 from cupyrecon.calibration.error import with_total_error
+from cupyrecon.compat.runs import edition_of
 from cupyrecon.errors import InputError
 from cupyrecon.methods import KtSLR, Method, as_method, defaults
 from cupyrecon.methods.base import known, quick_solve
@@ -62,7 +62,7 @@ def _searches(given: KtSLR, first: KtSLR) -> Iterator[tuple[list[Move], bool]]:
 
 
 def _search(given: KtSLR, holdout: Holdout) -> KtSLR:
-    problem = with_total_error(holdout.posed).problem
+    problem = with_total_error(holdout.scan, holdout.posed).problem
     best = given.resolved(problem)
     warm = replace(problem, start=quick_solve(best, problem))
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.batching.earlier import earlier_settings, why_outdated
 from cupyrecon.batching.manifest import MANIFEST_SUFFIXES, Row, read_manifest
+from cupyrecon.compat.batches import earlier_settings, why_outdated
 from cupyrecon.errors import InputError
 from cupyrecon.io.loading import input_files
 from cupyrecon.io.options import FILE_OPTIONS, is_keyword
@@ -205,10 +205,7 @@ def finished_record(entry: Entry) -> tuple[dict[str, Any] | None, str | None]:
     if not all(path.exists() for path in entry.settings.outputs(entry.output)):
         return None, None
     if record.get("fingerprint") != entry.fingerprint:
-        is_earlier = "fingerprint" in record and "edition" not in record.get("settings", ())
-        reason = (
-            why_outdated(entry.source, entry.settings.reading, entry.output) if is_earlier else None
-        )
+        reason = why_outdated(record, entry.source, entry.settings.reading, entry.output)
         if reason or record.get("fingerprint", "") != entry.earlier_fingerprint:
             return None, reason
     return (None if unfinished_marker(entry.output).exists() else record), None

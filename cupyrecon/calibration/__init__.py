@@ -10,9 +10,9 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, as_sets
 from cupyrecon.calibration.curves import with_learnt_basis
-from cupyrecon.calibration.espirit import espirit
 from cupyrecon.calibration.field import widen
 from cupyrecon.calibration.map_sets import estimate_map_sets
+from cupyrecon.compat.espirit import espirit
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition, centre_slices, without_empty_sets
 from cupyrecon.mri.slices import once_for_slice
@@ -46,7 +46,7 @@ def _extended(scan: Acquisition, given: HostArray, backend: Backend) -> HostArra
 
 def _given_maps(scan: Acquisition, backend: Backend) -> HostArray:
     sets, wanted = as_sets(scan.sens, scan.grid), scan.options.map_sets
-    sets = without_empty_sets(sets[: wanted or (1 if scan.options.edition == 1 else None)])
+    sets = without_empty_sets(sets[: wanted or scan.options.recipe.most_given_map_sets])
     return sets if sets.shape[2:] == scan.grid else _extended(scan, on_host(sets), backend)
 
 
@@ -58,7 +58,7 @@ def _with_maps(scan: Acquisition, backend: Backend) -> Acquisition:
         raise InputError(f"{sets} sets of maps need at least as many coils, and there are {coils}")
     if coils == 1:
         return scan
-    if scan.options.edition == 1:
+    if scan.options.recipe.maps == "espirit":
         return replace(scan, sens=espirit(scan, backend)[None])
     maps = _estimated_maps(scan, backend)
     if len(maps) > sets:

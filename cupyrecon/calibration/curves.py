@@ -14,14 +14,11 @@ from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, Shape, squared
 from cupyrecon.calibration.error import with_total_error
 from cupyrecon.errors import InputError
-from cupyrecon.methods import KtSLR
-from cupyrecon.methods.base import quick_solve
 from cupyrecon.mri.acquisition import Acquisition, centre_slices
 from cupyrecon.mri.problem import pose
 from cupyrecon.mri.readouts import along_readout, as_readouts
 
 _SIDES = (16, 32)  # pixels: the least and most
-_PILOT = KtSLR(iterations=80, tv_weight=0)
 _CANDIDATES = 4  # components of its series that are weighed, for each curve that is wanted
 _FEWEST_SMOOTHED = 32  # frames
 
@@ -98,8 +95,9 @@ def with_learnt_basis(scan: Acquisition, backend: Backend) -> Acquisition:
     """If the options ask for one: orthonormal curves, the strongest first. It needs the maps."""
     if scan.basis is not None or not (count := scan.options.learnt_curves):
         return scan
-    posed = with_total_error(pose(_low_resolution(scan), backend, np.complex64))
-    images = posed.to_sets(quick_solve(_PILOT.resolved(posed.problem), posed.problem))
+    small = _low_resolution(scan)
+    posed = with_total_error(small, pose(small, backend, np.complex64))
+    images = posed.to_sets(scan.options.recipe.basis_pilot.solve(posed.problem))
     series = backend.to_host(images).reshape(len(images), -1)
     curves, sizes, _ = np.linalg.svd(series / np.abs(series).max(), full_matrices=False)
     if len(curves) >= _FEWEST_SMOOTHED:

@@ -7,21 +7,13 @@ No image explains them, so they show in what a short reconstruction leaves unfit
 import math
 from dataclasses import replace
 
-from cupyrecon.backend.terms import Array
-from cupyrecon.methods import KtSLR
-from cupyrecon.methods.base import quick_solve
-from cupyrecon.mri.problem import Posed
+import numpy as np
 
-_PILOT = KtSLR(
-    solver="momentum",
-    iterations=16,
-    block=4,
-    subbands=False,
-    patches=False,
-    continuation=4,
-    tolerance=0,
-)
-_ENOUGH_FRAMES = 10  # for the weights of a long series off the grid, whose pilot is dear
+from cupyrecon.backend.terms import Array
+from cupyrecon.compat.pilots import Pilot
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.problem import Posed, weighted_energies
+from cupyrecon.operators.base import FrameAxes
 
 
 def error_of(posed: Posed, x: Array) -> float:
@@ -29,24 +21,49 @@ def error_of(posed: Posed, x: Array) -> float:
     return math.sqrt(max(0, 2 * posed.problem.precise_misfit(x)) / posed.observations)
 
 
-def total_error(posed: Posed) -> float:
+def total_error(posed: Posed, pilot: Pilot) -> float:
     """The deviation in one sample, over the image's RMS. It is at least the thermal noise."""
     problem, noise = posed.problem, posed.thermal_noise
     if problem.spectrum is not None:  # one coil on a grid: an image fits any data
         return noise
-    return max(noise, error_of(posed, quick_solve(_PILOT.resolved(problem), problem)))
+    return max(noise, error_of(posed, pilot.solve(problem)))
 
 
-def with_total_error(posed: Posed) -> Posed:
+def every_nth_frame(scan: Acquisition, posed: Posed, stride: int) -> Posed:
+    """Those frames of a non-Cartesian series as a problem of their own, in the same scale."""
+    whole, encoding, backend = posed.problem, posed.encoding, posed.problem.backend
+    weights, transfer = encoding.weights, backend.to_device(encoding.transfer()[::stride])
+    energy = weighted_energies(scan.kspace[::stride], scan.gain, weights[::stride]).sum()
+    problem = replace(
+        whole,
+        normal=backend.convolution(transfer, encoding.maps, encoding.grid),
+        target=backend.to_device(whole.target[::stride]),
+        energy=float(energy) * (posed.gain / scan.gain) ** 2 / 2,
+        frames=FrameAxes(),
+        plan_pooled=None,
+    )
+    by_frame = np.broadcast_to(weights.sum(axis=1), len(posed.empty))
+    observations = posed.observations * float(by_frame[::stride].sum() / by_frame.sum())
+    return replace(posed, problem=problem, empty=posed.empty[::stride], observations=observations)
+
+
+def _pilot_stride(scan: Acquisition, posed: Posed) -> int:
+    """A pilot of a long non-Cartesian series is slow, and some of its frames tell the error."""
+    if scan.traj is None or scan.basis is not None or posed.empty.any():
+        return 1
+    return max(1, len(posed.empty) // scan.options.recipe.error_pilot_frames)
+
+
+def with_total_error(scan: Acquisition, posed: Posed) -> Posed:
     """With the default rules reading the total error as the noise.
 
     A still image has no other frames to average its errors over. Smoothing them all away would
     leave it waxy, so it takes the geometric mean of the total error and the thermal noise.
     """
-    stride = 1 if posed.frame_energies is None else len(posed.empty) // _ENOUGH_FRAMES
-    is_thinned = stride > 1 and not posed.empty.any()
-    error = total_error(posed.thinned(stride) if is_thinned else posed)
+    stride = _pilot_stride(scan, posed)
+    measured = every_nth_frame(scan, posed, stride) if stride > 1 else posed
+    error = total_error(measured, scan.options.recipe.error_pilot)
     noise = error if len(posed.empty) > 1 else math.sqrt(error * posed.thermal_noise)
     problem = replace(posed.problem, statistics=replace(posed.problem.statistics, noise=noise))
     # The checks must see a fault in any frame, so they measure again if they have cause to.
-    return replace(posed, problem=problem, total_error=None if is_thinned else error)
+    return replace(posed, problem=problem, total_error=None if stride > 1 else error)

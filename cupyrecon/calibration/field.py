@@ -54,13 +54,14 @@ def _field_by_pilot(scan: Acquisition, backend: Backend) -> float:
     def edges(field: float) -> dict[int, float]:
         return {axis: field * n / wide.grid[axis] / 2 for axis, n in enumerate(scan.grid)}
 
-    free = JointEstimate(centre, highest, backend, edges(1))
+    pilot = scan.options.recipe.joint_pilot
+    free = JointEstimate(centre, highest, pilot, backend, edges(1))
     for rounds in (TRIAL_ROUNDS, FIRST_ROUNDS):
         free.advance(rounds)
         if (outside := free.share_outside(edges(1))) < _OUTSIDE_SHARE:
             return 1.0
     with_blur = {axis: edge + centre.blur(axis) for axis, edge in edges(1).items()}
-    confined = JointEstimate(centre, highest, backend, with_blur, outside=0)
+    confined = JointEstimate(centre, highest, pilot, backend, with_blur, outside=0)
     confined.advance(FIRST_ROUNDS)
     log.debug(
         "outside: %.2g of the energy; misfit %.3g, or %.3g",
@@ -94,7 +95,7 @@ def widen(scan: Acquisition, backend: Backend) -> Acquisition:
     asked = scan.options.widen
     if scan.traj is None and (asked or 1) > 1:
         raise InputError("--widen is for scans with a trajectory. On a grid, use --map-sets 2")
-    if scan.traj is None or (scan.options.edition == 1 and not asked):
+    if scan.traj is None or not (asked or scan.options.recipe.field_of_view == "measured"):
         return scan
     wide = once_for_slice(scan, "field of view", functools.partial(_needed_grid, scan, backend))
     if wide != scan.grid:

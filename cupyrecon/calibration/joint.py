@@ -17,22 +17,20 @@ from cupyrecon.backend.terms import Array, HostArray, squared
 from cupyrecon.calibration.basis import CosineBasis, blurred
 from cupyrecon.calibration.centre import Centre
 from cupyrecon.calibration.map_fit import MapFit
-from cupyrecon.methods import KtSLR
+from cupyrecon.compat.pilots import Pilot
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.solvers.base import Continuation
 from cupyrecon.solvers.momentum import Momentum
 from cupyrecon.solvers.quadratic import still_start
 
-# So heavily regularised that the series cannot take up the maps' errors.
-_PILOT = KtSLR(p_rank=0, rank_weight=0.05, tv_weight=0.0025, block=(6, 10), subbands=False)
 _CONTINUATION = Continuation(factor=6, length=24)
 _SERIES_STEPS, _START_STEPS = 3, 6
 FIRST_ROUNDS = _CONTINUATION.length // _SERIES_STEPS
 TRIAL_ROUNDS = 3  # enough to see that nothing lies outside the field of view
 _MOST_ROUNDS = 32
 _SETTLED = 0.001  # the maps' RMS change in a round; a ghost in the air fades only slowly
-# Supple maps would bend at a fold to fit both tissues at once, and stay so. When unfolding, they
-# start from the middle of the field of view alone, and are held stiff for the first rounds.
+# Weakly regularised sensitivity maps fit both aliased tissues, which is a local minimum. So when
+# unfolding, they start from the middle of the field of view, and are smoother in the first rounds.
 _CLEAR_OF_FOLDS = 0.28  # fields of view from the centre
 _FIRST_STIFFENING, _STIFF_ROUNDS = 300, 4
 _FAINT_OUTSIDE = 0.7  # where both would do, this puts signal inside the field of view
@@ -74,6 +72,7 @@ class JointEstimate:
         self,
         centre: Centre,
         highest: Sequence[float],
+        pilot: Pilot,
         backend: Backend,
         edges: Mapping[int, float] | None = None,
         outside: float = _FAINT_OUTSIDE,
@@ -96,7 +95,7 @@ class JointEstimate:
         pooled = backend.convolution(transfer, self._maps, centre.grid)
         self._solver = Momentum(
             replace(problem, start=still_start(problem, pooled, _START_STEPS)),
-            _PILOT.resolved(problem).parts(problem),
+            pilot.method_for(problem).parts(problem),
             _CONTINUATION,
             averaged=False,
         )

@@ -17,6 +17,7 @@ from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.calibration.basis import blurred
 from cupyrecon.calibration.centre import Centre, centre_of, highest_frequencies, joined
 from cupyrecon.calibration.joint import FIRST_ROUNDS, TRIAL_ROUNDS, JointEstimate
+from cupyrecon.compat.pilots import Pilot
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.coils import mix_coils
 
@@ -47,16 +48,16 @@ def _touched_axes(estimate: JointEstimate) -> list[int]:
 
 
 def _best_estimate(
-    centre: Centre, grid: Shape, sets: int | None, backend: Backend
+    centre: Centre, grid: Shape, sets: int | None, pilot: Pilot, backend: Backend
 ) -> JointEstimate:
     """The unfolded one if more sets were asked for, or tissue outside explains the data better."""
     highest = highest_frequencies(grid)
-    plain = JointEstimate(centre, highest, backend)
+    plain = JointEstimate(centre, highest, pilot, backend)
     plain.advance(FIRST_ROUNDS)
     if sets == 1 or not (axes := _touched_axes(plain)):
         return plain
     edges = dict.fromkeys(axes, 0.5)
-    unfolded = JointEstimate(centre.unfolding(axes), highest, backend, edges)
+    unfolded = JointEstimate(centre.unfolding(axes), highest, pilot, backend, edges)
     unfolded.advance(TRIAL_ROUNDS)
     if unfolded.share_outside(edges) < _FOLDED_SHARE / 4 and not sets:
         return plain
@@ -112,9 +113,8 @@ def estimate_map_sets(
     """
     grid, wanted = scan.grid, scan.options.map_sets
     centres = [centre_of(replace(part, gain=scan.gain), backend) for part in parts]
-    estimate = _best_estimate(
-        joined([centre for centre in centres if centre]), grid, wanted, backend
-    )
+    centre = joined([own for own in centres if own])
+    estimate = _best_estimate(centre, grid, wanted, scan.options.recipe.joint_pilot, backend)
     estimate.advance()
     places = _pixel_places(grid)
     sets = [estimate.maps_at(places)]

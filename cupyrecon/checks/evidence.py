@@ -41,13 +41,16 @@ class Evidence:
 
     @functools.cached_property
     def _pilot_error(self) -> float:
-        return self.posed.total_error or total_error(self.posed)
+        return self.posed.total_error or total_error(
+            self.posed, self.scan.options.recipe.error_pilot
+        )
 
     @functools.cached_property
     def own_maps(self) -> OwnMaps | None:
         """None if those are the maps that were used, or the scan does not determine any."""
         scan, problem = self.scan, self.posed.problem
-        chosen = self.maps_were_given or scan.options.map_sets == 1 or scan.options.edition == 1
+        is_espirit = scan.options.recipe.maps == "espirit"
+        chosen = self.maps_were_given or scan.options.map_sets == 1 or is_espirit
         if scan.kspace.shape[1] == 1 or not chosen:
             return None
         free = replace(scan, options=replace(scan.options, map_sets=None))
@@ -56,7 +59,7 @@ class Evidence:
         except InputError:
             return None
         posed = pose(replace(free, sens=maps), problem.backend, problem.target.dtype)
-        return OwnMaps(len(maps), total_error(posed))
+        return OwnMaps(len(maps), total_error(posed, scan.options.recipe.error_pilot))
 
     def error_beyond(self, times_noise: float, share: float) -> float | None:
         """The scan's error, if it is this many times the noise and this share of the data.

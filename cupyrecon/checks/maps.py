@@ -1,6 +1,7 @@
 """Coil maps that explain the data clearly worse than the scan's own would."""
 
 from cupyrecon.checks.evidence import Evidence
+from cupyrecon.compat.recipes import EDITION
 
 _TIMES_NOISE, _SHARE = 1.4, 0.03  # a smaller error is not worth estimating maps for
 # Maps that were fitted to the scan take up some of its other errors too, such as those at an edge
@@ -27,5 +28,5 @@ def check_maps(evidence: Evidence) -> str | None:
         )
         cause += ", and whether the trajectory is scaled or turned" * (scan.traj is not None)
     else:
-        cause = "They were estimated as in release 0.1.0. Try --edition 2"
+        cause = f"They were estimated as in release 0.1.0. Try --edition {EDITION}"
     return f"the coil maps do not explain {share:.0%} of the data, which the scan's own do. {cause}"

@@ -9,7 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.api.editions import earlier_run, edition_of
 from cupyrecon.api.run import Progress, Result, Watch, image_shape
 from cupyrecon.api.scans import PreparedPart
 from cupyrecon.atomic import write_json
@@ -17,6 +16,7 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.cli.brief_help import keep_help_brief
 from cupyrecon.cli.flags import add_recon_flags, given_options
 from cupyrecon.cli.progress import ProgressDisplay
+from cupyrecon.compat.runs import earlier_run, edition_of
 from cupyrecon.errors import InputError
 from cupyrecon.gating.report import summary_of_parts
 from cupyrecon.io.loading import input_files, open_scan

@@ -28,7 +28,7 @@ def _ismrmrd(path: Path, options: LoadOptions) -> RawFile | None:
 
     if not (groups := groups_of(path)):
         return None
-    return open_ismrmrd(path, groups, options.group, borrow_noise=options.edition > 1)
+    return open_ismrmrd(path, groups, options.group, borrow_noise=options.recipe.borrows_noise_scan)
 
 
 def _raw_file(path: Path, options: LoadOptions) -> RawFile | None:
@@ -65,8 +65,6 @@ def _checked(part: Acquisition, options: LoadOptions) -> Acquisition:
 
 def _with_options(part: Acquisition, options: LoadOptions) -> Acquisition:
     voxel_size = options.voxel_size or part.placement.voxel_size
-    if options.centre:
-        options = replace(options, recentre=False)
     placement = replace(part.placement, voxel_size=voxel_size)
     return replace(part, options=options, placement=placement, file_warnings=part.warnings)
 
@@ -109,7 +107,7 @@ def _assembled(path: Path, options: LoadOptions) -> Scan:
         if scan.may_be_stack and not options.keep_3d:
             scan = with_stacks_split(scan, options)
     scan = scan.mapped(lambda part: _with_options(part, options))
-    return scan.with_slices_joined() if options.edition > 1 else scan
+    return scan.with_slices_joined() if options.recipe.calibrates_slice_once else scan
 
 
 def open_scan(path: Path, options: LoadOptions) -> Scan:

@@ -125,7 +125,7 @@ class LoadOptions(Preparation):
 
     @property
     def finds_centre(self) -> bool:
-        return self.recentre and not self.centre and self.edition > 1
+        return super().finds_centre and not self.centre
 
     def takes_echoes_as_frames(self, frames: int, echoes: int) -> bool:
         """If that is asked for, or a basis has nothing else to run along."""

@@ -1,17 +1,21 @@
-"""The rules by which the methods for dynamic series choose their parameters.
+"""Today's defaults for the methods that reconstruct dynamic series.
 
 benchmarks/fit_weights.py fits the two weight rules, on simulated scans of many sizes, coil counts,
 accelerations and errors. benchmarks/sweep.py checks them on others.
+
+A record stores what these chose, and pilots have rules of their own, so a change here leaves the
+images of old records as they were.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cupyrecon.backend.terms import Shape
-from cupyrecon.operators.base import LeastSquares, Statistics
-from cupyrecon.solvers.base import Continuation
+from cupyrecon.methods.gradient_solvers import START_STEPS
+from cupyrecon.methods.rules import BlockRules, PowerLaw, Rules, WeightRules
+from cupyrecon.operators.base import LeastSquares
 from cupyrecon.solvers.quadratic import still_start
 
 QUALITIES = {  # iterations, tolerance
@@ -19,78 +23,29 @@ QUALITIES = {  # iterations, tolerance
     "default": (110, 3e-4),
     "best": (200, 1e-4),
 }
-HEAVY_BALL_ITERATIONS = {"fast": 42, "default": 64, "best": 130}
-HEAVY_BALL_RINGS = 32  # a run of fewer iterations would end while its iterates still swing
-START_STEPS = 12  # of CG, for one image that fits all frames
-PATCH_BLOCKS = (12, 16, 24)  # pixels: 3 to 6 patches a side
-COEFFICIENT_PASSES = 4  # beside the FFTs of a basis, shrinking its few images costs little
-FIRST_THRESHOLD = 0.15
-LEAST_CONTINUATION = 16.0  # a noisy scan's thresholds are high, but its streaks are higher still
-FIRST_SIGMA = 0.5  # of a denoiser
-GLOBAL_SHARES = (0.7, 1.5)  # of the two weights, when low rank is global
-TYPICAL_RANK, TYPICAL_GRADIENT = 0.02, 0.05  # the sizes at which shrinkage decides most
-
-
-def _most_voxels(frames: int) -> float:
-    """Of a block. In a long series they fall to 64, which keeps the eigenproblems small."""
-    return min(256, max(64, 12800 / frames))
-
-
-def paired_block_sides(frames: int, grid: Shape) -> tuple[int, int]:
-    """One large block, of an eighth of the grid's side, and one small one for the Haar bands.
-
-    Each kind of block pulls the iterates its own way, so two kinds settle sooner than six.
-    """
-    voxels = min(_most_voxels(frames), max(64, math.prod(grid) / 64))
-    return round(voxels ** (1 / len(grid))), 3 if len(grid) == 2 else 2
-
-
-def block_sides(frames: int, grid: Shape) -> Shape:
-    """Small, middling and large blocks, of 16 to 256 voxels."""
-    most = _most_voxels(frames)
-    return tuple(round(voxels ** (1 / len(grid))) for voxels in (16, 4 * most**0.5, most))
-
-
-def coefficient_block_sides(curves: int, grid: Shape) -> Shape:
-    """For the few images of a basis. Only a block with few tissues has a rank below theirs."""
-    sizes = (min(256, max(4, curves) * share) for share in (2, 4, 9))
-    return tuple(round(voxels ** (1 / len(grid))) for voxels in sizes)
 
 
 @dataclass(frozen=True)
-class PowerLaw:
-    """weight = hypot(floor, factor · noise^a · coverage^b · …) · detail^c · frames^d.
+class RunLength:
+    """How long one of k-t SLR's solvers runs."""
 
-    Each quantity is taken over a typical value. The floor is what exact data still needs.
-    """
+    iterations: Mapping[str, int]  # by quality
+    precision: float = 1  # the tolerance of `QUALITIES` is divided by this
+    # With total variation alone, factors on the iterations and on the first threshold.
+    tv_alone: tuple[int, int] = (1, 1)
 
-    floor: float
-    factor: float
-    noise: float
-    coverage: float
-    coils: float  # unfolding coils magnifies noise
-    sample_weight: float  # oversampled readouts average it out
-    fill: float  # air lowers the image's RMS, and so makes everything else look larger
-    detail: float  # an image with more of it has more to lose
-    frames: float  # with more of them, low rank does more of the work
-    still: float  # a further factor for a single frame
 
-    def __call__(self, statistics: Statistics, frames: int) -> float:
-        noise = statistics.noise / 0.01
-        detail = max(statistics.detail, 0.03, 0.005 * noise) / 0.2
-        for_noise = (
-            self.factor
-            * noise**self.noise
-            * (statistics.coverage / 0.16) ** self.coverage
-            * statistics.coils ** (self.coils * statistics.sample_weight)
-            * statistics.sample_weight**self.sample_weight
-        )
-        for_noise *= (statistics.fill / 0.4) ** self.fill
-        weight = math.hypot(self.floor, for_noise) * detail**self.detail
-        return float(
-            weight * ((frames + 3) / 22) ** self.frames * (self.still if frames == 1 else 1)
-        )
-
+_USUAL_ITERATIONS = {quality: count for quality, (count, _) in QUALITIES.items()}
+_SPLITTING = RunLength({quality: 5 * count for quality, count in _USUAL_ITERATIONS.items()}, 100)
+RUN_LENGTHS = {
+    "heavy-ball": RunLength({"fast": 42, "default": 64, "best": 130}),
+    "momentum": RunLength(_USUAL_ITERATIONS, tv_alone=(2, 3)),  # that penalty shortens its steps
+    "admm": _SPLITTING,
+    "mm": _SPLITTING,
+}
+FIRST_SIGMA = 0.5  # of a denoiser
+GLOBAL_SHARES = (0.7, 1.5)  # of the two weights, when low rank is global
+TYPICAL_RANK, TYPICAL_GRADIENT = 0.02, 0.05  # the sizes at which shrinkage decides most
 
 RANK_RULE = PowerLaw(
     floor=0.000528,
@@ -116,13 +71,29 @@ TV_RULE = PowerLaw(
     frames=-1.1,
     still=1.42,
 )
-# Times the noise. TV dims thin features by about its weight, which must stay under the noise.
-# The rule would not, for an image with less fine detail than any that it was fitted on.
-_MOST_TV = 0.25
-# The images of a basis are few, but each has many frames' samples, so exact data needs no floor.
-# Their weight stays under that of a Laplace prior on gradients of this size: noise² / size.
-_COEFFICIENT_GRADIENT = 0.2
-_COEFFICIENT_RANK = 1.25  # times the rule. Neither of the two is part of its fit
+RULES = Rules(
+    weights=WeightRules(
+        rank=RANK_RULE,
+        tv=TV_RULE,
+        # Total variation dims thin features by about its weight, which must stay under the noise.
+        # The rule would not, for an image with less fine detail than any that it was fitted on.
+        most_tv=0.25,
+        coefficient_rank=1.25,  # neither of these two is part of the fit
+        coefficient_gradient=0.2,
+    ),
+    blocks=BlockRules(
+        small_voxels=16,
+        large_voxels=(64, 256),
+        most_entries=12800,  # which keeps a long series' eigenproblems small
+        band_sides=(3, 2),
+        patch_sides=(12, 16, 24),  # 3 to 6 patches a side
+        voxels_per_curve=(2, 4, 9),
+        coefficient_passes=4,  # beside the FFTs of a basis, shrinking its few images costs little
+    ),
+    first_threshold=0.15,
+    least_continuation=16.0,  # a noisy scan's thresholds are high, but its streaks are higher still
+    fewest_heavy_ball_iterations=32,  # a shorter run would end while its iterates still oscillate
+)
 _WELL_SAMPLED = 0.5  # the share of the coefficients' k-space that their frames cover together
 # With no low rank beside it. This rule is not part of that fit.
 _TV_ALONE_RULE = PowerLaw(
@@ -141,18 +112,11 @@ _TV_ALONE_FLOORS = {"still": 1.5e-3, "series": 6e-4}
 TIME_WEIGHT, _MOST_TIME_WEIGHT = 0.5, 3.0
 
 
-def weights(problem: LeastSquares, noise: float, *, with_rank: bool) -> tuple[float, float]:
-    """The weights of low rank (p = ½) and of total variation (p = 1), for this `noise`."""
-    statistics, frames = replace(problem.statistics, noise=noise), problem.shape[0]
-    if with_rank:
-        most_tv = max(_MOST_TV * noise, TV_RULE(replace(statistics, noise=0), frames))
-        rank = RANK_RULE(statistics, frames)
-        if problem.frames.are_coefficients:
-            rank *= _COEFFICIENT_RANK
-            most_tv = min(_MOST_TV * noise, noise**2 / _COEFFICIENT_GRADIENT)
-        return rank, min(TV_RULE(statistics, frames), most_tv)
+def tv_weight_alone(problem: LeastSquares, noise: float) -> float:
+    """The weight of total variation (p = 1) with no low rank beside it."""
     floor = _TV_ALONE_FLOORS["series" if problem.plan_pooled else "still"]
-    return 0.0, math.hypot(floor, _TV_ALONE_RULE(statistics, frames))
+    statistics = replace(problem.statistics, noise=noise)
+    return math.hypot(floor, _TV_ALONE_RULE(statistics, problem.shape[0]))
 
 
 def time_weight_alone(problem: LeastSquares) -> float:
@@ -170,10 +134,9 @@ def time_weight_alone(problem: LeastSquares) -> float:
     return float(np.clip(7 * texture, TIME_WEIGHT, _MOST_TIME_WEIGHT))
 
 
-def coefficient_schedule(problem: LeastSquares, iterations: int) -> tuple[int, float]:
-    """Iterations and continuation for a basis. Well sampled images have few streaks to lose."""
-    share = 0.5 if problem.statistics.coverage >= _WELL_SAMPLED else 1.0
-    return math.ceil(share * iterations), share * LEAST_CONTINUATION
+def coefficient_share(problem: LeastSquares) -> float:
+    """Of the iterations and continuation, for a basis. Well sampled images have few streaks."""
+    return 0.5 if problem.statistics.coverage >= _WELL_SAMPLED else 1.0
 
 
 def low_rank_plus_sparse_weights(noise: float) -> tuple[float, float]:
@@ -194,13 +157,3 @@ def denoiser_sigma(noise: float) -> float:
 def for_exponent(weight: float, p: float, new_p: float, typical: float) -> float:
     """The weight that, with `new_p`, shrinks a value of the `typical` size by as much."""
     return float(typical * (weight / typical) ** ((2 - p) / (2 - new_p)))
-
-
-def continuation(
-    factor: float, iterations: int, *, shifting: bool, heavy: bool = False
-) -> Continuation:
-    """Most of the run; what remains is for settling, or for averaging over block shifts."""
-    if factor == 1 and not shifting:
-        return Continuation()
-    haste = min(2, max(1, iterations / (38 if heavy else 55)))
-    return Continuation(factor, math.ceil(0.8 * iterations), haste)

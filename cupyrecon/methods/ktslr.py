@@ -10,6 +10,8 @@ from cupyrecon.backend.terms import Shape
 from cupyrecon.errors import InputError
 from cupyrecon.methods import defaults
 from cupyrecon.methods.base import Method, known
+from cupyrecon.methods.gradient_solvers import GRADIENT_SOLVERS
+from cupyrecon.methods.rules import BlockRules, Rules, WeightRules
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Gradient, Identity, Sandwich, Transform
 from cupyrecon.parameters import SWITCH, Rule, choice, either, number, parameter, sizes, whole
@@ -17,12 +19,11 @@ from cupyrecon.penalties.base import Penalty
 from cupyrecon.penalties.low_rank import LowRank
 from cupyrecon.penalties.sparsity import Sparsity
 from cupyrecon.solvers.base import Continuation, Solver
-from cupyrecon.solvers.momentum import HEAVY_BALL, NESTEROV, Momentum, Part
-from cupyrecon.solvers.quadratic import still_start
+from cupyrecon.solvers.momentum import Component
 from cupyrecon.solvers.splitting import Admm, BetaSchedule, MajorizeMinimize
 
-_INERTIAS = {"heavy-ball": HEAVY_BALL, "momentum": NESTEROV}  # the solvers that follow gradients
 _ADMM_THRESHOLD = 0.03  # each split is as stiff as gives it this final threshold
+_LEAST_SIDE = 16  # pixels, of an image that is cut into Haar bands, patches or moving blocks
 
 
 def _read_block(value: Any) -> Shape | str | None:
@@ -31,6 +32,17 @@ def _read_block(value: Any) -> Shape | str | None:
 
 
 BLOCK = Rule("auto, none, or whole numbers of at least 2", _read_block)
+
+
+def _is_series(problem: LeastSquares) -> bool:
+    """Whether the unknown has several frames in time."""
+    return problem.shape[0] > 1 and not problem.frames.are_coefficients
+
+
+def _is_still_image(problem: LeastSquares) -> bool:
+    """Whether it is one frame, and large enough for patches."""
+    frames, *grid = problem.shape
+    return frames == 1 and len(grid) > 1 and min(grid[-2:]) >= _LEAST_SIDE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +85,9 @@ class KtSLR(Method):
         False, SWITCH, "the last frame is followed by the first, as in cine"
     )
     solver: str | None = parameter(
-        None, choice(*_INERTIAS, "admm", "mm"), "the algorithm; mm is the paper's, as printed"
+        None,
+        choice(*GRADIENT_SOLVERS, "admm", "mm"),
+        "the algorithm; mm is the paper's, as printed",
     )
     beta: float = parameter(5.0, number(0, above=True), "the first β of the mm solver")
     beta_growth: float | str = parameter(
@@ -82,109 +96,123 @@ class KtSLR(Method):
     cg_steps: int = parameter(8, whole(1), "conjugate-gradient steps for each linear solve")
     transform: Sequence[tuple[Any, Any]] | None = field(default=None, repr=False, compare=False)
 
-    def _with_solver(self, problem: LeastSquares) -> Self:
+    def resolved(self, problem: LeastSquares) -> Self:
+        return self.resolved_by(defaults.RULES, problem)
+
+    def resolved_by(self, rules: Rules, problem: LeastSquares) -> Self:
+        """`resolved`, with these rules in place of today's."""
+        is_tv_alone = self.rank_weight == 0 and self.tv_weight is None and _is_series(problem)
+        method = self.filled(noise=problem.statistics.noise)._with_solver(rules, problem)
+        if method.block == "auto":
+            method = method._with_block_sides(rules.blocks, problem)
+        method = method._with_block_kinds(rules.blocks, problem)
+        method = method._with_weights(rules.weights, problem, is_tv_alone=is_tv_alone)
+        return method._with_run_length(rules, problem, is_tv_alone=is_tv_alone)
+
+    def _with_solver(self, rules: Rules, problem: LeastSquares) -> Self:
         """The heavy ball is for a series in shifting blocks, whose last iterates are averaged."""
-        if self.transform and self.solver in _INERTIAS:
+        if self.transform and self.solver in GRADIENT_SOLVERS:
             raise InputError("a transform of your own needs solver='admm' or solver='mm'")
         if self.transform:
             return self.filled(solver="admm")
-        is_series = problem.shape[0] > 1 and not problem.frames.are_coefficients
         in_blocks = self.block and self.rank_weight != 0 and len(problem.shape) > 2
-        is_brief = (self.iterations or math.inf) < defaults.HEAVY_BALL_RINGS
-        is_heavy = is_series and in_blocks and not is_brief
+        is_long = (self.iterations or math.inf) >= rules.fewest_heavy_ball_iterations
+        is_heavy = _is_series(problem) and in_blocks and is_long
         return self.filled(solver="heavy-ball" if is_heavy else "momentum")
 
-    def _with_automatic_blocks(self, problem: LeastSquares, still: bool) -> Self:
+    def _with_block_sides(self, rules: BlockRules, problem: LeastSquares) -> Self:
         frames, grid = problem.shape[0], problem.shape[1:]
-        # Blocks that shift would break what the other solvers promise.
+        # ADMM and MM converge only for a fixed objective, so they use global low rank.
         if not self.follows_gradients or len(grid) == 1:
             return replace(self.filled(patches=False), block=None)
-        method = self.filled(patches=still)
+        method = self.filled(patches=_is_still_image(problem))
         if method.patches:
-            return replace(method, block=defaults.PATCH_BLOCKS)
+            return replace(method, block=rules.patch_sides)
         if problem.frames.are_coefficients:
-            return replace(method, block=defaults.coefficient_block_sides(frames, grid))
-        has_bands = min(grid[-2:]) >= 16 and method.subbands is not False
-        if method.solver == "heavy-ball" and has_bands and method.quality != "best":
-            side, band_side = defaults.paired_block_sides(frames, grid)
+            return replace(method, block=rules.coefficient_sides(frames, grid))
+        has_bands = min(grid[-2:]) >= _LEAST_SIDE and self.subbands is not False
+        solver = GRADIENT_SOLVERS[known(self.solver)]
+        if solver.prefers_two_blocks and has_bands and self.quality != "best":
+            side, band_side = rules.paired_sides(frames, grid)
             return replace(method.filled(band_block=band_side), block=(side,))
-        return replace(method, block=defaults.block_sides(frames, grid))
+        return replace(method, block=rules.three_sides(frames, grid))
 
-    def resolved(self, problem: LeastSquares) -> Self:
-        grid, of_basis = problem.shape[1:], problem.frames.are_coefficients
-        method = self.filled(noise=problem.statistics.noise)._with_solver(problem)
-        still = problem.shape[0] == 1 and len(grid) > 1 and min(grid[-2:]) >= 16
-        if method.block == "auto":
-            method = method._with_automatic_blocks(problem, still)
-        splits = method.block is not None and len(grid) > 1 and min(grid[-2:]) >= 2
-        if method.subbands and not splits:
+    def _with_block_kinds(self, rules: BlockRules, problem: LeastSquares) -> Self:
+        grid = problem.shape[1:]
+        has_blocks = self.block is not None and len(grid) > 1 and min(grid[-2:]) >= 2
+        can_follow_motion = has_blocks and len(grid) == 2 and _is_series(problem)
+        if self.subbands and not has_blocks:
             raise InputError("subbands needs blocks, and a grid of two or three axes")
-        in_time = problem.shape[0] > 1 and not of_basis
-        follows = splits and len(grid) == 2 and in_time
-        if method.motion and not follows:
+        if self.motion and not can_follow_motion:
             raise InputError("motion needs blocks, and several frames of a 2-D grid with no basis")
-        if method.patches and not (splits and still):
+        if self.patches and not (has_blocks and _is_still_image(problem)):
             raise InputError("patches needs blocks, and one frame of at least 16 by 16 pixels")
-        best = self.quality == "best" and method.block is not None
-        rank_weight, tv_weight = defaults.weights(
-            problem, known(method.noise), with_rank=method.rank_weight != 0
+        is_best = self.quality == "best" and self.block is not None
+        passes = 2 if is_best else 1
+        if problem.frames.are_coefficients and self.block and not self.patches:
+            passes = rules.coefficient_passes
+        return self.filled(
+            patches=False,
+            subbands=has_blocks and min(grid[-2:]) >= _LEAST_SIDE and not self.patches,
+            motion=is_best and can_follow_motion and min(grid) >= _LEAST_SIDE,
+            passes=passes,
         )
-        if method.block is None:
-            rank_weight *= defaults.GLOBAL_SHARES[0]
-            tv_weight *= defaults.GLOBAL_SHARES[1]
-        if len(grid) == 1 and method.rank_weight != 0:
-            tv_weight = 0.0  # nothing says that a plain matrix is smooth
-        is_tv_alone = method.rank_weight == 0 and method.tv_weight is None and in_time
+
+    def _with_weights(
+        self, rules: WeightRules, problem: LeastSquares, *, is_tv_alone: bool
+    ) -> Self:
+        method, noise = self, known(self.noise)
+        if self.rank_weight == 0:
+            rank, tv = 0.0, defaults.tv_weight_alone(problem, noise)
+        else:
+            rank, tv = rules(problem, noise)
+        if self.block is None:
+            rank, tv = rank * defaults.GLOBAL_SHARES[0], tv * defaults.GLOBAL_SHARES[1]
+        if len(problem.shape) == 2 and self.rank_weight != 0:
+            tv = 0.0  # nothing says that a plain matrix is smooth
         if is_tv_alone:
             method = method.filled(time_weight=defaults.time_weight_alone(problem))
-            tv_weight /= math.sqrt(max(1, known(method.time_weight)))
-        if of_basis and method.block and not method.patches:
-            method = method.filled(passes=defaults.COEFFICIENT_PASSES)
-        method = method.filled(
-            patches=False,
-            time_weight=defaults.TIME_WEIGHT,
-            subbands=splits and min(grid[-2:]) >= 16 and not method.patches,
-            motion=best and follows and min(grid) >= 16,
-            passes=2 if best else 1,
-            rank_weight=defaults.for_exponent(
-                rank_weight, 0.5, method.p_rank, defaults.TYPICAL_RANK
-            ),
-            tv_weight=defaults.for_exponent(tv_weight, 1, method.p_tv, defaults.TYPICAL_GRADIENT),
-        )
-        iterations, tolerance = defaults.QUALITIES[method.quality]
-        if method.solver == "heavy-ball":
-            iterations = defaults.HEAVY_BALL_ITERATIONS[method.quality]
-        if not method.follows_gradients:
-            iterations, tolerance = 5 * iterations, tolerance / 100
-        factor = method._first_factor()
-        if is_tv_alone and method.solver == "momentum":  # its stiffness makes the steps short
-            iterations, factor = 2 * iterations, 3 * factor
-        if of_basis and method.follows_gradients and method.rank_weight:
-            iterations, factor = defaults.coefficient_schedule(problem, iterations)
+            tv /= math.sqrt(max(1, known(method.time_weight)))
         return method.filled(
+            time_weight=defaults.TIME_WEIGHT,
+            rank_weight=defaults.for_exponent(rank, 0.5, self.p_rank, defaults.TYPICAL_RANK),
+            tv_weight=defaults.for_exponent(tv, 1, self.p_tv, defaults.TYPICAL_GRADIENT),
+        )
+
+    def _with_run_length(self, rules: Rules, problem: LeastSquares, *, is_tv_alone: bool) -> Self:
+        length = defaults.RUN_LENGTHS[known(self.solver)]
+        iterations, factor = length.iterations[self.quality], self._first_factor(rules)
+        if is_tv_alone:
+            iterations, factor = length.tv_alone[0] * iterations, length.tv_alone[1] * factor
+        if problem.frames.are_coefficients and self.follows_gradients and self.rank_weight:
+            share = defaults.coefficient_share(problem)
+            iterations, factor = math.ceil(share * iterations), share * rules.least_continuation
+        return self.filled(
             iterations=iterations,
-            tolerance=tolerance,
+            tolerance=defaults.QUALITIES[self.quality][1] / length.precision,
             continuation=factor if problem.start is None else 1.0,
         )
 
     @property
     def follows_gradients(self) -> bool:
         """As the default solvers do. The others split the problem, and solve linear systems."""
-        return not self.transform and self.solver in (None, *_INERTIAS)
+        return not self.transform and self.solver in (None, *GRADIENT_SOLVERS)
 
     def working_series(self) -> int:
         if not self.follows_gradients:
             return super().working_series() + 4 * len(self.transform or ())
         return 11 if self.motion or self.quality == "best" else 9
 
-    def _first_factor(self) -> float:
+    def _first_factor(self, rules: Rules) -> float:
+        """How many times too high the thresholds start."""
         if self.solver == "admm":
-            return defaults.FIRST_THRESHOLD * 2 / _ADMM_THRESHOLD
+            return rules.first_threshold * 2 / _ADMM_THRESHOLD
         weight = self.rank_weight or 10 * known(self.tv_weight) or math.inf
-        least = defaults.LEAST_CONTINUATION if self.follows_gradients and self.rank_weight else 1.0
-        factor = max(least, defaults.FIRST_THRESHOLD / weight)
-        # Its start has less aliasing.
-        return max(1.0, factor / 2) if self.solver == "heavy-ball" else factor
+        factor = rules.first_threshold / weight
+        if not self.follows_gradients:
+            return max(1.0, factor)
+        factor = max(factor, rules.least_continuation if self.rank_weight else 1.0)
+        return max(1.0, factor * GRADIENT_SOLVERS[known(self.solver)].continuation_share)
 
     def _sparsifier(self, problem: LeastSquares) -> Transform:
         backend, frames, voxels = problem.backend, problem.shape[0], math.prod(problem.shape[1:])
@@ -231,9 +259,9 @@ class KtSLR(Method):
             penalties.append(Sparsity(self._sparsifier(problem), self.tv_weight, self.p_tv))
         return penalties
 
-    def parts(self, problem: LeastSquares) -> list[Part]:
+    def parts(self, problem: LeastSquares) -> list[Component]:
         """The model as the momentum solver takes it, from a resolved method."""
-        return [Part("x", self._penalties(problem))]
+        return [Component("x", self._penalties(problem))]
 
     def assemble(self, problem: LeastSquares) -> Solver:
         penalties = self._penalties(problem)
@@ -248,10 +276,5 @@ class KtSLR(Method):
             continuation = Continuation(factor, iterations // 2 if factor > 1 else 0)
             return Admm(problem, splits, continuation, cg_steps=self.cg_steps)
         shifting = bool(self.rank_weight and self.block)
-        is_heavy = self.solver == "heavy-ball"
-        if is_heavy and problem.plan_pooled and problem.start is None:
-            start = still_start(problem, problem.plan_pooled(), defaults.START_STEPS)
-            problem = replace(problem, start=start)
-        continuation = defaults.continuation(factor, iterations, shifting=shifting, heavy=is_heavy)
-        parts, inertia = self.parts(problem), _INERTIAS[known(self.solver)]
-        return Momentum(problem, parts, continuation, averaged=shifting, inertia=inertia)
+        solver = GRADIENT_SOLVERS[known(self.solver)]
+        return solver.assemble(problem, self.parts(problem), factor, iterations, shifting=shifting)

@@ -7,13 +7,14 @@ from typing import Self
 from cupyrecon.errors import InputError
 from cupyrecon.methods import defaults
 from cupyrecon.methods.base import Method, known
+from cupyrecon.methods.gradient_solvers import GRADIENT_SOLVERS
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Gradient, Identity, TemporalFourier, Transform
 from cupyrecon.parameters import SWITCH, choice, number, parameter
 from cupyrecon.penalties.low_rank import LowRank
 from cupyrecon.penalties.sparsity import Sparsity
 from cupyrecon.solvers.base import Solver
-from cupyrecon.solvers.momentum import Momentum, Part
+from cupyrecon.solvers.momentum import Component
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +59,7 @@ class LPlusS(Method):
                 sparse, 1, self.p_sparse, defaults.TYPICAL_GRADIENT
             ),
         )
-        factor = max(1.0, defaults.FIRST_THRESHOLD / known(method.rank_weight))
+        factor = max(1.0, defaults.RULES.first_threshold / known(method.rank_weight))
         return method.filled(continuation=factor if problem.start is None else 1.0)
 
     def working_series(self) -> int:
@@ -69,10 +70,12 @@ class LPlusS(Method):
         transform: Transform = TemporalFourier(backend, problem.frames.period)
         if self.sparse_in == "differences":
             transform = Gradient(backend, problem.frames.differences(1, self.periodic_time, 0))
-        parts = [
-            Part("low_rank", [LowRank(Identity(backend), known(self.rank_weight), self.p_rank)]),
-            Part("sparse", [Sparsity(transform, known(self.sparse_weight), self.p_sparse)]),
+        components = [
+            Component(
+                "low_rank", [LowRank(Identity(backend), known(self.rank_weight), self.p_rank)]
+            ),
+            Component("sparse", [Sparsity(transform, known(self.sparse_weight), self.p_sparse)]),
         ]
         factor, iterations = known(self.continuation), known(self.iterations)
-        continuation = defaults.continuation(factor, iterations, shifting=False)
-        return Momentum(problem, parts, continuation, averaged=False)
+        solver = GRADIENT_SOLVERS["momentum"]
+        return solver.assemble(problem, components, factor, iterations, shifting=False)

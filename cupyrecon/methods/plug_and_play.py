@@ -7,12 +7,13 @@ from typing import Any, Self
 from cupyrecon.errors import InputError
 from cupyrecon.methods import defaults
 from cupyrecon.methods.base import Method, known
+from cupyrecon.methods.gradient_solvers import GRADIENT_SOLVERS
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Identity
 from cupyrecon.parameters import choice, number, parameter
 from cupyrecon.penalties.denoiser import Denoiser
 from cupyrecon.solvers.base import Solver
-from cupyrecon.solvers.momentum import Momentum, Part
+from cupyrecon.solvers.momentum import Component
 
 
 @dataclass(frozen=True)
@@ -60,5 +61,5 @@ class PlugAndPlay(Method):
     def assemble(self, problem: LeastSquares) -> Solver:
         prior = Denoiser(Identity(problem.backend), known(self.sigma), 0.0, self.denoiser, problem)
         factor, iterations = known(self.continuation), known(self.iterations)
-        continuation = defaults.continuation(factor, iterations, shifting=True)
-        return Momentum(problem, [Part("x", [prior])], continuation, averaged=True)
+        solver, components = GRADIENT_SOLVERS["momentum"], [Component("x", [prior])]
+        return solver.assemble(problem, components, factor, iterations, shifting=True)

@@ -11,10 +11,9 @@ from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, HostArray, real_dtype, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition
-from cupyrecon.mri.problem import grid_encoding, off_grid_encoding, pose
+from cupyrecon.mri.problem import forward_model, pose
 from cupyrecon.mri.readouts import along_readout
-from cupyrecon.operators.cartesian import CartesianEncoding, collapse_constant_axes
-from cupyrecon.operators.noncartesian import NonCartesianEncoding
+from cupyrecon.operators.cartesian import collapse_constant_axes
 
 HELD_SHARE = 0.1
 _RUN = 16  # along a readout, neighbours tell of each other, so samples are held out in runs
@@ -45,25 +44,20 @@ def _held_runs(mask: HostArray, axis: int, rng: "np.random.Generator") -> HostAr
 class Holdout:
     def __init__(self, acquisition: Acquisition, backend: Backend, dtype: DTypeLike) -> None:
         kspace, traj, rng = acquisition.kspace, acquisition.traj, np.random.default_rng(0)
-        mask = acquisition.taken
+        mask, model = acquisition.taken, forward_model(acquisition)
         if traj is None:
             held, weights = _held_lines(mask, rng)
         else:
             held = _held_runs(mask, along_readout(acquisition), rng)
-            weights = off_grid_encoding(acquisition, mask, None, backend, dtype).weights
+            weights = model.encoding(mask, None, backend, dtype).weights
             weights = weights.reshape(mask.shape)
         if not held.any():
             raise InputError("this scan has too few readouts to hold any out for tuning")
-        posed = pose(replace(acquisition, mask=mask & ~held), backend, dtype)
-        self.posed, maps = posed, posed.encoding.maps
-        self._encoding: CartesianEncoding | NonCartesianEncoding
-        if traj is None:
-            self._encoding = grid_encoding(acquisition, held, maps, backend, dtype)
-            self._home = backend
-        else:
-            self._encoding = off_grid_encoding(acquisition, held, maps, backend, dtype)
-            self._home = home_of(kspace, backend)
-        self._kspace, self._gain = kspace, posed.gain
+        self.scan = replace(acquisition, mask=mask & ~held)
+        self.posed = pose(self.scan, backend, dtype)
+        self._encoding = model.encoding(held, self.posed.encoding.maps, backend, dtype)
+        self._home = backend if traj is None else home_of(kspace, backend)
+        self._kspace, self._gain = kspace, self.posed.gain
         self._weights = self._home.to_device(held * weights * acquisition.trust, real_dtype(dtype))
 
     def error(self, x: Array) -> float:

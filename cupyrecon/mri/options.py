@@ -5,9 +5,9 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from cupyrecon.compat.recipes import EDITION, RECIPES, Recipe
 from cupyrecon.parameters import SWITCH, Parameters, Rule, checked, listed, number, parameter, whole
 
-EDITION = 2  # rises when the same scan and options come to pose another problem
 MOST_MAP_SETS = 4
 WIDEST_FIELD = 2.0
 MOST_CURVES, MOST_PHASES = 64, 1000
@@ -81,6 +81,14 @@ class Preparation(Parameters):
         if isinstance(self.basis, str) and self.basis.lower() == "auto":  # not to pass for None
             checked("basis", self.basis, _BASIS)
         super().__post_init__()
+
+    @property
+    def recipe(self) -> Recipe:
+        return RECIPES[self.edition]
+
+    @property
+    def finds_centre(self) -> bool:
+        return self.recentre and self.recipe.finds_centre
 
     @property
     def learnt_curves(self) -> int | None:

@@ -1,7 +1,7 @@
 """From an acquisition to the scaled least-squares problem that methods solve."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,10 +15,10 @@ from cupyrecon.mri.expansion import combined_sets
 from cupyrecon.mri.noise import noise_and_detail
 from cupyrecon.mri.padding import zero_padding
 from cupyrecon.operators.base import FrameAxes, LeastSquares, Statistics
-from cupyrecon.operators.cartesian import CartesianEncoding, collapse_constant_axes
+from cupyrecon.operators.cartesian import collapse_constant_axes
 from cupyrecon.operators.coils import CoilEncoding
-from cupyrecon.operators.noncartesian import NonCartesianEncoding
-from cupyrecon.operators.subspace import CartesianSubspace, NonCartesianSubspace, Subspace
+from cupyrecon.operators.model import ForwardModel
+from cupyrecon.operators.subspace import Subspace
 
 _WEAKEST_MAP = 0.02  # of the strongest; dividing by less would only magnify noise
 
@@ -38,32 +38,12 @@ class Posed:
     gain: float  # the problem's data is k-space times this
     thermal_noise: float  # its deviation in one sample of that data
     observations: float  # the samples' weights, summed over frames and coils
-    edition: int
-    frame_energies: HostArray | None = None  # off the grid: each frame's share of the energy
     subspace: Subspace | None = None
     total_error: float | None = None  # as `thermal_noise`, once all frames have measured it
 
     @property
     def _kept(self) -> tuple[slice, ...]:
         return centre_slices(self.encoding.grid, self.crop)
-
-    def thinned(self, stride: int) -> "Posed":
-        """Every `stride`th frame of a series off the grid, as a problem of its own."""
-        assert isinstance(self.encoding, NonCartesianEncoding)
-        assert self.frame_energies is not None
-        whole, encoding, backend = self.problem, self.encoding, self.problem.backend
-        transfer = backend.to_device(encoding.transfer()[::stride])
-        weights = np.broadcast_to(encoding.weights.sum(axis=1), len(self.empty))
-        problem = replace(
-            whole,
-            normal=backend.convolution(transfer, encoding.maps, encoding.grid),
-            target=backend.to_device(whole.target[::stride]),
-            energy=whole.energy * float(self.frame_energies[::stride].sum()),
-            frames=FrameAxes(),
-            plan_pooled=None,
-        )
-        observations = self.observations * float(weights[::stride].sum() / weights.sum())
-        return replace(self, problem=problem, empty=self.empty[::stride], observations=observations)
 
     def to_sets(self, x: Array) -> Array:
         """Each set's image, in the data's scale: (frames, sets, *crop)."""
@@ -140,28 +120,17 @@ class _Sampling:
     frame_energy: float  # an estimate of one frame's ‖gain · x‖²
     coverage: float  # ΣW over the series' size
     sample_weight: float  # ΣW² / ΣW
-    frame_energies: HostArray | None = None  # as in `Posed`
 
 
-def grid_encoding(
-    scan: Acquisition, weights: HostArray, maps: Array | None, backend: Backend, dtype: DTypeLike
-) -> CartesianEncoding:
-    if scan.basis is not None:
-        return CartesianSubspace(Subspace.of(scan.basis), scan.grid, weights, maps, backend, dtype)
-    return CartesianEncoding((len(scan.kspace), *scan.grid), weights, maps, backend, dtype)
+def forward_model(scan: Acquisition) -> ForwardModel:
+    subspace = None if scan.basis is None else Subspace.of(scan.basis)
+    return ForwardModel((len(scan.kspace), *scan.grid), scan.traj, subspace)
 
 
-def off_grid_encoding(
-    scan: Acquisition,
-    weights: HostArray | None,
-    maps: Array | None,
-    backend: Backend,
-    dtype: DTypeLike,
-) -> NonCartesianEncoding:
-    arguments = (np.asarray(scan.traj), weights, maps, backend, dtype)
-    if scan.basis is not None:
-        return NonCartesianSubspace(Subspace.of(scan.basis), scan.grid, *arguments)
-    return NonCartesianEncoding((len(scan.kspace), *scan.grid), *arguments)
+def weighted_energies(kspace: HostArray, gain: float, weights: HostArray) -> HostArray:
+    """‖W^½ · gain · y‖² of each frame of non-Cartesian k-space. W is (frames or 1, samples)."""
+    powers = np.stack([squared(frame * gain).sum(axis=0).ravel() for frame in kspace])
+    return np.asarray((powers * weights).sum(axis=1, dtype=float))
 
 
 def _on_grid(
@@ -174,14 +143,14 @@ def _on_grid(
         own = squared(kspace[frames] * scan.gain).sum(axis=1)
         power += (own * home.to_device(by_frame[frames])).sum(axis=0)
     power, weights = home.to_host(power), compact
-    if scan.options.edition > 1 and (padding := zero_padding(scan.taken)).any():
+    if scan.options.recipe.holds_padding_at_zero and (padding := zero_padding(scan.taken)).any():
         # The model would extrapolate into it, and draw stripes. So it counts as measured zeros.
         weights, outside = np.maximum(compact, padding), home.to_device(padding[:, None])
         kspace = kspace * ~outside if (kspace[0] * outside[0]).any() else kspace
-    encoding = grid_encoding(scan, weights, maps, backend, dtype)
+    encoding = forward_model(scan).encoding(weights, maps, backend, dtype)
     energy, coverage, sample_weight = power.sum(), compact.mean(), 1.0
-    if isinstance(encoding, CartesianSubspace):
-        balance = encoding.balance
+    if scan.basis is not None:
+        balance = encoding.weights
         summed = by_frame.sum(axis=0) * balance
         energy, coverage = (power * balance).sum(), summed.mean() / scan.order
         sample_weight = (summed * balance).sum() / summed.sum()
@@ -198,20 +167,19 @@ def _on_grid(
 def _off_grid(
     scan: Acquisition, maps: Array | None, backend: Backend, dtype: DTypeLike
 ) -> _Sampling:
-    trust = None if scan.mask is None and scan.weights is None else scan.trust
-    encoding = off_grid_encoding(scan, trust, maps, backend, dtype)
+    # If all samples count alike, frames with one trajectory share their density compensation.
+    trust = np.ones(1, bool) if scan.mask is None and scan.weights is None else scan.trust
+    encoding = forward_model(scan).encoding(trust, maps, backend, dtype)
     weights = encoding.weights.reshape(-1, math.prod(scan.kspace.shape[2:]))
-    powers = np.stack([squared(frame * scan.gain).sum(axis=0).ravel() for frame in scan.kspace])
-    energies = (powers * weights).sum(axis=1, dtype=float)
+    energies = weighted_energies(scan.kspace, scan.gain, weights)
     energy, per_frame = float(energies.sum()), float(weights.sum(axis=1).mean())
     return _Sampling(
         encoding,
         scan.kspace,
         energy,
         frame_energy=energy / np.count_nonzero(~empty_frames(scan)),
-        coverage=per_frame * (len(powers) / scan.order) / math.prod(scan.grid),
+        coverage=per_frame * (len(energies) / scan.order) / math.prod(scan.grid),
         sample_weight=float(squared(weights).sum() / weights.sum()),
-        frame_energies=energies / energy if energy and scan.basis is None else None,
     )
 
 
@@ -280,7 +248,5 @@ def pose(scan: Acquisition, backend: Backend, dtype: DTypeLike) -> Posed:
         gain=gain,
         thermal_noise=noise,
         observations=sampling.coverage * scan.order * coils * voxels,
-        edition=scan.options.edition,
-        frame_energies=sampling.frame_energies,
-        subspace=None if scan.basis is None else Subspace.of(scan.basis),
+        subspace=forward_model(scan).subspace,
     )

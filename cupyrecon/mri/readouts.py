@@ -90,7 +90,7 @@ def regrouped(
 def partitions_of(scan: Acquisition, readouts: tuple[HostArray, ...]) -> HostArray:
     """The partition of each of these readouts; all 0 unless the scan is a stack."""
     traj = np.asarray(scan.traj)
-    if traj.shape[-1] == 3 and scan.options.edition > 1:
+    if traj.shape[-1] == 3 and scan.options.recipe.counts_stack_angles:
         for heights in (traj[..., axis][readouts] for axis in (2, 0, 1)):
             if (np.abs(heights - heights[:, :1]) * scan.taken[readouts]).max() < 1e-3:
                 partitions = np.unique(heights[:, 0].round(2), return_inverse=True)[1]

@@ -7,8 +7,7 @@ from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.errors import InputError
 from cupyrecon.mri import sampling
 from cupyrecon.mri.acquisition import Acquisition
-from cupyrecon.operators.cartesian import CartesianEncoding
-from cupyrecon.operators.noncartesian import NonCartesianEncoding
+from cupyrecon.operators.model import ForwardModel
 
 PATTERNS = ("radial", "golden", "lines", "grid-radial")
 
@@ -63,13 +62,9 @@ def simulate(
         traj = sampling.rotated_spokes(frames, per_frame, grid, rng)
         if pattern == "grid-radial":
             mask, traj = sampling.nearest_grid_points(traj, grid), None
-    if mask is not None:
-        kspace = CartesianEncoding(series.shape, mask, sens, backend, dtype).forward(
-            series.astype(dtype)
-        )
-    else:
-        encoding = NonCartesianEncoding(series.shape, np.asarray(traj), None, sens, backend, dtype)
-        kspace = encoding.forward(series.astype(dtype))
+    taken = np.ones(1, bool) if mask is None else mask
+    encoding = ForwardModel(series.shape, traj).encoding(taken, sens, backend, dtype)
+    kspace = encoding.forward(series.astype(dtype))
     deviation = noise * float(np.linalg.norm(series.astype(complex))) / np.sqrt(2 * series.size)
     for index, frame in enumerate(kspace):
         added = deviation * complex_noise(frame.shape, rng)

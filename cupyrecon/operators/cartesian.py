@@ -40,6 +40,11 @@ class CartesianEncoding(CoilEncoding):
         self._host_mask = mask = collapse_constant_axes(mask)
         self.mask, self._heaviest = backend.to_device(mask, real_dtype(dtype)), float(mask.max())
 
+    @property
+    def weights(self) -> HostArray:
+        """It broadcasts to the unknown's (frames, *grid)."""
+        return self._host_mask
+
     @functools.cached_property
     def _taken(self) -> Array:
         return self.backend.to_device(self._host_mask != 0, real_dtype(self.dtype))

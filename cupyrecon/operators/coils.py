@@ -7,8 +7,16 @@ from typing import Self
 from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.terms import Array, LinearMap, Shape, as_sets
+from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_sets
 from cupyrecon.operators.base import Operator
+
+
+def pooled_convolution(
+    transfer: Array, maps: Array | None, grid: Shape, backend: Backend
+) -> LinearMap:
+    """The mean over frames of Aᴴ W A, for a series of one frame. `transfer` has each frame's."""
+    mean = backend.multiply(1 / len(transfer), transfer, sum_axis=0)[None]
+    return backend.convolution(mean, maps, grid)
 
 
 class CoilEncoding(Operator):
@@ -44,6 +52,14 @@ class CoilEncoding(Operator):
         """A view of `x` as (frames, sets, *grid)."""
         return x.reshape(len(x), self.sets, *self.grid)
 
+    def keep_plans(self) -> None:
+        """For an encoding that is applied again and again, and not only through `plan_normal`."""
+
+    @property
+    @abstractmethod
+    def weights(self) -> HostArray:
+        """W, for each frame of the unknown or for all alike, with any density compensation."""
+
     @abstractmethod
     def transfer(self) -> Array:
         """Fᴴ W F, as the spectrum that `Backend.convolution` takes."""
@@ -52,7 +68,4 @@ class CoilEncoding(Operator):
         return self.backend.convolution(self.transfer(), self.maps, self.grid)
 
     def plan_pooled(self) -> LinearMap:
-        """The mean over frames of Aᴴ W A, for a series of one frame."""
-        transfer = self.transfer()
-        mean = self.backend.multiply(1 / len(transfer), transfer, sum_axis=0)[None]
-        return self.backend.convolution(mean, self.maps, self.grid)
+        return pooled_convolution(self.transfer(), self.maps, self.grid, self.backend)

@@ -54,7 +54,6 @@ class NonCartesianEncoding(CoilEncoding):
         vars(self).pop("_home_maps", None)
 
     def keep_plans(self) -> None:
-        """For an encoding that grids again and again."""
         self._gridding.keeps_plans = True
 
     def _angles_of(self, frame: int) -> HostArray:

@@ -64,7 +64,7 @@ class CartesianSubspace(CartesianEncoding):
     """From (order, *grid) to (frames, coils, *grid), where `mask` is not zero.
 
     Many frames take the centre of k-space. So if `balanced`, each frequency has a further weight,
-    in `balance`, which brings the largest eigenvalue of its matrix down to 1.
+    in `weights`, which brings the largest eigenvalue of its matrix down to 1.
     """
 
     def __init__(
@@ -85,12 +85,17 @@ class CartesianSubspace(CartesianEncoding):
             np.tensordot(products[..., frames], self._trust[frames], 1)
             for frames in backend.chunks(len(self._trust), 16 * mask[0].size)
         )
-        self.balance = np.ones((1, *mask.shape[1:]))
+        balance = np.ones((1, *mask.shape[1:]))
         if balanced:
             largest = np.linalg.eigvalsh(np.moveaxis(matrices, (0, 1), (-2, -1)))[None, ..., -1]
-            self.balance = (largest > 0) / np.maximum(largest, 1)
-        self._spectra = packed_hermitian(matrices * self.balance)
-        super().__init__((subspace.order, *grid), self.balance, maps, backend, dtype)
+            balance = (largest > 0) / np.maximum(largest, 1)
+        self._spectra = packed_hermitian(matrices * balance)
+        self._balance = balance
+        super().__init__((subspace.order, *grid), balance, maps, backend, dtype)
+
+    @property
+    def weights(self) -> HostArray:
+        return self._balance
 
     def _mixing(self, frames: slice) -> tuple[Array, Array]:
         """The curves and the trust of these frames, on the device."""

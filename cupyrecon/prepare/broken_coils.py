@@ -40,7 +40,7 @@ def _broken(scan: Acquisition) -> tuple[HostArray, HostArray]:
     )
     others_see = np.median(centre[~dead]) > _PEAKED * np.median(edge[~dead])
     harmful = (edge > _LOUD * np.median(edge[~dead])) | (scan.sens is not None)
-    wanted = scan.options.drop_outliers and scan.options.edition > 1
+    wanted = scan.options.drop_outliers and scan.options.recipe.drops_noisy_coils
     return dead, (centre < _FLAT * edge) & harmful & (others_see and wanted)
 
 

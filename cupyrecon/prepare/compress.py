@@ -28,7 +28,7 @@ def _principal_coils(scan: Acquisition, backend: Backend) -> HostArray:
     stride = 1 if scan.has_basis else len(scan.kspace) // 16 + 1  # those frames have few samples
     for frame in range(0, len(scan.kspace), stride):
         samples = scan.kspace[frame].reshape(coils, -1).astype(complex) * scan.gain
-        if scan.options.edition > 1:  # spikes would take virtual coils for themselves
+        if scan.options.recipe.compression_heeds_mask:
             samples = samples * home.to_device(scan.taken[frame].ravel())
         covariance = covariance + samples @ samples.conj().T
     energies, vectors = np.linalg.eigh(home.to_host(covariance))

@@ -121,7 +121,7 @@ def _measured(scan: Acquisition, steps: HostArray) -> _Correction | None:
         np.median(squared(per_pixel).sum(axis=-1).argmin(axis=-1)[scan.taken.any(axis=-1)])
     )
     window = slice(max(0, centre - _CENTRAL_SAMPLES), centre + _CENTRAL_SAMPLES)
-    if scan.options.edition == 1:
+    if not scan.options.recipe.fits_delays_near_centre:
         window = slice(0, length)
     frame, spoke = np.nonzero(scan.taken[..., window].all(axis=-1))
     pairs = _crossing_pairs(np.arctan2(*steps[frame, spoke].T))
@@ -139,7 +139,7 @@ def _measured(scan: Acquisition, steps: HostArray) -> _Correction | None:
     before = crossings.size(_Correction(np.zeros(5)))
     if not asked and before < _LEAST_DISAGREEMENT:
         return None
-    with_phase = scan.options.edition > 1 and len(pairs) >= _FEWEST_PAIRS_UNASKED
+    with_phase = scan.options.recipe.corrects_eddy_phase and len(pairs) >= _FEWEST_PAIRS_UNASKED
     correction = crossings.fitted(5 if with_phase else 3)
     log.debug(
         "spokes disagree by %.3g, and by %.3g once corrected", before, crossings.size(correction)
@@ -152,7 +152,8 @@ def correct_delays(scan: Acquisition) -> Acquisition:
     asked = scan.options.correct_delays
     if asked and scan.traj is None:
         raise InputError("--correct-delays is for scans with a trajectory")
-    if scan.traj is None or asked is False or (asked is None and scan.options.edition == 1):
+    is_wanted = scan.options.recipe.corrects_delays_unasked if asked is None else asked
+    if scan.traj is None or not is_wanted:
         return scan
     spokes = as_readouts(scan)
     steps = _spoke_steps(spokes)

@@ -96,7 +96,7 @@ def _moved(kspace: Array, shifts: Shifts, backend: Backend) -> Array:
 
 def recentre(scan: Acquisition, backend: Backend) -> Acquisition:
     """With both centres at n // 2. The parts of a slice move alike, so their phases still agree."""
-    if scan.traj is not None or not scan.options.recentre or scan.options.edition == 1:
+    if scan.traj is not None or not scan.options.finds_centre:
         return scan
     shifts = once_for_slice(scan, "centre", lambda: _shifts(scan, backend))
     if not (any(shifts.kspace) or any(shifts.image)):

@@ -25,7 +25,7 @@ def _bounding_box(nonzero: HostArray) -> HostArray:
 
 def _mask(scan: Acquisition, nonzero: HostArray) -> HostArray | None:
     on_grid = scan.traj is None
-    if scan.options.edition == 1:
+    if not scan.options.recipe.masks_zero_samples:
         return nonzero if on_grid and scan.mask is None else scan.mask
     # Zeros fill frames that have fewer spokes than others, and pad a grid whatever its mask says.
     held = _bounding_box(nonzero) if on_grid and scan.mask is not None else nonzero
@@ -57,6 +57,6 @@ def find_samples(scan: Acquisition, backend: Backend) -> Acquisition:
         scan,
         kspace=kspace,
         mask=_mask(scan, holds_data),
-        weights=scan.weights if scan.options.edition > 1 else None,
+        weights=scan.weights if scan.options.recipe.uses_sample_weights else None,
         gain=1 / float(coil_peaks.max()),
     )

@@ -122,7 +122,7 @@ def _spoilt(sizes: HostArray, centre: int, expected: float) -> HostArray:
 
 def mask_spikes(scan: Acquisition, backend: Backend) -> Acquisition:
     """With the spikes taken out of the mask."""
-    if not scan.options.drop_outliers or scan.options.edition == 1:
+    if not (scan.options.drop_outliers and scan.options.recipe.masks_spikes):
         return scan
     sizes = _sizes(scan, backend)
     samples, mask = _Samples(scan, sizes), scan.taken.copy()

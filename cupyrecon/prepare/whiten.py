@@ -51,7 +51,7 @@ def _whitening(scan: Acquisition) -> HostArray | None:
         return None
     if scan.noise is not None and (matrix := whitener(scan.noise)) is not None:
         return matrix
-    return _equaliser(scan) if scan.options.edition > 1 else None
+    return _equaliser(scan) if scan.options.recipe.equalises_noise else None
 
 
 def whiten(scan: Acquisition, backend: Backend) -> Acquisition:

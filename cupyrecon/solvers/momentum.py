@@ -41,7 +41,7 @@ HEAVY_BALL = Inertia(most=0.85, ramp=0.1, foresight=0.15, step=2.86, first_step=
 
 
 @dataclass(frozen=True)
-class Part:
+class Component:
     """One term of the image, with its penalties.
 
     Total variation enters through its Huber form, which is smooth. The others, whose transforms
@@ -52,8 +52,8 @@ class Part:
     penalties: Sequence[Penalty]
 
 
-def _smoothing_of(part: Part, level: float) -> Smoothing:
-    for penalty in part.penalties:
+def _smoothing_of(component: Component, level: float) -> Smoothing:
+    for penalty in component.penalties:
         if isinstance(transform := penalty.transform, Gradient):
             penalty = replace(penalty, weight=penalty.weight * level)
             sharp, blunt = penalty.stiffness(SHARPEST_KNEE), penalty.stiffness(BLUNTEST_KNEE)
@@ -64,7 +64,7 @@ def _smoothing_of(part: Part, level: float) -> Smoothing:
 
 
 class Momentum(Solver):
-    """Minimises ½‖A Σ parts − y‖² plus each part's penalties.
+    """Minimises ½‖A Σ components − y‖² plus each component's penalties.
 
     With `averaged`, the estimate is the mean of the iterates since continuation ended. Shifting
     blocks keep single iterates moving; their mean settles, and is closer to the truth.
@@ -73,30 +73,36 @@ class Momentum(Solver):
     def __init__(
         self,
         problem: LeastSquares,
-        parts: Sequence[Part],
+        components: Sequence[Component],
         continuation: Continuation,
         *,
         averaged: bool,
         inertia: Inertia = NESTEROV,
     ) -> None:
-        penalties = [penalty for part in parts for penalty in part.penalties]
+        penalties = [penalty for component in components for penalty in component.penalties]
         super().__init__(problem.backend, penalties, continuation)
-        self.problem, self._parts, self.averaged = problem, parts, averaged
+        self.problem, self._components, self.averaged = problem, components, averaged
         xp, self._inertia = self.backend.xp, inertia
         self._share = xp.zeros(problem.shape, problem.real_dtype)
         self._spare = xp.empty_like(problem.target)
-        for index, part in enumerate(parts):
+        for index, component in enumerate(components):
             first = xp.zeros_like(problem.target) if index else problem.first_image()
-            self.state |= {part.name: first, f"{part.name} ahead": first.copy()}
+            self.state |= {component.name: first, f"{component.name} ahead": first.copy()}
 
     def _next_iterate(
-        self, part: Part, x: Array, smoothing: Smoothing, step: float, level: float, iteration: int
+        self,
+        component: Component,
+        x: Array,
+        smoothing: Smoothing,
+        step: float,
+        level: float,
+        iteration: int,
     ) -> Tally:
-        """Turn `x` from AᴴA at the point ahead into the part's next iterate. Returns its cost."""
-        ahead, target = self.state[f"{part.name} ahead"], self.problem.target
-        stride = Stride(self.state[part.name], 1 / self._inertia.foresight - 1, step)
+        """Turn `x` from AᴴA at the point ahead into the next iterate. Returns its cost."""
+        ahead, target = self.state[f"{component.name} ahead"], self.problem.target
+        stride = Stride(self.state[component.name], 1 / self._inertia.foresight - 1, step)
         cost = self.backend.descend_smoothed(ahead, x, target, self._share, smoothing, stride)
-        for penalty in part.penalties:
+        for penalty in component.penalties:
             if isinstance(penalty.transform, Gradient):
                 continue
             in_place = isinstance(penalty.transform, Identity)
@@ -108,20 +114,20 @@ class Momentum(Solver):
 
     def step(self, iteration: int) -> Report:
         state, seen, inertia = self.state, self._spare, self._inertia
-        aheads = [state[f"{part.name} ahead"] for part in self._parts]
+        aheads = [state[f"{component.name} ahead"] for component in self._components]
         self.problem.normal(sum(aheads[1:], aheads[0]), seen)
         lead = inertia.foresight * inertia.momentum(iteration)
         in_mean = iteration - self.continuation.length + 1 if self.averaged else 0
         cost, change, size = Tally(self.problem.energy), Tally(), Tally()
         level, weight = self.continuation(iteration), 1 / max(1, in_mean)
-        smoothings = [_smoothing_of(part, level) for part in self._parts]
+        smoothings = [_smoothing_of(component, level) for component in self._components]
         roughness = max(s.stiffness * s.differences.bound(seen.shape) for s in smoothings)
         step = inertia.step if iteration else inertia.first_step
         step /= len(aheads) * self.problem.norm + roughness
-        for part, smoothing in zip(self._parts, smoothings, strict=True):
-            name, ahead, mean = part.name, f"{part.name} ahead", f"{part.name} mean"
-            x = seen if part is self._parts[-1] else seen.copy()
-            cost += self._next_iterate(part, x, smoothing, step, level, iteration)
+        for component, smoothing in zip(self._components, smoothings, strict=True):
+            name, ahead, mean = component.name, f"{component.name} ahead", f"{component.name} mean"
+            x = seen if component is self._components[-1] else seen.copy()
+            cost += self._next_iterate(component, x, smoothing, step, level, iteration)
             earlier_mean = state[mean] if in_mean > 1 else None
             sums = self.backend.advance(x, state[name], lead, earlier_mean, weight)
             self._spare, state[ahead], state[name] = state[ahead], state[name], x
@@ -131,11 +137,13 @@ class Momentum(Solver):
         return Report(cost, change, size)
 
     def _estimates(self) -> dict[str, Array]:
-        return {p.name: self.state.get(f"{p.name} mean", self.state[p.name]) for p in self._parts}
+        return {
+            p.name: self.state.get(f"{p.name} mean", self.state[p.name]) for p in self._components
+        }
 
     def image(self) -> Array:
         first, *others = self._estimates().values()
         return sum(others, first)
 
     def parts(self) -> dict[str, Array]:
-        return self._estimates() if len(self._parts) > 1 else {}
+        return self._estimates() if len(self._components) > 1 else {}

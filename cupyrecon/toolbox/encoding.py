@@ -81,10 +81,11 @@ class Encoding:
         self._planner = Planner(sampling, sens, self.dtype, backend, gpu)
 
         sets, coils = (1, 1) if (maps := self._planner.maps()) is None else maps.shape[:2]
-        frames, *grid = sampling.series
-        order = frames if sampling.basis is None else sampling.basis.shape[1]
+        model = sampling.model
+        frames, *grid = model.series
+        order = frames if model.subspace is None else model.subspace.order
         self.image_shape: Shape = (*[sets] * (sets > 1), order, *grid)
-        self.data_shape: Shape = (frames, coils, *sampling.samples)
+        self.data_shape: Shape = (frames, coils, *model.samples)
         self._spaces = Space(self.image_shape, sets > 1), Space(self.data_shape)
 
     def __call__(self, x: Kind) -> Kind:

@@ -52,7 +52,7 @@ class Planner:
         vars(self).update(state, _lock=threading.Lock())
 
     def _copied_maps(self, sens: Any) -> Array:
-        grid, home = self.sampling.series[1:], backend_for("auto", device_of(sens), "sens")
+        grid, home = self.sampling.model.grid, backend_for("auto", device_of(sens), "sens")
         with stream_of(sens), home.active():
             given = adopt(sens, "sens")
             if not given.size:

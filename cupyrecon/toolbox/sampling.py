@@ -1,4 +1,4 @@
-"""What an `Encoding` samples, and the engine's operator for that."""
+"""What an `Encoding` samples."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,10 +16,9 @@ from cupyrecon.mri.arrays import (
     real_trajectory,
     trajectory_and_grid,
 )
-from cupyrecon.operators.cartesian import CartesianEncoding
 from cupyrecon.operators.coils import CoilEncoding
-from cupyrecon.operators.noncartesian import NonCartesianEncoding
-from cupyrecon.operators.subspace import CartesianSubspace, NonCartesianSubspace, Subspace
+from cupyrecon.operators.model import ForwardModel
+from cupyrecon.operators.subspace import Subspace
 from cupyrecon.parameters import checked, listed, whole
 
 _SERIES = listed(whole(1), "(frames, *grid), with a grid of two or three axes", 3, 4)
@@ -52,11 +51,9 @@ def _taken_and_weights(mask: Any, weights: Any, shape: Shape) -> tuple[HostArray
 class Sampling:
     """All of an encoding but its maps, as checked host arrays."""
 
-    series: Shape  # (frames, *grid)
+    model: ForwardModel
     mask: HostArray  # it broadcasts to (frames, *samples), as the weights do
     weights: HostArray | None
-    traj: HostArray | None
-    basis: HostArray | None
 
     @classmethod
     def checked(
@@ -64,33 +61,18 @@ class Sampling:
     ) -> "Sampling":
         """From the arguments of `Encoding`. It shares no memory with them."""
         series = checked("shape", shape, _SERIES)
-        frames, samples = series[0], series[1:]
+        frames = series[0]
         if traj is not None:
             traj = _trajectory(traj, series, traj_units)
-            samples = traj.shape[1:-1]
         if basis is not None and len(basis := checked_basis(basis).copy()) != frames:
             raise InputError(
                 f"the basis has {len(basis)} frames, but shape, which is the series', has {frames}"
             )
-        mask, weights = _taken_and_weights(mask, weights, (frames, *samples))
-        return cls(series, mask, weights, traj, basis)
-
-    @property
-    def samples(self) -> Shape:
-        return self.series[1:] if self.traj is None else self.traj.shape[1:-1]
+        model = ForwardModel(series, traj, None if basis is None else Subspace.as_given(basis))
+        return cls(model, *_taken_and_weights(mask, weights, (frames, *model.samples)))
 
     def operator(self, trust: HostArray, backend: Backend, dtype: np.dtype[Any]) -> CoilEncoding:
         """With no maps, and the sample weights W = `trust`."""
-        arguments, grid = (trust, None, backend, dtype), self.series[1:]
-        subspace = None if self.basis is None else Subspace.as_given(self.basis)
-        if self.traj is None:
-            if subspace is None:
-                return CartesianEncoding(self.series, *arguments)
-            return CartesianSubspace(subspace, grid, *arguments, balanced=False)
-        off_grid = (
-            NonCartesianEncoding(self.series, self.traj, *arguments, balanced=False)
-            if subspace is None
-            else NonCartesianSubspace(subspace, grid, self.traj, *arguments, balanced=False)
-        )
-        off_grid.keep_plans()
-        return off_grid
+        encoding = self.model.encoding(trust, None, backend, dtype, balanced=False)
+        encoding.keep_plans()
+        return encoding

@@ -7,7 +7,7 @@ import pytest
 
 import cupyrecon as cr
 from cupyrecon.backend import CpuBackend
-from cupyrecon.calibration.error import error_of
+from cupyrecon.calibration.error import error_of, every_nth_frame
 from cupyrecon.mri.problem import pose
 from tests.helpers import error, small_scan
 
@@ -41,7 +41,7 @@ def test_a_run_with_measured_values_resumes_on_another_backend(tmp_path):
 def test_some_frames_of_a_long_series_are_the_problem_that_they_would_pose_alone():
     scan, backend = small_scan("golden", 4, 32, 21)[1], CpuBackend()
     few = replace(scan, kspace=scan.kspace[::2], traj=scan.traj[::2])
-    thinned = pose(scan.checked(), backend, np.complex64).thinned(2)
+    thinned = every_nth_frame(scan, pose(scan.checked(), backend, np.complex64), 2)
     alone = pose(few.checked(), backend, np.complex64)
     x, ratio = 0.9 * alone.problem.first_image(), thinned.gain / alone.gain
     assert thinned.observations == pytest.approx(alone.observations, rel=1e-4)

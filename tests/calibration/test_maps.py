@@ -9,7 +9,7 @@ import cupyrecon as cr
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.backend.location import on_host
 from cupyrecon.calibration import calibrate
-from cupyrecon.calibration.espirit import region
+from cupyrecon.compat.espirit import region
 from cupyrecon.mri import sampling
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import ring_of_coils, simulate

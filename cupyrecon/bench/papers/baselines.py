@@ -10,7 +10,7 @@ from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Identity
 from cupyrecon.penalties.low_rank import LowRank, noise_norm
 from cupyrecon.solvers.base import Continuation, Solver
-from cupyrecon.solvers.momentum import NESTEROV, Momentum, Part
+from cupyrecon.solvers.momentum import NESTEROV, Component, Momentum
 from cupyrecon.solvers.splitting import BetaSchedule, MajorizeMinimize
 
 
@@ -19,7 +19,7 @@ class SoftThresholding(KtSLR):
     """Iterative singular-value thresholding for the nuclear norm: their equation 6."""
 
     def assemble(self, problem: LeastSquares) -> Solver:
-        part = Part("x", [LowRank(Identity(problem.backend), known(self.rank_weight), 1)])
+        part = Component("x", [LowRank(Identity(problem.backend), known(self.rank_weight), 1)])
         schedule = Continuation(known(self.continuation), int(0.9 * known(self.iterations)))
         return Momentum(
             problem, [part], schedule, averaged=False, inertia=replace(NESTEROV, most=0)

@@ -160,7 +160,7 @@ def _gated(scan: Scan, options: LoadOptions) -> Scan:
 
 
 def with_stacks_split(scan: Scan, options: LoadOptions) -> Scan:
-    """If the scan is a stack, its slices. Edition 1 splits only one with no sample missing."""
+    """If the scan is a stack, its slices."""
     scan = _gated(scan, options) if options.asks_for_gating else scan
     # The echoes and sets of a slice are calibrated together, so their volumes are all kept.
     kept = max(Counter(index.get("slice") for index in scan.indices).values())
@@ -172,7 +172,7 @@ def with_stacks_split(scan: Scan, options: LoadOptions) -> Scan:
 
     first = _as_stack(unsplit[0])
     is_whole = first and len(first.heights) == first.depth and np.all(first.volume.mask)
-    if not first or (options.edition == 1 and not is_whole):
+    if not first or not (is_whole or options.recipe.splits_partial_stacks):
         return replace(scan, _read=volume)
     unsplit.clear()  # its trajectory is large
     stack_of = functools.lru_cache(kept)(lambda part: _as_stack(scan[part]) if part else first)

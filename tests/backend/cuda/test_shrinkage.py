@@ -74,7 +74,7 @@ def test_every_size_that_the_defaults_choose_can_be_launched_on_a_p100():
     orders = set()
     for frames in [*range(1, 260), 2000]:
         for grid in ((256, 256), (64, 64, 64)):
-            rules = (defaults.block_sides, defaults.coefficient_block_sides)
+            rules = (defaults.RULES.blocks.three_sides, defaults.RULES.blocks.coefficient_sides)
             for side in (side for rule in rules for side in rule(frames, grid)):
                 orders.add(min(frames, side ** len(grid)))
     assert max(orders) <= MOST_ORDER

@@ -81,7 +81,8 @@ def _second_time(
     has_own_maps = "sens" in companions and companions["sens"].size("set") > 1
     is_sorted_anew = options.spokes_per_frame or options.asks_for_gating or options.basis
     are_sets = options.axes or has_own_maps or is_sorted_anew or options.makes_spokes
-    return kspace.size("set") if has_two and not are_sets and options.edition > 1 else None
+    is_time = has_two and not are_sets and options.recipe.reads_second_time_axis
+    return kspace.size("set") if is_time else None
 
 
 def _readout_seconds(container: Container) -> float | None:

@@ -47,7 +47,8 @@ class Gate:
         timeline = Timeline(raw, options)
         has_own_frames = options.spokes_per_frame or options.lines or options.mask
         has_own_frames = has_own_frames or options.frames_from not in (None, "phase")
-        may_be_cine = options.gate is None and options.edition > 1 and not has_own_frames
+        is_left_open = options.gate is None and not has_own_frames
+        may_be_cine = is_left_open and options.recipe.sorts_cines_by_ecg
         if options.asks_for_gating and (options.mask or options.frames_from == "echo"):
             raise InputError("--gate makes the frames, so it takes no --mask or --frames-from echo")
         if not (may_be_cine or options.asks_for_gating):

@@ -15,7 +15,7 @@ from cupyrecon.mri.acquisition import Acquisition, Placement
 from cupyrecon.mri.readouts import ranks_within
 from cupyrecon.resources import require_memory
 
-_WIDEST_FIELD = 1.5  # edition 1 widens the grid by the header's oversampling, up to this
+_WIDEST_FIELD = 1.5  # of a grid that is widened by the header's oversampling
 
 
 def is_volume(raw: RawFile) -> bool:
@@ -76,7 +76,7 @@ def off_grid_part(
     """The `raw` file's trajectory is in cycles per field of view."""
     space, ndim = raw.space, 2 + is_volume(raw)
     is_stack = ndim > raw.table["components"][rows].max()
-    is_split = is_stack and not options.keep_3d and options.edition > 1
+    is_split = is_stack and not options.keep_3d and options.recipe.splits_partial_stacks
     scan, grid = _by_frame(raw, rows, frame, frames, ndim, hollow=is_split), space.recon[:ndim]
     crop, voxel_size = grid, replace(space, recon=(*grid, 1)[:3]).voxel_size()
     wide = [round(n * min(space.oversampling(0), _WIDEST_FIELD)) for n in grid]
@@ -85,8 +85,10 @@ def off_grid_part(
         heights = raw.table["partition"][rows] - stack.centres[2]
         np.asarray(scan.traj)[frame, ranks_within(frame), :, 2] = heights[:, None]
         grid, wide[2] = (*grid[:2], stack.full[2]), stack.full[2]
-        crop = (*grid[:2], stack.crop[2] if options.edition > 1 else grid[2])
+        crop = (*grid[:2], stack.crop[2] if options.recipe.crops_slice_oversampling else grid[2])
         thickness = space.encoded_fov[2] or space.recon_fov[2] * space.oversampling(2)
         voxel_size = voxel_size and (*voxel_size[:2], thickness / grid[2] or 1.0)
     scan = replace(scan, shape=grid, placement=replace(placement, voxel_size=voxel_size, crop=crop))
-    return scan if options.edition > 1 or options.sens else scan.on_wider_grid(tuple(wide))
+    if options.recipe.field_of_view == "header" and not options.sens:
+        return scan.on_wider_grid(tuple(wide))
+    return scan

@@ -50,12 +50,13 @@ def with_reference_lines(raw: RawFile, options: LoadOptions) -> RawFile:
     reference = np.flatnonzero(
         (table["kind"] == CALIBRATION) & (table["coils"] == image["coils"]) & (table["samples"] > 0)
     )
+    uses_embedded_lines = raw.header.embedded_reference and options.recipe.uses_embedded_lines
     for space in np.unique(table["space"][reference]):
         rows = reference[table["space"][reference] == space]
         raw, was_renumbered = _with_image_numbering(raw, rows, options)
         if was_renumbered:
             raw = raw.corrected("the reference lines have their own numbering, and are centred")
-        elif space == image["space"] and raw.header.embedded_reference and options.edition > 1:
+        elif space == image["space"] and uses_embedded_lines:
             raw = raw.with_columns(rows, kind=CALIBRATION | IMAGE)
     return raw
 

@@ -106,7 +106,7 @@ def _in_cycles_per_fov(raw: RawFile, options: LoadOptions) -> RawFile:
 
 
 def _placed(raw: RawFile, options: LoadOptions) -> RawFile:
-    takes_shortcuts = options.edition > 1 or raw.traj_units is not None
+    takes_shortcuts = options.recipe.recognises_lattices or raw.traj_units is not None
     stored = _probe(raw)[1].traj
     if takes_shortcuts and lattice.is_stack(stored):
         per_mm = PHYSICAL_UNITS.get(options.traj_units or raw.traj_units or "")

@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from cupyrecon.compat.recipes import EDITION
 from cupyrecon.methods import Method
-from cupyrecon.mri.options import EDITION
 from cupyrecon.solvers.checkpoint import stored_parameters
 
 

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, Shape, squared
-from cupyrecon.calibration.espirit.region import Calibration
+from cupyrecon.compat.espirit.region import Calibration
 from cupyrecon.errors import InputError
 
 _LARGEST_SIDES, _SMALLEST_SIDE = {2: 6, 3: 5}, 3  # of the kernel, by the number of axes

@@ -6,29 +6,16 @@ import numpy as np
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray
-from cupyrecon.calibration.espirit import region
-from cupyrecon.calibration.espirit.maps import espirit_maps
-from cupyrecon.methods import KtSLR
-from cupyrecon.methods.base import quick_solve
+from cupyrecon.compat.espirit import region
+from cupyrecon.compat.espirit.maps import espirit_maps
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.problem import pose
-
-# So heavily regularised that the image cannot take up the maps' errors.
-_PILOT = KtSLR(
-    solver="momentum",
-    rank_weight=0.06,
-    tv_weight=0.003,
-    iterations=15,
-    continuation=2.5,
-    subbands=False,
-    patches=False,
-)
 
 
 def _coil_images(scan: Acquisition, maps: HostArray, backend: Backend) -> HostArray:
     """(frames, coils, *grid), by a rough reconstruction."""
     posed = pose(replace(scan, sens=maps), backend, np.complex64)
-    series = posed.to_image(quick_solve(_PILOT.resolved(posed.problem), posed.problem))
+    series = posed.to_image(scan.options.recipe.espirit_pilot.solve(posed.problem))
     return backend.to_host(series)[:, None] * maps
 
 

@@ -70,8 +70,12 @@ def _misreading(source: Path, options: LoadOptions, output: Path) -> str | None:
     return _left_out(part, open_scan(source, replace(options, edition=1))[0])
 
 
-def why_outdated(source: Path, options: LoadOptions, output: Path) -> str | None:
-    """What release 0.1.0 got wrong about this scan, if anything."""
+def why_outdated(
+    record: Mapping[str, Any], source: Path, options: LoadOptions, output: Path
+) -> str | None:
+    """What release 0.1.0 got wrong about this scan, if a batch of that release wrote `record`."""
+    if "fingerprint" not in record or "edition" in record.get("settings", ()):
+        return None
     try:
         fault = _misreading(source, options, output)
     except InputError as error:

@@ -1,0 +1,111 @@
+"""How each edition reads, prepares and calibrates a scan.
+
+The edition rises when the same scan and options come to give another image. To add one, name the
+new behaviour in `Recipe`, state it for every edition, and have the code ask `options.recipe`.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from cupyrecon.compat import pilots
+from cupyrecon.compat.pilots import Pilot
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    # Reading.
+    borrows_noise_scan: bool  # from another group of an ISMRMRD file
+    finds_centre: bool  # of k-space and the image, from the data
+    recognises_lattices: bool  # a stored trajectory may prove to be Cartesian lines, or a stack
+    uses_embedded_lines: bool  # as image data, beside their use for coil maps
+    sorts_cines_by_ecg: bool  # if they were gated retrospectively
+    reads_second_time_axis: bool  # BART's dimension 11, which is otherwise read as sets
+    splits_partial_stacks: bool  # of stars or spirals, even if samples are missing
+    crops_slice_oversampling: bool  # of those stacks
+    counts_stack_angles: bool  # as spokes, rather than their readouts
+
+    # Preparing the samples.
+    masks_zero_samples: bool  # even off the grid, or within a given mask
+    uses_sample_weights: bool
+    drops_noisy_coils: bool
+    masks_spikes: bool
+    equalises_noise: bool  # between coils, when there is no noise scan
+    corrects_delays_unasked: bool
+    fits_delays_near_centre: bool  # rather than on whole spokes
+    corrects_eddy_phase: bool  # together with the delays
+    compresses_plain_arrays: bool  # and not only the coils of files
+    compression_heeds_mask: bool  # so that masked spikes take no virtual coil
+    holds_padding_at_zero: bool
+
+    # Calibrating.
+    calibrates_slice_once: bool  # for all its echoes and sets
+    field_of_view: Literal["header", "measured"]  # what a non-Cartesian grid is widened by
+    maps: Literal["espirit", "joint"]
+    most_given_map_sets: int | None
+    error_pilot: Pilot
+    error_pilot_frames: int  # that are enough of a long non-Cartesian series
+    basis_pilot: Pilot
+    joint_pilot: Pilot
+    espirit_pilot: Pilot
+
+
+_OF_0_1_0 = Recipe(
+    borrows_noise_scan=False,
+    finds_centre=False,
+    recognises_lattices=False,
+    uses_embedded_lines=False,
+    sorts_cines_by_ecg=False,
+    reads_second_time_axis=False,
+    splits_partial_stacks=False,
+    crops_slice_oversampling=False,
+    counts_stack_angles=False,
+    masks_zero_samples=False,
+    uses_sample_weights=False,
+    drops_noisy_coils=False,
+    masks_spikes=False,
+    equalises_noise=False,
+    corrects_delays_unasked=False,
+    fits_delays_near_centre=False,
+    corrects_eddy_phase=False,
+    compresses_plain_arrays=False,
+    compression_heeds_mask=False,
+    holds_padding_at_zero=False,
+    calibrates_slice_once=False,
+    field_of_view="header",
+    maps="espirit",
+    most_given_map_sets=1,
+    error_pilot=pilots.ERROR_PILOT,
+    error_pilot_frames=10,
+    basis_pilot=pilots.BASIS_PILOT,
+    joint_pilot=pilots.JOINT_PILOT,
+    espirit_pilot=pilots.ESPIRIT_PILOT,
+)
+_OF_0_2_0 = replace(
+    _OF_0_1_0,
+    borrows_noise_scan=True,
+    finds_centre=True,
+    recognises_lattices=True,
+    uses_embedded_lines=True,
+    sorts_cines_by_ecg=True,
+    reads_second_time_axis=True,
+    splits_partial_stacks=True,
+    crops_slice_oversampling=True,
+    counts_stack_angles=True,
+    masks_zero_samples=True,
+    uses_sample_weights=True,
+    drops_noisy_coils=True,
+    masks_spikes=True,
+    equalises_noise=True,
+    corrects_delays_unasked=True,
+    fits_delays_near_centre=True,
+    corrects_eddy_phase=True,
+    compresses_plain_arrays=True,
+    compression_heeds_mask=True,
+    holds_padding_at_zero=True,
+    calibrates_slice_once=True,
+    field_of_view="measured",
+    maps="joint",
+    most_given_map_sets=None,
+)
+RECIPES = {1: _OF_0_1_0, 2: _OF_0_2_0}
+EDITION = max(RECIPES)  # of a new run
