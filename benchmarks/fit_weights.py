@@ -29,7 +29,7 @@ from cupyrecon.methods import KtSLR
 from cupyrecon.methods.base import quick_solve
 from cupyrecon.methods.defaults import RANK_RULE, TV_RULE
 from cupyrecon.methods.rules import PowerLaw
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import pose
 from cupyrecon.operators.base import Statistics
 from cupyrecon.prepare import prepare
@@ -48,7 +48,7 @@ def measure(job: tuple[str, int]) -> dict[str, Any]:
     """A scan's statistics, the weights that were tried, and the score for each pair of them."""
     kind, seed = job
     case = draw_scan(seed, size=80) if kind == "flawed" else draw_case(seed)
-    given = Acquisition(**case.arrays) if isinstance(case, FlawedScan) else case.acquisition
+    given = ScanPart(**case.arrays) if isinstance(case, FlawedScan) else case.acquisition
     backend = CpuBackend(1)
 
     def score(x: HostArray) -> float:

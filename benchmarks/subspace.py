@@ -15,8 +15,8 @@ from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.papers.common import climb
 from cupyrecon.io.images import write_acquisition, write_basis
 from cupyrecon.io.writers.cfl import write_cfl
-from cupyrecon.mri.acquisition import Placement
 from cupyrecon.mri.continuous import InversionRecovery
+from cupyrecon.mri.placement import Placement
 
 LENGTHS = (25, 50, 100, 200)  # of BART's runs, in iterations
 TUNED = (1.5e-3, 4.0, 0.06)  # the arguments of `Race.bart` that score best at the default noise

@@ -26,7 +26,7 @@ from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.records import make_record, read_params
 from cupyrecon.io.saving import basis_path, files_of, gating_path, record_path, write_results
 from cupyrecon.methods import METHODS, NLRCS, LPlusS, Method, PlugAndPlay, as_method
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.parameters import SWITCH, TEXT, Parameters, parameter, require_known
 
 METHOD_FIELDS = {
@@ -97,7 +97,7 @@ class Settings:
         beside += [basis_path(output)] * bool(self.reading.learnt_curves)
         return [*files_of(output, parts), record_path(output), *beside]
 
-    def tuned(self, part: Acquisition, backend: Backend) -> Method:
+    def tuned(self, part: ScanPart, backend: Backend) -> Method:
         if not self.running.tune:
             return self.method
         return tune(part, method=self.method, backend=backend, precision=self.running.precision)

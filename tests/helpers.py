@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from cupyrecon.api.scans import as_acquisition
+from cupyrecon.api.scans import checked_part
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
@@ -110,7 +110,7 @@ def tool(name, *arguments, **options):
 
 def prepared(scan, backend=None, **options):
     """The scan after every step of preparation."""
-    return prepare(as_acquisition(scan, {}, options), backend or NumpyBackend())
+    return prepare(checked_part(scan, {}, options), backend or NumpyBackend())
 
 
 def magnitude_error(image, truth):

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.run import NOT_DIFFERENTIATED, within_memory
+from cupyrecon.api.memory import within_memory
+from cupyrecon.api.run import NOT_DIFFERENTIATED
 from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import adopt, like, warn_of_lost_gradients

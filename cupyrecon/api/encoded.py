@@ -17,8 +17,8 @@ from cupyrecon.backend.location import device_of
 from cupyrecon.backend.terms import Array, HostArray, Shape, complex_of, real_dtype
 from cupyrecon.errors import InputError
 from cupyrecon.methods import Method
-from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.options import Preparation
+from cupyrecon.mri.part import ScanPart, Stage
 from cupyrecon.toolbox.encoding import Encoding, planner_of
 from cupyrecon.toolbox.operands import backend_for
 
@@ -79,7 +79,7 @@ def solve_encoded(
     basis = None if model.subspace is None else model.subspace.basis.copy()
     with selected.active():
         maps = None if maps is None else selected.to_device(maps).copy()
-    scan = Acquisition(
+    scan = ScanPart(
         values if sampling.weights is None else _unweighted(values, sampling.weights),
         mask=sampling.mask,
         traj=model.traj,
@@ -89,7 +89,7 @@ def solve_encoded(
         weights=sampling.weights,
         basis=basis,
         options=Preparation(widen=1),
-        prepared=True,
+        stage=Stage(is_prepared=True),
     )
     export = partial(_UnknownExport, image_shape=encoding.image_shape)
     part = PreparedPart.of(scan, selected)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.api.encoded import solve_encoded
+from cupyrecon.api.memory import within_memory
 from cupyrecon.api.run import (
     NOT_DIFFERENTIATED,
     Callback,
@@ -17,7 +18,6 @@ from cupyrecon.api.run import (
     Watch,
     checked_initial,
     run_method,
-    within_memory,
 )
 from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.scans import as_acquisition, calibrated, maps_for, one_part, prepared
+from cupyrecon.api.scans import calibrated, checked_part, maps_for, one_part, prepared
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import adopt, like, stream_of, warn_of_lost_gradients
 from cupyrecon.backend.location import device_of, on_host
@@ -16,6 +16,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.methods import KtSLR
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.arrays import as_grid
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.scan import Scan
 from cupyrecon.toolbox.operands import backend_for, require_one_gpu
 
@@ -38,7 +39,7 @@ def _batch_shape(kspace: Array, traj: Any, shape: Sequence[int] | None) -> Shape
     return tuple(kspace.shape[: max(0, kspace.ndim - 2 - sample_axes)])
 
 
-def _map_sets(given: Acquisition, backend: Backend) -> HostArray:
+def _map_sets(given: ScanPart, backend: Backend) -> HostArray:
     scan = calibrated(prepared(given, backend), KtSLR(), backend, np.dtype(np.complex64))
     for finding in scan.warnings:
         log.warning("warning: %s", finding)
@@ -88,7 +89,7 @@ def coil_maps(
         values = adopt(original, "k-space")
         batch = _batch_shape(values, traj, shape) if part is None else ()
         items = [values[index] for index in np.ndindex(batch)] if part is None else [part]
-        scans = (replace(as_acquisition(item, arrays, options), sens=None) for item in items)
+        scans = (replace(checked_part(item, arrays, options), sens=None) for item in items)
         found = [_map_sets(scan, selected) for scan in scans]
         maps: Kind = like(_stacked(found, batch, complex_of(values)), original)
     return maps

@@ -10,24 +10,9 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.api.export import Export
-from cupyrecon.api.run import (
-    NOT_DIFFERENTIATED,
-    Callback,
-    Result,
-    Watch,
-    changed,
-    run_method,
-    within_memory,
-)
-from cupyrecon.api.scans import (
-    PreparedPart,
-    as_acquisition,
-    calibrated,
-    maps_for,
-    one_part,
-    prepared,
-    run_bytes,
-)
+from cupyrecon.api.memory import run_bytes, within_memory
+from cupyrecon.api.run import NOT_DIFFERENTIATED, Callback, Result, Watch, changed, run_method
+from cupyrecon.api.scans import PreparedPart, calibrated, checked_part, maps_for, one_part, prepared
 from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import like, warn_of_lost_gradients
@@ -38,6 +23,7 @@ from cupyrecon.checks.evidence import Evidence
 from cupyrecon.compat.runs import as_in, earlier_run, edition_of
 from cupyrecon.methods import Method, as_method
 from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import Posed, pose
 from cupyrecon.mri.scan import Scan
 
@@ -45,7 +31,7 @@ log = logging.getLogger("cupyrecon")
 
 
 def _solve(
-    scan: Acquisition, method: Method, initial: Any, watch: Watch, began: float, export: Export
+    scan: ScanPart, method: Method, initial: Any, watch: Watch, began: float, export: Export
 ) -> Result:
     start = None if initial is None else export.start(initial)
     problem = replace(export.posed.problem, start=start, original=export.original)
@@ -108,7 +94,7 @@ def reconstruct(
     arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights, "basis": basis}
     arrays |= {"shape": shape, "traj_units": traj_units}
     source = one_part(kspace) if isinstance(kspace, Scan) else kspace
-    given = as_acquisition(source, arrays, edition_of(earlier or method) | options)
+    given = checked_part(source, arrays, edition_of(earlier or method) | options)
     original = source.kspace if isinstance(source, Acquisition) else source
     inputs = {"k-space": original, "initial": initial} | arrays
     if isinstance(source, Acquisition) and sens is None:

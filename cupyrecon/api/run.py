@@ -1,13 +1,11 @@
 """Running a method on a posed problem, and what comes back."""
 
-import copy
-import logging
 import os
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, cast
 
 import numpy as np
 
@@ -15,23 +13,18 @@ from cupyrecon.atomic import require_writable
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import adopt
 from cupyrecon.backend.terms import Array, HostArray, Kind, Shape
-from cupyrecon.errors import InputError, RunError, TooLargeError
+from cupyrecon.errors import InputError
 from cupyrecon.methods.base import Method, known
-from cupyrecon.mri.acquisition import Placement
 from cupyrecon.mri.expansion import Expansion
+from cupyrecon.mri.placement import Placement
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.parameters import checked, number
-from cupyrecon.resources import format_bytes
 from cupyrecon.solvers.checkpoint import Checkpoint
 from cupyrecon.solvers.driver import History, iterate
-
-log = logging.getLogger("cupyrecon")
-T = TypeVar("T")
 
 SET_PREFIX = "set_"  # of the parts that hold the image of each set of maps
 COEFFICIENTS = "coefficients"  # the part that holds those of a basis
 NOT_DIFFERENTIATED = "whole runs are not differentiated, but Encoding and the shrinkages are"
-_MEMORY_TRIES = 4
 
 
 @dataclass(frozen=True)
@@ -130,31 +123,6 @@ def checked_initial(initial: Any, shape: Shape, backend: Backend) -> Array:
     if not backend.to_host(backend.xp.isfinite(image).all()):
         raise InputError("initial holds NaN or infinity")
     return backend.xp.broadcast_to(image, shape)
-
-
-def within_memory(backend: Backend, needed: int, job: Callable[[Backend], T]) -> T:
-    """Run `job` if it will fit, and again in smaller chunks if memory runs out all the same."""
-    backend = copy.copy(backend)
-    with backend.active():
-        free = backend.free_memory()
-        shortage = (
-            f"this job needs about {format_bytes(needed)} of memory on {backend.describe()}, and"
-            f" {format_bytes(free)} is free. Use fewer frames or coils, a smaller matrix, or"
-            " another backend or machine"
-        )
-        if needed > free:
-            raise TooLargeError(shortage)
-        backend.work_bytes = min(backend.work_bytes, max(1, (free - needed) // 2))
-        for _ in range(_MEMORY_TRIES):
-            try:
-                return job(backend)
-            except (MemoryError, RuntimeError) as error:
-                if not backend.is_out_of_memory(error):
-                    raise
-                log.info("out of memory; trying smaller chunks")
-            backend.work_bytes //= 8  # out here, the failed try's arrays have been dropped
-            backend.release()
-    raise RunError(f"out of memory, even in small chunks: {shortage}")
 
 
 def _fingerprint(problem: LeastSquares) -> list[float]:

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from cupyrecon.api.run import within_memory
-from cupyrecon.api.scans import as_acquisition, calibrated, prepared, run_bytes
+from cupyrecon.api.memory import run_bytes, within_memory
+from cupyrecon.api.scans import calibrated, checked_part, prepared
 from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Shape
@@ -119,7 +119,7 @@ def tune(
         raise InputError("tuning is for the ktslr method with its default solver")
     arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights, "basis": basis}
     arrays |= {"shape": shape, "traj_units": traj_units}
-    scan = as_acquisition(kspace, arrays, edition_of(method) | options)
+    scan = checked_part(kspace, arrays, edition_of(method) | options)
     selected = select_backend(backend, scan.kspace)
     scan = calibrated(prepared(scan, selected), given, selected, dtype)
     needed = run_bytes(scan, given, dtype, selected) + scan.kspace.size * dtype.itemsize

@@ -14,7 +14,7 @@ from cupyrecon.batching.manifest import MANIFEST_SUFFIXES, Row, read_manifest
 from cupyrecon.compat.batches import earlier_settings, why_outdated
 from cupyrecon.errors import InputError
 from cupyrecon.io.loading import input_files
-from cupyrecon.io.options import FILE_OPTIONS, is_keyword
+from cupyrecon.io.options import with_absolute_paths
 from cupyrecon.io.readers.formats import SCAN_SUFFIXES
 from cupyrecon.io.saving import record_path
 from cupyrecon.job import Settings
@@ -135,19 +135,12 @@ def _outputs(rows: list[Row], folder: Path, suffix: str) -> list[Path]:
     return outputs
 
 
-def _absolute(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Workers may start in another folder."""
-    paths = (name for name in (*FILE_OPTIONS, "params") if options.get(name))
-    files = (name for name in paths if not is_keyword(name, str(options[name])))
-    return {**options, **{name: str(Path(options[name]).absolute()) for name in files}}
-
-
 def plan_batch(
     inputs: Sequence[str | os.PathLike[str]], folder: Path, suffix: str, options: Mapping[str, Any]
 ) -> list[Entry]:
     """Everything is checked first, and all that is wrong is reported at once."""
     problems: list[str] = []
-    options, rows, entries = _absolute(options), list(_rows(inputs, folder, problems)), []
+    options, rows, entries = with_absolute_paths(options), list(_rows(inputs, folder, problems)), []
     settings_of: dict[str, tuple[Settings, list[str]]] = {}
     companions = set(input_files(folder, Settings.of(options).reading)[1:])
     rows = [row for row in rows if row.source not in companions]

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.api.memory import most_job_bytes
 from cupyrecon.api.run import Result, Watch, held_image
-from cupyrecon.api.scans import PreparedPart, most_job_bytes
+from cupyrecon.api.scans import PreparedPart
 from cupyrecon.atomic import staged
 from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
@@ -24,8 +25,8 @@ from cupyrecon.io.loading import open_scan
 from cupyrecon.io.saving import require_outputs, series_of
 from cupyrecon.io.writers.preview import write_png
 from cupyrecon.methods import Method
-from cupyrecon.mri.acquisition import Placement
 from cupyrecon.mri.expansion import Expansion
+from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.scan import Scan
 from cupyrecon.overlap import Turns
 from cupyrecon.resources import PeakMemory, usable_threads

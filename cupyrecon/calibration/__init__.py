@@ -14,20 +14,21 @@ from cupyrecon.calibration.field import widen
 from cupyrecon.calibration.map_sets import estimate_map_sets
 from cupyrecon.compat.espirit import espirit
 from cupyrecon.errors import InputError
-from cupyrecon.mri.acquisition import Acquisition, centre_slices, without_empty_sets
-from cupyrecon.mri.slices import once_for_slice
+from cupyrecon.mri.acquisition import centre_slices, without_empty_sets
+from cupyrecon.mri.part import ScanPart, once_for_slice
 from cupyrecon.prepare import prepared_parts
 
 log = logging.getLogger("cupyrecon")
 
 
-def _estimated_maps(scan: Acquisition, backend: Backend) -> HostArray:
+def _estimated_maps(scan: ScanPart, backend: Backend) -> HostArray:
     """(sets, coils, *grid), from the data of every echo and set of the scan's slice."""
     parts = (part.on_wider_grid(scan.grid) for part in prepared_parts(scan, backend))
-    return once_for_slice(scan, "maps", lambda: estimate_map_sets(scan, parts, backend))
+    wanted = scan.options.map_sets
+    return once_for_slice(scan, "maps", lambda: estimate_map_sets(scan, parts, wanted, backend))
 
 
-def _extended(scan: Acquisition, given: HostArray, backend: Backend) -> HostArray:
+def _extended(scan: ScanPart, given: HostArray, backend: Backend) -> HostArray:
     """`given` maps, carried on to a widened grid by estimated ones.
 
     Those take the strength and phase that the given ones have at the edge, so that no seam shows.
@@ -44,13 +45,13 @@ def _extended(scan: Acquisition, given: HostArray, backend: Backend) -> HostArra
     return maps
 
 
-def _given_maps(scan: Acquisition, backend: Backend) -> HostArray:
+def _given_maps(scan: ScanPart, backend: Backend) -> HostArray:
     sets, wanted = as_sets(scan.sens, scan.grid), scan.options.map_sets
     sets = without_empty_sets(sets[: wanted or scan.options.recipe.most_given_map_sets])
     return sets if sets.shape[2:] == scan.grid else _extended(scan, on_host(sets), backend)
 
 
-def _with_maps(scan: Acquisition, backend: Backend) -> Acquisition:
+def _with_maps(scan: ScanPart, backend: Backend) -> ScanPart:
     coils, sets = scan.kspace.shape[1], scan.options.map_sets or 1
     if scan.sens is not None:
         return replace(scan, sens=_given_maps(scan, backend))
@@ -66,7 +67,7 @@ def _with_maps(scan: Acquisition, backend: Backend) -> Acquisition:
     return replace(scan, sens=maps)
 
 
-def calibrate(scan: Acquisition, backend: Backend) -> Acquisition:
+def calibrate(scan: ScanPart, backend: Backend) -> ScanPart:
     """A prepared scan on a grid that holds the body, and with maps: (sets, coils, *grid).
 
     A single coil needs none.

@@ -12,8 +12,9 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, Shape, squared
 from cupyrecon.errors import InputError
-from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.acquisition import centre_slices
 from cupyrecon.mri.padding import sampled_along
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.pooling import pooled_frames
 from cupyrecon.operators.cartesian import centred_fft, collapse_constant_axes
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
@@ -159,17 +160,20 @@ def _with_edge_room(
     return kspace.swapaxes(2 + axis, -1), lines * measured
 
 
-def _central_samples(scan: Acquisition, window: Shape) -> tuple[HostArray, HostArray]:
+def _central_samples(scan: ScanPart, window: Shape) -> tuple[HostArray, HostArray]:
     """k-space and each sample's trust, from the reference lines if there are any."""
     middle: tuple[Any, ...] = (..., *centre_slices(scan.grid, window))
-    if scan.calibration is not None and (lines := on_host(scan.calibration[middle])[None]).any():
+    if (
+        scan.auxiliary.reference_lines is not None
+        and (lines := on_host(scan.auxiliary.reference_lines[middle])[None]).any()
+    ):
         return (lines / np.abs(lines).max()).astype(np.complex64), np.asarray(lines.any(axis=1))
     trust = scan.trust[middle]
     kspace = on_host(scan.kspace[middle]) * scan.gain * (trust > 0)[:, None]
     return kspace.astype(np.complex64), trust
 
 
-def _on_grid(scan: Acquisition) -> Centre | None:
+def _on_grid(scan: ScanPart) -> Centre | None:
     side = _central_side(scan.grid)
     kspace, trust = _central_samples(scan, tuple(min(n, side) for n in scan.grid))
     if not trust.any():
@@ -202,7 +206,7 @@ def _on_grid(scan: Acquisition) -> Centre | None:
     )
 
 
-def _off_grid(scan: Acquisition, backend: Backend) -> Centre | None:
+def _off_grid(scan: ScanPart, backend: Backend) -> Centre | None:
     frames, coils = scan.kspace.shape[:2]
     grid = tuple(min(_central_side(scan.grid), round(n * _EDGE_ROOM) + 2 * _RIM) for n in scan.grid)
     traj = _EDGE_ROOM * np.asarray(scan.traj).reshape(len(np.asarray(scan.traj)), -1, len(grid))
@@ -229,7 +233,7 @@ def _off_grid(scan: Acquisition, backend: Backend) -> Centre | None:
     )
 
 
-def centre_of(scan: Acquisition, backend: Backend) -> Centre | None:
+def centre_of(scan: ScanPart, backend: Backend) -> Centre | None:
     """None if the scan has no samples there."""
     if scan.has_basis and (frames := len(scan.kspace)) > _POOLED_FRAMES:
         scan = pooled_frames(scan, np.arange(frames) * _POOLED_FRAMES // frames, _POOLED_FRAMES)

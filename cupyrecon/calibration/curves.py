@@ -14,7 +14,9 @@ from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, Shape, squared
 from cupyrecon.calibration.error import with_total_error
 from cupyrecon.errors import InputError
-from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.acquisition import centre_slices
+from cupyrecon.mri.options import Preparation
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import pose
 from cupyrecon.mri.readouts import along_readout, as_readouts
 
@@ -23,7 +25,7 @@ _CANDIDATES = 4  # components of its series that are weighed, for each curve tha
 _FEWEST_SMOOTHED = 32  # frames
 
 
-def require_basis_fits(scan: Acquisition) -> None:
+def require_basis_fits(scan: ScanPart) -> None:
     """Of a prepared scan."""
     frames = len(scan.kspace)
     cut = " Cut its spokes into frames with --spokes-per-frame" * (scan.traj is not None)
@@ -38,7 +40,7 @@ def require_basis_fits(scan: Acquisition) -> None:
         )
 
 
-def _coarse_maps(scan: Acquisition, grid: Shape) -> HostArray | None:
+def _coarse_maps(scan: ScanPart, grid: Shape) -> HostArray | None:
     if scan.sens is None:
         return None
     nearest = (
@@ -48,7 +50,7 @@ def _coarse_maps(scan: Acquisition, grid: Shape) -> HostArray | None:
     return np.asarray(on_host(scan.sens)[(..., *np.ix_(*nearest))])
 
 
-def _low_resolution(scan: Acquisition) -> Acquisition:
+def _low_resolution(scan: ScanPart) -> ScanPart:
     """More pixels show the curves of smaller parts, but take more readouts to a frame."""
     readouts = np.count_nonzero(scan.taken.any(axis=along_readout(scan))) / len(scan.kspace)
     side = int(np.clip(8 * round(readouts + 1), *_SIDES)) if len(scan.grid) == 2 else _SIDES[0]
@@ -64,16 +66,16 @@ def _low_resolution(scan: Acquisition) -> Acquisition:
         traj = traj[:, :, used] * taken[..., None]
     if not taken.any():
         raise InputError("no basis can be learnt, as the centre of k-space has no samples")
-    return replace(
-        scan,
-        kspace=kspace,
-        mask=taken,
-        traj=traj,
-        weights=None,
-        sens=_coarse_maps(scan, grid),
-        shape=grid,
+    return ScanPart(
+        kspace,
+        taken,
+        traj,
+        _coarse_maps(scan, grid),
+        grid,
+        options=Preparation(edition=scan.options.edition),  # a plain series, with no basis
         placement=replace(scan.placement, crop=None),
-        options=replace(scan.options, basis=None),
+        stage=scan.stage,
+        readouts_last=scan.readouts_last,
     )
 
 
@@ -91,7 +93,7 @@ def _smoothed(curves: HostArray) -> HostArray:
     return np.asarray(idct(spectra * gains[errors.argmin(axis=0)].T, axis=0, norm="ortho"))
 
 
-def with_learnt_basis(scan: Acquisition, backend: Backend) -> Acquisition:
+def with_learnt_basis(scan: ScanPart, backend: Backend) -> ScanPart:
     """If the options ask for one: orthonormal curves, the strongest first. It needs the maps."""
     if scan.basis is not None or not (count := scan.options.learnt_curves):
         return scan

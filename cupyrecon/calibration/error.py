@@ -11,7 +11,7 @@ import numpy as np
 
 from cupyrecon.backend.terms import Array
 from cupyrecon.compat.pilots import Pilot
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import Posed, weighted_energies
 from cupyrecon.operators.base import FrameAxes
 
@@ -29,7 +29,7 @@ def total_error(posed: Posed, pilot: Pilot) -> float:
     return max(noise, error_of(posed, pilot.solve(problem)))
 
 
-def every_nth_frame(scan: Acquisition, posed: Posed, stride: int) -> Posed:
+def every_nth_frame(scan: ScanPart, posed: Posed, stride: int) -> Posed:
     """Those frames of a non-Cartesian series as a problem of their own, in the same scale."""
     whole, encoding, backend = posed.problem, posed.encoding, posed.problem.backend
     weights, transfer = encoding.weights, backend.to_device(encoding.transfer()[::stride])
@@ -47,14 +47,14 @@ def every_nth_frame(scan: Acquisition, posed: Posed, stride: int) -> Posed:
     return replace(posed, problem=problem, empty=posed.empty[::stride], observations=observations)
 
 
-def _pilot_stride(scan: Acquisition, posed: Posed) -> int:
+def _pilot_stride(scan: ScanPart, posed: Posed) -> int:
     """A pilot of a long non-Cartesian series is slow, and some of its frames tell the error."""
     if scan.traj is None or scan.basis is not None or posed.empty.any():
         return 1
     return max(1, len(posed.empty) // scan.options.recipe.error_pilot_frames)
 
 
-def with_total_error(scan: Acquisition, posed: Posed) -> Posed:
+def with_total_error(scan: ScanPart, posed: Posed) -> Posed:
     """With the default rules reading the total error as the noise.
 
     A still image has no other frames to average its errors over. Smoothing them all away would

@@ -15,9 +15,8 @@ from cupyrecon.calibration.centre import centre_of, highest_frequencies, joined
 from cupyrecon.calibration.joint import FIRST_ROUNDS, TRIAL_ROUNDS, JointEstimate
 from cupyrecon.calibration.projections import Projections, is_oversampled
 from cupyrecon.errors import InputError
-from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.options import WIDEST_FIELD
-from cupyrecon.mri.slices import once_for_slice
+from cupyrecon.mri.part import ScanPart, once_for_slice
 from cupyrecon.prepare import prepared_parts
 
 log = logging.getLogger("cupyrecon")
@@ -30,7 +29,7 @@ _OUTSIDE_SHARE = 1e-3  # of the pilot's energy
 _CLEARLY_WORSE = 1.3  # times the squared misfit
 
 
-def _grid_for(scan: Acquisition, field: float) -> Shape:
+def _grid_for(scan: ScanPart, field: float) -> Shape:
     """The partitions of a stack are left as they are: along them, outside looks like inside."""
     traj = np.asarray(scan.traj).reshape(-1, len(scan.grid))
     off_grid = np.abs(traj - np.rint(traj)).max(axis=0) > 1e-3
@@ -40,7 +39,7 @@ def _grid_for(scan: Acquisition, field: float) -> Shape:
     )
 
 
-def _field_by_pilot(scan: Acquisition, backend: Backend) -> float:
+def _field_by_pilot(scan: ScanPart, backend: Backend) -> float:
     """For spirals and the like: where a low-resolution estimate on a wide grid puts the signal.
 
     Undersampling leaves ghosts out there too. True signal shows in that the data are explained
@@ -76,7 +75,7 @@ def _field_by_pilot(scan: Acquisition, backend: Backend) -> float:
     return next(held, _PILOT_FIELD) + 2 * _MARGIN
 
 
-def _needed_grid(scan: Acquisition, backend: Backend) -> Shape:
+def _needed_grid(scan: ScanPart, backend: Backend) -> Shape:
     first = next(prepared_parts(scan, backend))
     if scan.options.widen:
         field = scan.options.widen
@@ -90,7 +89,7 @@ def _needed_grid(scan: Acquisition, backend: Backend) -> Shape:
     return _grid_for(first, min(field, WIDEST_FIELD))
 
 
-def widen(scan: Acquisition, backend: Backend) -> Acquisition:
+def widen(scan: ScanPart, backend: Backend) -> ScanPart:
     """On a grid that holds the whole body. Given maps are left as they are."""
     asked = scan.options.widen
     if scan.traj is None and (asked or 1) > 1:

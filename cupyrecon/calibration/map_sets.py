@@ -8,7 +8,6 @@ part outside, moved in by one field of view.
 import itertools
 import logging
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,8 +17,8 @@ from cupyrecon.calibration.basis import blurred
 from cupyrecon.calibration.centre import Centre, centre_of, highest_frequencies, joined
 from cupyrecon.calibration.joint import FIRST_ROUNDS, TRIAL_ROUNDS, JointEstimate
 from cupyrecon.compat.pilots import Pilot
-from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.coils import mix_coils
+from cupyrecon.mri.part import ScanPart
 
 log = logging.getLogger("cupyrecon")
 
@@ -104,15 +103,15 @@ def _orthonormal(sets: list[HostArray], unmixing: HostArray | None) -> HostArray
 
 
 def estimate_map_sets(
-    scan: Acquisition, parts: Iterable[Acquisition], backend: Backend
+    scan: ScanPart, parts: Iterable[ScanPart], wanted: int | None, backend: Backend
 ) -> HostArray:
-    """(sets, coils, *grid) for `scan`, from the `parts` of its slice.
+    """(sets, coils, *grid) for `scan`, from the `parts` of its slice. `wanted` counts the sets.
 
     Sets that were asked for, and that no fold-over gives, are the maps a little way off: what
     tissue that moved, or fat that was shifted, is seen through.
     """
-    grid, wanted = scan.grid, scan.options.map_sets
-    centres = [centre_of(replace(part, gain=scan.gain), backend) for part in parts]
+    grid = scan.grid
+    centres = [centre_of(part.with_stage(gain=scan.gain), backend) for part in parts]
     centre = joined([own for own in centres if own])
     estimate = _best_estimate(centre, grid, wanted, scan.options.recipe.joint_pilot, backend)
     estimate.advance()
@@ -124,4 +123,4 @@ def estimate_map_sets(
         sets.append(
             estimate.maps_at([p + _NUDGE * n for p, n in zip(places, nudges, strict=False)])
         )
-    return _orthonormal(sets, scan.unmixing)
+    return _orthonormal(sets, scan.stage.unmixing)

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray, squared
-from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.noise import noise_and_detail
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.readouts import along_readout, as_readouts
 
 _ALONG_EACH_AXIS, _SPREAD, _SAMPLES = 4, 8, 128  # spokes, and samples of each
@@ -23,7 +23,7 @@ _ABOVE_NOISE = 3.0
 _FEWEST_SPOKES = 2
 
 
-def is_oversampled(scan: Acquisition) -> bool:
+def is_oversampled(scan: ScanPart) -> bool:
     """Whether, near the centre, a readout's samples lie closer than the field of view needs."""
     traj, axis = np.asarray(scan.traj)[:1], along_readout(scan)
     steps = np.linalg.norm(np.diff(traj, axis=axis), axis=-1)
@@ -54,7 +54,7 @@ def _middle_of_spoke(points: HostArray) -> HostArray | None:
 class Projections:
     """Some of an oversampled scan's spokes. It is false if the scan has none."""
 
-    def __init__(self, scan: Acquisition) -> None:
+    def __init__(self, scan: ScanPart) -> None:
         self._scan, scan = scan, as_readouts(scan)
         traj, (frames, spokes) = np.asarray(scan.traj), np.nonzero(scan.taken.any(axis=-1))
         chosen = _telling_readouts(traj[frames, spokes])

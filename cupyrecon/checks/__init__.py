@@ -9,10 +9,10 @@ from cupyrecon.checks.maps import check_maps
 from cupyrecon.checks.misfit import check_misfit
 from cupyrecon.checks.no_image import check_no_image
 from cupyrecon.checks.trajectory import check_trajectory
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 
 
-def check_samples(scan: Acquisition) -> str | None:
+def check_samples(scan: ScanPart) -> str | None:
     """What shows in a prepared scan before it is solved."""
     return check_no_image(scan) or check_trajectory(scan)
 
@@ -25,7 +25,7 @@ def check(evidence: Evidence) -> tuple[str, ...]:
     findings = (*scan.warnings, check_empty_frames(evidence), cause)
     part = "".join(f"{axis} {number}: " for axis, number in scan.placement.index.items())
     return tuple(
-        f"warning: {part * (finding not in scan.file_warnings)}{finding}"
+        f"warning: {part * (finding not in scan.findings.of_file)}{finding}"
         for finding in findings
         if finding
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from cupyrecon.calibration.error import total_error
 from cupyrecon.calibration.map_sets import estimate_map_sets
 from cupyrecon.errors import InputError
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import Posed, pose
 
 _CLOSER_FIT = 1.3
@@ -25,7 +25,7 @@ class OwnMaps:
 class Evidence:
     """Errors are deviations in one sample, over the image's RMS."""
 
-    scan: Acquisition  # as it was posed
+    scan: ScanPart  # as it was posed
     posed: Posed
     residual: float  # the result's ‖A x − y‖ / ‖y‖
     maps_were_given: bool
@@ -53,12 +53,11 @@ class Evidence:
         chosen = self.maps_were_given or scan.options.map_sets == 1 or is_espirit
         if scan.kspace.shape[1] == 1 or not chosen:
             return None
-        free = replace(scan, options=replace(scan.options, map_sets=None))
         try:
-            maps = estimate_map_sets(free, [free], problem.backend)
+            maps = estimate_map_sets(scan, [scan], None, problem.backend)
         except InputError:
             return None
-        posed = pose(replace(free, sens=maps), problem.backend, problem.target.dtype)
+        posed = pose(replace(scan, sens=maps), problem.backend, problem.target.dtype)
         return OwnMaps(len(maps), total_error(posed, scan.options.recipe.error_pilot))
 
     def error_beyond(self, times_noise: float, share: float) -> float | None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, squared
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.peak import all_cross_centre, powers_of, strongest
 from cupyrecon.operators.cartesian import centred_fft
 
@@ -23,7 +23,7 @@ def _are_spokes(rows: HostArray) -> bool:
     return bool(rows.all() and np.ptp(peaks) <= 6 and all_cross_centre(rows))
 
 
-def check_no_image(scan: Acquisition) -> str | None:
+def check_no_image(scan: ScanPart) -> str | None:
     """Judged on the frame with the most samples."""
     frame = int(np.count_nonzero(scan.taken, axis=tuple(range(1, scan.taken.ndim))).argmax())
     powers = on_host(squared(scan.kspace[frame] * scan.gain).sum(axis=0)) * scan.taken[frame]

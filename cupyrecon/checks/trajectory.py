@@ -3,7 +3,7 @@
 import numpy as np
 
 from cupyrecon.backend.terms import squared
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.peak import ABOVE_TYPICAL, STRONGEST_SHARE
 from cupyrecon.mri.readouts import radii
 
@@ -11,7 +11,7 @@ _CENTRE = 0.35  # of the trajectory's reach
 _OPTIONS = "--traj, --traj-axes and --traj-units"
 
 
-def check_trajectory(scan: Acquisition) -> str | None:
+def check_trajectory(scan: ScanPart) -> str | None:
     """An image's strongest samples lie at the centre of k-space, whatever it shows."""
     if scan.traj is None:
         return None

@@ -13,7 +13,7 @@ from cupyrecon.bench.data import ser_db
 from cupyrecon.cli.progress import ProgressDisplay
 from cupyrecon.io.saving import require_outputs
 from cupyrecon.io.writers.preview import to_grey, write_animation
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _zero_filled(scan: Acquisition) -> HostArray:
+def _zero_filled(scan: ScanPart) -> HostArray:
     """Gridding with density compensation, at the scale that fits the samples best."""
     shape = (len(scan.kspace), *scan.grid)
     encoding = NonCartesianEncoding(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cupyrecon.api.scans import most_job_bytes
+from cupyrecon.api.memory import most_job_bytes
 from cupyrecon.atomic import staged
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.calibration.curves import require_basis_fits
@@ -20,7 +20,7 @@ from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.saving import require_outputs
 from cupyrecon.io.writers.overview import write_overview
 from cupyrecon.methods import KtSLR
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.readouts import as_readouts
 from cupyrecon.mri.scan import Scan
 from cupyrecon.prepare import prepare
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading_flags(parser)
 
 
-def _sampling(part: Acquisition) -> str:
+def _sampling(part: ScanPart) -> str:
     if part.traj is None:
         share = float(part.taken.mean())
         return f"Cartesian, {share:.1%} of k-space: acceleration {1 / share:.1f}"
@@ -49,7 +49,7 @@ def _sampling(part: Acquisition) -> str:
     )
 
 
-def _middle_slice(scan: Scan) -> Acquisition:
+def _middle_slice(scan: Scan) -> ScanPart:
     """Its first echo and set."""
     slices = [index.get("slice", 0) for index in scan.indices]
     return scan[slices.index(sorted(slices)[len(slices) // 2])]

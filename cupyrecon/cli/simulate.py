@@ -11,10 +11,11 @@ from cupyrecon.atomic import staged
 from cupyrecon.errors import InputError
 from cupyrecon.io.images import read_series, write_acquisition, write_basis
 from cupyrecon.io.saving import require_outputs
-from cupyrecon.mri.acquisition import Acquisition, Placement
 from cupyrecon.mri.continuous import FreeBreathing, InversionRecovery
 from cupyrecon.mri.options import CARDIAC, RESPIRATORY
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.phantoms import perfusion_phantom
+from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.simulation import PATTERNS, simulate
 from cupyrecon.parameters import SWITCH, checked, number, whole
 
@@ -51,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
 
 
-def _write_free_breathing(path: Path, **values: Any) -> Acquisition:
+def _write_free_breathing(path: Path, **values: Any) -> ScanPart:
     """With the true motion beside it, as --gate reads it."""
     body = FreeBreathing(**values)
     motion = np.column_stack([body.phase, body.inhaled])
@@ -62,14 +63,14 @@ def _write_free_breathing(path: Path, **values: Any) -> Acquisition:
     return body.scan()
 
 
-def _write_inversion_recovery(path: Path, **values: Any) -> Acquisition:
+def _write_inversion_recovery(path: Path, **values: Any) -> ScanPart:
     """With a basis beside it."""
     head, suffix = InversionRecovery(**values), ".cfl" if path.suffix.lower() == ".cfl" else ".npy"
     write_basis(path.with_name(f"{path.stem}_basis{suffix}"), head.basis())
     return replace(head.scan(), placement=Placement(frame_axis="echo"))
 
 
-def _simulated(arguments: argparse.Namespace, path: Path) -> Acquisition:
+def _simulated(arguments: argparse.Namespace, path: Path) -> ScanPart:
     kind, given = arguments.series, vars(arguments)
     values = {n: checked(n, given[n], rule) for n, rule in _RULES.items() if given[n] is not None}
     per_frame = values.pop("per_frame")

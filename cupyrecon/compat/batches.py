@@ -13,7 +13,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.raw.geometry import SIEMENS_NOTE
 from cupyrecon.io.loading import open_scan
 from cupyrecon.io.options import LoadOptions
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.prepare.recentre import recentre
 
 # In the order in which its fingerprints list them.
@@ -36,7 +36,7 @@ def earlier_settings(settings: Mapping[str, Any]) -> dict[str, Any] | None:
     return {name: value for name, value in listed.items() if name not in (*_ADDED, "edition")}
 
 
-def _left_out(part: Acquisition, as_read_then: Acquisition) -> str | None:
+def _left_out(part: ScanPart, as_read_then: ScanPart) -> str | None:
     """What edition 1 makes no use of."""
     estimated = part.sens is None and part.kspace.shape[1] > 1
     is_regrouped = part.placement.stack is not None or part.placement.second_time
@@ -63,7 +63,7 @@ def _misreading(source: Path, options: LoadOptions, output: Path) -> str | None:
     if output.suffix == ".dcm" and any(index.get("set") for index in scan.indices):
         return "its sets were in one DICOM series"
     part = scan[0]
-    if found := (*scan.corrections, *recentre(replace(part, warnings=()), NumpyBackend()).warnings):
+    if found := (*scan.corrections, *recentre(part, NumpyBackend()).findings.of_part):
         return found[0]
     if options.edition == 1:
         return None

@@ -2,12 +2,18 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from cupyrecon.backend.foreign import adopt
+from cupyrecon.backend.location import on_host
 from cupyrecon.compat.recipes import EDITION
 from cupyrecon.methods import Method
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.solvers.checkpoint import stored_parameters
 
 
@@ -35,3 +41,29 @@ def as_in(earlier: Mapping[str, Any], method: Method) -> Method:
         f.name for f in method.described_fields() if getattr(method, f.name) in (None, "auto")
     )
     return replace(method, **{name: earlier[name] for name in automatic if name in earlier})
+
+
+def _is_same(loaded: Any, own: Any) -> bool:
+    """Of two values of a field. The caller's `own` may be any kind of array."""
+    if isinstance(loaded, np.ndarray) and own is not None:
+        return np.array_equal(loaded, on_host(adopt(own, "an array of the scan")))
+    return type(loaded) is type(own) and bool(loaded == own)
+
+
+def in_edition(part: ScanPart, edition: int) -> ScanPart:
+    """A part that `load` gave, read again if it is to run in another edition.
+
+    The caller's changes to it are kept. If those are to k-space, it is not read again.
+    """
+    if part.origin is None or edition == part.options.edition:
+        return part
+    as_loaded, wanted = (part.origin.reload(own) for own in (part.options.edition, edition))
+    if as_loaded is None or wanted is None:
+        return part
+    arrays = {field.name: getattr(part, field.name) for field in fields(Acquisition)}
+    changes = {
+        name: own for name, own in arrays.items() if not _is_same(getattr(as_loaded, name), own)
+    }
+    if "kspace" in changes:
+        return part
+    return replace(wanted, **changes).with_placement(index=part.placement.index)

@@ -1,6 +1,7 @@
 """From the motion to a frame for each readout."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,8 +12,8 @@ from cupyrecon.errors import InputError
 from cupyrecon.gating.motion import Motion
 from cupyrecon.gating.report import gating_report
 from cupyrecon.gating.signals import Clock
-from cupyrecon.mri.acquisition import Placement
-from cupyrecon.mri.options import CARDIAC, RESPIRATORY, Preparation
+from cupyrecon.mri.options import CARDIAC, RESPIRATORY
+from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.readouts import ranks_within
 
 log = logging.getLogger("cupyrecon")
@@ -86,11 +87,10 @@ class Gating:
         return found + ([breathing.doubt] if breathing and breathing.doubt else [])
 
 
-def _lengths(motion: Motion, options: Preparation) -> dict[str, int]:
-    phases = options.phases or ()
+def _lengths(motion: Motion, phases: Sequence[int], spokes_per_frame: int | None) -> dict[str, int]:
     if len(phases) > len(motion.kinds):
         raise InputError(f"phases has two numbers, but only {motion.kinds[0]} motion is gated")
-    if options.spokes_per_frame and len(motion.kinds) > 1:
+    if spokes_per_frame and len(motion.kinds) > 1:
         raise InputError("--spokes-per-frame would be a third time axis. Gate by one motion only")
     return {kind: USUAL_PHASES[kind] for kind in motion.kinds} | dict(
         zip(motion.kinds, phases, strict=False)
@@ -111,15 +111,17 @@ def _breath_bins(positions: HostArray, groups: HostArray, count: int) -> HostArr
     return np.asarray(ranks * count // np.bincount(groups)[groups])
 
 
-def sort_by_motion(motion: Motion, clock: Clock, options: Preparation) -> Gating:
+def sort_by_motion(
+    motion: Motion, clock: Clock, phases: Sequence[int] | None, spokes_per_frame: int | None
+) -> Gating:
     """The heartbeat is the first time axis if there is one, and the breath the last."""
-    lengths, axes, bins = _lengths(motion, options), {}, {}
+    lengths, axes, bins = _lengths(motion, phases or (), spokes_per_frame), {}, {}
     times, kept = clock.times, np.ones(len(clock.times), bool)
     if heartbeat := motion.heartbeat:
         axes[CARDIAC] = lengths[CARDIAC]
         bins[CARDIAC] = (heartbeat.phase_at(times) * lengths[CARDIAC]).astype(int)
         kept &= ~heartbeat.rejected[heartbeat.beat_at(times)]
-    if each := options.spokes_per_frame:
+    if each := spokes_per_frame:
         axes[CONTRAST], spare = divmod(len(times), each)
         if not axes[CONTRAST]:
             raise InputError(f"spokes_per_frame is {each}, but the scan has only {spare} spokes")

@@ -14,7 +14,7 @@ from cupyrecon.io.readers.array_files import read_array
 from cupyrecon.io.readers.cfl import DIMENSION_OF
 from cupyrecon.io.readers.formats import format_of, reading, split_reference
 from cupyrecon.io.writers.cfl import write_cfl
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 
 
 def read_series(reference: str, axes: str | None) -> HostArray:
@@ -52,17 +52,18 @@ def write_basis(path: Path, basis: HostArray) -> None:
         np.save(path, basis)
 
 
-def write_acquisition(path: Path, acquisition: Acquisition) -> None:
+def write_acquisition(path: Path, acquisition: ScanPart) -> None:
     """One .npz file; or k-space as .cfl, with NAME_sens and NAME_traj beside it."""
     kspace, traj, sens = acquisition.kspace, acquisition.traj, acquisition.sens
     if path.suffix.lower() == ".npz":
+        physiology = acquisition.auxiliary.physiology
         arrays: dict[str, Any] = {
             "kspace": kspace,
             "mask": acquisition.mask,
             "traj": traj,
             "sens": sens,
             "shape": acquisition.grid,
-            "readout_seconds": acquisition.physiology and acquisition.physiology.readout_seconds,
+            "readout_seconds": physiology and physiology.readout_seconds,
         }
         with path.open("wb") as stream:
             np.savez(stream, **{name: array for name, array in arrays.items() if array is not None})

@@ -1,6 +1,9 @@
 """Opening a scan in any format."""
 
+import functools
 import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,13 +13,13 @@ from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.arrays.scan import open_array_scan
 from cupyrecon.io.assembly.stacks import with_stacks_split
-from cupyrecon.io.options import FILE_OPTIONS, LoadOptions, is_keyword
+from cupyrecon.io.options import FILE_OPTIONS, LoadOptions, is_keyword, with_absolute_paths
 from cupyrecon.io.readers.array_files import open_container
 from cupyrecon.io.readers.cfl import pair_of
 from cupyrecon.io.readers.formats import RAW_READERS, format_of, reading, split_reference
 from cupyrecon.io.readers.readouts import RawFile
 from cupyrecon.io.signals import read_basis
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import Findings, Origin, ScanPart
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import require_known
 from cupyrecon.prepare import prepare_for_load
@@ -53,31 +56,20 @@ def _open(path: Path, options: LoadOptions) -> Scan:
     return open_array_scan(open_container(path), options)
 
 
-def _checked(part: Acquisition, options: LoadOptions) -> Acquisition:
+def _checked(part: ScanPart, options: LoadOptions) -> ScanPart:
     """With the voxels that the options give, before a stack is split."""
     part = replace(part, shape=part.shape or options.shape).checked()
     voxel_size, image = part.placement.voxel_size, part.placement.crop or part.grid
     if options.fov and not voxel_size:
         sizes = (length / n for length, n in zip(options.fov, (*image, 1), strict=False))
         voxel_size = (*sizes, 1.0)[:3]
-    return replace(part, placement=replace(part.placement, voxel_size=voxel_size))
+    return part.with_placement(voxel_size=voxel_size)
 
 
-def _with_options(part: Acquisition, options: LoadOptions) -> Acquisition:
+def _with_options(part: ScanPart, options: LoadOptions) -> ScanPart:
     voxel_size = options.voxel_size or part.placement.voxel_size
-    placement = replace(part.placement, voxel_size=voxel_size)
-    return replace(part, options=options, placement=placement, file_warnings=part.warnings)
-
-
-def _naming(path: Path, scan: Scan) -> Scan:
-    """`scan`, with the file's name in any error that reading a part raises."""
-
-    def read(part: int) -> Acquisition:
-        with reading(path):
-            acquisition = scan[part]
-        return replace(acquisition, as_loaded=acquisition.kspace)
-
-    return replace(scan, _read=read)
+    part = part.with_placement(voxel_size=voxel_size)
+    return replace(part, options=options, findings=Findings(of_file=part.warnings))
 
 
 def load_options(values: dict[str, Any]) -> LoadOptions:
@@ -110,9 +102,37 @@ def _assembled(path: Path, options: LoadOptions) -> Scan:
     return scan.with_slices_joined() if options.recipe.calibrates_slice_once else scan
 
 
+def _reloaded(
+    path: Path,
+    options: Mapping[str, Any],
+    indices: Sequence[Mapping[str, int]],
+    part: int,
+    edition: int,
+) -> ScanPart | None:
+    """See `Origin`. The file may also be gone, or be one that the other edition refuses."""
+    with suppress(InputError):
+        if (scan := load(path, **{**options, "edition": edition})).indices == indices:
+            return scan[part]
+    return None
+
+
+def _with_origin(scan: Scan, path: Path, options: LoadOptions) -> Scan:
+    """Each part knows its file, and an error in reading it names that."""
+    anywhere = (path.absolute(), with_absolute_paths(vars(options)), scan.indices)
+
+    def read(number: int) -> ScanPart:
+        with reading(path):
+            part = scan[number]
+        return replace(
+            part, origin=Origin(part.kspace, functools.partial(_reloaded, *anywhere, number))
+        )
+
+    return replace(scan, _read=read)
+
+
 def open_scan(path: Path, options: LoadOptions) -> Scan:
     """The scan's parts, read and assembled, but not yet prepared."""
-    return _naming(path, _assembled(path, options))
+    return _with_origin(_assembled(path, options), path, options)
 
 
 def load(path: str | os.PathLike[str], **options: Any) -> Scan[HostArray]:
@@ -124,5 +144,6 @@ def load(path: str | os.PathLike[str], **options: Any) -> Scan[HostArray]:
     `options` are those of `cupyrecon recon` for reading, with underscores: `sens="maps.cfl"`,
     `axes="x,y,coil,frame"`, `spokes_per_frame=21`.
     """
-    scan = _assembled(Path(path), load_options(options))
-    return _naming(Path(path), scan.mapped(lambda part: prepare_for_load(part, NumpyBackend())))
+    file, chosen = Path(path), load_options(options)
+    scan = _assembled(file, chosen).mapped(lambda part: prepare_for_load(part, NumpyBackend()))
+    return _with_origin(scan, file, chosen)

@@ -1,6 +1,7 @@
 """The options that say how to read a scan."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -52,6 +53,13 @@ def is_keyword(option: str, text: str, folder: Path = Path()) -> bool:
     }
     path = folder / text  # a file of that name wins
     return bool(fits.get(option)) and not (path.is_file() or pair_of(path)[1].is_file())
+
+
+def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
+    """For use from another folder, as by a batch's workers."""
+    paths = (name for name in (*FILE_OPTIONS, "params") if options.get(name))
+    files = (name for name in paths if not is_keyword(name, str(options[name])))
+    return {**options, **{name: str(Path(options[name]).absolute()) for name in files}}
 
 
 @dataclass(frozen=True, kw_only=True)

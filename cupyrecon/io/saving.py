@@ -25,9 +25,9 @@ from cupyrecon.io.writers.nifti import write_nifti
 from cupyrecon.io.writers.npy import write_npy, write_npz
 from cupyrecon.io.writers.preview import write_gif, write_png
 from cupyrecon.io.writers.series import Frames, Series
-from cupyrecon.mri.acquisition import Placement
 from cupyrecon.mri.expansion import Expansion
 from cupyrecon.mri.options import is_learnt
+from cupyrecon.mri.placement import Placement
 
 log = logging.getLogger("cupyrecon")
 

@@ -1,9 +1,7 @@
 """One slice of a scan, as arrays in the package's conventions."""
 
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Generic
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Generic, Self
 
 import numpy as np
 
@@ -19,49 +17,8 @@ from cupyrecon.mri.arrays import (
     real_trajectory,
     trajectory_and_grid,
 )
-from cupyrecon.mri.options import Preparation
 from cupyrecon.mri.trajectory import spatial_components
-
-if TYPE_CHECKING:
-    from cupyrecon.mri.physiology import Physiology
-    from cupyrecon.mri.slices import SliceParts
-
-
-@dataclass(frozen=True)
-class Placement:
-    """Where an image lies in the patient and in its scan. Lengths are in mm, in DICOM's axes."""
-
-    voxel_size: tuple[float, ...] | None = (
-        None  # along each grid axis, then a 2-D slice's thickness
-    )
-    directions: tuple[tuple[float, ...], ...] | None = None  # a unit vector for each of those
-    centre: tuple[float, ...] = (0.0, 0.0, 0.0)  # of the voxel at index n // 2
-    frame_seconds: float | None = None
-    index: Mapping[str, int] = field(default_factory=dict)  # its slice, echo and set
-    crop: Shape | None = None  # the part of the grid that is kept, around its centre
-    bart_dims: Shape | None = None  # the BART dimension of each axis of (frames, *grid)
-    protocol: Mapping[str, str] = field(default_factory=dict)  # by DICOM keyword
-    patient: Mapping[str, str] = field(default_factory=dict, repr=False)  # likewise
-    stack: Shape | None = None  # for a slice of a stack of stars: the stack's axis and length
-    trigger_seconds: float | None = None  # for a cine: from the R wave to its first frame
-    uneven_times: tuple[float, ...] | None = None  # of the frames in s, if far from evenly spaced
-    frame_axis: str = "frame"  # or "echo" or "coefficient", if those stand as the frames
-    periodic: bool = False  # the frames are the phases of a heartbeat
-    second_time: int | None = None  # the length of a second time axis; the frames are its inner one
-    gating: Mapping[str, Any] | None = field(default=None, repr=False)  # see `Gating.report`
-
-    def without_times(self) -> "Placement":
-        return replace(self, frame_seconds=None, trigger_seconds=None, uneven_times=None)
-
-    def time_shape(self, frames: int) -> Shape:
-        """Of so many frames in all."""
-        return (self.second_time, frames // self.second_time) if self.second_time else (frames,)
-
-    def frame_times(self, frames: int) -> HostArray:
-        """In seconds from the first; all 0 if they are unknown."""
-        if self.uneven_times is not None and len(self.uneven_times) == frames:
-            return np.array(self.uneven_times)
-        return np.arange(frames) * (self.frame_seconds or 0.0)
+from cupyrecon.mri.unread import UnreadKspace
 
 
 @dataclass(frozen=True)
@@ -79,43 +36,14 @@ class Acquisition(Generic[Kind]):
     sens: Array | None = field(default=None, repr=False)
     shape: Shape | None = None
     traj_units: str | None = None
-    calibration: Array | None = field(default=None, repr=False)  # (coils, *grid), for coil maps
-    placement: Placement = field(default_factory=Placement)
+    _: KW_ONLY
     weights: Array | None = field(default=None, repr=False)
-    noise: HostArray | None = field(default=None, repr=False)  # (coils, samples), of a noise scan
-    options: Preparation = field(default_factory=Preparation, repr=False)
-    slice_parts: "SliceParts | None" = field(default=None, repr=False)  # if it is one of several
-    as_loaded: Array | None = field(default=None, repr=False)  # `kspace`, unless that was replaced
-    file_warnings: tuple[str, ...] = field(
-        default=(), repr=False
-    )  # of `warnings`: the whole file's
-    readouts_last: bool = field(default=False, repr=False)  # known to run along the last axis
-    basis: Array | None = field(default=None, repr=False)  # (frames, coefficients)
-    physiology: "Physiology | None" = field(default=None, repr=False)  # to gate it by
-    # If set, the samples are still in the file, and `kspace` only has their shape. It takes the
-    # frame and place of some readouts, and returns them: (…, coils, samples).
-    fetch: Callable[[HostArray, HostArray], HostArray] | None = field(default=None, repr=False)
-
-    # What preparation adds.
-    prepared: bool = field(default=False, repr=False)
-    gain: float = field(default=1.0, repr=False)  # k-space times this can be squared safely
-    unmixing: HostArray | None = field(default=None, repr=False)  # (original coils, coils)
-    warnings: tuple[str, ...] = ()
+    basis: Array | None = field(default=None, repr=False)
+    noise: HostArray | None = field(default=None, repr=False)
 
     @property
     def grid(self) -> Shape:
         return tuple(self.shape or self.kspace.shape[2:])
-
-    @property
-    def has_basis(self) -> bool:
-        """One that was given, or is still to be learnt."""
-        return self.basis is not None or bool(self.options.learnt_curves)
-
-    @property
-    def order(self) -> int:
-        """How many images are solved for: one for each frame, or for each curve of a basis."""
-        given = None if self.basis is None else self.basis.shape[1]
-        return int(given or self.options.learnt_curves or len(self.kspace))
 
     @property
     def taken(self) -> HostArray:
@@ -131,24 +59,10 @@ class Acquisition(Generic[Kind]):
         squares = (self.weights / self.weights.max()) ** 2 * self.taken
         return np.asarray(squares * (squares.sum() / (squares**2).sum()), np.float32)
 
-    def on_wider_grid(self: "Acquisition", wide: Shape) -> "Acquisition":
-        """A non-Cartesian scan with more pixels of the same size, to be cropped off in the end."""
-        if wide == self.grid:
-            return self
-        return replace(
-            self,
-            kspace=self.kspace * math.sqrt(math.prod(self.grid) / math.prod(wide)),
-            traj=np.asarray(self.traj) * np.divide(wide, self.grid),
-            shape=wide,
-            placement=replace(self.placement, crop=self.placement.crop or self.grid),
-        )
-
-    def warned(self, finding: str) -> "Acquisition":
-        return replace(self, warnings=(*self.warnings, finding))
-
-    def checked(self) -> "Acquisition":
+    def checked(self) -> Self:
         """With every shape verified and made full, and `mask`, `weights` and `traj` on the host."""
-        kspace = adopt(self.kspace, "k-space")
+        kspace: Array = self.kspace
+        kspace = kspace if isinstance(kspace, UnreadKspace) else adopt(kspace, "k-space")
         sens = None if self.sens is None else adopt(self.sens, "sens")
         mask = None if self.mask is None else finite_on_host(self.mask, "the mask")
         if kspace.size == 0:

@@ -8,7 +8,7 @@ from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, HostArray
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 
 
 def mix_coils(matrix: HostArray, array: Array, axis: int) -> HostArray:
@@ -17,8 +17,8 @@ def mix_coils(matrix: HostArray, array: Array, axis: int) -> HostArray:
     return np.moveaxis(np.tensordot(matrix, on_host(array), (1, axis)), 0, axis)
 
 
-def mixed(scan: Acquisition, matrix: HostArray | None, backend: Backend) -> Acquisition:
-    """With `matrix` applied to k-space, maps, calibration lines and the noise scan alike."""
+def mixed(scan: ScanPart, matrix: HostArray | None, backend: Backend) -> ScanPart:
+    """With `matrix` applied to k-space, maps, reference lines and the noise scan alike."""
     if matrix is None:
         return scan
     home, (frames, _, *samples) = home_of(scan.kspace, backend), scan.kspace.shape
@@ -29,12 +29,17 @@ def mixed(scan: Acquisition, matrix: HostArray | None, backend: Backend) -> Acqu
     )
     for frame in range(frames):
         kspace[frame] = home.xp.tensordot(mixer, scan.kspace[frame], 1)
-    coil_axes = {"sens": -1 - len(scan.grid), "calibration": 0, "noise": 0}
-    companions = {
-        name: mix_coils(matrix, array, axis)
-        for name, axis in coil_axes.items()
-        if (array := getattr(scan, name)) is not None
-    }
+
+    def alike(array: Array | None, axis: int) -> HostArray | None:
+        return None if array is None else mix_coils(matrix, array, axis)
+
+    lines = alike(scan.auxiliary.reference_lines, 0)
     unmixing = np.linalg.pinv(matrix)
-    unmixing = unmixing if scan.unmixing is None else scan.unmixing @ unmixing
-    return replace(scan, kspace=kspace, unmixing=unmixing, **companions)  # type: ignore[arg-type]
+    unmixing = unmixing if scan.stage.unmixing is None else scan.stage.unmixing @ unmixing
+    return replace(
+        scan.with_stage(unmixing=unmixing),
+        kspace=kspace,
+        sens=alike(scan.sens, -1 - len(scan.grid)),
+        noise=alike(scan.noise, 0),
+        auxiliary=replace(scan.auxiliary, reference_lines=lines),
+    )

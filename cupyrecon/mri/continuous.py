@@ -13,7 +13,7 @@ import numpy as np
 
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.backend.terms import HostArray
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import Auxiliary, ScanPart
 from cupyrecon.mri.phantoms import TISSUES, beating_chest, bolus, head_tissues
 from cupyrecon.mri.physiology import Physiology
 from cupyrecon.mri.sampling import golden_spokes
@@ -121,12 +121,12 @@ class FreeBreathing(ContinuousScan):
             if weights.any():
                 yield self.image(phase / phases, depth * step, contrast), weights
 
-    def scan(self, traj: HostArray | None = None) -> Acquisition:
+    def scan(self, traj: HostArray | None = None) -> ScanPart:
         """One frame of golden-angle spokes, or of these readouts: (readouts, samples, 2)."""
         traj, still = self.spokes if traj is None else traj, self.image(0, 0)
         kspace = self._sampled(self._terms(), traj, float(np.sqrt(np.mean(still**2))))
-        timing = Physiology(readout_seconds=self.readout_seconds)
-        return Acquisition(kspace[None], traj=traj[None], shape=still.shape, physiology=timing)
+        timing = Auxiliary(physiology=Physiology(readout_seconds=self.readout_seconds))
+        return ScanPart(kspace[None], traj=traj[None], shape=still.shape, auxiliary=timing)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,12 +154,12 @@ class InversionRecovery(ContinuousScan):
         t1, density = np.transpose(list(TISSUES.values()))
         return self._recoveries(t1) * density, head_tissues(self.size)
 
-    def scan(self) -> Acquisition:
+    def scan(self) -> ScanPart:
         """With one golden-angle spoke in each frame."""
         (curves, images), traj = self.tissues, self.spokes
         gram = np.tensordot(images, images, ((1, 2), (1, 2))) / images[0].size
         rms = math.sqrt(np.sum(gram * (curves.T @ curves)) / len(curves))
         kspace = self._sampled(zip(images, curves.T, strict=True), traj, rms)
-        return Acquisition(
+        return ScanPart(
             kspace.swapaxes(0, 1)[:, :, None], traj=traj[:, None], shape=images.shape[1:]
         )

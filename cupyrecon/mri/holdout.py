@@ -10,7 +10,7 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, HostArray, real_dtype, squared
 from cupyrecon.errors import InputError
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import forward_model, pose
 from cupyrecon.mri.readouts import along_readout
 from cupyrecon.operators.cartesian import collapse_constant_axes
@@ -42,7 +42,7 @@ def _held_runs(mask: HostArray, axis: int, rng: "np.random.Generator") -> HostAr
 
 
 class Holdout:
-    def __init__(self, acquisition: Acquisition, backend: Backend, dtype: DTypeLike) -> None:
+    def __init__(self, acquisition: ScanPart, backend: Backend, dtype: DTypeLike) -> None:
         kspace, traj, rng = acquisition.kspace, acquisition.traj, np.random.default_rng(0)
         mask, model = acquisition.taken, forward_model(acquisition)
         if traj is None:

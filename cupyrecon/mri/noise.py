@@ -7,7 +7,7 @@ import numpy as np
 
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.readouts import along_readout, radii
 
 _MOST_WINDOWS, _FEWEST_WINDOWS, _MOST_CANDIDATES = 3000, 300, 400_000
@@ -45,9 +45,7 @@ class _Shells:
     radius_ratio: float
 
     @classmethod
-    def of(
-        cls, scan: Acquisition, length: int, most_windows: int = _MOST_WINDOWS
-    ) -> "_Shells | None":
+    def of(cls, scan: ScanPart, length: int, most_windows: int = _MOST_WINDOWS) -> "_Shells | None":
         """None if the scan has too few windows of `length` samples."""
         index = _windows(scan.taken, along_readout(scan), length)
         size, radius = (
@@ -70,13 +68,13 @@ class _Shells:
         return cls(covariance(outer), covariance(inner), min(count, most_windows), ratio)
 
 
-def _window_length(scan: Acquisition, values: int) -> int:
+def _window_length(scan: ScanPart, values: int) -> int:
     """The samples that make a window of about so many `values`, with all coils."""
     readout = scan.taken.shape[along_readout(scan)]
     return int(min(16, max(4, values // scan.kspace.shape[1]), readout))
 
 
-def _variances(scan: Acquisition, length: int) -> tuple[float, float, float]:
+def _variances(scan: ScanPart, length: int) -> tuple[float, float, float]:
     """The outer shell's weakest variance, the noise in it, and the inner shell's mean power."""
     if (shells := _Shells.of(scan, length)) is None:
         return math.inf, 0.0, 0.0
@@ -92,7 +90,7 @@ def _variances(scan: Acquisition, length: int) -> tuple[float, float, float]:
     return weak_far, max(weak_far - signal, least_share * weak_far), float(near.mean())
 
 
-def noise_and_detail(scan: Acquisition) -> tuple[float, float]:
+def noise_and_detail(scan: ScanPart) -> tuple[float, float]:
     """The noise deviation in one sample of gain · kspace, and the signal's at middling frequencies.
 
     Signal is weakest at the edge of k-space, and is correlated between coils and between neighbours
@@ -104,7 +102,7 @@ def noise_and_detail(scan: Acquisition) -> tuple[float, float]:
     return math.sqrt(variance), math.sqrt(scan.kspace.shape[1] * max(0, power - variance))
 
 
-def noise_by_coil(scan: Acquisition) -> HostArray | None:
+def noise_by_coil(scan: ScanPart) -> HostArray | None:
     """Each coil's noise deviation, up to one factor; None if signal hides it.
 
     It is the part of a sample at the edge of k-space that no other coil or neighbour predicts:

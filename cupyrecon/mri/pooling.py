@@ -6,11 +6,11 @@ import numpy as np
 
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.readouts import as_readouts, regrouped
 
 
-def _averaged(scan: Acquisition, group: HostArray, groups: int) -> Acquisition:
+def _averaged(scan: ScanPart, group: HostArray, groups: int) -> ScanPart:
     shape, trust = (groups, *scan.kspace.shape[1:]), scan.trust
     kspace = np.zeros(shape, np.result_type(scan.kspace.dtype, np.complex64))
     counts = np.zeros((groups, *scan.grid), np.float32)
@@ -22,7 +22,7 @@ def _averaged(scan: Acquisition, group: HostArray, groups: int) -> Acquisition:
     return replace(scan, kspace=kspace, mask=counts > 0, weights=weights)
 
 
-def pooled_frames(scan: Acquisition, group: HostArray, groups: int) -> Acquisition:
+def pooled_frames(scan: ScanPart, group: HostArray, groups: int) -> ScanPart:
     """With each frame in its `group`, or left out if that is −1.
 
     On a grid, repeated samples are averaged.

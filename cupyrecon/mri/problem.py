@@ -10,10 +10,11 @@ from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, Shape, as_sets, squared
 from cupyrecon.errors import InputError
-from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.acquisition import centre_slices
 from cupyrecon.mri.expansion import combined_sets
 from cupyrecon.mri.noise import noise_and_detail
 from cupyrecon.mri.padding import zero_padding
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.operators.base import FrameAxes, LeastSquares, Statistics
 from cupyrecon.operators.cartesian import collapse_constant_axes
 from cupyrecon.operators.coils import CoilEncoding
@@ -91,7 +92,7 @@ class Posed:
 
 
 def _normalised_maps(
-    scan: Acquisition, backend: Backend, dtype: DTypeLike
+    scan: ScanPart, backend: Backend, dtype: DTypeLike
 ) -> tuple[Array | None, Array, float]:
     """maps = sens · unshading / peak, with a root sum of squares of 1 in each set, unless faint."""
     if scan.sens is None:
@@ -122,7 +123,7 @@ class _Sampling:
     sample_weight: float  # ΣW² / ΣW
 
 
-def forward_model(scan: Acquisition) -> ForwardModel:
+def forward_model(scan: ScanPart) -> ForwardModel:
     subspace = None if scan.basis is None else Subspace.of(scan.basis)
     return ForwardModel((len(scan.kspace), *scan.grid), scan.traj, subspace)
 
@@ -133,9 +134,7 @@ def weighted_energies(kspace: HostArray, gain: float, weights: HostArray) -> Hos
     return np.asarray((powers * weights).sum(axis=1, dtype=float))
 
 
-def _on_grid(
-    scan: Acquisition, maps: Array | None, backend: Backend, dtype: DTypeLike
-) -> _Sampling:
+def _on_grid(scan: ScanPart, maps: Array | None, backend: Backend, dtype: DTypeLike) -> _Sampling:
     kspace, home, trust = scan.kspace, home_of(scan.kspace, backend), scan.trust
     power, compact = home.xp.zeros(scan.grid), collapse_constant_axes(trust)
     by_frame = np.broadcast_to(compact, (len(kspace), *compact.shape[1:]))
@@ -164,9 +163,7 @@ def _on_grid(
     )
 
 
-def _off_grid(
-    scan: Acquisition, maps: Array | None, backend: Backend, dtype: DTypeLike
-) -> _Sampling:
+def _off_grid(scan: ScanPart, maps: Array | None, backend: Backend, dtype: DTypeLike) -> _Sampling:
     # If all samples count alike, frames with one trajectory share their density compensation.
     trust = np.ones(1, bool) if scan.mask is None and scan.weights is None else scan.trust
     encoding = forward_model(scan).encoding(trust, maps, backend, dtype)
@@ -192,14 +189,14 @@ def _fill(series: Array, backend: Backend) -> float:
     return total**2 / (power.size * of_squares) if of_squares else 0.0
 
 
-def empty_frames(scan: Acquisition) -> HostArray:
+def empty_frames(scan: ScanPart) -> HostArray:
     """For each frame of the unknown: whether it has no sample."""
     if scan.basis is not None:
         return np.zeros(scan.order, bool)
     return np.array([not frame.any() for frame in scan.taken])
 
 
-def _frame_axes(scan: Acquisition) -> FrameAxes:
+def _frame_axes(scan: ScanPart) -> FrameAxes:
     if scan.basis is not None:
         return FrameAxes(are_coefficients=True)
     placement = scan.placement
@@ -207,7 +204,7 @@ def _frame_axes(scan: Acquisition) -> FrameAxes:
     return FrameAxes(period, placement.periodic)
 
 
-def pose(scan: Acquisition, backend: Backend, dtype: DTypeLike) -> Posed:
+def pose(scan: ScanPart, backend: Backend, dtype: DTypeLike) -> Posed:
     """The problem of a scan that is prepared, and calibrated if it has several coils."""
     coils, voxels = scan.kspace.shape[1], math.prod(scan.grid)
     maps, unshading, map_peak = _normalised_maps(scan, backend, dtype)

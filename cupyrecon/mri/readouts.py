@@ -4,34 +4,44 @@ from dataclasses import replace
 
 import numpy as np
 
-from cupyrecon.backend.terms import HostArray, squared
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.backend.terms import Array, HostArray, squared
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.trajectory import readout_axis
+from cupyrecon.mri.unread import UnreadKspace
 from cupyrecon.operators.cartesian import collapse_constant_axes
 
 
-def along_readout(scan: Acquisition) -> int:
+def along_readout(scan: ScanPart) -> int:
     """The axis of (frames, *samples) that readouts run along."""
     if scan.traj is not None:
         return scan.traj.ndim - 2 if scan.readouts_last else readout_axis(scan.traj)
     return 1 + int(np.argmin(collapse_constant_axes(scan.taken).shape[1:]))
 
 
-def frequencies(scan: Acquisition) -> list[HostArray]:
+def frequencies(scan: ScanPart) -> list[HostArray]:
     """For each grid axis, the samples' cycles per field of view, to broadcast against the mask."""
     if scan.traj is not None:
         return list(np.moveaxis(scan.traj, -1, 0))
     return [axis[None] for axis in np.ix_(*(np.arange(n) - n // 2 for n in scan.grid))]
 
 
-def radii(scan: Acquisition) -> HostArray:
+def radii(scan: ScanPart) -> HostArray:
     """Each sample's distance from the centre in cycles per pixel: (frames, *samples)."""
     squares = sum(squared(k / n) for k, n in zip(frequencies(scan), scan.grid, strict=True))
     return np.broadcast_to(np.sqrt(squares), scan.taken.shape)
 
 
-def as_readouts(scan: Acquisition) -> Acquisition:
+def as_readouts(scan: ScanPart) -> ScanPart:
     """A non-Cartesian scan as (frames, coils, readouts, samples), with its other arrays alike."""
+    kspace = scan.kspace
+    if not isinstance(kspace, UnreadKspace):  # which has this layout already
+        kspace = np.moveaxis(kspace, along_readout(scan) + 1, -1)
+        kspace = kspace.reshape(*kspace.shape[:2], -1, kspace.shape[-1])
+    return with_kspace_as_readouts(scan, kspace)
+
+
+def with_kspace_as_readouts(scan: ScanPart, kspace: Array) -> ScanPart:
+    """`as_readouts`, given the scan's `kspace` in that layout."""
     traj, samples = np.asarray(scan.traj), scan.taken.shape
     axis, ndim = along_readout(scan), traj.shape[-1]
     layout = (samples[0], -1, samples[axis])
@@ -39,10 +49,9 @@ def as_readouts(scan: Acquisition) -> Acquisition:
     def by_readout(values: HostArray) -> HostArray:
         return np.moveaxis(np.broadcast_to(values, samples), axis, -1).reshape(layout)
 
-    kspace = np.moveaxis(scan.kspace, axis + 1, -1)
     return replace(
         scan,
-        kspace=kspace.reshape(*kspace.shape[:2], *layout[1:]),
+        kspace=kspace,
         traj=np.moveaxis(np.broadcast_to(traj, (*samples, ndim)), axis, -2).reshape(*layout, ndim),
         mask=by_readout(scan.taken),
         weights=None if scan.weights is None else by_readout(scan.weights),
@@ -50,14 +59,16 @@ def as_readouts(scan: Acquisition) -> Acquisition:
     )
 
 
-def fetched(scan: Acquisition, frame: HostArray, place: HostArray) -> HostArray:
+def fetched(scan: ScanPart, frame: HostArray, place: HostArray) -> HostArray:
     """Some readouts of a scan that is laid out by `as_readouts`: (…, coils, samples)."""
-    return np.asarray(scan.fetch(frame, place) if scan.fetch else scan.kspace[frame, :, place])
+    if isinstance(scan.kspace, UnreadKspace):
+        return scan.kspace.read(frame, place)
+    return np.asarray(scan.kspace[frame, :, place])
 
 
 def regrouped(
-    scan: Acquisition, readouts: tuple[HostArray, ...], frame_of: HostArray, frames: int
-) -> Acquisition:
+    scan: ScanPart, readouts: tuple[HostArray, ...], frame_of: HostArray, frames: int
+) -> ScanPart:
     """With these `readouts`, by frame and place, in new frames; or left out, for a frame of −1.
 
     Frames with fewer than others are padded, and masked.
@@ -72,9 +83,9 @@ def regrouped(
     def fetch(new_frame: HostArray, new_place: HostArray) -> HostArray:
         return fetched(own, frame[new_frame, new_place], place[new_frame, new_place])
 
-    if scan.fetch:
+    if isinstance(scan.kspace, UnreadKspace):
         shape = (frames, scan.kspace.shape[1], source.shape[1], scan.kspace.shape[3])
-        scan = replace(scan, kspace=np.broadcast_to(np.complex64(0), shape), fetch=fetch)
+        scan = replace(scan, kspace=UnreadKspace(shape, np.dtype(np.complex64), fetch))
     else:
         values = fetched(scan, frame, place)
         values[~is_there] = 0
@@ -87,7 +98,7 @@ def regrouped(
     )
 
 
-def partitions_of(scan: Acquisition, readouts: tuple[HostArray, ...]) -> HostArray:
+def partitions_of(scan: ScanPart, readouts: tuple[HostArray, ...]) -> HostArray:
     """The partition of each of these readouts; all 0 unless the scan is a stack."""
     traj = np.asarray(scan.traj)
     if traj.shape[-1] == 3 and scan.options.recipe.counts_stack_angles:

@@ -9,6 +9,7 @@ from typing import Generic
 from cupyrecon.backend.terms import Kind
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.slices import SliceParts
 
 
@@ -21,7 +22,7 @@ class Scan(Generic[Kind]):
 
     format: str
     indices: Sequence[Mapping[str, int]]  # each part's slice, echo and set, where there are several
-    _read: Callable[[int], Acquisition] = field(repr=False)
+    _read: Callable[[int], ScanPart] = field(repr=False)
     notes: Sequence[str] = ()  # how the file is being read
     corrections: Sequence[str] = ()  # those notes without which the image would be wrong
     may_be_stack: bool = False  # its trajectory is 3-D, or may be
@@ -32,18 +33,15 @@ class Scan(Generic[Kind]):
         if not (parts := list(slices)) or not all(isinstance(p, Acquisition) for p in parts):
             raise InputError("a Scan is made of one or more of Acquisition")
         indices = [{"slice": number} if len(parts) > 1 else {} for number in range(len(parts))]
-        return cls("arrays", indices, parts.__getitem__)
+        return cls("arrays", indices, [ScanPart.of(part) for part in parts].__getitem__)
 
     def __len__(self) -> int:
         return len(self.indices)
 
-    def __getitem__(self, part: int) -> Acquisition[Kind]:
-        acquisition = self._read(range(len(self))[part])
-        return replace(
-            acquisition, placement=replace(acquisition.placement, index=self.indices[part])
-        )
+    def __getitem__(self, part: int) -> ScanPart[Kind]:
+        return self._read(range(len(self))[part]).with_placement(index=self.indices[part])
 
-    def __iter__(self) -> Iterator[Acquisition[Kind]]:
+    def __iter__(self) -> Iterator[ScanPart[Kind]]:
         return map(self.__getitem__, range(len(self)))
 
     def noted(self, *notes: str) -> "Scan":
@@ -55,7 +53,7 @@ class Scan(Generic[Kind]):
     def warned(self, finding: str | None) -> "Scan":
         return self.mapped(lambda part: part.warned(finding)) if finding else self
 
-    def mapped(self, change: Callable[[Acquisition], Acquisition]) -> "Scan":
+    def mapped(self, change: Callable[[ScanPart], ScanPart]) -> "Scan":
         return replace(self, _read=lambda part: change(self[part]))
 
     def with_slices_joined(self) -> "Scan":

@@ -6,7 +6,7 @@ from cupyrecon.backend import NumpyBackend
 from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.errors import InputError
 from cupyrecon.mri import sampling
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.operators.model import ForwardModel
 
 PATTERNS = ("radial", "golden", "lines", "grid-radial")
@@ -38,7 +38,7 @@ def simulate(
     coils: int = 1,
     noise: float = 0.01,
     seed: int = 0,
-) -> Acquisition:
+) -> ScanPart:
     """Sample `series`, (frames, *grid), with `per_frame` spokes or lines in each frame.
 
     `noise` is the deviation in each sample, over the series' RMS.
@@ -69,4 +69,4 @@ def simulate(
     for index, frame in enumerate(kspace):
         added = deviation * complex_noise(frame.shape, rng)
         frame += added if mask is None else added * mask[index]
-    return Acquisition(kspace, mask, traj, sens, grid)
+    return ScanPart(kspace, mask, traj, sens, grid)

@@ -1,13 +1,13 @@
 """What is done to the samples before coil maps are estimated: one file for each step.
 
-Every step takes a checked acquisition to another, and finds its options in it.
+Every step takes a checked `ScanPart` to another. It reads its options there, and never changes
+them: a step that must not run twice notes that in the part's `stage`.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart, parts_of_slice
 from cupyrecon.prepare.broken_coils import drop_broken_coils
 from cupyrecon.prepare.compress import compress_coils, is_compressed
 from cupyrecon.prepare.delays import correct_delays
@@ -19,7 +19,7 @@ from cupyrecon.prepare.spikes import mask_spikes
 from cupyrecon.prepare.whiten import whiten
 
 
-def _steps(scan: Acquisition, backend: Backend) -> Acquisition:
+def _steps(scan: ScanPart, backend: Backend) -> ScanPart:
     scan = find_samples(scan, backend)
     scan = recentre(scan, backend)
     scan = gate(scan)
@@ -29,27 +29,27 @@ def _steps(scan: Acquisition, backend: Backend) -> Acquisition:
     scan = whiten(scan, backend)
     scan = correct_delays(scan)
     scan = compress_coils(scan, backend)
-    return replace(scan, prepared=True)
+    return scan.with_stage(is_prepared=True)
 
 
-def prepare(scan: Acquisition, backend: Backend) -> Acquisition:
+def prepare(scan: ScanPart, backend: Backend) -> ScanPart:
     """The scan after every step. The first part of a slice decides how all its coils are mixed."""
-    if scan.prepared:  # by `load`, but its caller may have put other arrays in
+    if scan.stage.is_prepared:  # by `load`, but its caller may have put other arrays in
         return find_samples(scan, backend)
     if (parts := scan.slice_parts) is not None and not parts.decisions:
-        first = next(iter(parts))
+        first = next(parts_of_slice(scan))
         if first.placement.index != scan.placement.index:
             _steps(first, backend)
     return _steps(scan, backend)
 
 
-def prepared_parts(scan: Acquisition, backend: Backend) -> Iterator[Acquisition]:
+def prepared_parts(scan: ScanPart, backend: Backend) -> Iterator[ScanPart]:
     """The echoes and sets of a prepared scan's slice. Each is read when its turn comes."""
-    for part in scan.slice_parts or [scan]:
+    for part in parts_of_slice(scan):
         yield scan if part.placement.index == scan.placement.index else prepare(part, backend)
 
 
-def prepare_for_load(scan: Acquisition, backend: Backend) -> Acquisition:
+def prepare_for_load(scan: ScanPart, backend: Backend) -> ScanPart:
     """The steps whose result `load` shows. `reconstruct` takes any that remain.
 
     Unless the coils have to be mixed, they stay the file's own, so that maps for those still fit.

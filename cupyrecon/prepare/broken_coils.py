@@ -5,17 +5,16 @@ import numpy as np
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, squared
-from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.coils import mixed
+from cupyrecon.mri.part import ScanPart, once_for_slice
 from cupyrecon.mri.readouts import radii
-from cupyrecon.mri.slices import once_for_slice
 
 _MOST_SAMPLES = 1000  # of each region
 _FLAT, _PEAKED = 3.0, 15.0  # the power at the centre over that at the edge: of noise, of an image
 _LOUD = 9.0  # times the median coil's power at the edge
 
 
-def _centre_and_edge_powers(scan: Acquisition) -> list[HostArray]:
+def _centre_and_edge_powers(scan: ScanPart) -> list[HostArray]:
     """Each coil's power in the innermost fiftieth of the samples, and the outermost tenth."""
     places = np.flatnonzero(scan.taken)
     places = places[:: len(places) // (50 * _MOST_SAMPLES) | 1]
@@ -29,7 +28,7 @@ def _centre_and_edge_powers(scan: Acquisition) -> list[HostArray]:
     return [powers[0].mean(axis=0), np.median(powers[1], axis=0)]  # spikes would sway a mean
 
 
-def _broken(scan: Acquisition) -> tuple[HostArray, HostArray]:
+def _broken(scan: ScanPart) -> tuple[HostArray, HostArray]:
     """For each coil: whether it holds only zeros, and whether only noise that would do harm.
 
     Estimated maps are near zero for a coil that merely sees nothing, so then only loud ones harm.
@@ -44,7 +43,7 @@ def _broken(scan: Acquisition) -> tuple[HostArray, HostArray]:
     return dead, (centre < _FLAT * edge) & harmful & (others_see and wanted)
 
 
-def drop_broken_coils(scan: Acquisition, backend: Backend) -> Acquisition:
+def drop_broken_coils(scan: ScanPart, backend: Backend) -> ScanPart:
     """Without the coils that hold only zeros, or only noise."""
     dead, noisy = once_for_slice(scan, "broken coils", lambda: _broken(scan))
     if dead.any():

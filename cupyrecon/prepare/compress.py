@@ -7,22 +7,21 @@ import numpy as np
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import HostArray
-from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.coils import mixed
-from cupyrecon.mri.slices import once_for_slice
+from cupyrecon.mri.part import ScanPart, once_for_slice
 
 log = logging.getLogger("cupyrecon")
 
 COMPRESS_ABOVE, FEWEST_KEPT, KEPT_ENERGY = 12, 8, 0.995
 
 
-def is_compressed(scan: Acquisition) -> bool:
+def is_compressed(scan: ScanPart) -> bool:
     """By default a scan is, if it has many coils and no given maps."""
     coils, count = scan.kspace.shape[1], scan.options.coils
     return coils > COMPRESS_ABOVE and scan.sens is None if count is None else 0 < count < coils
 
 
-def _principal_coils(scan: Acquisition, backend: Backend) -> HostArray:
+def _principal_coils(scan: ScanPart, backend: Backend) -> HostArray:
     """(virtual coils, coils): as many as were asked for, or as hold nearly all the energy."""
     home, coils, covariance = home_of(scan.kspace, backend), scan.kspace.shape[1], 0
     stride = 1 if scan.has_basis else len(scan.kspace) // 16 + 1  # those frames have few samples
@@ -44,7 +43,7 @@ def _principal_coils(scan: Acquisition, backend: Backend) -> HostArray:
     return np.asarray(vectors[:, ::-1][:, :count].conj().T)
 
 
-def compress_coils(scan: Acquisition, backend: Backend) -> Acquisition:
+def compress_coils(scan: ScanPart, backend: Backend) -> ScanPart:
     if not is_compressed(scan):
         return scan
     matrix = once_for_slice(scan, "compression", lambda: _principal_coils(scan, backend))

@@ -11,7 +11,7 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.errors import InputError
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.readouts import as_readouts
 
 log = logging.getLogger("cupyrecon")
@@ -100,7 +100,7 @@ def _crossing_pairs(angles: HostArray) -> list[tuple[int, int]]:
     return pairs
 
 
-def _spoke_steps(scan: Acquisition) -> HostArray | None:
+def _spoke_steps(scan: ScanPart) -> HostArray | None:
     """The step between each spoke's samples, in cycles per pixel; None if they are no spokes."""
     per_pixel = np.asarray(scan.traj) / scan.grid
     counts = np.maximum(scan.taken.shape[2] - 1 - scan.taken[..., ::-1].argmax(axis=-1), 1)
@@ -113,7 +113,7 @@ def _spoke_steps(scan: Acquisition) -> HostArray | None:
     return np.asarray(steps) if are_spokes else None
 
 
-def _measured(scan: Acquisition, steps: HostArray) -> _Correction | None:
+def _measured(scan: ScanPart, steps: HostArray) -> _Correction | None:
     """The correction; unless it was not asked for, and does not clearly help."""
     asked, length = scan.options.correct_delays, scan.taken.shape[2]
     per_pixel = np.asarray(scan.traj) / scan.grid
@@ -147,13 +147,13 @@ def _measured(scan: Acquisition, steps: HostArray) -> _Correction | None:
     return correction if asked or crossings.size(correction) < _CLEAR_GAIN * before else None
 
 
-def correct_delays(scan: Acquisition) -> Acquisition:
+def correct_delays(scan: ScanPart) -> ScanPart:
     """With the trajectory moved by the gradient delays, and the eddy currents' phase taken off."""
     asked = scan.options.correct_delays
     if asked and scan.traj is None:
         raise InputError("--correct-delays is for scans with a trajectory")
     is_wanted = scan.options.recipe.corrects_delays_unasked if asked is None else asked
-    if scan.traj is None or not is_wanted:
+    if scan.traj is None or not is_wanted or "correct_delays" in scan.stage.applied:
         return scan
     spokes = as_readouts(scan)
     steps = _spoke_steps(spokes)
@@ -167,8 +167,7 @@ def correct_delays(scan: Acquisition) -> Acquisition:
     )
     turns = correction.turns(steps).astype(np.promote_types(spokes.kspace.dtype, np.complex64))
     return replace(
-        spokes,
+        spokes.having_applied("correct_delays"),
         kspace=spokes.kspace * turns[:, None, :, None],
         traj=np.asarray(spokes.traj) + (steps @ correction.delays)[:, :, None] * scan.grid,
-        options=replace(scan.options, correct_delays=False),
     )

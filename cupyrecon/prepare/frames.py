@@ -6,13 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from cupyrecon.errors import InputError
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.readouts import as_readouts, partitions_of, ranks_within, regrouped
 
 log = logging.getLogger("cupyrecon")
 
 
-def _in_frames_of(scan: Acquisition, spokes: int) -> Acquisition:
+def spokes_to_cut(scan: ScanPart) -> int | None:
+    """The option `spokes_per_frame`, unless the frames have been cut by it already."""
+    return None if "spokes_per_frame" in scan.stage.applied else scan.options.spokes_per_frame
+
+
+def _in_frames_of(scan: ScanPart, spokes: int) -> ScanPart:
     if scan.traj is None:
         raise InputError("--spokes-per-frame is for scans with a trajectory")
     scan = as_readouts(scan)
@@ -34,25 +39,24 @@ def _in_frames_of(scan: Acquisition, spokes: int) -> Acquisition:
         seconds = placement.frame_seconds * len(scan.kspace) * spokes / counts.max()
         placement = replace(placement, frame_seconds=seconds, uneven_times=None)
     scan = regrouped(scan, kept, np.arange(frames * each) // each, frames)
-    return replace(scan, placement=placement, options=replace(scan.options, spokes_per_frame=None))
+    return replace(scan.having_applied("spokes_per_frame"), placement=placement)
 
 
-def _has_curve_for_each_spoke(scan: Acquisition) -> bool:
+def _has_curve_for_each_spoke(scan: ScanPart) -> bool:
     if scan.basis is None or scan.traj is None or len(scan.kspace) > 1:
         return False
     return len(scan.basis) == np.count_nonzero(as_readouts(scan).taken.any(axis=-1))
 
 
-def sort_into_frames(scan: Acquisition) -> Acquisition:
+def sort_into_frames(scan: ScanPart) -> ScanPart:
     """All spokes, in the order they were taken, cut into frames of `spokes_per_frame` each.
 
     One frame of spokes is cut into single ones if a basis has that length.
     """
     if scan.options.asks_for_gating:  # that has made the frames
         return scan
-    if spokes := scan.options.spokes_per_frame or int(_has_curve_for_each_spoke(scan)):
+    if spokes := spokes_to_cut(scan) or int(_has_curve_for_each_spoke(scan)):
         scan = _in_frames_of(scan, spokes)
     if seconds := scan.options.frame_seconds:
-        placement = replace(scan.placement, frame_seconds=seconds, uneven_times=None)
-        scan = replace(scan, placement=placement)
+        scan = scan.with_placement(frame_seconds=seconds, uneven_times=None)
     return scan

@@ -1,5 +1,6 @@
 """Gating a scan that is held as arrays. A raw file is gated as it is assembled."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,8 @@ from cupyrecon.gating.bins import Gating, sort_by_motion
 from cupyrecon.gating.navigator import Navigator, central_samples
 from cupyrecon.gating.signals import Clock
 from cupyrecon.gating.sources import Sources
-from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.acquisition import centre_slices
+from cupyrecon.mri.part import ScanPart, once_for_slice
 from cupyrecon.mri.physiology import Physiology
 from cupyrecon.mri.pooling import pooled_frames
 from cupyrecon.mri.readouts import (
@@ -23,7 +25,7 @@ from cupyrecon.mri.readouts import (
     ranks_within,
     regrouped,
 )
-from cupyrecon.mri.slices import once_for_slice
+from cupyrecon.prepare.frames import spokes_to_cut
 
 _WINDOW = 16  # frequencies along each axis of a grid, that may serve as the navigator
 _RUN_BYTES = 32 << 20
@@ -33,11 +35,11 @@ _RUN_BYTES = 32 << 20
 class _Spokes:
     """A non-Cartesian scan's readouts. In a stack, a spoke is one angle on all its partitions."""
 
-    scan: Acquisition  # as readouts
+    scan: ScanPart  # as readouts
     readouts: tuple[HostArray, ...]  # the frame and place of each: (spokes, partitions)
 
     @classmethod
-    def of(cls, scan: Acquisition) -> "_Spokes":
+    def of(cls, scan: ScanPart) -> "_Spokes":
         scan = as_readouts(scan)
         taken = np.nonzero(scan.taken.any(axis=-1))
         partitions = partitions_of(scan, taken)
@@ -49,7 +51,8 @@ class _Spokes:
 
     def navigator(self, times: HostArray) -> Navigator:
         scan, (spokes, partitions) = self.scan, self.readouts[0].shape
-        traj, size = np.asarray(scan.traj), partitions * scan.kspace[0, :, 0].nbytes
+        readout_bytes = scan.kspace.nbytes // math.prod(scan.taken.shape[:2])
+        traj, size = np.asarray(scan.traj), partitions * readout_bytes
         found = []
         for some in np.array_split(np.arange(spokes), min(spokes, spokes * size // _RUN_BYTES + 1)):
             own = tuple(index[some].ravel() for index in self.readouts)
@@ -66,7 +69,7 @@ class _Spokes:
         )
 
 
-def _grid_navigator(scan: Acquisition, times: HostArray) -> Navigator:
+def _grid_navigator(scan: ScanPart, times: HostArray) -> Navigator:
     """The samples that every frame with the centre of k-space has."""
     middle: tuple[Any, ...] = centre_slices(scan.grid, tuple(min(n, _WINDOW) for n in scan.grid))
     centre: tuple[Any, ...] = (..., *(n // 2 for n in scan.grid))
@@ -76,8 +79,12 @@ def _grid_navigator(scan: Acquisition, times: HostArray) -> Navigator:
     return Navigator(times[frames], samples.reshape(len(frames), -1 if len(frames) else 0))
 
 
-def _sources(scan: Acquisition) -> Sources:
-    options, frames, physiology = scan.options, len(scan.kspace), scan.physiology or Physiology()
+def _sources(scan: ScanPart) -> Sources:
+    options, frames, physiology = (
+        scan.options,
+        len(scan.kspace),
+        scan.auxiliary.physiology or Physiology(),
+    )
     seconds = options.readout_seconds or physiology.readout_seconds
     frame_seconds = options.frame_seconds or scan.placement.frame_seconds
     if scan.traj is None:
@@ -94,7 +101,7 @@ def _sources(scan: Acquisition) -> Sources:
     return Sources(clock, physiology, lambda: spokes.navigator(clock.times))
 
 
-def find_gating(scan: Acquisition) -> Gating:
+def find_gating(scan: ScanPart) -> Gating:
     if scan.traj is None and scan.options.spokes_per_frame:
         raise InputError("--spokes-per-frame is for scans with a trajectory")
     if scan.traj is None and len(scan.kspace) == 1:
@@ -103,10 +110,12 @@ def find_gating(scan: Acquisition) -> Gating:
         )
     sources = _sources(scan)
     motion = sources.motion(str(scan.options.gate))
-    return sort_by_motion(motion, sources.clock, scan.options).with_full_bins()
+    return sort_by_motion(
+        motion, sources.clock, scan.options.phases, spokes_to_cut(scan)
+    ).with_full_bins()
 
 
-def sorted_by(scan: Acquisition, gating: Gating) -> Acquisition:
+def sorted_by(scan: ScanPart, gating: Gating) -> ScanPart:
     if scan.traj is None:
         scan = pooled_frames(scan, gating.frame, gating.frames)
     else:
@@ -118,13 +127,14 @@ def sorted_by(scan: Acquisition, gating: Gating) -> Acquisition:
             )
         readouts = tuple(index.ravel() for index in spokes.readouts)
         scan = regrouped(spokes.scan, readouts, gating.frame.repeat(partitions), gating.frames)
-    warnings = (*scan.warnings, *gating.warnings())
     return replace(
-        scan, placement=gating.placed(scan.placement), warnings=warnings, physiology=None
+        scan.warned(*gating.warnings()),
+        placement=gating.placed(scan.placement),
+        auxiliary=replace(scan.auxiliary, physiology=None),
     )
 
 
-def gate(scan: Acquisition) -> Acquisition:
+def gate(scan: ScanPart) -> ScanPart:
     """With a frame for each bin of the motion, if the options ask for that."""
     if scan.placement.gating is not None:
         return scan

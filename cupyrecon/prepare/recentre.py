@@ -11,10 +11,9 @@ import numpy as np
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, Shape, as_sets, squared
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart, once_for_slice
 from cupyrecon.mri.peak import find_peak, is_weak_at, usual_offset
 from cupyrecon.mri.rough import FRAMES, maps_prefer, pooled, rough_images
-from cupyrecon.mri.slices import once_for_slice
 
 _BAND = 0.08  # of the field of view, to each side of its edge or middle
 _SHORTEST = 16  # a shorter axis tells nothing
@@ -28,7 +27,7 @@ class Shifts:
     image: tuple[bool, ...]  # whether by half the field of view
 
 
-def _kspace_shift(scan: Acquisition, backend: Backend) -> Shape | None:
+def _kspace_shift(scan: ScanPart, backend: Backend) -> Shape | None:
     """None if there is no peak to go by."""
     sizes = home_of(scan.kspace, backend).xp.abs(scan.kspace[:FRAMES]).max(axis=1)
     powers = pooled(sizes) ** 2
@@ -61,7 +60,7 @@ def _edge_over_middle(images: HostArray, axis: int) -> float:
     return float((edge.mean() + floor) / (middle.mean() + floor))
 
 
-def _shifts(scan: Acquisition, backend: Backend) -> Shifts:
+def _shifts(scan: ScanPart, backend: Backend) -> Shifts:
     if sorted(scan.grid)[-2] < _SHORTEST or (kspace := _kspace_shift(scan, backend)) is None:
         return Shifts((0,) * len(scan.grid), (False,) * len(scan.grid))
     images = rough_images(_rolled(scan.kspace[:FRAMES], kspace, backend))
@@ -94,7 +93,7 @@ def _moved(kspace: Array, shifts: Shifts, backend: Backend) -> Array:
     return kspace * home.to_device(ramp, np.result_type(kspace.dtype, np.complex64))
 
 
-def recentre(scan: Acquisition, backend: Backend) -> Acquisition:
+def recentre(scan: ScanPart, backend: Backend) -> ScanPart:
     """With both centres at n // 2. The parts of a slice move alike, so their phases still agree."""
     if scan.traj is not None or not scan.options.finds_centre:
         return scan
@@ -104,10 +103,11 @@ def recentre(scan: Acquisition, backend: Backend) -> Acquisition:
     peak = tuple((n // 2 - by) % n for n, by in zip(scan.grid, shifts.kspace, strict=True))
     found = [f"k-space peaks at {peak}, not at its centre"] * any(shifts.kspace)
     found += ["the image's origin is in the corner, as a plain FFT has it"] * any(shifts.image)
+    lines = _moved(scan.auxiliary.reference_lines, shifts, backend)
     return replace(
         scan,
         kspace=_moved(scan.kspace, shifts, backend),
-        calibration=_moved(scan.calibration, shifts, backend),
+        auxiliary=replace(scan.auxiliary, reference_lines=lines),
         mask=_rolled(scan.mask, shifts.kspace, backend),
         weights=_rolled(scan.weights, shifts.kspace, backend),
     ).warned(f"{', and '.join(found)}. That is undone; --no-recentre leaves it")

@@ -9,8 +9,8 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
-from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.padding import sampled_along
+from cupyrecon.mri.part import ScanPart
 
 
 def _bounding_box(nonzero: HostArray) -> HostArray:
@@ -23,7 +23,7 @@ def _bounding_box(nonzero: HostArray) -> HostArray:
     return box
 
 
-def _mask(scan: Acquisition, nonzero: HostArray) -> HostArray | None:
+def _mask(scan: ScanPart, nonzero: HostArray) -> HostArray | None:
     on_grid = scan.traj is None
     if not scan.options.recipe.masks_zero_samples:
         return nonzero if on_grid and scan.mask is None else scan.mask
@@ -34,7 +34,7 @@ def _mask(scan: Acquisition, nonzero: HostArray) -> HostArray | None:
     return scan.mask if held.all() else scan.taken & held
 
 
-def find_samples(scan: Acquisition, backend: Backend) -> Acquisition:
+def find_samples(scan: ScanPart, backend: Backend) -> ScanPart:
     """With a mask of the samples that hold data, and a gain that brings the largest to 1."""
     kspace = scan.kspace
     if scan.traj is not None or backend.name != "cuda":  # the NUFFT runs on the host
@@ -54,9 +54,8 @@ def find_samples(scan: Acquisition, backend: Backend) -> Acquisition:
     if not (holds_data & (scan.trust != 0)).any():
         raise InputError("k-space is zero wherever the mask selects it")
     return replace(
-        scan,
+        scan.with_stage(gain=1 / float(coil_peaks.max())),
         kspace=kspace,
         mask=_mask(scan, holds_data),
         weights=scan.weights if scan.options.recipe.uses_sample_weights else None,
-        gain=1 / float(coil_peaks.max()),
     )

@@ -11,7 +11,7 @@ import numpy as np
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import HostArray
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.readouts import along_readout, frequencies, radii
 
 log = logging.getLogger("cupyrecon")
@@ -25,7 +25,7 @@ _FEWEST_WITNESSES = 6
 _MOST_EXAMINED = 500
 
 
-def _sizes(scan: Acquisition, backend: Backend) -> HostArray:
+def _sizes(scan: ScanPart, backend: Backend) -> HostArray:
     """Each sample's largest magnitude in any coil: (frames, *samples)."""
     kspace, home = scan.kspace, home_of(scan.kspace, backend)
     chunks = home.chunks(len(kspace), 4 * kspace[0].size * kspace.itemsize)
@@ -40,7 +40,7 @@ def _sizes(scan: Acquisition, backend: Backend) -> HostArray:
 class _Samples:
     """The samples that were taken, in a list."""
 
-    def __init__(self, scan: Acquisition, sizes: HostArray) -> None:
+    def __init__(self, scan: ScanPart, sizes: HostArray) -> None:
         self._scan, self._taken = scan, scan.taken & (sizes > 0)
         self.axis = along_readout(scan)
         self.places, self.sizes = np.flatnonzero(self._taken), sizes[self._taken]
@@ -120,7 +120,7 @@ def _spoilt(sizes: HostArray, centre: int, expected: float) -> HostArray:
     return np.asarray((distance == 0) | (has_tails & (2 * beside > sizes * distance)))
 
 
-def mask_spikes(scan: Acquisition, backend: Backend) -> Acquisition:
+def mask_spikes(scan: ScanPart, backend: Backend) -> ScanPart:
     """With the spikes taken out of the mask."""
     if not (scan.options.drop_outliers and scan.options.recipe.masks_spikes):
         return scan

@@ -6,10 +6,9 @@ import numpy as np
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import HostArray
-from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.coils import mixed
 from cupyrecon.mri.noise import noise_by_coil
-from cupyrecon.mri.slices import once_for_slice
+from cupyrecon.mri.part import ScanPart, once_for_slice
 
 log = logging.getLogger("cupyrecon")
 
@@ -30,7 +29,7 @@ def whitener(noise: HostArray) -> HostArray | None:
     return matrix
 
 
-def _equaliser(scan: Acquisition) -> HostArray | None:
+def _equaliser(scan: ScanPart) -> HostArray | None:
     """The diagonal matrix that evens out noise measured in the scan itself.
 
     Signal passes for correlated noise, so correlations are left as they are.
@@ -46,7 +45,7 @@ def _equaliser(scan: Acquisition) -> HostArray | None:
     return np.diag(np.mean(deviations**-2.0) ** -0.5 / deviations)
 
 
-def _whitening(scan: Acquisition) -> HostArray | None:
+def _whitening(scan: ScanPart) -> HostArray | None:
     if not scan.options.whiten or scan.kspace.shape[1] == 1:
         return None
     if scan.noise is not None and (matrix := whitener(scan.noise)) is not None:
@@ -54,6 +53,6 @@ def _whitening(scan: Acquisition) -> HostArray | None:
     return _equaliser(scan) if scan.options.recipe.equalises_noise else None
 
 
-def whiten(scan: Acquisition, backend: Backend) -> Acquisition:
+def whiten(scan: ScanPart, backend: Backend) -> ScanPart:
     """With the coils whitened by the noise scan; or, without one, brought to equal noise."""
     return mixed(scan, once_for_slice(scan, "whitening", lambda: _whitening(scan)), backend)

@@ -42,7 +42,7 @@ def test_in_a_batch_a_scan_that_does_not_fold_has_an_empty_second_set():
 
 
 def test_what_preparation_finds_is_logged(caplog):
-    cr.coil_maps(replace(small_scan(coils=1)[1], warnings=("the header is false",)))
+    cr.coil_maps(small_scan(coils=1)[1].warned("the header is false"))
     assert "warning: the header is false" in caplog.text
 
 

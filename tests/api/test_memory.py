@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.api.scans import job_bytes
+from cupyrecon.api.memory import job_bytes
 from cupyrecon.backend import CpuBackend
 from tests.helpers import small_scan
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cupyrecon.api.scans import as_acquisition
+from cupyrecon.api.scans import checked_part
 from cupyrecon.mri.continuous import FreeBreathing
 from cupyrecon.prepare.gate import find_gating
 
@@ -20,7 +20,7 @@ def scan_of(body=BODY, delay=0.0):
 
 
 def gating_of(scan, gate, **options):
-    return find_gating(as_acquisition(scan, {}, {"gate": gate, **options}))
+    return find_gating(checked_part(scan, {}, {"gate": gate, **options}))
 
 
 def phase_error(report, body=BODY):

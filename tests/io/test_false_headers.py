@@ -156,7 +156,7 @@ def test_reference_lines_in_their_own_numbering(load, first, mode):
     else:
         assert_reads(scan[0], FULL[:1], LINES % 2 == 0)
         expected = 2 * FULL[0] * (np.abs(LINES - 15.5) < 6)
-        np.testing.assert_allclose(scan[0].calibration, expected, atol=1e-5)
+        np.testing.assert_allclose(scan[0].auxiliary.reference_lines, expected, atol=1e-5)
 
 
 def test_user_counters_that_mark_images(load):

@@ -174,7 +174,7 @@ def test_reference_lines(scanned, mode):
             sequence.pulse().read(line(y), REF=is_reference)
     part = scanned(sequence, FULL[0].transpose(2, 0, 1)[np.concatenate(lines)])[0]
     assert_reads(part, FULL[:1], image if mode == "separate" else image | centre)
-    assert mode == "embedded" or error(part.calibration, FULL[0] * centre) < 1e-6
+    assert mode == "embedded" or error(part.auxiliary.reference_lines, FULL[0] * centre) < 1e-6
 
 
 def test_frames_with_their_own_lines_and_no_labels(scanned):

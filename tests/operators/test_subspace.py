@@ -21,7 +21,7 @@ def test_forward_adjoint_and_normal(backend, kind, is_complex):
     if kind in ("lines", "points"):
         mask = rng.random((FRAMES, 1 if kind == "lines" else GRID[0], GRID[1])) < 0.6
         encoding = CartesianSubspace(subspace, GRID, mask, maps, backend, complex)
-        expected, weights = dft(coil_images) * mask[:, None], encoding.balance
+        expected, weights = dft(coil_images) * mask[:, None], encoding.weights
     else:
         traj = rng.uniform(-4, 4, (FRAMES if kind == "spokes" else 1, 2, 9, 2))
         mask = rng.random((FRAMES, 2, 9)) < 0.9

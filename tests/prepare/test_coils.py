@@ -33,7 +33,7 @@ def test_unequal_noise_is_measured_without_a_noise_scan(pattern):
     deviations = 0.01 * np.array([1, 1, 8, 1.5, 1, 4])[:, None, None]
     added = deviations * noise(*scan.kspace.shape) * scan.taken[:, None]
     scan = replace(scan, kspace=(scan.kspace + added).astype(np.complex64), sens=None)
-    evened = np.abs(prepared(scan).unmixing.diagonal()) / deviations.ravel()
+    evened = np.abs(prepared(scan).stage.unmixing.diagonal()) / deviations.ravel()
     assert evened.max() < 1.35 * evened.min()
     with_it, without = (cr.reconstruct(scan, whiten=w, method=QUICK) for w in (True, False))
     assert magnitude_error(with_it.image, truth) < 0.8 * magnitude_error(without.image, truth)

@@ -3,6 +3,7 @@ import pytest
 
 import cupyrecon as cr
 from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.prepare import prepare
 from tests.helpers import dft, error, prepared, small_scan
 
@@ -37,7 +38,7 @@ def test_a_body_that_fills_one_axis():
 
 def test_the_mask_moves_too_on_any_backend(backend):
     kspace, mask = (np.roll(a, 9, -1) for a in (SCAN.kspace, SCAN.mask))
-    scan = prepare(Acquisition(backend.to_device(kspace), mask).checked(), backend)
+    scan = prepare(ScanPart(backend.to_device(kspace), mask).checked(), backend)
     np.testing.assert_array_equal(scan.taken, SCAN.taken)
     assert error(backend.to_host(scan.kspace), SCAN.kspace) < 1e-6
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 import cupyrecon as cr
-from cupyrecon.methods import ktslr
+from cupyrecon.methods.gradient_solvers import GRADIENT_SOLVERS
 from cupyrecon.solvers.momentum import HEAVY_BALL
 from tests.helpers import error, small_scan
 
@@ -93,6 +93,7 @@ def test_a_wrong_adjoint_is_an_error_not_an_image():
 
 
 def test_divergence_is_an_error(monkeypatch):
-    monkeypatch.setitem(ktslr._INERTIAS, "heavy-ball", replace(HEAVY_BALL, step=16.0))
+    solver = replace(GRADIENT_SOLVERS["heavy-ball"], inertia=replace(HEAVY_BALL, step=16.0))
+    monkeypatch.setitem(GRADIENT_SOLVERS, "heavy-ball", solver)
     with pytest.raises(cr.RunError, match="diverged"):
         cr.reconstruct(small_scan()[1])

@@ -8,19 +8,21 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.compat.espirit import region
 from cupyrecon.compat.espirit.maps import espirit_maps
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import pose
 
 
-def _coil_images(scan: Acquisition, maps: HostArray, backend: Backend) -> HostArray:
+def _coil_images(scan: ScanPart, maps: HostArray, backend: Backend) -> HostArray:
     """(frames, coils, *grid), by a rough reconstruction."""
     posed = pose(replace(scan, sens=maps), backend, np.complex64)
     series = posed.to_image(scan.options.recipe.espirit_pilot.solve(posed.problem))
     return backend.to_host(series)[:, None] * maps
 
 
-def _calibrate(acquisition: Acquisition, backend: Backend) -> region.Calibration:
-    if acquisition.calibration is not None and (lines := region.from_lines(acquisition)):
+def _calibrate(acquisition: ScanPart, backend: Backend) -> region.Calibration:
+    if acquisition.auxiliary.reference_lines is not None and (
+        lines := region.from_lines(acquisition)
+    ):
         return lines
     if acquisition.traj is not None:
         return region.from_trajectory(acquisition, acquisition.gain, backend)
@@ -32,6 +34,6 @@ def _calibrate(acquisition: Acquisition, backend: Backend) -> region.Calibration
     return region.from_pilot(centre, _coil_images(centre, maps, backend))
 
 
-def espirit(scan: Acquisition, backend: Backend) -> Array:
+def espirit(scan: ScanPart, backend: Backend) -> Array:
     """(coils, *grid), for a prepared scan."""
     return espirit_maps(_calibrate(scan, backend), scan.grid, backend)

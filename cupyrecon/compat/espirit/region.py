@@ -9,7 +9,8 @@ import numpy as np
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, HostArray, Shape
-from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.acquisition import centre_slices
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.operators.cartesian import centred_fft
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
 from cupyrecon.solvers.quadratic import conjugate_gradients
@@ -65,7 +66,7 @@ def _widened(kspace: HostArray) -> Calibration:
     return Calibration((kspace * known).astype(np.complex64), tuple(fields))
 
 
-def from_trajectory(acquisition: Acquisition, gain: float, backend: Backend) -> Calibration:
+def from_trajectory(acquisition: ScanPart, gain: float, backend: Backend) -> Calibration:
     """The least-squares fit of every frame's central samples at once, times `gain`."""
     kspace, grid = acquisition.kspace, acquisition.grid
     region = tuple(min(int(size * _FIELD), _SIDES[len(grid)]) for size in grid)
@@ -92,19 +93,19 @@ def _middle(array: Array, grid: Shape) -> HostArray:
     return on_host(array[(..., *centre_slices(grid, small))])
 
 
-def from_lines(acquisition: Acquisition) -> Calibration | None:
+def from_lines(acquisition: ScanPart) -> Calibration | None:
     """From the scan's calibration lines, unless they are empty."""
-    lines = _middle(acquisition.calibration, acquisition.grid).astype(complex)
+    lines = _middle(acquisition.auxiliary.reference_lines, acquisition.grid).astype(complex)
     return _widened(lines / np.abs(lines).max()) if lines.any() else None
 
 
-def central_scan(acquisition: Acquisition, gain: float) -> Acquisition:
+def central_scan(acquisition: ScanPart, gain: float) -> ScanPart:
     """The middle of a Cartesian scan's k-space times `gain`, without the frames that miss it."""
     grid, frames = acquisition.grid, len(acquisition.kspace)
     mask = _middle(acquisition.taken, grid)
     kspace = _middle(acquisition.kspace, grid).astype(complex) * gain * mask[:, None]
     present = mask.reshape(frames, -1).any(axis=1)
-    return Acquisition(
+    return ScanPart(
         kspace[present].astype(np.complex64),
         mask[present],
         shape=mask.shape[1:],
@@ -112,7 +113,7 @@ def central_scan(acquisition: Acquisition, gain: float) -> Acquisition:
     )
 
 
-def from_frames(centre: Acquisition) -> Calibration:
+def from_frames(centre: ScanPart) -> Calibration:
     """One mix of the frames, the same at every frequency though each has frames of its own.
 
     A plain average would join lines of different contrast, which no coil maps explain. So each
@@ -135,7 +136,7 @@ def from_frames(centre: Acquisition) -> Calibration:
     return _widened(out.reshape(coils, *centre.grid))
 
 
-def needs_pilot(centre: Acquisition) -> bool:
+def needs_pilot(centre: ScanPart) -> bool:
     """Whether the frames differ near the centre, yet share enough of it to guide a pilot."""
     mask = np.asarray(centre.mask)
     shared = np.asarray(mask.all(axis=0))
@@ -143,7 +144,7 @@ def needs_pilot(centre: Acquisition) -> bool:
     return bool(shared.any() and (mask != shared).any() and narrowest < _FEWEST_TO_WIDEN)
 
 
-def from_pilot(centre: Acquisition, coil_images: HostArray) -> Calibration:
+def from_pilot(centre: ScanPart, coil_images: HostArray) -> Calibration:
     """The mean of a rough reconstruction, corrected by what it misses at each sampled frequency.
 
     The reconstruction carries the changes in contrast, and fills in what no frame sampled.

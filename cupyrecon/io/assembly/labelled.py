@@ -3,11 +3,12 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from cupyrecon.backend.terms import HostArray
+from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.errors import InputError
 from cupyrecon.parameters import suggestion
 
@@ -59,6 +60,11 @@ class Labelled:
             )
         remaining = iter(names)
         return cls(array, tuple(next(remaining) if size > 1 else None for size in shape))
+
+    @classmethod
+    def outline(cls, shape: Shape, axes: tuple[str, ...]) -> "Labelled":
+        """Sizes with no values, to lay other arrays out by."""
+        return cls(SimpleNamespace(shape=shape), axes)
 
     @property
     def sizes(self) -> dict[str, int]:

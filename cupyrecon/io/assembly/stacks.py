@@ -9,9 +9,11 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.gating.bins import Gating
-from cupyrecon.io.assembly.hollow import filled, hollowed
+from cupyrecon.io.assembly.deferred import in_memory, left_in_file
 from cupyrecon.io.options import LoadOptions
-from cupyrecon.mri.acquisition import Acquisition, Placement, centre_slices
+from cupyrecon.mri.acquisition import centre_slices
+from cupyrecon.mri.part import ScanPart
+from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.readouts import fetched
 from cupyrecon.mri.scan import Scan
 from cupyrecon.prepare.gate import find_gating, sorted_by
@@ -25,7 +27,7 @@ _MOST_PASSES, _SLAB_BYTES, _RUN_BYTES = 8, 64 << 20, 16 << 20
 
 @dataclass(frozen=True)
 class _Stack:
-    volume: Acquisition  # hollow, and with the trajectory, mask and weights of one partition
+    volume: ScanPart  # unread, and with the trajectory, mask and weights of one partition
     axis: int
     heights: HostArray  # of the partitions, in cycles per field of view
     order: HostArray  # their readouts: (frames, partitions, spokes)
@@ -55,7 +57,7 @@ def _by_partition(levels: HostArray, taken: HostArray) -> tuple[HostArray, HostA
     return order, np.arange(spokes.max()) < spokes[:, None]
 
 
-def _along(volume: Acquisition, axis: int) -> _Stack | None:
+def _along(volume: ScanPart, axis: int) -> _Stack | None:
     """The volume as a stack, if its partitions lie side by side and share their spokes."""
     traj, samples = np.asarray(volume.traj), volume.taken
     taken, heights = np.asarray(samples.any(axis=-1)), traj[..., 0, axis]
@@ -82,10 +84,10 @@ def _along(volume: Acquisition, axis: int) -> _Stack | None:
     return _Stack(plane, axis, heights[taken].min() + np.arange(order.shape[1]), order)
 
 
-def _as_stack(volume: Acquisition) -> _Stack | None:
+def _as_stack(volume: ScanPart) -> _Stack | None:
     if len(volume.grid) < 3:
         return None
-    volume = hollowed(volume)
+    volume = left_in_file(volume)
     return next(filter(None, (_along(volume, axis) for axis in (2, 0, 1))), None)
 
 
@@ -127,12 +129,11 @@ def _slab_of(stack: _Stack, positions: range) -> HostArray:
     return slab.swapaxes(2, 3)
 
 
-def _slice_of(stack: _Stack, position: int, kspace: HostArray) -> Acquisition:
+def _slice_of(stack: _Stack, position: int, kspace: HostArray) -> ScanPart:
     volume = stack.volume
     return replace(
         volume,
         kspace=kspace,
-        fetch=None,
         mask=None if np.all(volume.mask) else volume.mask,
         sens=None if volume.sens is None else volume.sens.take(position, stack.axis - 3),
         shape=tuple(n for axis, n in enumerate(volume.grid) if axis != stack.axis),
@@ -141,14 +142,14 @@ def _slice_of(stack: _Stack, position: int, kspace: HostArray) -> Acquisition:
 
 
 def _gated(scan: Scan, options: LoadOptions) -> Scan:
-    """Hollow volumes. A stack has one motion for all its slices, so it is gated whole."""
+    """Unread volumes. A stack has one motion for all its slices, so it is gated whole."""
     slabs = [index.get("slice") for index in scan.indices]
     found: dict[int, Gating] = {}
 
-    def ungated(part: int) -> Acquisition:
-        return replace(hollowed(scan[part]), options=options)
+    def ungated(part: int) -> ScanPart:
+        return replace(left_in_file(scan[part]), options=options)
 
-    def read(part: int) -> Acquisition:
+    def read(part: int) -> ScanPart:
         own, first = ungated(part), slabs.index(slabs[part])
         if own.placement.gating is not None:
             return own
@@ -167,8 +168,8 @@ def with_stacks_split(scan: Scan, options: LoadOptions) -> Scan:
     unsplit = {0: scan[0]}
 
     @functools.lru_cache(kept)
-    def volume(part: int) -> Acquisition:
-        return filled(unsplit.pop(part) if part in unsplit else scan[part])
+    def volume(part: int) -> ScanPart:
+        return in_memory(unsplit.pop(part) if part in unsplit else scan[part])
 
     first = _as_stack(unsplit[0])
     is_whole = first and len(first.heights) == first.depth and np.all(first.volume.mask)
@@ -181,7 +182,7 @@ def with_stacks_split(scan: Scan, options: LoadOptions) -> Scan:
     at_once = max(-(-count // _MOST_PASSES), _SLAB_BYTES // slice_bytes)
     slabs: dict[int, tuple[int, HostArray]] = {}  # for each volume: its slab's number and k-space
 
-    def read(part: int) -> Acquisition:
+    def read(part: int) -> ScanPart:
         own, (number, place) = part // count, divmod(part % count, at_once)
         if not (stack := stack_of(own)):
             raise InputError("the parts of this scan are not all stacks. Pass --keep-3d")

@@ -12,7 +12,7 @@ import numpy as np
 
 import cupyrecon
 from cupyrecon.io.writers.series import Plane, Series
-from cupyrecon.mri.acquisition import Placement
+from cupyrecon.mri.placement import Placement
 
 _BRIGHTEST = 4095
 # The standard wants these present, though they may be empty.

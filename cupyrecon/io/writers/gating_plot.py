@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.gating.report import summary_of
-from cupyrecon.mri.acquisition import Placement
 from cupyrecon.mri.options import CARDIAC, RESPIRATORY
+from cupyrecon.mri.placement import Placement
 
 _MOST_PANELS = 32
 _COLOURS = {CARDIAC: "hsv", RESPIRATORY: "viridis"}

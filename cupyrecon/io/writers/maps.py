@@ -15,7 +15,7 @@ from cupyrecon.io.assembly.labelled import PARTS
 from cupyrecon.io.readers.cfl import DIMENSION_OF
 from cupyrecon.io.writers.cfl import write_cfl
 from cupyrecon.io.writers.series import Series
-from cupyrecon.mri.acquisition import Placement
+from cupyrecon.mri.placement import Placement
 
 _SUFFIXES = (".npy", ".npz", ".cfl", ".mat")
 

@@ -9,7 +9,8 @@ from cupyrecon.backend import NumpyBackend
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.io.writers.preview import to_grey
 from cupyrecon.io.writers.series import Plane, Series
-from cupyrecon.mri.acquisition import Acquisition, centre_slices
+from cupyrecon.mri.acquisition import centre_slices
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.readouts import as_readouts
 from cupyrecon.operators.cartesian import centred_fft
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
@@ -19,13 +20,13 @@ _SIDES = ("RL", "AP", "FH")  # the two ends of each of DICOM's axes
 _MARK = "#ffb000"
 
 
-def _averaged(scan: Acquisition) -> HostArray:
+def _averaged(scan: ScanPart) -> HostArray:
     """Cartesian k-space, (coils, *grid), as the mean of the frames that took each sample."""
     total = sum(frame * taken for frame, taken in zip(scan.kspace, scan.taken, strict=True))
     return np.asarray(total * (scan.gain / np.maximum(scan.taken.sum(axis=0), 1)))
 
 
-def quick_image(scan: Acquisition) -> HostArray:
+def quick_image(scan: ScanPart) -> HostArray:
     """The root sum of squares of the coils' images, with the frames pooled and nothing solved."""
     if scan.traj is None:
         coils = centred_fft(_averaged(scan), tuple(range(1, 1 + len(scan.grid))), inverse=True)
@@ -42,7 +43,7 @@ def quick_image(scan: Acquisition) -> HostArray:
     return image[centre_slices(scan.grid, scan.placement.crop or scan.grid)]
 
 
-def _draw_grid(sampling: Any, kspace: Any, scan: Acquisition) -> None:
+def _draw_grid(sampling: Any, kspace: Any, scan: ScanPart) -> None:
     lines = np.asarray(scan.taken.any(axis=1))
     if lines.ndim == 3:
         shown, labels = lines[0].T, ("line", "partition")
@@ -57,7 +58,7 @@ def _draw_grid(sampling: Any, kspace: Any, scan: Acquisition) -> None:
     kspace.plot(scan.grid[1] // 2, scan.grid[0] // 2, "+", color=_MARK, markersize=14)
 
 
-def _draw_trajectory(sampling: Any, kspace: Any, scan: Acquisition) -> None:
+def _draw_trajectory(sampling: Any, kspace: Any, scan: ScanPart) -> None:
     scan = as_readouts(scan)
     frame = int(scan.taken.sum(axis=(1, 2)).argmax())
     traj, taken = np.asarray(scan.traj)[frame], scan.taken[frame]
@@ -105,7 +106,7 @@ def _draw_image(axes: Any, plane: Plane) -> None:
             axes.text(*place, side_towards(sign * step), transform=axes.transAxes, **style)
 
 
-def write_overview(path: Path, scan: Acquisition) -> None:
+def write_overview(path: Path, scan: ScanPart) -> None:
     """Of a prepared part, as PNG."""
     from matplotlib.figure import Figure
 

@@ -11,8 +11,8 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.labelled import PARTS
-from cupyrecon.mri.acquisition import Placement
 from cupyrecon.mri.expansion import Expansion
+from cupyrecon.mri.placement import Placement
 
 Frames: TypeAlias = HostArray | Expansion
 _RUN_BYTES = 16 << 20

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.api.run import within_memory
+from cupyrecon.api.memory import within_memory
 from cupyrecon.backend import select_backend
 from cupyrecon.backend.cuda.library import MOST_WORK_BYTES
 from cupyrecon.errors import BackendError

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.api.scans import job_bytes, run_bytes
+from cupyrecon.api.memory import job_bytes, run_bytes
 from cupyrecon.backend import select_backend
 from cupyrecon.errors import BackendError, TooLargeError
-from cupyrecon.mri.acquisition import Acquisition, Placement
+from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.placement import Placement
 from cupyrecon.solvers.driver import REVIEW_EVERY
 from cupyrecon.solvers.momentum import Momentum
 from tests.emulated import emulated_gpus

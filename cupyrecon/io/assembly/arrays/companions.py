@@ -14,7 +14,8 @@ from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.array_files import open_container
 from cupyrecon.io.readers.containers import Container, values_of
 from cupyrecon.io.readers.formats import reading, split_reference
-from cupyrecon.mri.acquisition import Acquisition, without_empty_sets
+from cupyrecon.mri.acquisition import without_empty_sets
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.trajectory import spatial_components
 
 COMPANION_NAMES = {
@@ -137,13 +138,13 @@ def read_companions(
 
 
 def with_given_arrays(
-    scan: Acquisition, part: Mapping[str, int], counts: Mapping[str, int], options: LoadOptions
-) -> Acquisition:
+    scan: ScanPart, part: Mapping[str, int], counts: Mapping[str, int], options: LoadOptions
+) -> ScanPart:
     """A raw file's `part`, of so many `counts`, with the maps and mask that the options name."""
     kspace = scan.kspace
     samples = ("spoke", "sample") if scan.traj is not None else SPACE[: kspace.ndim - 2]
-    outline = Labelled(
-        np.broadcast_to(0, (*counts.values(), *kspace.shape)), (*counts, "frame", "coil", *samples)
+    outline = Labelled.outline(
+        (*counts.values(), *kspace.shape), (*counts, "frame", "coil", *samples)
     )
     found = {role: open_named(options, role) for role in ("sens", "mask") if getattr(options, role)}
     arrays = read_companions(

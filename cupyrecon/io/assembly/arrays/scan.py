@@ -24,8 +24,9 @@ from cupyrecon.io.options import RAW_OPTIONS, LoadOptions
 from cupyrecon.io.readers.cfl import DIMENSION_OF
 from cupyrecon.io.readers.containers import Container
 from cupyrecon.io.signals import read_signal
-from cupyrecon.mri.acquisition import Acquisition, Placement
+from cupyrecon.mri.part import Auxiliary, ScanPart
 from cupyrecon.mri.physiology import Physiology
+from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import checked, number
 
@@ -93,7 +94,7 @@ def _readout_seconds(container: Container) -> float | None:
     )
 
 
-def _end_to_end(parts: list[Acquisition]) -> Acquisition:
+def _end_to_end(parts: list[ScanPart]) -> ScanPart:
     frames = len(parts[0].kspace)
     joined: dict[str, Any] = {}
     for name in ("kspace", "mask", "traj"):
@@ -119,19 +120,19 @@ def _as_stored(
     # Only in NumPy's files, with no axes named, may samples and spokes come in either order.
     is_named = bool(options.axes) or options.makes_spokes or container.format in ("cfl", "mat")
 
-    def read(part: int) -> Acquisition:
+    def read(part: int) -> ScanPart:
         if not second_time:
             return read_at(indices[part])
         return _end_to_end([read_at(indices[part] | {"set": n}) for n in range(second_time)])
 
-    def read_at(index: dict[str, int]) -> Acquisition:
+    def read_at(index: dict[str, int]) -> ScanPart:
         values = kspace.read(index, ("frame", "coil", *samples), "k-space")
         arrays = read_companions(companions, kspace, index)
         mask = arrays.get("mask")
         if container.format == "hdf5" and mask is not None and "sample" not in samples:
             mask = mask * values.any(axis=1)  # fastMRI's also mark lines that are only padding
         traj, sens = arrays.get("traj"), arrays.get("sens")
-        return Acquisition(
+        return ScanPart(
             values,
             mask,
             traj,
@@ -139,7 +140,7 @@ def _as_stored(
             shape,
             placement=placement,
             readouts_last=is_named,
-            physiology=physiology,
+            auxiliary=Auxiliary(physiology=physiology),
         )
 
     notes = ["BART's dimensions 10 and 11 are two time axes"] * bool(second_time)
@@ -165,7 +166,7 @@ def open_array_scan(container: Container, options: LoadOptions) -> Scan:
     scan = _as_stored(container, kspace, companions, options).warned(axes.finding)
     if by_echo:
         scan = scan.noted("its echoes stand as the frames").mapped(
-            lambda part: replace(part, placement=replace(part.placement, frame_axis="echo"))
+            lambda part: part.with_placement(frame_axis="echo")
         )
     scan = replace(scan, corrections=[str(axes.finding)] * axes.is_correction)
     for role, stored in {name or "k-space": kspace, **companions}.items():

@@ -10,7 +10,8 @@ from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers import hdf5
 from cupyrecon.io.readers.containers import Container
 from cupyrecon.io.readers.ismrmrd_header import read_header
-from cupyrecon.mri.acquisition import Acquisition, Placement
+from cupyrecon.mri.part import ScanPart
+from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.rough import FRAMES, maps_prefer, rough_images
 from cupyrecon.mri.scan import Scan
 
@@ -21,7 +22,7 @@ def _reflected(array: HostArray) -> HostArray:
     return np.roll(np.flip(array, (-2, -1)), shifts, (-2, -1))
 
 
-def _with_reflected_samples(part: Acquisition) -> Acquisition:
+def _with_reflected_samples(part: ScanPart) -> ScanPart:
     mask = None if part.mask is None else _reflected(part.mask)
     return replace(part, kspace=_reflected(part.kspace), mask=mask)
 

@@ -8,8 +8,9 @@ from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.units import units_of
 from cupyrecon.io.options import LoadOptions
-from cupyrecon.mri.acquisition import Acquisition, grid_of_maps
+from cupyrecon.mri.acquisition import grid_of_maps
 from cupyrecon.mri.padding import padded_length
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.peak import powers_of
 from cupyrecon.mri.readouts import along_readout
 from cupyrecon.mri.scan import Scan
@@ -35,14 +36,14 @@ def _partition_heights(kspace: HostArray, options: LoadOptions) -> tuple[HostArr
     return steps - peak, None
 
 
-def _as_volumes(scan: Scan, middle: Acquisition, grid: Shape, options: LoadOptions) -> Scan:
+def _as_volumes(scan: Scan, middle: ScanPart, grid: Shape, options: LoadOptions) -> Scan:
     """With kz added to a stack's 2-D trajectory. `grid` lacks its depth, unless that is known."""
     heights, doubt = _partition_heights(middle.kspace, options)
     depth = padded_length(heights, heights, len(heights))
     crop = (*grid, depth)[:3]
     shape = (*grid[:2], max(depth, crop[2]))
 
-    def as_volume(part: Acquisition) -> Acquisition:
+    def as_volume(part: ScanPart) -> ScanPart:
         flat = np.asarray(part.traj)
         traj = np.empty((len(flat), *part.kspace.shape[2:], 3))
         traj[..., :2], traj[..., 2] = flat, heights.reshape(-1, *[1] * (traj.ndim - 3))
@@ -53,7 +54,7 @@ def _as_volumes(scan: Scan, middle: Acquisition, grid: Shape, options: LoadOptio
     return scan.warned(doubt).mapped(as_volume)
 
 
-def _known_grid(part: Acquisition, options: LoadOptions, *, stacked: bool) -> Shape | None:
+def _known_grid(part: ScanPart, options: LoadOptions, *, stacked: bool) -> Shape | None:
     if grid := options.shape or part.shape:
         return tuple(grid)
     if part.sens is None:
@@ -80,7 +81,7 @@ def with_known_units(scan: Scan, options: LoadOptions, *, stacked: bool) -> Scan
     if grid is None and units.name in ("pixel", "radians"):
         scan = scan.noted("the image is as wide as the samples of a spoke allow; --shape sets it")
 
-    def converted(part: Acquisition) -> Acquisition:
+    def converted(part: ScanPart) -> ScanPart:
         own = np.asarray(part.traj)[..., : len(units.scale)] * units.scale
         return replace(part, traj=own, shape=units.grid, traj_units="fov")
 

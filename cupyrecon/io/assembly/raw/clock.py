@@ -9,7 +9,7 @@ from cupyrecon.backend.terms import HostArray
 from cupyrecon.io.assembly.raw.probes import one_part
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import RawFile
-from cupyrecon.mri.acquisition import Placement
+from cupyrecon.mri.placement import Placement
 
 _SIEMENS_TICK = 0.0025
 _USUAL_TICKS = (_SIEMENS_TICK, 1e-3, 1e-6)

@@ -39,6 +39,7 @@ class Gate:
     options: LoadOptions
     given: GivenSignal | None
     is_cine: bool  # one that was gated retrospectively
+    phases: tuple[int, ...] | None  # as the options give them, or else a cine's own
     _found: dict[int, Motion] = field(default_factory=dict)  # by the first row of a slice
 
     @classmethod
@@ -57,9 +58,8 @@ class Gate:
         if not (phases or options.asks_for_gating):
             return None
         is_cine = bool(phases) and (options.gate or CARDIAC).strip().lower() == CARDIAC
-        if phases and is_cine:
-            options = replace(options, phases=options.phases or (phases,))
-        return cls(timeline, options, read_signal(options), is_cine)
+        own_phases = (phases,) if phases and is_cine else None
+        return cls(timeline, options, read_signal(options), is_cine, options.phases or own_phases)
 
     def _find(self, spokes: HostArray) -> Motion:
         if not self.is_cine:
@@ -86,7 +86,9 @@ class Gate:
         is_segmented = raw.space.trajectory == "cartesian" and np.ptp(raw.table["phase"][rows]) > 0
         if is_segmented and motion.kinds == (CARDIAC,) and not self.options.spokes_per_frame:
             return self._segmented(rows, motion, clock)
-        gating = sort_by_motion(motion, clock, self.options).with_full_bins()
+        gating = sort_by_motion(
+            motion, clock, self.phases, self.options.spokes_per_frame
+        ).with_full_bins()
         order = np.argsort(spokes.ravel())
         frame = gating.frame.repeat(spokes.shape[1])[order]
         warnings = tuple(gating.warnings())
@@ -96,7 +98,7 @@ class Gate:
         raw, heartbeat, times = self.timeline.raw, motion.heartbeat, clock.times
         assert heartbeat
         motion = replace(motion, settled_at=None)  # its first lines are not taken again
-        gating = sort_by_motion(motion, clock, self.options)
+        gating = sort_by_motion(motion, clock, self.phases, None)
         kept, warnings = cine.with_lone_lines(raw, rows, gating), gating.warnings()
         if lone := len(np.unique(heartbeat.beat_at(times[kept & ~gating.kept]))):
             warnings.append(

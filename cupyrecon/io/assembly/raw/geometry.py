@@ -5,7 +5,7 @@ import numpy as np
 from cupyrecon.io.assembly.raw.off_grid import is_volume
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import RawFile
-from cupyrecon.mri.acquisition import Placement
+from cupyrecon.mri.placement import Placement
 
 SIEMENS_NOTE = "a Siemens scan: its encoding runs against its direction vectors, which are reversed"
 

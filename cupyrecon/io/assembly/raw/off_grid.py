@@ -5,14 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.backend.terms import Array, HostArray, Shape
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
 from cupyrecon.io.assembly.raw.probes import batches
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import RawFile
-from cupyrecon.mri.acquisition import Acquisition, Placement
+from cupyrecon.mri.part import ScanPart
+from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.readouts import ranks_within
+from cupyrecon.mri.unread import UnreadKspace
 from cupyrecon.resources import require_memory
 
 _WIDEST_FIELD = 1.5  # of a grid that is widened by the header's oversampling
@@ -35,34 +37,37 @@ def _samples(raw: RawFile, rows: HostArray, shape: Shape) -> HostArray:
 
 
 def _by_frame(
-    raw: RawFile, rows: HostArray, frame: HostArray, frames: int, ndim: int, *, hollow: bool
-) -> Acquisition:
+    raw: RawFile, rows: HostArray, frame: HostArray, frames: int, ndim: int, *, unread: bool
+) -> ScanPart:
     """Frames with fewer or shorter readouts than others are padded, and masked.
 
-    A `hollow` scan leaves its samples in the file.
+    An `unread` scan leaves its samples in the file.
     """
     table, slot = raw.table[rows], ranks_within(frame)
     longest = (table["samples"] - table["discard_pre"] - table["discard_post"]).max()
     shape = (frames, int(slot.max()) + 1, max(1, int(longest)))
     coils = int(table["coils"][0])
-    require_memory(8 * math.prod(shape) * (coils * (not hollow) + 4), "its k-space")
+    require_memory(8 * math.prod(shape) * (coils * (not unread) + 4), "its k-space")
     layout = (*shape[:2], coils, shape[2])
-    kspace = np.broadcast_to(np.complex64(0), layout) if hollow else np.zeros(layout, np.complex64)
+    values = None if unread else np.zeros(layout, np.complex64)
     traj, mask = np.zeros((*shape, ndim)), np.zeros(shape, bool)
     for batch in batches(raw, rows):
         if (components := batch.traj.shape[-1]) < 2:
             raise InputError("some of its readouts hold no trajectory. Give one with --traj")
         where, length = (frame[batch.places], slot[batch.places]), slice(batch.data.shape[-1])
         mask[(*where, length)] = True
-        if not hollow:
-            kspace[(*where, slice(None), length)] = batch.data
+        if values is not None:
+            values[(*where, slice(None), length)] = batch.data
         traj[(*where, length, slice(components))] = batch.traj
-    scan = Acquisition(kspace.swapaxes(1, 2), mask, traj, traj_units="fov", readouts_last=True)
     row_at = np.full(shape[:2], -1)
     row_at[frame, slot] = rows
-    return (
-        replace(scan, fetch=lambda *at: _samples(raw, row_at[at], layout[2:])) if hollow else scan
+    in_file = UnreadKspace(
+        (frames, coils, *shape[1:]),
+        np.dtype(np.complex64),
+        lambda *at: _samples(raw, row_at[at], layout[2:]),
     )
+    kspace: Array = in_file if values is None else values.swapaxes(1, 2)
+    return ScanPart(kspace, mask, traj, traj_units="fov", readouts_last=True)
 
 
 def off_grid_part(
@@ -72,12 +77,12 @@ def off_grid_part(
     frames: int,
     placement: Placement,
     options: LoadOptions,
-) -> Acquisition:
+) -> ScanPart:
     """The `raw` file's trajectory is in cycles per field of view."""
     space, ndim = raw.space, 2 + is_volume(raw)
     is_stack = ndim > raw.table["components"][rows].max()
     is_split = is_stack and not options.keep_3d and options.recipe.splits_partial_stacks
-    scan, grid = _by_frame(raw, rows, frame, frames, ndim, hollow=is_split), space.recon[:ndim]
+    scan, grid = _by_frame(raw, rows, frame, frames, ndim, unread=is_split), space.recon[:ndim]
     crop, voxel_size = grid, replace(space, recon=(*grid, 1)[:3]).voxel_size()
     wide = [round(n * min(space.oversampling(0), _WIDEST_FIELD)) for n in grid]
     if is_stack:  # its kz is in whole steps

@@ -24,7 +24,8 @@ from cupyrecon.io.assembly.raw.sequence import with_sequence
 from cupyrecon.io.assembly.raw.trajectory import with_known_units, with_trajectory
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import NOISE, RawFile
-from cupyrecon.mri.acquisition import Acquisition, Placement
+from cupyrecon.mri.part import Auxiliary, ScanPart
+from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.scan import Scan
 
 
@@ -65,11 +66,11 @@ def _understood(raw: RawFile, path: Path, options: LoadOptions) -> RawFile:
     return with_clock(raw, options)
 
 
-def _on_grid(raw: RawFile, part: Framed, grid: CartesianGrid, placement: Placement) -> Acquisition:
+def _on_grid(raw: RawFile, part: Framed, grid: CartesianGrid, placement: Placement) -> ScanPart:
     kspace, mask = grid.fill(raw, part.rows, part.frame, part.frames, part.shares)
     placement = replace(placement, voxel_size=grid.voxel_size, crop=grid.crop[: kspace.ndim - 2])
     reference = reference_of(raw, raw.table[part.rows[0]], grid)
-    return Acquisition(kspace, mask, calibration=reference, placement=placement)
+    return ScanPart(kspace, mask, auxiliary=Auxiliary(reference), placement=placement)
 
 
 def open_raw_scan(raw: RawFile, path: Path, options: LoadOptions) -> Scan:
@@ -120,7 +121,7 @@ def open_raw_scan(raw: RawFile, path: Path, options: LoadOptions) -> Scan:
                 raise
             raise InputError(f"slice {slices[part]}: {error}") from error
 
-    def read(part: int) -> Acquisition:
+    def read(part: int) -> ScanPart:
         own = framed(part)
         placement = geometry.placement_of(raw, own.rows[0])
         if own.gating:
@@ -138,7 +139,7 @@ def open_raw_scan(raw: RawFile, path: Path, options: LoadOptions) -> Scan:
             scan = off_grid_part(raw, own.rows, own.frame, own.frames, placement, options)
         if options.sens or options.mask:
             scan = with_given_arrays(scan, indices[part], counts, options)
-        scan = replace(scan, warnings=(*raw.warnings, *own.warnings))
+        scan = scan.warned(*raw.warnings, *own.warnings)
         return replace(scan, noise=noise_scan() if whitens else None)
 
     framing = "gated" if gate else f"{frames} frames, counted by {counted.source}"

@@ -1,13 +1,15 @@
 """Non-Cartesian scans whose samples stay in their file until some are wanted."""
 
+import math
 import mmap
 from dataclasses import replace
 
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
-from cupyrecon.mri.acquisition import Acquisition
-from cupyrecon.mri.readouts import along_readout, as_readouts
+from cupyrecon.mri.part import ScanPart
+from cupyrecon.mri.readouts import along_readout, with_kspace_as_readouts
+from cupyrecon.mri.unread import UnreadKspace
 from cupyrecon.resources import require_memory
 
 
@@ -20,9 +22,9 @@ def _forget_pages(array: HostArray) -> None:
         owner.madvise(mmap.MADV_DONTNEED)
 
 
-def hollowed(scan: Acquisition) -> Acquisition:
-    """As `as_readouts`, which may have to copy k-space, but with a `fetch` instead."""
-    if scan.fetch:
+def left_in_file(scan: ScanPart) -> ScanPart:
+    """As `as_readouts`, which may have to copy k-space, but reading nothing."""
+    if isinstance(scan.kspace, UnreadKspace):
         return scan
     values = np.moveaxis(scan.kspace, along_readout(scan) + 1, -1)
 
@@ -33,15 +35,15 @@ def hollowed(scan: Acquisition) -> Acquisition:
             _forget_pages(values)
         return np.stack(coils, axis=-2)
 
-    outline = np.broadcast_to(np.zeros((), values.dtype), scan.kspace.shape)
-    return replace(as_readouts(replace(scan, kspace=outline)), fetch=fetch)
+    shape = (*values.shape[:2], math.prod(values.shape[2:-1]), values.shape[-1])
+    return with_kspace_as_readouts(scan, UnreadKspace(shape, values.dtype, fetch))
 
 
-def filled(scan: Acquisition) -> Acquisition:
+def in_memory(scan: ScanPart) -> ScanPart:
     """With its samples read."""
-    if scan.fetch is None:
+    if not isinstance(scan.kspace, UnreadKspace):
         return scan
     require_memory(2 * scan.kspace.nbytes, "its k-space")
-    values = scan.fetch(*np.indices(scan.taken.shape[:2]))
+    values = scan.kspace.read(*np.indices(scan.taken.shape[:2]))
     values *= scan.taken[:, :, None]
-    return replace(scan, kspace=values.swapaxes(1, 2), fetch=None)
+    return replace(scan, kspace=values.swapaxes(1, 2))

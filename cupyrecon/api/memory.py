@@ -1,0 +1,75 @@
+"""How much memory a run needs, and keeping it within what there is."""
+
+import copy
+import logging
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import as_sets
+from cupyrecon.errors import RunError, TooLargeError
+from cupyrecon.methods import Method
+from cupyrecon.mri.part import ScanPart
+from cupyrecon.resources import format_bytes
+
+log = logging.getLogger("cupyrecon")
+T = TypeVar("T")
+
+_MEMORY_TRIES = 4
+_USUAL_FIELD = 1.4  # times the field of view, where a grid is widened
+
+
+def job_bytes(scan: ScanPart, method: Method, dtype: np.dtype[Any]) -> int:
+    """The memory that a run needs beside k-space itself and the backend's work space."""
+    frames, coils, grid = scan.order, scan.kspace.shape[1], scan.grid
+    spectra = frames**2 if scan.has_basis else frames
+    sets = 1 if scan.sens is None else len(as_sets(scan.sens, grid))
+    images = sets * (method.working_series() * frames + 4 * coils)
+    if scan.traj is not None:  # Toeplitz spectra in two layouts, and the NUFFT's grids
+        images += 2 ** len(grid) * (1.5 * spectra + 4) + 2 * 4 ** len(grid)
+    if scan.has_basis:  # all its images pass through a coil's FFTs together
+        images += frames * (8 * sets + (2 * coils if scan.traj is None else 4 * 2 ** len(grid)))
+    return int(images * math.prod(grid) * dtype.itemsize)
+
+
+def most_job_bytes(scan: ScanPart, method: Method, dtype: np.dtype[Any]) -> int:
+    """The same before calibration, with room for a usual widening or a second set of maps."""
+    room = 1.0 if scan.traj is None else (scan.options.widen or _USUAL_FIELD) ** len(scan.grid)
+    if scan.sens is None and scan.kspace.shape[1] > 1:
+        room *= scan.options.map_sets or (2 if scan.traj is None else 1)
+    return int(room * job_bytes(scan, method, dtype))
+
+
+def run_bytes(scan: ScanPart, method: Method, dtype: np.dtype[Any], backend: Backend) -> int:
+    """`job_bytes`, and what the backend's libraries take for themselves."""
+    transformed = scan.grid if scan.traj is None else [2 * size for size in scan.grid]
+    together = scan.order if scan.has_basis else 1
+    return job_bytes(scan, method, dtype) + backend.library_bytes((together, *transformed), dtype)
+
+
+def within_memory(backend: Backend, needed: int, job: Callable[[Backend], T]) -> T:
+    """Run `job` if it will fit, and again in smaller chunks if memory runs out all the same."""
+    backend = copy.copy(backend)
+    with backend.active():
+        free = backend.free_memory()
+        shortage = (
+            f"this job needs about {format_bytes(needed)} of memory on {backend.describe()}, and"
+            f" {format_bytes(free)} is free. Use fewer frames or coils, a smaller matrix, or"
+            " another backend or machine"
+        )
+        if needed > free:
+            raise TooLargeError(shortage)
+        backend.work_bytes = min(backend.work_bytes, max(1, (free - needed) // 2))
+        for _ in range(_MEMORY_TRIES):
+            try:
+                return job(backend)
+            except (MemoryError, RuntimeError) as error:
+                if not backend.is_out_of_memory(error):
+                    raise
+                log.info("out of memory; trying smaller chunks")
+            backend.work_bytes //= 8  # out here, the failed try's arrays have been dropped
+            backend.release()
+    raise RunError(f"out of memory, even in small chunks: {shortage}")
