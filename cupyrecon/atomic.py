@@ -78,6 +78,10 @@ def reason_for(error: OSError) -> str:
     )
 
 
+def describe_os_error(error: OSError) -> str:
+    return f"{error.filename}: {reason_for(error)}" if error.filename else reason_for(error)
+
+
 def _flush(path: Path) -> None:
     for file in sorted(path.iterdir()) if path.is_dir() else [path]:
         with file.open("rb+") as stream:

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,11 +22,13 @@ from cupyrecon.backend import BACKEND, PRECISION, complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.compat.runs import as_in, earlier_run, edition_of
 from cupyrecon.errors import InputError
-from cupyrecon.io.options import LoadOptions
+from cupyrecon.io.options import FILE_OPTIONS, LoadOptions, is_keyword
+from cupyrecon.io.readers.formats import split_reference
 from cupyrecon.io.records import make_record, read_params
 from cupyrecon.io.saving import basis_path, files_of, gating_path, record_path, write_results
 from cupyrecon.methods import METHODS, NLRCS, LPlusS, Method, PlugAndPlay, as_method
 from cupyrecon.mri.part import ScanPart
+from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import SWITCH, TEXT, Parameters, parameter, require_known
 
 METHOD_FIELDS = {
@@ -48,6 +50,7 @@ class RunOptions(Parameters):
 
 
 OPTION_NAMES = (*LoadOptions.names(), *RunOptions.names(), *METHOD_FIELDS)
+_NOT_SHAPING = ("params", "backend", "keep_phase", "patient_details")
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,8 @@ class Settings:
     method: Method
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Settings":
-        """From the options of `recon`. Parameters that are named win over those in a file."""
+    def of(cls, options: Mapping[str, Any], base: "Settings | None" = None) -> "Settings":
+        """From the options of `recon`. They win over a parameter file, and over those of `base`."""
         require_known(options, OPTION_NAMES, "there is no option")
         options = {
             name: os.fspath(v) if isinstance(v, os.PathLike) else v for name, v in options.items()
@@ -67,8 +70,12 @@ class Settings:
         def among(names: Any) -> dict[str, Any]:
             return {name: value for name, value in options.items() if name in names}
 
-        running = RunOptions(**among(RunOptions.names()))
+        running = dataclasses.replace(
+            base.running if base else RunOptions(), **among(RunOptions.names())
+        )
         params = read_params(Path(running.params)) if running.params else {}
+        if base and as_method({"method": running.method}).name == base.method.name:
+            params = base.method.as_params()
         if isinstance(given := options.get("method"), PlugAndPlay):
             raise InputError("a batch cannot record a denoiser. Call reconstruct for each scan")
         if isinstance(given, Method):
@@ -83,12 +90,38 @@ class Settings:
         (reading if is_count and as_method(params).name == NLRCS.name else fields).pop(
             "group", None
         )
-        return cls(LoadOptions(**edition_of(params) | reading), running, as_method(params | fields))
+        reading = (vars(base.reading) if base else edition_of(params)) | reading
+        return cls(LoadOptions(**reading), running, as_method(params | fields))
+
+    @classmethod
+    def from_dict(cls, listed: Mapping[str, Any]) -> "Settings":
+        """The inverse of `as_dict`. It lists what a parameter file or tuning gave, so those go."""
+        require_known(listed, (*OPTION_NAMES, "file_group", "transform"), "there is no option")
+        reading = {name: listed[name] for name in LoadOptions.names() if name in listed}
+        running = {name: listed[name] for name in RunOptions.names() if name in listed}
+        fields = {name: listed[name] for name in ("method", *METHOD_FIELDS) if name in listed}
+        method = as_method(fields)
+        # The recorded backend may not be on this machine.
+        running |= {"method": method.name, "params": None, "tune": False, "backend": "auto"}
+        reading["group"] = listed.get("file_group")
+        return cls(LoadOptions(**reading), RunOptions(**running), method)
 
     def as_dict(self) -> dict[str, Any]:
         reading = dataclasses.asdict(self.reading)
         reading["file_group"] = reading.pop("group")
         return reading | dataclasses.asdict(self.running) | self.method.as_params()
+
+    def shaping_options(self) -> dict[str, Any]:
+        """Those that decide the image. Of a file it lists the variable: checksums tell the rest."""
+        listed = self.as_dict()
+        for name in FILE_OPTIONS:
+            if (text := listed[name]) and not is_keyword(name, text):
+                listed[name] = f"FILE:{split_reference(text)[1] or ''}"
+        return {name: value for name, value in listed.items() if name not in _NOT_SHAPING}
+
+    def patient_of(self, scan: Scan) -> Mapping[str, str]:
+        """The details that are to be written."""
+        return scan[0].placement.patient if self.running.patient_details else {}
 
     def outputs(self, output: Path) -> list[Path]:
         parts = ["low_rank", "sparse"] * isinstance(self.method, LPlusS)
@@ -128,9 +161,17 @@ class Settings:
         return changed(result, parts=parts, sens=result.sens if keep_maps else None)
 
     def write(
-        self, source: Path, output: Path, results: list[Result], seconds: float, **extra: Any
+        self,
+        source: Path,
+        output: Path,
+        results: list[Result],
+        seconds: float,
+        warnings: Sequence[str] = (),
+        **extra: Any,
     ) -> None:
+        """`warnings` are of the whole run, and `extra` are further entries of its record."""
         record = make_record(source, self.as_dict(), results, seconds) | extra
+        record["warnings"] += warnings
         running = self.running
         write_results(
             output,

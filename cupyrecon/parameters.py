@@ -6,6 +6,7 @@ One declaration then serves Python callers, the command's flags, manifests and p
 import dataclasses
 import difflib
 import math
+import os
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -99,7 +100,14 @@ def either(first: Rule, second: Rule) -> Rule:
     return Rule(f"{first.expects}; or {second.expects}", read, first.placeholder)
 
 
-TEXT = Rule("text", str)
+def read_name(value: Any) -> str:
+    """Text that could name a file: no NUL character, and none that a file system cannot spell."""
+    text = os.fsdecode(os.fsencode(value if isinstance(value, os.PathLike) else str(value)))
+    _require("\0" not in text)
+    return text
+
+
+TEXT = Rule("plain text", read_name)
 
 
 def parameter(default: Any, rule: Rule, help_text: str) -> Any:
@@ -134,6 +142,14 @@ class Parameters:
     @classmethod
     def names(cls) -> list[str]:
         return [field.name for field in dataclasses.fields(cls)]
+
+
+def flag_of(name: str, value: Any = True) -> str:
+    """How the command sets a parameter: "--no-whiten", "--phases 20,4"."""
+    flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
+    if isinstance(value, tuple):
+        value = ",".join(map(str, value)) or "none"
+    return flag if isinstance(value, bool) else f"{flag} {value}"
 
 
 def require_known(names: Iterable[str], known: Iterable[str], lack: str) -> None:

@@ -110,7 +110,8 @@ class Watch:
     checkpoint_seconds: float
 
     def __post_init__(self) -> None:
-        checked("checkpoint_seconds", self.checkpoint_seconds, number(0))
+        seconds = checked("checkpoint_seconds", self.checkpoint_seconds, number(0))
+        object.__setattr__(self, "checkpoint_seconds", seconds)  # it may have come as text
         if self.checkpoint is not None:
             require_writable(Path(self.checkpoint), overwrite=True)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cupyrecon.atomic import reason_for
+from cupyrecon.atomic import describe_os_error
 from cupyrecon.batching import tasks
 from cupyrecon.batching.plan import Entry
 from cupyrecon.errors import CupyreconError
@@ -33,7 +33,7 @@ def _cause(error: BaseException) -> str:
     if _died(error):
         return "its worker died each time it was tried, perhaps for lack of memory"
     if isinstance(error, OSError):
-        return f"{error.filename}: {reason_for(error)}" if error.filename else reason_for(error)
+        return describe_os_error(error)
     return str(error) if isinstance(error, CupyreconError) else f"{type(error).__name__}: {error}"
 
 

@@ -2,15 +2,18 @@
 
 import csv
 import io
+import itertools
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from cupyrecon.errors import InputError
 from cupyrecon.io.options import FILE_OPTIONS, is_keyword
+from cupyrecon.io.readers.formats import SCAN_SUFFIXES
 from cupyrecon.io.text import read_text
 from cupyrecon.job import OPTION_NAMES
-from cupyrecon.parameters import suggestion
+from cupyrecon.parameters import TEXT, checked, suggestion
 
 MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt")
 _INPUT_NAMES = ("input", "kspace", "scan", "file", "path")
@@ -19,6 +22,8 @@ _PATHS = ("input", "params", *FILE_OPTIONS)
 # In these a comma may separate values.
 _LISTS = ("block", "shape", "voxel_size", "fov", "centre", "user_counters", "phases")
 _TITLE_ROWS = 10
+_BLANKS = re.compile(r"\A[^\S\n]+|\s+\Z")
+_END = "end of the manifest"
 
 
 @dataclass(frozen=True)
@@ -34,38 +39,71 @@ def _column(cell: str) -> str:
     return "input" if name in _INPUT_NAMES else name
 
 
-def _table(text: str, path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """The header, which is the first row with an input column, and the numbered rows below it."""
-    found = []
-    for delimiter in ",;\t|":
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
-        )
-        try:
-            rows = [
-                (reader.line_num, [cell.strip() for cell in row])
-                for row in reader
-                if "".join(row).strip()
-            ]
-        except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-        for place, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
-            if "input" in (header := list(map(_column, cells))):
-                found.append((header, rows[place + 1 :]))
-                break
-    if not found:
+@dataclass(frozen=True)
+class _Table:
+    header: list[str]
+    rows: list[tuple[int, list[str]]]  # each with the number of its first line
+    delimiter: str
+    ends_in_quotes: bool
+
+
+def _table_with(delimiter: str, text: str, path: Path) -> _Table | None:
+    """The header is the first row with an input column."""
+    # A last row of our own shows whether a quote is still open at the end.
+    lines = io.StringIO(f"{text}\n{_END}", newline=None)
+    reader, rows, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], 1
+    try:
+        for row in reader:
+            rows.append((line, row))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line}: {error}. Is a quote there never closed?") from None
+    last = rows[-1][1]
+    ends_in_quotes, last[-1] = last != [_END], last[-1].removesuffix(_END)
+    # A cell keeps a line break at its start, which may be that of a stray quote.
+    rows = [(n, [_BLANKS.sub("", cell) for cell in row]) for n, row in rows if "".join(row).strip()]
+    for place, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
+        if "input" in (header := list(map(_column, cells))):
+            return _Table(header, rows[place + 1 :], delimiter, ends_in_quotes)
+    return None
+
+
+def _table(text: str, path: Path) -> _Table:
+    if not (found := list(filter(None, (_table_with(mark, text, path) for mark in ",;\t|")))):
         raise InputError(f"{path} has no header row with a column named input")
-    return max(found, key=lambda table: len(table[0]))
+    return max(found, key=lambda table: len(table.header))
+
+
+def _require_no_lost_rows(table: _Table, cells: list[str], folder: Path) -> None:
+    """A quote that is not closed on its line takes in the lines below. Only a note may do that."""
+
+    def is_row(line: str) -> bool:
+        named = "".join(line.split(table.delimiter)[table.header.index("input") :][:1]).strip(' "')
+        endings = ("", ".hdr") if named else ()
+        is_file = any(os.path.isfile(f"{folder / named}{ending}") for ending in endings)  # noqa: PTH113
+        return is_file or named.lower().endswith(SCAN_SUFFIXES)
+
+    is_open = table.ends_in_quotes and cells is table.rows[-1][1]
+    spanning = {
+        column
+        for column, cell in itertools.zip_longest(table.header, cells)
+        if "\n" in (cell or "")
+    }
+    below = table.delimiter.join(cells).split("\n")[1:]
+    if below and (is_open or spanning != {"notes"} or any(map(is_row, below))):
+        raise InputError(
+            f"a quote is not closed on this line, so the next {len(below)} line(s) would be lost."
+            " Close it, or remove it"
+        )
 
 
 def _value(column: str, text: str, folder: Path) -> str:
+    checked(column, text, TEXT)
     if column in _PATHS and is_keyword(column, text, folder):
         return text
     if column in _PATHS:
-        return str(
-            folder
-            / Path(text if (folder / text).exists() else text.replace("\\", "/")).expanduser()
-        )
+        name = text if (folder / text).exists() else text.replace("\\", "/")
+        return str(folder / os.path.expanduser(name))  # noqa: PTH111 - Path's fails on ~$scan.h5
     if column in ("voxel_size", "fov") and re.search(r"\d\s*[;x×]\s*\d|\d\s+\d", text):
         return re.sub(r"(?<=\d),(?=\d)", ".", text)
     if column in ("name", *_LISTS) or not re.fullmatch(r"[-+−]?\d*,\d+([eE][-+]?\d+)?", text):
@@ -80,18 +118,20 @@ def _value(column: str, text: str, folder: Path) -> str:
 
 def read_manifest(path: Path) -> tuple[list[Row], list[str]]:
     """The rows, and what is wrong with any others. An empty cell leaves its option as it was."""
-    header, lines = _table(read_text(path), path)
+    table = _table(read_text(path), path)
+    header = table.header
     for column in filter(None, header):
         if column not in _COLUMNS:
             raise InputError(f"{path} has a column {column!r}. {suggestion(column, _COLUMNS)}")
         if header.count(column) > 1:
             raise InputError(f"{path} has two columns for {column}")
     rows, problems = [], []
-    for line, cells in lines:
+    for line, cells in table.rows:
         where = f"{path}, line {line}"
-        if cells[0].startswith("#") and not (path.parent / cells[0]).exists():
-            continue
         try:
+            _require_no_lost_rows(table, cells, path.parent)
+            if cells[0].startswith("#") and not os.path.exists(path.parent / cells[0]):  # noqa: PTH110
+                continue
             names = (header + [""] * len(cells))[: len(cells)]
             given = {name: cell for name, cell in zip(names, cells, strict=True) if cell}
             if "" in given:
@@ -108,4 +148,6 @@ def read_manifest(path: Path) -> tuple[list[Row], list[str]]:
             rows.append(Row(where, Path(options.pop("input")), options.pop("name", None), options))
         except InputError as error:
             problems.append(f"{where}: {error}")
+        except OSError as error:
+            problems.append(f"{where}: cannot read {error.filename}: {error.strerror}")
     return rows, problems

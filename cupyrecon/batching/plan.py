@@ -3,6 +3,7 @@
 import glob
 import hashlib
 import json
+import logging
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,14 +14,19 @@ from typing import Any
 from cupyrecon.batching.manifest import MANIFEST_SUFFIXES, Row, read_manifest
 from cupyrecon.compat.batches import earlier_settings, why_outdated
 from cupyrecon.errors import InputError
-from cupyrecon.io.loading import input_files
+from cupyrecon.io.input_files import input_files
 from cupyrecon.io.options import with_absolute_paths
 from cupyrecon.io.readers.formats import SCAN_SUFFIXES
 from cupyrecon.io.saving import record_path
+from cupyrecon.io.text import read_json
 from cupyrecon.job import Settings
+from cupyrecon.repeating import not_restored
+
+log = logging.getLogger("cupyrecon")
 
 WORK_FOLDER, REPORT_NAME = ".cupyrecon", "report"
 _MOST_PROBLEMS = 20
+_LONGEST_NAME = 230  # bytes: file systems take 255, and the endings need the rest
 
 
 @dataclass(frozen=True)
@@ -78,12 +84,13 @@ def _digest(content: Any) -> str:
 
 
 def read_record(output: Path) -> dict[str, Any]:
-    """The record beside `output`; empty if there is none."""
+    """The record beside `output`; empty if there is none, or it is damaged."""
     try:
-        record = json.loads(record_path(output).read_bytes())
-    except (OSError, ValueError):
+        record = read_json(record_path(output))
+    except InputError:
         return {}
-    return record if isinstance(record, dict) else {}
+    is_whole = isinstance(record.get("input"), str) and isinstance(record.get("settings"), dict)
+    return record if is_whole else {}
 
 
 def _outputs(rows: list[Row], folder: Path, suffix: str) -> list[Path]:
@@ -129,7 +136,7 @@ def _outputs(rows: list[Row], folder: Path, suffix: str) -> list[Path]:
         free = [
             path
             for path, name, owner in zip(paths, names, owners, strict=True)
-            if claims[name.casefold()] == 1 and (owner is None or not Path(owner).exists())
+            if claims[name.casefold()] == 1 and (owner is None or not os.path.exists(owner))  # noqa: PTH110
         ]
         outputs.append((own or free or paths[-1:])[0])
     return outputs
@@ -150,8 +157,12 @@ def plan_batch(
                 Path(row.name).name != row.name or row.name[0] == "." or "\\" in row.name
             ):
                 raise InputError(f"name must be a plain file name, not {row.name!r}")
+            if row.name and len(os.fsencode(row.name)) > _LONGEST_NAME:
+                raise InputError(f"name must have at most {_LONGEST_NAME} bytes")
             if (key := repr(row.options)) not in settings_of:
                 settings = Settings.of(options | row.options)
+                if finding := not_restored(settings):
+                    log.warning("warning: %s", finding)
                 # Where an image was computed does not change it.
                 neutral = replace(
                     settings, running=replace(settings.running, backend="auto", params=None)
@@ -195,7 +206,7 @@ def finished_record(entry: Entry) -> tuple[dict[str, Any] | None, str | None]:
     """The record of the entry's output, if that is whole and up to date. Otherwise, if release
     0.1.0 made it wrongly, the reason."""
     record = read_record(entry.output)
-    if not all(path.exists() for path in entry.settings.outputs(entry.output)):
+    if not all(map(os.path.exists, entry.settings.outputs(entry.output))):
         return None, None
     if record.get("fingerprint") != entry.fingerprint:
         reason = why_outdated(record, entry.source, entry.settings.reading, entry.output)

@@ -1,7 +1,6 @@
 """Running a batch."""
 
 import os
-import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,9 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.atomic import PARTIAL_PREFIX, is_abandoned, make_folder, require_writable
+from cupyrecon.atomic import make_folder, require_writable
 from cupyrecon.batching import cluster
 from cupyrecon.batching.dispatch import Dispatcher, Finished
+from cupyrecon.batching.leftovers import PREVIEWS, clear_partials, clear_superseded
 from cupyrecon.batching.plan import WORK_FOLDER, Entry, finished_record, plan_batch
 from cupyrecon.batching.report import BatchReport, ScanOutcome, write_report
 from cupyrecon.errors import InputError
@@ -20,19 +20,12 @@ from cupyrecon.parameters import checked, choice, whole
 from cupyrecon.resources import available_memory, usable_threads
 
 
-def _clear_partials(folder: Path) -> None:
-    """Those that a killed run left may hold images of patients."""
-    for pattern in ("", f"{WORK_FOLDER}/", f"{WORK_FOLDER}/*/"):
-        for partial in filter(is_abandoned, list(folder.glob(f"{pattern}{PARTIAL_PREFIX}*"))):
-            shutil.rmtree(partial, ignore_errors=True)
-
-
 @contextmanager
 def _claimed(folder: Path) -> Iterator[None]:
     """Hold the output folder. The system frees the lock when its holder dies, however it dies."""
     from filelock import FileLock, Timeout
 
-    make_folder(folder / WORK_FOLDER / "previews")
+    make_folder(folder / WORK_FOLDER / PREVIEWS)
     require_writable(folder / WORK_FOLDER / "lock", overwrite=True)
     lock = FileLock(folder / WORK_FOLDER / "lock", timeout=0)
     try:
@@ -42,10 +35,10 @@ def _claimed(folder: Path) -> Iterator[None]:
             f"another batch is writing to {folder}. Wait for it, or choose another folder"
         ) from None
     try:
-        _clear_partials(folder)
+        clear_partials(folder)
         yield
     finally:
-        _clear_partials(folder)  # a killed run's workers may have outlived it
+        clear_partials(folder)  # a killed run's workers may have outlived it
         lock.release()
 
 
@@ -137,5 +130,11 @@ def batch(
             if waiting:
                 _run(waiting, finished, workers, scheduler, dashboard, overwrite=overwrite)
         finally:
+            done = {path for path, own in outcomes.items() if own.status in ("done", "up to date")}
+            clear_superseded(
+                folder,
+                finished=(entry for entry in entries if entry.output in done),
+                unfinished=(entry for entry in entries if entry.output not in done),
+            )
             write_report(report(), folder)
     return report()

@@ -2,37 +2,32 @@
 
 import dataclasses
 import functools
-import json
 import shutil
 import socket
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cupyrecon.api.memory import most_job_bytes
-from cupyrecon.api.run import Result, Watch, held_image
+from cupyrecon.api.run import Result, Watch
 from cupyrecon.api.scans import PreparedPart
 from cupyrecon.atomic import staged
 from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.cuda import CudaBackend
 from cupyrecon.backend.nvml import visible_gpus
+from cupyrecon.batching.leftovers import PREVIEWS, make_work_folder
 from cupyrecon.batching.plan import WORK_FOLDER, Entry, read_record, unfinished_marker
-from cupyrecon.errors import RunError
+from cupyrecon.io.finished_parts import PART_VERSION, read_finished_part, write_finished_part
+from cupyrecon.io.input_files import checksums
 from cupyrecon.io.loading import open_scan
 from cupyrecon.io.saving import require_outputs, series_of
 from cupyrecon.io.writers.preview import write_png
 from cupyrecon.methods import Method
-from cupyrecon.mri.expansion import Expansion
-from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.scan import Scan
 from cupyrecon.overlap import Turns
 from cupyrecon.resources import PeakMemory, usable_threads
-from cupyrecon.solvers.driver import History
 
-PART_VERSION = 1
 _gpu_turns = Turns()
 
 
@@ -70,7 +65,7 @@ def _part_path(entry: Entry, part: int) -> Path:
 
 
 def preview_path(output: Path) -> Path:
-    return output.parent / WORK_FOLDER / "previews" / f"{output.name}.png"
+    return output.parent / WORK_FOLDER / PREVIEWS / f"{output.name}.png"
 
 
 def survey(entry: Entry, overwrite: bool) -> Survey:
@@ -116,39 +111,8 @@ def _solved(
 def solve_part(entry: Entry, part: int, method: Method, threads: int | None) -> None:
     """Reconstruct one part of several, and keep it until the others are done."""
     result, usage, _ = _solved(entry, part, method, threads)
-    placement = dataclasses.asdict(result.placement)
-    placement["patient"] = {}  # never stored
-    facts = {
-        name: getattr(result, name)
-        for name in ("params", "residual", "stopped_by", "seconds", "warnings")
-    }
-    arrays: dict[str, Any] = {f"part {name}": image for name, image in result.parts.items()}
-    image = held_image(result)
-    arrays |= vars(image) if isinstance(image, Expansion) else {"image": image}
-    arrays |= {"history": dataclasses.astuple(result.history)}
-    entry.work.mkdir(exist_ok=True)
-    with staged(_part_path(entry, part)) as partial, partial.open("wb") as stream:
-        np.savez(stream, facts=json.dumps([facts, placement, usage]), **arrays)
-
-
-def _kept_part(path: Path, patient: Any) -> tuple[Result, dict[str, Any]]:
-    try:
-        with path.open("rb") as stream, np.load(stream) as kept:
-            facts, placement, usage = json.loads(str(kept["facts"]))
-            parts = {name[5:]: kept[name] for name in kept.files if name.startswith("part ")}
-            placement = Placement(**(placement | {"patient": patient}))
-            series = Expansion(kept["basis"], kept["coefficients"]) if "basis" in kept else None
-            return Result(
-                kept["image"] if series is None else series,
-                basis=None if series is None else series.basis.reshape(-1, series.basis.shape[-1]),
-                history=History(*kept["history"]),
-                parts=parts,
-                placement=placement,
-                **facts,
-            ), usage
-    except Exception as error:
-        path.unlink(missing_ok=True)
-        raise RunError(f"a finished part, {path}, was damaged. Run the batch again") from error
+    make_work_folder(entry)
+    write_finished_part(_part_path(entry, part), result, usage)
 
 
 def _publish(
@@ -161,7 +125,10 @@ def _publish(
         "fingerprint": entry.fingerprint,
         "usage": [usage for _, usage in solved],
     }
-    extra["reading"] = list(scan.notes)
+    extra |= {
+        "reading": list(scan.notes),
+        "checksums": checksums(entry.source, entry.settings.reading),
+    }
     settings = dataclasses.replace(entry.settings, method=method)
     seconds = sum(r.seconds for r in results)
     marker = unfinished_marker(entry.output)
@@ -183,6 +150,6 @@ def assemble(entry: Entry, parts: int, method: Method) -> dict[str, Any]:
     """Write the output from its finished parts, and return its record."""
     with _turns(_kept_backend(entry.settings.running.backend)).files():
         scan = _scan(entry)
-        patient = scan[0].placement.patient if entry.settings.running.patient_details else {}
-        solved = [_kept_part(_part_path(entry, n), patient) for n in range(parts)]
+        patient = entry.settings.patient_of(scan)
+        solved = [read_finished_part(_part_path(entry, n), patient) for n in range(parts)]
         return _publish(entry, scan, method, solved)

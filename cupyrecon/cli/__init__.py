@@ -1,16 +1,20 @@
 """The command line. Each command is a module with `add_arguments` and `run`, loaded when named."""
 
 import argparse
+import errno
 import gc
 import importlib
 import io
 import logging
 import os
+import signal
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
 import cupyrecon
+from cupyrecon.atomic import describe_os_error
 from cupyrecon.errors import CupyreconError, InputError
 
 COMMANDS = {
@@ -23,7 +27,16 @@ COMMANDS = {
     "doctor": "check this installation and its devices",
     "bench": "measure speed, or rerun the papers' experiments",
 }
-INTERRUPTED = 130
+INTERRUPTED, TERMINATED = 130, 143
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, as a cluster's scheduler sends it. It unwinds as Ctrl-C does, and so cleans up."""
+
+
+def _terminate(*ignored: object) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a second one ends the process at once
+    raise _Terminated
 
 
 def _parser(command: str | None) -> argparse.ArgumentParser:
@@ -69,6 +82,8 @@ def _quick_imports() -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     importing = _quick_imports() if arguments is None else nullcontext()
+    if arguments is None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, _terminate)
     arguments = sys.argv[1:] if arguments is None else arguments
     log, handler = logging.getLogger("cupyrecon"), logging.StreamHandler()
     handler.addFilter(_WarnOnce())
@@ -87,12 +102,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         print("cupyrecon: error: out of memory", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         print("\ncupyrecon: interrupted", file=sys.stderr)
-        return INTERRUPTED
+        return TERMINATED if isinstance(interrupt, _Terminated) else INTERRUPTED
     except BrokenPipeError:  # the reader has left, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+    except OSError as error:
+        print(f"cupyrecon: error: {describe_os_error(error)}", file=sys.stderr)
+        return 2 if error.errno == errno.ENAMETOOLONG else 1
     finally:
         log.removeHandler(handler)
         log.setLevel(level)

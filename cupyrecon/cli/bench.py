@@ -98,7 +98,7 @@ def _compare(arguments: argparse.Namespace) -> int:
     ]
     try:
         print(display.comparison(*reports))
-    except (KeyError, TypeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise InputError(f"one of the reports is not whole: {error}") from None
     return 0
 

@@ -9,7 +9,7 @@ from cupyrecon.io.options import LoadOptions
 from cupyrecon.job import METHOD_FIELDS, OPTION_NAMES, RunOptions
 from cupyrecon.methods import METHODS, Method
 from cupyrecon.mri.options import Preparation
-from cupyrecon.parameters import SWITCH
+from cupyrecon.parameters import SWITCH, flag_of
 
 # For values of which a field's rule says too little.
 _PLACEHOLDERS = {
@@ -41,10 +41,6 @@ def _help_of(field: Field[Any]) -> str:
     return text if field.default is None or rule is SWITCH else f"{text} [{field.default}]"
 
 
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
-
-
 def add_field_flags(
     parser: argparse.ArgumentParser, title: str, fields: Iterable[Field[Any]]
 ) -> None:
@@ -56,7 +52,7 @@ def add_field_flags(
         if rule is SWITCH:
             kind = {"action": argparse.BooleanOptionalAction}
         group.add_argument(
-            _flag(field.name), default=argparse.SUPPRESS, help=_help_of(field), **kind
+            flag_of(field.name), default=argparse.SUPPRESS, help=_help_of(field), **kind
         )
 
 
@@ -79,7 +75,7 @@ def add_recon_flags(parser: argparse.ArgumentParser) -> None:
     added = {"group"}  # the flag for reading serves both
     for name, kind in METHODS.items():
         own = [field.name for field in kind.described_fields() if field.name not in common]
-        shared = ", ".join(_flag(field) for field in own if field in added)
+        shared = ", ".join(flag_of(field) for field in own if field in added)
         title = f"the method {name}" + f" (with {shared} above)" * bool(shared)
         add_field_flags(parser, title, (METHOD_FIELDS[f] for f in own if f not in added))
         added.update(own)

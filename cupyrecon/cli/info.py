@@ -15,7 +15,8 @@ from cupyrecon.cli.flags import add_reading_flags, given_options
 from cupyrecon.errors import InputError
 from cupyrecon.gating.report import summary_of
 from cupyrecon.io.assembly.labelled import PARTS
-from cupyrecon.io.loading import input_files, open_scan
+from cupyrecon.io.input_files import input_files
+from cupyrecon.io.loading import open_scan
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.saving import require_outputs
 from cupyrecon.io.writers.overview import write_overview

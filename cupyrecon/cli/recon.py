@@ -1,11 +1,11 @@
 """cupyrecon recon"""
 
 import argparse
-import glob
 import logging
 import time
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,10 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.cli.brief_help import keep_help_brief
 from cupyrecon.cli.flags import add_recon_flags, given_options
 from cupyrecon.cli.progress import ProgressDisplay
-from cupyrecon.compat.runs import earlier_run, edition_of
 from cupyrecon.errors import InputError
 from cupyrecon.gating.report import summary_of_parts
-from cupyrecon.io.loading import input_files, open_scan
+from cupyrecon.io.input_files import checksums, input_files
+from cupyrecon.io.loading import open_scan
 from cupyrecon.io.readers.array_files import read_array
 from cupyrecon.io.records import parameter_file
 from cupyrecon.io.saving import gating_path, output_format, require_outputs
@@ -28,6 +28,8 @@ from cupyrecon.job import Settings
 from cupyrecon.methods import Method
 from cupyrecon.mri.scan import Scan
 from cupyrecon.overlap import ReadAhead
+from cupyrecon.repeating import Repeat, not_restored
+from cupyrecon.resuming import Checkpoints, resumed_edition
 
 log = logging.getLogger("cupyrecon")
 
@@ -48,13 +50,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
     parser.add_argument(
+        "--repeat", type=Path, metavar="RECORD", help="run again with every option in OUTPUT.json"
+    )
+    parser.add_argument(
         "--initial", metavar="FILE", help="an image to start from: .npy, as written"
     )
     parser.add_argument(
         "--checkpoint", type=Path, metavar="FILE", help="save the run here; resume from it"
     )
     parser.add_argument(
-        "--checkpoint-seconds", default=60, metavar="SECONDS", help="time between saves [60]"
+        "--checkpoint-seconds",
+        default=60,
+        metavar="SECONDS",
+        help="time between saves within a slice [60]",
     )
     parser.add_argument(
         "--save-sens",
@@ -74,97 +82,133 @@ def _starts(reference: str | None, parts: int) -> list[Any]:
     return list(images) if parts > 1 else [images]
 
 
-def _resumed_edition(checkpoint: Path | None) -> dict[str, int]:
-    """That of an earlier release's checkpoint, or of one for any of the scan's parts."""
-    if checkpoint is None:
-        return {}
-    files = [checkpoint, *checkpoint.parent.glob(f"{glob.escape(checkpoint.name)}.[0-9]*")]
-    return next(filter(None, (edition_of(earlier_run(file)) for file in files)), {})
-
-
 def _as_bart_names(path: Path, inputs: list[Path]) -> Path:
     """BART's own commands name their files without an ending."""
     bare = path.suffix in ("", ".hdr") and inputs[0].suffix.lower() == ".cfl" and path.name
     return path.with_suffix(".cfl") if bare else path
 
 
+@dataclass(frozen=True)
+class _Outputs:
+    image: Path
+    maps: Path | None
+    params: Path | None  # of tuning
+
+    @classmethod
+    def checked(cls, arguments: argparse.Namespace, settings: Settings) -> "_Outputs":
+        inputs = input_files(arguments.kspace, settings.reading)
+        image = _as_bart_names(arguments.output, inputs)
+        maps = arguments.save_sens and _as_bart_names(arguments.save_sens, inputs)
+        output_format(image)
+        params = image.with_name(f"{image.name}.params.json") if settings.running.tune else None
+        written = [*settings.outputs(image), *filter(None, [params])]
+        map_paths = map_files(maps) if maps else []
+        for flag, path, others in (
+            *(("--save-sens", path, written) for path in map_paths),
+            ("--checkpoint", arguments.checkpoint, written + map_paths),
+        ):
+            if path and path.resolve() in map(Path.resolve, others):
+                raise InputError(f"{flag} names {path}, which the image needs. Choose another name")
+        require_outputs(written + map_paths, inputs, overwrite=arguments.overwrite)
+        return cls(image, maps, params)
+
+
 def _solve_parts(
     arguments: argparse.Namespace,
     settings: Settings,
     scan: Scan,
-    method: Method,
+    methods: Sequence[Method],
     backend: Backend,
     starts: list[Any],
-    checkpoints: list[Path | None],
+    checkpoints: Checkpoints | None,
 ) -> list[Result]:
-    parts = ReadAhead(lambda number: PreparedPart.of(scan[number], backend), len(scan))
+    keep_maps = bool(arguments.save_sens)
+    results = checkpoints.finished(with_maps=keep_maps) if checkpoints else {}
+    if results:
+        log.info("resuming: %d of the %d parts are done", len(results), len(scan))
+        for line in (line for result in results.values() for line in result.warnings):
+            log.warning("%s", line)
+    waiting = [number for number in range(len(scan)) if number not in results]
+    parts = ReadAhead(lambda turn: PreparedPart.of(scan[waiting[turn]], backend), len(waiting))
     display = ProgressDisplay("iteration", quiet=arguments.quiet)
 
-    def solve(number: int) -> Result:
+    def solve(turn: int, number: int) -> Result:
         label = f" of part {number + 1}/{len(scan)}" if len(scan) > 1 else ""
 
         def show(at: Progress) -> None:
             display.show(at.iteration, at.iterations, label)
             if backend.name == "cuda":  # otherwise the solve has every core
-                parts.begin(number + 1)
+                parts.begin(turn + 1)
 
-        watch = Watch(show, checkpoints[number], arguments.checkpoint_seconds)
-        part, keep_maps = parts.take(number), bool(arguments.save_sens)
+        state = checkpoints.state_path(number) if checkpoints else None
+        watch, part = Watch(show, state, arguments.checkpoint_seconds), parts.take(turn)
         return settings.reconstruct(
-            part, method, backend, watch, initial=starts[number], keep_maps=keep_maps
+            part, methods[number], backend, watch, initial=starts[number], keep_maps=keep_maps
         )
 
     with parts, display:
-        return [solve(number) for number in range(len(scan))]
+        for turn, number in enumerate(waiting):
+            results[number] = solve(turn, number)
+            if checkpoints:
+                checkpoints.keep(number, results[number])
+    return [results[number] for number in range(len(scan))]
+
+
+def _summary(output: Path, results: list[Result]) -> str:
+    times, grid = image_shape(results[0])
+    return (
+        f"{output}: {f'{len(results)} parts of ' * (len(results) > 1)}{'×'.join(map(str, grid))},"
+        f" {'×'.join(map(str, times))} frame{'s' * (max(times) > 1)};"
+        f" {results[0].params['method']}, {max(len(r.history) for r in results)} iterations,"
+        f" residual {max(r.residual for r in results):.1%}"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    began = time.perf_counter()
-    settings = Settings.of(_resumed_edition(arguments.checkpoint) | given_options(arguments))
-    inputs = input_files(arguments.kspace, settings.reading)
-    output = _as_bart_names(arguments.output, inputs)
-    maps_path = arguments.save_sens and _as_bart_names(arguments.save_sens, inputs)
-    output_format(output)
-    params_path = output.with_name(f"{output.name}.params.json")
-    outputs = settings.outputs(output) + [params_path] * settings.running.tune
-    outputs += map_files(maps_path) if maps_path else []
-    if len({path.resolve() for path in outputs}) < len(outputs):
-        raise InputError(
-            f"--save-sens names {maps_path}, which the image needs. Choose another name"
-        )
-    require_outputs(outputs, inputs, overwrite=arguments.overwrite)
-    with ThreadPoolExecutor(1) as starter:  # a GPU starts, and compiles, while the file loads
-        starting = starter.submit(settings.started_backend)
-        scan = open_scan(arguments.kspace, settings.reading)
-        backend = starting.result()
+    began, source, warnings = time.perf_counter(), arguments.kspace, []
+
+    def warn(finding: str | None) -> None:
+        if finding:
+            warnings.append(f"warning: {finding}")
+            log.warning("%s", warnings[-1])
+
+    repeat, initial = None, arguments.initial
+    if arguments.repeat:
+        repeat = Repeat.of(arguments.repeat, source, given_options(arguments), initial)
+        settings, initial = repeat.settings, repeat.initial
+    else:
+        settings = Settings.of(resumed_edition(arguments.checkpoint) | given_options(arguments))
+    outputs = _Outputs.checked(arguments, settings)
+    with ThreadPoolExecutor(2) as pool:  # a GPU starts, and compiles, while the file loads
+        starting = pool.submit(settings.started_backend)
+        summing = pool.submit(checksums, source, settings.reading, initial)
+        scan = open_scan(source, settings.reading)
+        backend, starts, sums = starting.result(), _starts(initial, len(scan)), summing.result()
     for note in scan.notes:
         log.info("%s", note)
-    starts, checkpoints = _starts(arguments.initial, len(scan)), [arguments.checkpoint] * len(scan)
-    if arguments.checkpoint and len(scan) > 1:
-        checkpoints = [Path(f"{arguments.checkpoint}.{part}") for part in range(len(scan))]
-    method = (
-        settings.tuned(scan[len(scan) // 2], backend) if settings.running.tune else settings.method
-    )
-    results = _solve_parts(arguments, settings, scan, method, backend, starts, checkpoints)
-    replace(settings, method=method).write(
-        arguments.kspace, output, results, time.perf_counter() - began, reading=list(scan.notes)
-    )
-    if maps_path:
-        write_maps(maps_path, results)
+    other_input = repeat.other_input(scan, sums) if repeat else None
+    warn(other_input or not_restored(settings, initial))
+    if repeat and (other_input or repeat.is_changed):
+        repeat = None  # only its options hold
+    checkpoints = arguments.checkpoint and Checkpoints(arguments.checkpoint, scan, settings, sums)
     if settings.running.tune:
-        write_json(params_path, parameter_file(method))
-        log.info("tuned parameters: %s", params_path)
-    for checkpoint in filter(None, checkpoints):
-        checkpoint.unlink(missing_ok=True)
+        settings = replace(settings, method=settings.tuned(scan[len(scan) // 2], backend))
+    methods = repeat.methods() if repeat else [settings.method] * len(scan)
+
+    results = _solve_parts(arguments, settings, scan, methods, backend, starts, checkpoints)
+
+    warn(repeat.other_outcome(results) if repeat else None)
+    facts = {"reading": list(scan.notes), "initial": initial, "checksums": sums}
+    settings.write(source, outputs.image, results, time.perf_counter() - began, warnings, **facts)
+    if outputs.maps:
+        write_maps(outputs.maps, results)
+    if outputs.params:
+        write_json(outputs.params, parameter_file(settings.method))
+        log.info("tuned parameters: %s", outputs.params)
+    if checkpoints:
+        checkpoints.delete()
     if results[0].gating:
-        log.info(
-            "gated: %s. See %s", summary_of_parts([r.gating for r in results]), gating_path(output)
-        )
-    times, grid = image_shape(results[0])
-    print(
-        f"{output}: {f'{len(results)} parts of ' * (len(results) > 1)}{'×'.join(map(str, grid))},"
-        f" {'×'.join(map(str, times))} frame{'s' * (max(times) > 1)}; {method.name},"
-        f" {max(len(r.history) for r in results)}"
-        f" iterations, residual {max(r.residual for r in results):.1%};"
-        f" {time.perf_counter() - began:.1f} s on {backend.describe()}"
-    )
+        gating = summary_of_parts([result.gating for result in results])
+        log.info("gated: %s. See %s", gating, gating_path(outputs.image))
+    seconds = time.perf_counter() - began
+    print(f"{_summary(outputs.image, results)}; {seconds:.1f} s on {backend.describe()}")

@@ -27,6 +27,14 @@ def edition_of(params: object) -> dict[str, Any]:
     return {}
 
 
+def upgraded_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings in a record of any release, in today's terms."""
+    if "edition" in settings:
+        return dict(settings)
+    # Release 0.1.0 corrected delays only if asked, and listed that default as false.
+    return {**settings, "edition": 1, "correct_delays": settings.get("correct_delays") or None}
+
+
 def earlier_run(checkpoint: str | os.PathLike[str] | None) -> dict[str, Any]:
     """The params in `checkpoint`, if that is of an earlier edition."""
     params = {} if checkpoint is None else stored_parameters(Path(checkpoint))

@@ -19,6 +19,8 @@ from cupyrecon.mri.physiology import GivenSignal, Waveform
 
 LONGEST_BEAT = 2.0  # seconds
 _COVERED = 0.9  # of the readouts, by a signal with its own times
+_LONGEST_TRACE = 500  # times the scan's length. One in ms seems at least 900 times as long
+_COARSE_STEP = 0.09  # seconds. One in ms has a longer step, up to a rate of 10 kHz
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,17 @@ def recorded_beats(waveform: Waveform, clock: Clock) -> Heartbeat:
     return _beats_in(source, *signal, clock)
 
 
+def _require_seconds(given: GivenSignal, times: HostArray, clock: Clock) -> None:
+    """Times in ms would also cover the scan, with the trace's first few rows."""
+    is_long = times[-1] > _LONGEST_TRACE * clock.times.max()
+    if is_long and not given.states_time_unit and np.median(np.diff(times)) >= _COARSE_STEP:
+        raise InputError(
+            f"the times in {given.name} run to {times[-1]:g}, but the scan lasts"
+            f" {clock.times.max():.4g} s, so they may not be seconds. Name that column with its"
+            ' unit, such as "time (ms)" or "time (s)"'
+        )
+
+
 def _given_rows(given: GivenSignal, clock: Clock) -> tuple[HostArray, HostArray]:
     """Times, in order, and the signal's rows there."""
     if given.times is not None:
@@ -69,6 +82,7 @@ def _given_rows(given: GivenSignal, clock: Clock) -> tuple[HostArray, HostArray]
                 f"{given.name} runs from {given.times[0]:g} to {given.times[-1]:g} s, but the"
                 f" readouts from {clock.times.min():.4g} to {clock.times.max():.4g} s"
             )
+        _require_seconds(given, given.times, clock)
         return given.times, given.columns
     order = np.argsort(clock.times, kind="stable")
     rows = {**clock.signal_rows, len(order): np.arange(len(order))}.get(len(given.columns))

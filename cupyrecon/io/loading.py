@@ -13,10 +13,9 @@ from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.arrays.scan import open_array_scan
 from cupyrecon.io.assembly.stacks import with_stacks_split
-from cupyrecon.io.options import FILE_OPTIONS, LoadOptions, is_keyword, with_absolute_paths
+from cupyrecon.io.options import LoadOptions, with_absolute_paths
 from cupyrecon.io.readers.array_files import open_container
-from cupyrecon.io.readers.cfl import pair_of
-from cupyrecon.io.readers.formats import RAW_READERS, format_of, reading, split_reference
+from cupyrecon.io.readers.formats import RAW_READERS, format_of, reading
 from cupyrecon.io.readers.readouts import RawFile
 from cupyrecon.io.signals import read_basis
 from cupyrecon.mri.part import Findings, Origin, ScanPart
@@ -75,20 +74,6 @@ def _with_options(part: ScanPart, options: LoadOptions) -> ScanPart:
 def load_options(values: dict[str, Any]) -> LoadOptions:
     require_known(values, LoadOptions.names(), "there is no option")
     return LoadOptions(**values)
-
-
-def input_files(path: Path, options: LoadOptions) -> list[Path]:
-    """Every file that `open_scan` would read."""
-    texts = {role: getattr(options, role) for role in FILE_OPTIONS if role != "seq"}
-    named = [path]
-    named += [split_reference(t)[0] for role, t in texts.items() if t and not is_keyword(role, t)]
-    named += filter(None, [options.sequence_for(path)])
-    is_pair = [file.suffix.lower() in (".cfl", ".hdr") or not file.is_file() for file in named]
-    return [
-        f
-        for file, paired in zip(named, is_pair, strict=True)
-        for f in (pair_of(file) if paired and pair_of(file)[1].exists() else [file])
-    ]
 
 
 def _assembled(path: Path, options: LoadOptions) -> Scan:

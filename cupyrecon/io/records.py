@@ -4,12 +4,15 @@ import datetime
 import platform
 import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import cupyrecon
 from cupyrecon.api.run import Result
+from cupyrecon.compat.runs import upgraded_settings
 from cupyrecon.errors import InputError
+from cupyrecon.io.input_files import Checksums
 from cupyrecon.io.text import read_versioned
 from cupyrecon.methods import Method, as_method
 
@@ -73,14 +76,69 @@ def parameter_file(method: Method) -> dict[str, Any]:
     return {"format": PARAMETERS, "version": VERSIONS[PARAMETERS], "params": params}
 
 
-def read_params(path: Path) -> dict[str, Any]:
-    """The method's parameters in a parameter file, or in the record of an earlier run."""
-    content = read_versioned(path, VERSIONS)
+def _method_params(path: Path, params: Any) -> dict[str, Any]:
+    if not isinstance(params, dict):
+        raise InputError(f'{path} must have its parameters in an object named "params"')
     try:
-        params = (content["parts"][0] if content["format"] == RECORD else content)["params"]
-        as_method(params := dict(params))
+        if params.get("transform") is not None:
+            raise InputError("a transform of your own can be given only in Python")
+        as_method(params)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    except (KeyError, IndexError, TypeError, ValueError):
-        raise InputError(f'{path} must have its parameters in an object named "params"') from None
     return params
+
+
+def read_params(path: Path) -> dict[str, Any]:
+    """The method's parameters in a parameter file, or in the first part of a run's record."""
+    holder: Any = read_versioned(path, VERSIONS)
+    if holder["format"] == RECORD:
+        parts = holder.get("parts")
+        holder = parts[0] if isinstance(parts, list) and parts else None
+    return _method_params(path, holder.get("params") if isinstance(holder, dict) else None)
+
+
+@dataclass(frozen=True)
+class RecordedPart:
+    index: Mapping[str, int]
+    params: Mapping[str, Any]  # with every automatic value filled in
+    scale: float
+    residual: float
+
+
+@dataclass(frozen=True)
+class RecordedRun:
+    """What it takes to repeat a run."""
+
+    path: Path  # of the record
+    settings: Mapping[str, Any]
+    parts: Sequence[RecordedPart]
+    initial: str | None
+    checksums: Checksums | None  # releases up to 0.2.0 kept none
+
+
+def read_recorded_run(path: Path) -> RecordedRun:
+    content = read_versioned(path, VERSIONS)
+    if content["format"] != RECORD:
+        raise InputError(f"{path} is a parameter file, not the record of a run. Use --params")
+    try:
+        parts = [
+            RecordedPart(
+                dict(part["index"]),
+                _method_params(path, part["params"]),
+                float(part["params"]["scale"]),
+                float(part["residual"]),
+            )
+            for part in content["parts"]
+        ]
+        checksums = {
+            role: {file: str(digest) for file, digest in files.items()}
+            for role, files in content.get("checksums", {}).items()
+        }
+        initial = str(content["initial"]) if content.get("initial") else None
+        settings = upgraded_settings(dict(content["settings"]))
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is not a whole record: {cause}") from None
+    return RecordedRun(path, settings, parts, initial, checksums or None)

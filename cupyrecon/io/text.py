@@ -2,11 +2,13 @@
 
 import codecs
 import json
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from cupyrecon.errors import InputError
 
+_DEEPEST = 32  # our own files nest 6 deep
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -33,18 +35,36 @@ def read_text(path: Path, *, only_ascii_matters: bool = False) -> str:
         raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save it as UTF-8") from None
 
 
+def _is_too_deep(content: Any) -> bool:
+    level = [content]
+    for _ in range(_DEEPEST):
+        containers = [own for own in level if isinstance(own, list | dict)]
+        level = [
+            item for own in containers for item in (own.values() if isinstance(own, dict) else own)
+        ]
+    return bool(level)
+
+
 def read_json(path: Path) -> dict[str, Any]:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        names = [name for name, _ in pairs]
-        for name in names:
-            if names.count(name) > 1:
-                raise InputError(f"{path} gives {name!r} twice")
-        return dict(pairs)
+        if len(content := dict(pairs)) < len(pairs):
+            repeated = Counter(name for name, _ in pairs).most_common(1)[0][0]
+            raise InputError(f"{path} gives {repeated!r} twice")
+        return content
 
+    too_deep = InputError(f"{path} has brackets nested more than {_DEEPEST} deep")
     try:
         content = json.loads(read_text(path), object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: this is not JSON ({error.msg})") from None
+    except RecursionError:
+        raise too_deep from None
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError(f"{path} holds a number of thousands of digits") from None
+    if _is_too_deep(content):
+        raise too_deep
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold one JSON object, in braces")
     return content

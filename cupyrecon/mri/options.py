@@ -6,7 +6,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from cupyrecon.compat.recipes import EDITION, RECIPES, Recipe
-from cupyrecon.parameters import SWITCH, Parameters, Rule, checked, listed, number, parameter, whole
+from cupyrecon.parameters import (
+    SWITCH,
+    Parameters,
+    Rule,
+    checked,
+    listed,
+    number,
+    parameter,
+    read_name,
+    whole,
+)
 
 MOST_MAP_SETS = 4
 WIDEST_FIELD = 2.0
@@ -28,15 +38,19 @@ def is_learnt(basis: str) -> bool:
 
 
 def _read_basis(value: Any) -> str:
-    text = os.fsdecode(value)
+    text = read_name(os.fsdecode(value))
     learnt = _LEARNT.fullmatch(text.strip())
     if text.strip().lower() == "auto":
         raise ValueError
     return f"auto:{whole(1, MOST_CURVES).read(learnt[1])}" if learnt else text
 
 
+def _read_gate(value: Any) -> str:
+    return read_name(os.fsdecode(value))
+
+
 _BASIS = Rule(f"a file, or auto:K with K from 1 to {MOST_CURVES}", _read_basis)
-_GATE = Rule("cardiac, respiratory, both with a comma, none, or a file", os.fsdecode)
+_GATE = Rule("cardiac, respiratory, both with a comma, none, or a file", _read_gate)
 _PHASES = listed(whole(1, MOST_PHASES), f"one or two whole numbers from 1 to {MOST_PHASES}", 1, 2)
 
 

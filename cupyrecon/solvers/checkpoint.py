@@ -19,7 +19,15 @@ FORMAT, VERSION = "cupyrecon checkpoint", 1
 # For a fingerprint's scale and energy, and its two sums over Aᴴy. Estimated coil maps are in those,
 # and their fit magnifies the rounding in which machines differ to about 1e-4.
 _LEEWAY = np.array([1e-4, 1e-4, 1e-3, 1e-3])
-_UNREADABLE = (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile)
+_UNREADABLE = (
+    OSError,
+    EOFError,
+    KeyError,
+    TypeError,
+    ValueError,
+    RecursionError,
+    zipfile.BadZipFile,
+)
 
 
 def _in_words(value: Any) -> str:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,7 @@ _MOST_TITLES = 10  # lines before the numbers
 class Columns:
     values: HostArray  # (rows, columns)
     names: list[str] | None  # in lower case
+    units: Sequence[str] = ()  # the row below the names, if there is one. It may be shorter
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -61,19 +63,39 @@ def _delimiter(lines: list[str]) -> str:
     return "," if has_commas and not _commas_mark_decimals(headings, body) else " "
 
 
-def _names(headings: list[list[str]], columns: int, path: Path) -> list[str] | None:
-    """A row of units may follow them, and the last columns may be empty."""
-    if columns == 1:
-        return [" ".join(headings[-1]).lower()] if headings else None
-    fitting = [cells for cells in headings if len(cells) == columns] or headings[-1:]
-    if not fitting or len(fitting[0]) < columns:
+def _names_row(headings: list[list[str]], columns: int, path: Path) -> int | None:
+    """Which of the `headings` names the columns. A row of units may follow, and the last columns
+    may be empty."""
+    fitting = [row for row, cells in enumerate(headings) if len(cells) == columns]
+    fitting = fitting or list(range(len(headings)))[-1:]
+    if not fitting or len(headings[fitting[0]]) < columns:
         return None
-    is_number = [_number(cell) is not None for cell in fitting[-1]]
+    last = headings[fitting[-1]]
+    is_number = [_number(cell) is not None for cell in last]
     if len(is_number) == columns and any(is_number) and not all(is_number):
-        raise InputError(
-            f"{path}, its first row: {fitting[-1][is_number.index(False)]!r} is not a number"
-        )
-    return [name.lower() for name in fitting[0][:columns]]
+        raise InputError(f"{path}, its first row: {last[is_number.index(False)]!r} is not a number")
+    return fitting[0]
+
+
+def _labelled(values: HostArray, headings: list[list[str]], path: Path) -> Columns:
+    if (columns := values.shape[1]) == 1:
+        return Columns(values, [" ".join(headings[-1]).lower()] if headings else None)
+    # Where spaces part the columns, a unit in brackets belongs to the name before it.
+    headings = [_with_units_joined(cells) if len(cells) > columns else cells for cells in headings]
+    if (row := _names_row(headings, columns, path)) is None:
+        return Columns(values, None)
+    names, units, *_ = ([cell.lower() for cell in cells] for cells in [*headings[row:], []])
+    return Columns(values, names[:columns], units)
+
+
+def _with_units_joined(cells: list[str]) -> list[str]:
+    joined: list[str] = []
+    for cell in cells:
+        if joined and re.fullmatch(r"[(\[].*[)\]]", cell):
+            joined[-1] += f" {cell}"
+        else:
+            joined.append(cell)
+    return joined
 
 
 def read_columns(path: Path) -> Columns:
@@ -102,6 +124,4 @@ def read_columns(path: Path) -> Columns:
     if not rows:
         raise InputError(f"{path} holds no numbers")
     values = np.array(rows)
-    return Columns(
-        values if values.imag.any() else values.real, _names(headings, values.shape[1], path)
-    )
+    return _labelled(values if values.imag.any() else values.real, headings, path)

@@ -1,6 +1,8 @@
 """ISMRMRD output: complex images in /dataset/image_0, one for each part and frame."""
 
+import io
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
@@ -62,6 +64,33 @@ def _heads(series: Series, matrix: HostArray, fov: HostArray) -> HostArray:
     return heads
 
 
+class _UnfailingFile(io.FileIO):
+    """It keeps a failed write from HDF5, which cannot close the file after one, and crashes."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = whole = memoryview(content).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def __exit__(self, *error: Any) -> None:
+        self.close()
+        if self.failure:
+            raise self.failure
+
+
 def write_ismrmrd(path: Path, series: Series) -> None:
     import h5py
 
@@ -70,7 +99,7 @@ def write_ismrmrd(path: Path, series: Series) -> None:
     matrix = np.array((*series.grid, 1)[:3])
     fov = matrix * np.array(series.first.voxel_size or (1.0, 1.0, 1.0))
     heads = _heads(series, matrix, fov).ravel()
-    with h5py.File(path, "w", locking=False) as file:
+    with _UnfailingFile(path, "w+") as stream, h5py.File(stream, "w") as file:
         text = h5py.string_dtype("ascii")
         file.create_dataset("dataset/xml", data=[_xml(series, matrix, fov)], dtype=text)
         group = file.create_group("dataset/image_0")
@@ -82,6 +111,8 @@ def write_ismrmrd(path: Path, series: Series) -> None:
         )
         written = 0
         for run in (run for key in sorted(series.parts) for run in series.runs(key)):
+            if stream.failure:
+                break
             images = run.reshape(len(run), 1, *matrix).transpose(0, 1, 4, 3, 2)
             data[written : written + len(run)] = np.ascontiguousarray(images, "<c8").view(_PAIR)
             written += len(run)
