@@ -106,7 +106,7 @@ class PeakMemory:
         import psutil
 
         self._process, self._stop = psutil.Process(), threading.Event()
-        self.peak = self._process.memory_info().rss
+        self.peak = self.at_start = self._process.memory_info().rss
         self._watcher = threading.Thread(target=self._watch, daemon=True)
         self._watcher.start()
         return self

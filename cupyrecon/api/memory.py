@@ -11,20 +11,42 @@ import numpy as np
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import as_sets
 from cupyrecon.errors import RunError, TooLargeError
+from cupyrecon.gating.bins import USUAL_PHASES
 from cupyrecon.methods import Method
+from cupyrecon.mri.options import motions_in
 from cupyrecon.mri.part import ScanPart
+from cupyrecon.mri.readouts import along_readout
+from cupyrecon.prepare.frames import spokes_to_cut
 from cupyrecon.resources import format_bytes
 
 log = logging.getLogger("cupyrecon")
 T = TypeVar("T")
 
 _MEMORY_TRIES = 4
+# From the peak memory of whole commands, on scans of 1 to 32 coils: tests/api/test_memory.py
+# holds them to it. Off the grid, a sample also has its place and weights in several layouts.
+_COPIES_ON_GRID, _COPIES_OFF_GRID, _BYTES_PER_COORDINATE = 2, 3, 80
 _USUAL_FIELD = 1.4  # times the field of view, where a grid is widened
 
 
+def _solved_images(scan: ScanPart) -> int:
+    """`scan.order`; or at most what that becomes, if the frames are still to be made."""
+    options, spokes = scan.options, spokes_to_cut(scan)
+    if scan.has_basis or scan.placement.gating is not None:
+        return scan.order
+    frames = 1 if options.asks_for_gating else scan.order
+    if spokes and scan.traj is not None:
+        frames = max(1, scan.taken.size // scan.taken.shape[along_readout(scan)] // spokes)
+    if options.asks_for_gating:
+        usual = [USUAL_PHASES[motion] for motion in motions_in(str(options.gate)) or USUAL_PHASES]
+        stated = options.phases or ()
+        frames *= math.prod([*stated, *usual[len(stated) :]])
+    return frames
+
+
 def job_bytes(scan: ScanPart, method: Method, dtype: np.dtype[Any]) -> int:
-    """The memory that a run needs beside k-space itself and the backend's work space."""
-    frames, coils, grid = scan.order, scan.kspace.shape[1], scan.grid
+    """The memory that a run needs beside its samples and the backend's work space."""
+    frames, coils, grid = _solved_images(scan), scan.kspace.shape[1], scan.grid
     spectra = frames**2 if scan.has_basis else frames
     sets = 1 if scan.sens is None else len(as_sets(scan.sens, grid))
     images = sets * (method.working_series() * frames + 4 * coils)
@@ -41,6 +63,14 @@ def most_job_bytes(scan: ScanPart, method: Method, dtype: np.dtype[Any]) -> int:
     if scan.sens is None and scan.kspace.shape[1] > 1:
         room *= scan.options.map_sets or (2 if scan.traj is None else 1)
     return int(room * job_bytes(scan, method, dtype))
+
+
+def sample_bytes(scan: ScanPart) -> int:
+    """The host's memory for the samples of a part that is not yet prepared, and their copies."""
+    if scan.traj is None:
+        return int(_COPIES_ON_GRID * scan.kspace.nbytes)
+    each = _BYTES_PER_COORDINATE * len(scan.grid)
+    return int(_COPIES_OFF_GRID * scan.kspace.nbytes + each * scan.taken.size)
 
 
 def run_bytes(scan: ScanPart, method: Method, dtype: np.dtype[Any], backend: Backend) -> int:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.api.memory import most_job_bytes
+from cupyrecon.api.memory import most_job_bytes, sample_bytes
 from cupyrecon.api.run import Result, Watch
 from cupyrecon.api.scans import PreparedPart
 from cupyrecon.atomic import staged
@@ -85,10 +85,9 @@ def survey(entry: Entry, overwrite: bool) -> Survey:
             with turns.device():
                 method = entry.settings.tuned(middle, backend)
     waiting = [part for part in range(len(scan)) if not _part_path(entry, part).exists()]
-    needed = (
-        most_job_bytes(middle, entry.settings.method, complex_dtype(running.precision))
-        + 2 * middle.kspace.nbytes
-    )
+    needed = most_job_bytes(
+        middle, entry.settings.method, complex_dtype(running.precision)
+    ) + sample_bytes(middle)
     return Survey(waiting, len(scan), needed, method)
 
 

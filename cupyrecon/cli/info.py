@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cupyrecon.api.memory import most_job_bytes
+from cupyrecon.api.memory import most_job_bytes, sample_bytes
 from cupyrecon.atomic import staged
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.calibration.curves import require_basis_fits
@@ -25,7 +25,7 @@ from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.readouts import as_readouts
 from cupyrecon.mri.scan import Scan
 from cupyrecon.prepare import prepare
-from cupyrecon.resources import format_bytes
+from cupyrecon.resources import PeakMemory, format_bytes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -63,13 +63,17 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError(f"the preview's name must end in .png, not {preview.name}")
         inputs = input_files(arguments.kspace, options)
         require_outputs([preview], inputs, overwrite=arguments.overwrite)
-    scan = open_scan(arguments.kspace, options)
-    part = prepare(_middle_slice(scan), NumpyBackend())
+    with PeakMemory() as reading:
+        scan = open_scan(arguments.kspace, options)
+        as_read = _middle_slice(scan)
+    part = prepare(as_read, NumpyBackend())
     require_basis_fits(part)
     (frames, coils, *_), placement = part.kspace.shape, part.placement
     counts = {axis: len({index.get(axis) for index in scan.indices}) for axis in PARTS}
     maps = "given" if part.sens is not None else "to be estimated" if coils > 1 else "none needed"
-    memory = most_job_bytes(part, KtSLR(), np.dtype(np.complex64)) + part.kspace.nbytes
+    # Reading a part may take much of the file, as it does for a stack of stars.
+    for_samples = max(reading.peak - reading.at_start, sample_bytes(as_read))
+    memory = for_samples + most_job_bytes(part, KtSLR(), np.dtype(np.complex64))
     rows = [
         ("format", scan.format),
         *(("read as", note) for note in scan.notes),

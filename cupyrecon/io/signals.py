@@ -23,7 +23,11 @@ _SECONDS_IN = {
 }
 _UNIT = "|".join(_SECONDS_IN)
 # Such as "time", "t_ms", "time (ms)" or "seconds". A group that matches is the unit.
-_TIME = rf"(?:time|t|seconds(?=.))(?:[ _/]*(?:in )?({_UNIT})|\s*[(\[](.*)[)\]])?|(seconds|ms|milliseconds)"
+_TIME = (
+    rf"(?:time|t)[ _/]*(?:in )?({_UNIT})?"
+    r"|(?:time|t|seconds)\s*[(\[](.*)[)\]]"
+    r"|(seconds|ms|milliseconds)"
+)
 _COLUMN_NAMES = {
     "time": _TIME,
     CARDIAC: r"(cardiac|heart|ecg|ekg|pulse|ppg|trigger).*",
