@@ -19,6 +19,7 @@ from cupyrecon.calibration.centre import Centre
 from cupyrecon.calibration.map_fit import MapFit
 from cupyrecon.compat.pilots import Pilot
 from cupyrecon.operators.base import LeastSquares
+from cupyrecon.operators.coils import pooled_convolution
 from cupyrecon.solvers.base import Continuation
 from cupyrecon.solvers.momentum import Momentum
 from cupyrecon.solvers.quadratic import still_start
@@ -91,8 +92,7 @@ class JointEstimate:
         self._fit.plan(start, self._variance(centre.energy), learn=False)
         self._fit.improve(start)
         problem = self._problem()
-        transfer = backend.to_device(centre.transfer.mean(axis=0, keepdims=True))
-        pooled = backend.convolution(transfer, self._maps, centre.grid)
+        pooled = pooled_convolution(self._fit.transfer, self._maps, centre.grid, backend)
         self._solver = Momentum(
             replace(problem, start=still_start(problem, pooled, _START_STEPS)),
             pilot.method_for(problem).parts(problem),
