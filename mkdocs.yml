@@ -32,6 +32,7 @@ nav:
   - Home: index.md
   - Start:
       - Tutorial: tutorial.md
+      - Glossary: glossary.md
       - Installing: install.md
       - Warnings: warnings.md
       - From BART and SigPy: habits.md

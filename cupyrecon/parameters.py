@@ -5,15 +5,19 @@ One declaration then serves Python callers, the command's flags, manifests and p
 
 import dataclasses
 import difflib
+import inspect
 import math
 import os
 import re
+import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 from cupyrecon.errors import InputError
+
+P = TypeVar("P", bound="Parameters")
 
 
 @dataclass(frozen=True)
@@ -142,6 +146,19 @@ class Parameters:
     @classmethod
     def names(cls) -> list[str]:
         return [field.name for field in dataclasses.fields(cls)]
+
+
+def with_parameters_listed(kind: type[P]) -> type[P]:
+    """Lists a class's parameters in its docstring, before the example, for `help` to show."""
+    lines = (
+        f"{field.name}: {field.metadata['help']}."
+        f" Default: {'automatic' if field.default is None else repr(field.default)}."
+        for field in kind.described_fields()
+    )
+    listed = "\n".join(textwrap.fill(line, 96, subsequent_indent="    ") for line in lines)
+    text, prompt, example = inspect.cleandoc(kind.__doc__ or "").partition("\n\n>>>")
+    kind.__doc__ = f"{text}\n\n{listed}{prompt}{example}"
+    return kind
 
 
 def flag_of(name: str, value: Any = True) -> str:

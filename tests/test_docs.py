@@ -4,6 +4,8 @@ Blocks marked `python` or `sh` are run, in order. Those marked `py` or `bash` ne
 or the network, and are not.
 """
 
+import doctest
+import inspect
 import os
 import re
 import shutil
@@ -76,6 +78,22 @@ def test_the_warnings_that_the_manual_quotes_are_those_that_are_raised():
 def test_the_reference_has_every_public_name():
     listed = re.findall(r"^::: cupyrecon\.(\w+)", (ROOT / "docs/reference.md").read_text(), re.M)
     assert sorted(listed) == sorted(cupyrecon.__all__)
+
+
+@pytest.mark.parametrize("name", cupyrecon.__all__)
+def test_a_public_docstring_has_every_argument_and_an_example_that_runs(
+    name, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    public = getattr(cupyrecon, name)
+    text = inspect.getdoc(public)
+    if not (inspect.isclass(public) and issubclass(public, Exception)):
+        described = ", ".join(re.findall(r"^([\w, ]+):", text, re.M)).split(", ")
+        arguments = inspect.signature(public).parameters
+        assert [n for n in arguments if n not in described and n[0] != "_"] == []
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
+    assert any(step.want for step in example.examples)
+    assert not doctest.DocTestRunner().run(example).failed
 
 
 def test_the_version_is_the_same_everywhere():

@@ -27,15 +27,32 @@ def denoise_matrix(
     precision: str = "single",
     **parameters: Any,
 ) -> Kind:
-    """The estimate of X from y = X + noise, by ISLR (Parekh and Selesnick, 2017).
+    """Denoise a matrix that is sparse and of low rank, by ISLR (Parekh and Selesnick, 2017).
 
-    It minimises ½‖y − X‖² + λ₀ Σφ(σᵢ(X); a₀) + λ₁ Σφ(Xᵢⱼ; a₁), which is strictly convex.
+    From y = X + noise it finds the X that minimises
 
-    y: a real or complex matrix, or a stack (…, rows, columns) of matrices with the same noise.
-    sigma: the noise deviation √E|n|², in y's units. It is estimated if not given.
-    parameters: `penalty` ("arctan", "rational", "log" or "laplace"); `rank_weight` and
-        `sparse_weight`, which are λ₀/σ and λ₁/σ; `rank_concavity` and `sparse_concavity`, which
-        are a₀λ₀ and a₁λ₁ and must sum to less than 1; `mu`, `iterations` and `tolerance`.
+        ½‖y − X‖² + λ₀ Σᵢ φ(σᵢ(X); a₀) + λ₁ Σᵢⱼ φ(Xᵢⱼ; a₁).
+
+    σᵢ are singular values. The penalty φ is concave, with curvature a, but the sum is strictly
+    convex.
+
+    y: a real or complex matrix, or a stack (…, rows, columns) of matrices with the same noise
+        level.
+    sigma: the noise's standard deviation √E|n|², in the units of y. By default it is estimated.
+    backend, precision: as in `reconstruct`.
+    parameters: `penalty` is φ: "arctan", "rational", "log" or "laplace". `rank_weight` and
+        `sparse_weight` are λ₀/sigma and λ₁/sigma. `rank_concavity` and `sparse_concavity` are a₀λ₀
+        and a₁λ₁, and must sum to less than 1. `mu` is ADMM's penalty parameter, and `iterations`
+        and `tolerance` end the run.
+
+    Returns X, as the same kind of array as y.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> clean = np.pad(np.full((10, 10), 2.0), 10)
+    >>> noisy = clean + 0.3 * np.random.default_rng(0).standard_normal(clean.shape)
+    >>> bool(np.std(cr.denoise_matrix(noisy, sigma=0.3) - clean) < 0.1)
+    True
     """
     require_known(parameters, ISLR.names(), "there is no parameter")
     warn_of_lost_gradients({"y": y, "sigma": sigma}, NOT_DIFFERENTIATED)

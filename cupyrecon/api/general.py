@@ -179,19 +179,31 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
 ) -> Result[Kind]:
-    """Recover x from data = A x.
+    """Solve a linear inverse problem, data = A x + noise, with any of the methods' regularisers R:
 
-    operator: an `Encoding`, `Completion(mask)`, `Blur(kernel)`, a dense or sparse matrix, or
-        anything with `shape`, `matvec` and `rmatvec`, such as a SciPy LinearOperator. The last
+        minimise ½‖A x − data‖² + R(x).
+
+    operator: A. It is an `Encoding`, `Completion(mask)`, `Blur(kernel)`, a dense or sparse matrix,
+        or anything with `shape`, `matvec` and `rmatvec`, such as a SciPy LinearOperator. The last
         three act on x flattened in C order, and need `shape`.
-    shape: (frames, *grid), or (rows, columns). For the still-image methods, and under a 2-D
-        blur, two axes are one image; otherwise they are a matrix whose rows are the frames.
+    data: the measurements.
+    shape: that of x, (frames, *grid) or (rows, columns). For the still-image methods, and under a
+        2-D blur, two axes are one image. Otherwise they are a matrix whose rows are the frames.
+    method, backend, precision, initial, callback, checkpoint, checkpoint_seconds: as in
+        `reconstruct`.
 
-    The image has this shape, and is real if the operator and the data are. The other arguments
-    are as in `reconstruct`.
+    Returns a `Result`, whose image is real if the operator and the data are.
 
     With an `Encoding`, the image has its `image_shape`, and by default its backend and precision.
-    The run is that of `reconstruct`, except that the samples are not prepared.
+    The run is that of `reconstruct`, but without preprocessing of the samples.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> matrix = np.outer(np.arange(1, 21), np.arange(1, 31))  # of rank 1
+    >>> known = np.random.default_rng(0).random(matrix.shape) < 0.6
+    >>> completed = cr.solve(cr.Completion(known), matrix * known).image
+    >>> bool(np.linalg.norm(completed - matrix) < 0.05 * np.linalg.norm(matrix))
+    True
     """
     began, watch = time.perf_counter(), Watch(callback, checkpoint, checkpoint_seconds)
     chosen, dtype = as_method(method), complex_dtype(precision or "single")

@@ -66,17 +66,31 @@ def coil_maps(
     backend: str | Backend = "auto",
     **options: Any,
 ) -> Kind:
-    """The maps that `reconstruct` would estimate and use: (coils, *grid), or (sets, coils, *grid).
+    """Estimate coil sensitivity maps from the centre of k-space, as `reconstruct` does.
 
-    They are smooth, have a root sum of squares of 1, and are for the coils of `kspace`. They come
-    as its kind of array, on its device and in its precision, and carry no gradient.
+    Smooth maps S and a low-resolution series x are fitted in turn to the samples of all frames:
 
-    kspace: (frames, coils, *samples), or a part of what `load` returns. It may have batch axes
-        before those, which share `mask` and `traj`; on a grid, `shape` must then be given.
-    sets: how many. By default there are two if the body folds over. In a batch, a scan that needs
-        fewer than another has zeros for the rest.
+        minimise Σ_coils ‖M F (S_c · x) − y_c‖²,  with Σ_coils |S_c|² = 1 in each pixel.
 
-    The other arguments are those of `reconstruct`; but the backend "auto" works where k-space lies.
+    kspace: (frames, coils, *samples), or an `Acquisition`. It may have batch axes in front, which
+        share `mask` and `traj`. For a Cartesian batch, `shape` must then be given.
+    mask, traj, shape, traj_units, options: as in `reconstruct`.
+    sets: how many sets of maps. By default there is one, or two if the body folds over. In a batch,
+        a scan that needs fewer than another has zeros for the rest.
+    backend: as in `reconstruct`, but "auto" computes where k-space lies.
+
+    Returns (coils, *grid), or (sets, coils, *grid) for several sets. The maps are the same kind of
+    array as k-space, on its device and in its precision, and carry no gradient.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> series = np.zeros((8, 32, 32), np.float32)
+    >>> series[:, 8:24, 10:22] = np.linspace(1, 2, 8)[:, None, None]  # a block that brightens
+    >>> ramp = np.linspace(0.2, 1.4, 32) * np.ones((32, 1))
+    >>> sens = np.stack([np.cos(ramp), np.sin(ramp)])
+    >>> maps = cr.coil_maps(cr.Encoding(series.shape, sens=sens)(series))
+    >>> bool(np.allclose(abs(maps[:, 16, 16]), sens[:, 16, 16], atol=0.02))
+    True
     """
     arrays = {"mask": mask, "traj": traj, "shape": shape, "traj_units": traj_units}
     options |= {} if sets is None else {"map_sets": sets}

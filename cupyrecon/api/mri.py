@@ -60,33 +60,59 @@ def reconstruct(
     checkpoint_seconds: float = 60.0,
     **options: Any,
 ) -> Result[Kind]:
-    """Recover the series x, (frames, *grid), from y = F(S x), where F is the unitary centred DFT.
+    """Reconstruct an image series from undersampled k-space, by compressed sensing.
 
-    kspace: (frames, coils, *grid) on a grid, or (frames, coils, *samples) with `traj`; or a part
-        of what `load` returns. The image comes back as the same kind of array, on the same device.
-    mask: the samples that were taken; it broadcasts to (frames, *grid) or (frames, *samples).
-        The default is the non-zero ones. If its non-zero values differ, they are weights too.
-    traj: (frames or 1, *samples, ndim), with components in the grid's axis order.
-    sens: coil maps S, (coils, *grid), or several sets of them, (sets, coils, *grid). Without them,
-        they are estimated from the scan.
-    weights: how far each sample is trusted, shaped as the mask. Its misfit is multiplied by this
-        before it is squared. Only their ratios matter.
-    basis: curves (frames, coefficients) that the series is a mix of, or "auto:K" to learn K of
-        them. `result.parts["coefficients"]` holds their images, and the series is made from those
-        when `result.image` is first used.
-    shape: the grid, for a trajectory. The default is that of `sens`, or the trajectory's extent.
-    traj_units: "fov" (±n/2, the default), "pixel" (±0.5) or "radians" (±π).
-    method: `KtSLR()` by default; or the `params` of an earlier result.
-    backend: "auto", "cuda", "cuda:N", "cpu" or "numpy".
+    The signal model is that of SENSE: coil c measures y_c = M F (S_c · x) + noise in each frame x.
+    S_c is the coil's sensitivity map, F the unitary centred Fourier transform, and M the sampling.
+    The image minimises
+
+        ½‖A x − y‖² + R(x),  with A = M F S,
+
+    where the regulariser R is the method's. Its weights, and the maps, are estimated from the scan.
+
+    kspace: the samples y. Cartesian k-space is (frames, coils, *grid), and non-Cartesian
+        (frames, coils, *samples). It may also be an `Acquisition`, as `load` gives. The image comes
+        back as the same kind of array, on the same device.
+    mask: which samples were acquired. It broadcasts to (frames, *grid) or (frames, *samples). By
+        default, the non-zero samples were. If its non-zero values differ, they are weights too.
+    traj: the k-space trajectory of a non-Cartesian scan, (frames or 1, *samples, ndim). Its
+        components are in the order of the image's axes.
+    sens: the coil sensitivity maps S, (coils, *grid), or several sets of them for a body that folds
+        over, (sets, coils, *grid). By default they are estimated from the scan.
+    weights: how far each sample is trusted, shaped as the mask. A sample's misfit is multiplied by
+        its weight before it is squared. Only ratios matter. Density compensation is built in.
+    basis: a temporal subspace basis B, (frames, coefficients), or "auto:K" to learn K curves. Frame
+        t is then Σₖ B[t, k] · image k, and `result.parts["coefficients"]` holds those images.
+    shape: the image's grid, for a non-Cartesian scan. By default it is that of `sens`, or else the
+        smallest that holds the trajectory.
+    traj_units: "fov" for cycles per field of view (±n/2, the default), "pixel" for cycles per pixel
+        (±0.5), or "radians" (±π).
+    method: the regulariser and its solver: `KtSLR()` by default, or the `params` of an earlier
+        result.
+    backend: where to compute: "auto", "cuda", "cuda:N", "cpu" or "numpy".
     precision: "single" (complex64) or "double" (complex128).
-    initial: an image to start from, which also turns continuation off unless it is set.
-    callback: called with a `Progress` after each iteration; returning True stops the run.
-    checkpoint: a file, written every `checkpoint_seconds`. A run that finds it resumes from it.
-    options: those of `cupyrecon recon` for preparing a scan, with underscores: `map_sets=2`,
-        `correct_delays=False`, `coils=8`, `gate="cardiac"`. `gate` may also be a signal, with a
-        value for each readout. With two time axes the image is (second, frames, *grid).
+    initial: an image to start from. Thresholds then start at their final values, unless the method
+        sets `continuation`.
+    callback: called with a `Progress` after each iteration. If it returns True, the run stops.
+    checkpoint: a file that the solver's state is saved to. A run that finds it resumes from it.
+    checkpoint_seconds: the time between those saves.
+    options: the preprocessing options of `cupyrecon recon`, with underscores: `map_sets=2`,
+        `correct_delays=False`, `coils=8`, `gate="cardiac"`. `gate` may also be a recorded signal,
+        with a value for each readout.
 
-    The result carries no gradient, and a tensor that requires one gets a warning.
+    Returns a `Result`, whose image is (frames, *grid), or with two time axes
+    (second, frames, *grid). It carries no gradient, and a tensor that requires one gets a warning.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> series = np.zeros((8, 32, 32), np.float32)
+    >>> series[:, 8:24, 10:22] = np.linspace(1, 2, 8)[:, None, None]  # a block that brightens
+    >>> lines = np.random.default_rng(0).random((8, 1, 32)) < 0.4
+    >>> mask = lines | (abs(np.arange(32) - 16) < 3)  # random lines, and the centre
+    >>> kspace = cr.Encoding(series.shape, mask=mask)(series)
+    >>> image = cr.reconstruct(kspace, mask=mask).image
+    >>> bool(np.linalg.norm(image - series) < 0.05 * np.linalg.norm(series))
+    True
     """
     began, watch = time.perf_counter(), Watch(callback, checkpoint, checkpoint_seconds)
     earlier = earlier_run(checkpoint)

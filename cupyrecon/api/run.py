@@ -29,19 +29,43 @@ NOT_DIFFERENTIATED = "whole runs are not differentiated, but Encoding and the sh
 
 @dataclass(frozen=True)
 class Result(Generic[Kind]):
-    """A reconstruction. `method=result.params` repeats it."""
+    """What `reconstruct` and `solve` return.
 
-    image: Kind = field(repr=False)  # (frames, *grid), in the data's own scale and array type
+    image: the series, (frames, *grid), in the data's scale and as its kind of array.
+    params: every parameter of the method, with the automatic ones filled in. With the same scan and
+        options, `method=result.params` repeats the run.
+    history: the cost and the change of the image at each iteration.
+    parts: the images that `image` is made of, by name: "low_rank" and "sparse" for `LPlusS`,
+        "coefficients" with a basis, and "set_1", "set_2" and so on with several sets of maps.
+    residual: the relative data misfit, ‖A x − y‖ / ‖y‖.
+    stopped_by: "tolerance", "iterations" or "callback".
+    seconds: the time that the run took.
+    placement: the image's geometry and timing, which `save` writes with it.
+    sens: the coil sensitivity maps that were used, for the input's coils.
+    warnings: what looks wrong with the scan, in words.
+    basis: the temporal basis, as it was given or learnt.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> series = np.zeros((8, 32, 32), np.float32)
+    >>> series[:, 8:24, 10:22] = np.linspace(1, 2, 8)[:, None, None]  # a block that brightens
+    >>> kspace = cr.Encoding(series.shape)(series)
+    >>> result = cr.reconstruct(kspace, method=cr.KtSLR(iterations=5))
+    >>> result.image.shape, result.stopped_by, result.params["method"]
+    ((8, 32, 32), 'iterations', 'ktslr')
+    """
+
+    image: Kind = field(repr=False)
     params: Mapping[str, Any]
     history: History = field(repr=False)
-    parts: Mapping[str, Kind] = field(repr=False)  # the images that `image` is made of, if any
-    residual: float  # ‖A x − y‖ / ‖y‖
-    stopped_by: str  # "tolerance", "iterations" or "callback"
+    parts: Mapping[str, Kind] = field(repr=False)
+    residual: float
+    stopped_by: str
     seconds: float
     placement: Placement = field(default_factory=Placement, repr=False)
-    sens: Kind | None = field(default=None, repr=False)  # the coil maps, for the input's coils
-    warnings: tuple[str, ...] = ()  # what looks wrong with the scan
-    basis: HostArray | None = field(default=None, repr=False)  # as it was given, or learnt
+    sens: Kind | None = field(default=None, repr=False)
+    warnings: tuple[str, ...] = ()
+    basis: HostArray | None = field(default=None, repr=False)
 
     @property
     def gating(self) -> dict[str, Any] | None:
@@ -85,10 +109,23 @@ Result.image = _ExpandedOnUse()  # type: ignore[misc]
 
 @dataclass(frozen=True)
 class Progress(Generic[Kind]):
-    """What a callback is given after each iteration. If it returns True, the run stops."""
+    """What a callback is given after each iteration. If the callback returns True, the run stops.
 
-    iteration: int  # counted from 1
-    iterations: int  # the most that will run
+    iteration: the one that has just ended, counted from 1.
+    iterations: the most that will run.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> series = np.zeros((8, 32, 32), np.float32)
+    >>> series[:, 8:24, 10:22] = np.linspace(1, 2, 8)[:, None, None]  # a block that brightens
+    >>> kspace = cr.Encoding(series.shape)(series)
+    >>> result = cr.reconstruct(kspace, callback=lambda progress: progress.iteration == 3)
+    >>> len(result.history), result.stopped_by
+    (3, 'callback')
+    """
+
+    iteration: int
+    iterations: int
     _estimate: Callable[[], Array] = field(repr=False)
 
     @property

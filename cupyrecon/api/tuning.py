@@ -108,11 +108,29 @@ def tune(
     precision: str = "single",
     **options: Any,
 ) -> KtSLR:
-    """The `KtSLR` whose weights, exponents and blocks best predict samples that it has not seen.
+    """Choose the regularisation weights, exponents and block sizes of `KtSLR` by cross-validation.
 
-    A tenth of the readouts are held out. The search starts from the defaults, and each trial
-    starts from the first one's image. What `method` sets is kept. The arguments are those of
-    `reconstruct`; pass the result to it, for this scan or for others of the same protocol.
+    A tenth of the readouts are held out. The search starts from the defaults, and looks for the
+    parameters whose image x, reconstructed from the other readouts, has the least
+
+        ‖A_held x − y_held‖².
+
+    kspace, mask, traj, sens, weights, basis, shape, traj_units: the scan, as in `reconstruct`.
+    method: a `KtSLR` with a gradient solver, as the default has. The values that it sets are kept.
+    backend, precision, options: as in `reconstruct`.
+
+    Returns a `KtSLR`. Pass it to `reconstruct`, for this scan or for others of the same protocol.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> series = np.zeros((8, 32, 32), np.float32)
+    >>> series[:, 8:24, 10:22] = np.linspace(1, 2, 8)[:, None, None]  # a block that brightens
+    >>> lines = np.random.default_rng(0).random((8, 1, 32)) < 0.4
+    >>> mask = lines | (abs(np.arange(32) - 16) < 3)  # random lines, and the centre
+    >>> kspace = cr.Encoding(series.shape, mask=mask)(series)
+    >>> method = cr.tune(kspace, mask=mask)
+    >>> method.rank_weight > 0
+    True
     """
     given, dtype = as_method(method), complex_dtype(precision)
     if not isinstance(given, KtSLR) or not given.follows_gradients:

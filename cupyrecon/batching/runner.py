@@ -75,20 +75,33 @@ def batch(
     progress: Callable[[ScanOutcome, int, int], None] | None = None,
     **options: Any,
 ) -> BatchReport:
-    """Reconstruct every scan in `inputs` into the folder `output`. Call it under a main guard.
+    """Reconstruct many scans in parallel, as `cupyrecon batch` does.
 
-    inputs: folders, files, globs or CSV manifests.
-    format: the outputs' ending, as in `save`.
-    workers: local worker processes; by default one for each GPU, or else for each core.
-    scheduler: the address of a running Dask scheduler, whose workers see the same files.
+    Only scans whose output is missing, failed or out of date are run. It starts processes, so a
+    script must call it under `if __name__ == "__main__":`.
+
+    inputs: folders, files, glob patterns or CSV manifests.
+    output: the folder for the images and the report.
+    format: the images' file ending, as in `save`.
+    workers: the number of local worker processes. By default there is one for each GPU, or else for
+        each core.
+    scheduler: the address of a running Dask scheduler to use instead. Its workers must see the same
+        files.
     dashboard: an address, such as "127.0.0.1:8787", for the local cluster's dashboard.
     overwrite: also replace files that no batch wrote.
-    progress: called with each scan's outcome, the count finished, and the count to do.
-    options: those of `cupyrecon recon`, with underscores. `method` may be such as `KtSLR()`.
+    dry_run: only report what would be done.
+    progress: called with each scan's outcome, the number of scans finished, and the number to do.
+    options: those of `cupyrecon recon`, with underscores. `method` may also be such as `KtSLR()`.
 
-    Only what is missing, failed or changed is run. A bad scan raises nothing: see the report's
-    `failures`. Its `scans` have an input, output, status, error, warnings, residual, seconds
-    and device; and `outdated` says why an earlier release's output is made again.
+    Returns a report. A bad scan raises no error, but is listed in its `failures`. Each of its
+    `scans` has an `input`, `output`, `status`, `error`, `warnings`, `residual`, `seconds` and
+    `device`. `outdated` says why an earlier release's output is made again.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> np.save("scan7.npy", np.ones((8, 1, 32, 32), np.complex64))
+    >>> cr.batch("scan7.npy", "images", format="dcm", dry_run=True).scans[0].status
+    'waiting'
     """
     began, folder = time.perf_counter(), Path(os.path.abspath(output))  # noqa: PTH100
     suffix = checked("format", str(format).lstrip("."), choice(*OUTPUT_FORMATS))

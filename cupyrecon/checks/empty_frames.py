@@ -9,6 +9,6 @@ def check_empty_frames(evidence: Evidence) -> str | None:
     if not (frames := np.flatnonzero(evidence.posed.empty).tolist()):
         return None
     return (
-        f"frames {frames} have no samples, and are interpolated from their neighbours. If they were"
-        " measured, check --mask and --frames-from"
+        f"frames {frames} have no samples, so their images are interpolated from the neighbouring"
+        " frames. If they were acquired, check --mask and --frames-from"
     )

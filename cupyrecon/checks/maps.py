@@ -20,13 +20,19 @@ def check_maps(evidence: Evidence) -> str | None:
     if own.error > _CLEARLY_BETTER * error or share < (_SHARE if folds else _SHARE_WITHOUT_FOLD):
         return None
     if folds:
-        cause = "The body folds over, which takes two sets. Try --map-sets 2, without --sens"
+        cause = (
+            "The body is wider than the field of view and folds over, which needs two sets of"
+            " maps. Try --map-sets 2, without --sens"
+        )
     elif evidence.maps_were_given:
         cause = (
-            "They may be of another scan, or have their coils or axes in another order. Try without"
-            " --sens, or check --sens-axes"
+            "They may belong to another scan, or have their coils or axes in another order. Try"
+            " without --sens, or check --sens-axes"
         )
-        cause += ", and whether the trajectory is scaled or turned" * (scan.traj is not None)
+        cause += (", and whether the trajectory is scaled or rotated") * (scan.traj is not None)
     else:
-        cause = f"They were estimated as in release 0.1.0. Try --edition {EDITION}"
-    return f"the coil maps do not explain {share:.0%} of the data, which the scan's own do. {cause}"
+        cause = f"They were estimated by ESPIRiT, as in release 0.1.0. Try --edition {EDITION}"
+    return (
+        f"the coil sensitivity maps do not explain {share:.0%} of the data, although maps"
+        f" estimated from this scan do. {cause}"
+    )

@@ -18,17 +18,20 @@ def check_misfit(evidence: Evidence) -> str | None:
         return None
     if evidence.scan.traj is None:
         causes = (
-            "The axes may be misread (--axes), the lines may not be where the mask says (--mask),"
-            " or the body may have moved, or fold over (--map-sets 2)"
+            "The axes may be misread (--axes), the sampling mask may be wrong (--mask), the body"
+            " may have moved, or it may fold over (--map-sets 2)"
         )
     else:
         causes = (
-            "The trajectory may not be this scan's (--traj, --traj-units, --correct-delays), the"
-            " body may reach past the field of view (--widen 1.5), or move within a frame"
-            " (--spokes-per-frame)"
+            "The trajectory may be wrong (--traj, --traj-units, --correct-delays), the body may"
+            " extend beyond the field of view (--widen 1.5), or it may move within a frame (lower"
+            " --spokes-per-frame)"
         )
     if (gating := evidence.scan.placement.gating) and len(gating["axes"]) == 1:
-        causes += ". It is gated by one motion only; try --gate cardiac,respiratory"
+        causes += ". Only one motion is gated, so the other remains: try --gate cardiac,respiratory"
     elif evidence.scan.basis is not None:
-        causes += ". Or the basis may not fit the series (--basis)"
-    return f"the misfit is far above the noise: no image explains {share:.0%} of the data. {causes}"
+        causes += ". Or the temporal basis may not describe this series (--basis)"
+    return (
+        f"the data misfit is far above the noise: {share:.0%} of the k-space data cannot be"
+        f" explained by any image. {causes}"
+    )

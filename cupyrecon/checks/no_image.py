@@ -29,8 +29,8 @@ def check_no_image(scan: ScanPart) -> str | None:
     powers = on_host(squared(scan.kspace[frame] * scan.gain).sum(axis=0)) * scan.taken[frame]
     if scan.traj is None and powers.ndim == 2 and any(map(_are_spokes, (powers, powers.T))):
         return (
-            "every readout crosses the centre of k-space, as spokes and spirals do, but there is no"
-            " trajectory. Give one with --traj"
+            "every readout crosses the centre of k-space, so the scan looks radial or spiral, but"
+            " it has no trajectory and is read as Cartesian. Give the trajectory with --traj"
         )
     if np.count_nonzero(powers) < _FEWEST_SAMPLES or _concentration(powers) > _SPREAD_OUT:
         return None
@@ -44,14 +44,14 @@ def check_no_image(scan: ScanPart) -> str | None:
         ).all()
         if _concentration(other) > _FOCUSED and at_origin:
             return (
-                "the data looks like images, not like k-space. Check --variable; to undersample"
-                " images, use cupyrecon simulate"
+                "the data looks like images, not like k-space. Check that --variable names the"
+                " k-space. To undersample images, use cupyrecon simulate"
             )
         if strongest(other) is not None:
             return None  # such as a few bright points
     if strongest(powers) is not None:
         return None
     return (
-        "the data has no peak, as the k-space of an image has. It may be noise, or have its axes"
-        " misread. Check --variable, --group and --axes"
+        "the data has no peak at the centre of k-space, which any image would give it. It may be"
+        " a noise scan, or its axes may be misread. Check --variable, --group and --axes"
     )

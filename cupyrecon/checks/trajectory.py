@@ -25,7 +25,7 @@ def check_trajectory(scan: ScanPart) -> str | None:
     ):
         return None
     return (
-        f"the trajectory does not explain the data: the strongest samples lie {place:.0%} of the"
-        " way out from the centre of k-space. It may be of another scan, or list the samples in"
-        f" another order. Check {_OPTIONS}"
+        "the trajectory does not match the data: the strongest samples should lie at the centre"
+        f" of k-space, but lie {place:.0%} of the way to its edge. The trajectory may belong to"
+        f" another scan, or list the samples in another order. Check {_OPTIONS}"
     )

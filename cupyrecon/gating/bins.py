@@ -80,10 +80,15 @@ class Gating:
         found = list(self.motion.doubts)
         if heartbeat and heartbeat.rejected[heartbeat.beat_at(self.times)].mean() > _MANY_REJECTED:
             irregular = f"{heartbeat.rejected.sum()} of {len(heartbeat.starts)} beats"
-            found.append(f"{irregular} are irregular. Look at the gating's plot")
+            found.append(
+                f"{irregular} are irregular, and their readouts are left out. Check the gating plot"
+            )
         breath = breathing.period if breathing and CONTRAST in self.axes else None
         if breath and np.ptp(self.times) / self.axes[CONTRAST] < 0.8 * breath:
-            found.append("a frame is too short to span a breath. Raise --spokes-per-frame")
+            found.append(
+                "a frame is shorter than one breath, so its respiratory bins do not cover the"
+                " whole breath. Raise --spokes-per-frame"
+            )
         return found + ([breathing.doubt] if breathing and breathing.doubt else [])
 
 

@@ -65,7 +65,7 @@ def find_breathing(traces: Traces, source: str, *, rises_on_inhaling: bool = Fal
     upwards = rhythm.mix[0] if rises_on_inhaling else np.mean((position - position.mean()) ** 3)
     doubt = None
     if abs(upwards) < _LEAST_SKEW and not rises_on_inhaling:
-        doubt = "the breath rests at neither end, so its bins may run from inspiration"
+        doubt = "cannot tell expiration from inspiration, so the respiratory bins may be reversed"
     breathing = Breathing(source, traces.times, position * (1 if upwards >= 0 else -1), doubt)
     if len(breathing.breaths()) < _FEWEST_BREATHS:
         raise NoClearMotion(f"{source} shows fewer than {_FEWEST_BREATHS} breaths")

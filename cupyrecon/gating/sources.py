@@ -97,10 +97,12 @@ class Sources:
             heartbeat, of_heart = first_clear("heartbeat", self._heartbeats())
         if RESPIRATORY in kinds:
             breathing, of_breath = first_clear("breath", self._breaths())
-        doubts = [f"{reason}, so it is not used to gate" for reason in of_heart + of_breath]
+        passed_over = "so it is not used for gating, and another signal is. Check the gating plot"
+        doubts = [f"{reason}, {passed_over}" for reason in of_heart + of_breath]
         if heartbeat and heartbeat.source == CENTRE and self._navigator.turns_slowly:
             doubts.append(
-                "the readouts turn about as slowly as a heart beats, so self-gating may follow them"
-                " instead. Look at the gating's plot, or use --gate FILE"
+                "the spokes rotate at about the heart rate, so self-gating may follow their"
+                " rotation instead of the heartbeat. Check the gating plot, or give a recorded"
+                " signal with --gate FILE"
             )
         return Motion(kinds, heartbeat, breathing, tuple(doubts), settled_at)

@@ -121,13 +121,24 @@ def open_scan(path: Path, options: LoadOptions) -> Scan:
 
 
 def load(path: str | os.PathLike[str], **options: Any) -> Scan[HostArray]:
-    """Open a scan: ISMRMRD or MRD, Siemens twix, MATLAB, fastMRI, BART or NumPy.
+    """Open a k-space file: ISMRMRD or MRD, Siemens twix, MATLAB, fastMRI, BART or NumPy.
 
-    Returns a sequence with a part for each slice, echo and set. A part is read, and prepared, when
-    it is asked for; pass it to `reconstruct`. It has `kspace`, `mask`, `traj` and `sens`.
+    path: the file.
+    options: the reading and preprocessing options of `cupyrecon recon`, with underscores:
+        `sens="maps.cfl"`, `axes="x,y,coil,frame"`, `spokes_per_frame=21`.
 
-    `options` are those of `cupyrecon recon` for reading, with underscores: `sens="maps.cfl"`,
-    `axes="x,y,coil,frame"`, `spokes_per_frame=21`.
+    Returns a `Scan`: a sequence with an `Acquisition` for each slice, echo and set. Each is read
+    when it is asked for, and has `kspace`, `mask`, `traj` and `sens`. Pass it to `reconstruct`.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> series = np.zeros((8, 32, 32), np.float32)
+    >>> series[:, 8:24, 10:22] = np.linspace(1, 2, 8)[:, None, None]  # a block that brightens
+    >>> kspace = cr.Encoding(series.shape)(series)
+    >>> np.savez("scan.npz", kspace=kspace)
+    >>> scan = cr.load("scan.npz")
+    >>> len(scan), scan[0].kspace.shape
+    (1, (8, 1, 32, 32))
     """
     file, chosen = Path(path), load_options(options)
     scan = _assembled(file, chosen).mapped(lambda part: prepare_for_load(part, NumpyBackend()))

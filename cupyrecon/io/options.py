@@ -64,7 +64,9 @@ def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
 
 @dataclass(frozen=True, kw_only=True)
 class LoadOptions(Preparation):
-    sens: str | None = parameter(None, TEXT, "coil maps, as FILE or FILE:VARIABLE; else estimated")
+    sens: str | None = parameter(
+        None, TEXT, ("coil sensitivity maps, as FILE or FILE:VARIABLE; else estimated")
+    )
     traj: str | None = parameter(
         None,
         TEXT,

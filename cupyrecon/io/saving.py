@@ -95,7 +95,9 @@ _PLAIN_WRITERS: dict[str, Callable[[Path, Series], None]] = {
 def _with_sidecar(path: Path, series: Series, folder: Path) -> list[str]:
     name = f"{path.name[: -len(output_format(path))]}json"
     if not bids.may_replace(folder / name):
-        return [f"no BIDS sidecar is written, as {name} is another file"]
+        return [
+            (f"no BIDS sidecar is written, because {name} exists and cupyrecon did not write it")
+        ]
     dump_json(path.with_name(name), bids.sidecar_of(series))
     return []
 
@@ -175,12 +177,21 @@ def save(
     keep_phase: bool = False,
     patient_details: bool = False,
 ) -> None:
-    """Write a `Result`, a list of them (a scan's parts), or an array shaped (frames, *grid).
+    """Write images to a file. It appears whole or not at all.
 
-    The name's ending gives the format: .nii.gz, .nii, .dcm (a folder), .h5 (ISMRMRD), .mat, .npy,
-    .npz, .cfl, .gif or .png. NIfTI holds magnitudes unless `keep_phase`, and has a BIDS sidecar.
-    Patient details are written only to DICOM, and only with `patient_details`. The file appears
-    whole or not at all.
+    path: its ending gives the format: .nii.gz, .nii, .dcm (a folder of DICOM files), .h5 or .mrd
+        (ISMRMRD), .mat, .npy, .npz, .cfl, .gif or .png. NIfTI also gets a BIDS sidecar.
+    images: a `Result`; a list of them, for the slices, echoes and sets of one scan; or an array,
+        (frames, *grid).
+    overwrite: replace the file if it exists.
+    keep_phase: write complex values to NIfTI, which otherwise holds magnitudes.
+    patient_details: copy the patient's details from the raw file. Only DICOM takes them.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> cr.save("series.npy", np.ones((8, 32, 32), np.complex64))
+    >>> np.load("series.npy").shape
+    (8, 32, 32)
     """
     target, results = Path(path), [images] if isinstance(images, Result) else images
     options = {"keep_phase": keep_phase, "patient_details": patient_details}

@@ -6,30 +6,41 @@ from typing import Any, ClassVar, Self
 
 from cupyrecon.backend.terms import Array
 from cupyrecon.operators.base import LeastSquares
-from cupyrecon.parameters import Parameters, number, parameter, whole
+from cupyrecon.parameters import Parameters, number, parameter, whole, with_parameters_listed
 from cupyrecon.solvers.base import Solver
 from cupyrecon.solvers.driver import iterate
 
 
+@with_parameters_listed
 @dataclass(frozen=True, kw_only=True)
 class Method(Parameters, ABC):
-    """A frozen set of parameters. Those left as None are chosen from the data.
+    """A regulariser R and its solver, for the problem min ½‖A x − y‖² + R(x).
 
-    Weights and thresholds are for the image scaled to an RMS of 1, so they have no units.
+    It is the base of `KtSLR` and the other methods, which all take the parameters below. One that
+    is left as None is chosen from the data. Weights and thresholds are for the image scaled to an
+    RMS of 1, so they have no units.
+
+    >>> import cupyrecon as cr
+    >>> isinstance(cr.KtSLR(iterations=100), cr.Method)
+    True
     """
 
     name: ClassVar[str]
     for_still_images: ClassVar[bool] = False
 
     noise: float | None = parameter(
-        None, number(0), "the noise deviation in one sample, over the image's RMS"
+        None,
+        number(0),
+        ("the noise's standard deviation in a k-space sample, over the image's RMS"),
     )
     iterations: int | None = parameter(None, whole(1), "the most iterations to run")
     tolerance: float | None = parameter(
-        None, number(0), "stop, once continuation is over, when the image changes by less than this"
+        None,
+        number(0),
+        ("stop, once continuation is over, at a relative change ‖Δx‖/‖x‖ below this"),
     )
     continuation: float | None = parameter(
-        None, number(1), "how many times too high the thresholds start"
+        None, number(1), ("the factor by which thresholds start above their final values")
     )
 
     @abstractmethod

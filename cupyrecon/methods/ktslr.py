@@ -14,7 +14,17 @@ from cupyrecon.methods.gradient_solvers import GRADIENT_SOLVERS
 from cupyrecon.methods.rules import BlockRules, Rules, WeightRules
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Gradient, Identity, Sandwich, Transform
-from cupyrecon.parameters import SWITCH, Rule, choice, either, number, parameter, sizes, whole
+from cupyrecon.parameters import (
+    SWITCH,
+    Rule,
+    choice,
+    either,
+    number,
+    parameter,
+    sizes,
+    whole,
+    with_parameters_listed,
+)
 from cupyrecon.penalties.base import Penalty
 from cupyrecon.penalties.low_rank import LowRank
 from cupyrecon.penalties.sparsity import Sparsity
@@ -45,19 +55,39 @@ def _is_still_image(problem: LeastSquares) -> bool:
     return frames == 1 and len(grid) > 1 and min(grid[-2:]) >= _LEAST_SIDE
 
 
+@with_parameters_listed
 @dataclass(frozen=True, kw_only=True)
 class KtSLR(Method):
-    """min ½‖A x − y‖² + λ₁ Σσᵖ/p + λ₂ Σ|D x|ᵖ/p, with λ = weight^(2−p).
+    """Locally low-rank reconstruction with total variation: k-t SLR, the default method.
 
-    σ are the singular values of the frames-by-voxels matrix of each block, and D is the gradient
-    in space and time. `transform` replaces D by the paper's general form: pairs (R, C) of
-    matrices, or None for the identity, that each give one component Rᴴ Γ C, where Γ is voxels by
-    frames. The other parameters are described by their fields.
+        minimise ½‖A x − y‖² + λ₁ Σ σᵖ/p + λ₂ Σ |D x|ᵖ/p,  with λ = weight^(2−p).
+
+    The image is cut into blocks, and σ are the singular values of each block's Casorati matrix,
+    which has a row for each frame and a column for each voxel. D is the gradient in space and time.
+    Each of the two penalties has its own weight and exponent p. See Hu, Lingala and Jacob, "A fast
+    majorize-minimize algorithm for the recovery of sparse and low-rank matrices" (2012).
+
+    transform: replaces D by the paper's general form. It is a list of pairs (R, C) of matrices,
+        with None for the identity. Each gives one component Rᴴ Γ C, where Γ is the series as voxels
+        by frames. It needs the solver "admm" or "mm".
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> series = np.zeros((8, 32, 32), np.float32)
+    >>> series[:, 8:24, 10:22] = np.linspace(1, 2, 8)[:, None, None]  # a block that brightens
+    >>> lines = np.random.default_rng(0).random((8, 1, 32)) < 0.4
+    >>> mask = lines | (abs(np.arange(32) - 16) < 3)  # random lines, and the centre
+    >>> kspace = cr.Encoding(series.shape, mask=mask)(series)
+    >>> convex = cr.KtSLR(p_rank=1, block=8)  # the nuclear norm, on blocks of 8 × 8
+    >>> cr.reconstruct(kspace, mask=mask, method=convex).params["block"]
+    (8,)
     """
 
     name = "ktslr"
 
-    quality: str = parameter("default", choice(*defaults.QUALITIES), "time against image quality")
+    quality: str = parameter(
+        "default", choice(*defaults.QUALITIES), ("the trade between run time and image quality")
+    )
     rank_weight: float | None = parameter(None, number(0), "the weight of low rank; 0 for none")
     tv_weight: float | None = parameter(
         None, number(0), "the weight of total variation; 0 for none"
@@ -69,17 +99,25 @@ class KtSLR(Method):
         BLOCK,
         "the side of the low-rank blocks, several to take in turn, or none for global",
     )
-    subbands: bool | None = parameter(None, SWITCH, "also take blocks from the image's Haar bands")
-    band_block: int | None = parameter(
-        None, whole(2), "the side of the blocks in those bands; with a block given, half of its own"
+    subbands: bool | None = parameter(
+        None, SWITCH, ("also apply low rank to the image's Haar wavelet bands")
     )
-    motion: bool | None = parameter(None, SWITCH, "also take blocks that follow motion, in 2-D")
+    band_block: int | None = parameter(
+        None,
+        whole(2),
+        ("the side of the blocks in the wavelet bands; with a block given, half of its side"),
+    )
+    motion: bool | None = parameter(
+        None, SWITCH, ("also apply low rank to blocks that track motion, in 2-D")
+    )
     patches: bool | None = parameter(
-        None, SWITCH, "in a still image, take the patches of each block as its frames"
+        None, SWITCH, ("in a still image, apply low rank across the patches of each block")
     )
     passes: int | None = parameter(None, whole(1), "low-rank shrinkages in each iteration")
     time_weight: float | None = parameter(
-        None, number(0), "the weight of time in the gradient, against space"
+        None,
+        number(0),
+        ("the weight of temporal differences in total variation, over that of spatial ones"),
     )
     periodic_time: bool = parameter(
         False, SWITCH, "the last frame is followed by the first, as in cine"
@@ -87,11 +125,15 @@ class KtSLR(Method):
     solver: str | None = parameter(
         None,
         choice(*GRADIENT_SOLVERS, "admm", "mm"),
-        "the algorithm; mm is the paper's, as printed",
+        "the algorithm; mm is the paper's majorize-minimize",
     )
-    beta: float = parameter(5.0, number(0, above=True), "the first β of the mm solver")
+    beta: float = parameter(
+        5.0, number(0, above=True), ("the mm solver's first penalty parameter β")
+    )
     beta_growth: float | str = parameter(
-        5.0, either(number(1), choice("growing")), "the factor on β at each stall; 1 keeps it fixed"
+        5.0,
+        either(number(1), choice("growing")),
+        ("the factor on β whenever progress stalls; 1 keeps it fixed"),
     )
     cg_steps: int = parameter(8, whole(1), "conjugate-gradient steps for each linear solve")
     transform: Sequence[tuple[Any, Any]] | None = field(default=None, repr=False, compare=False)

@@ -10,24 +10,40 @@ from cupyrecon.methods.base import Method, known
 from cupyrecon.methods.gradient_solvers import GRADIENT_SOLVERS
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Gradient, Identity, TemporalFourier, Transform
-from cupyrecon.parameters import SWITCH, choice, number, parameter
+from cupyrecon.parameters import SWITCH, choice, number, parameter, with_parameters_listed
 from cupyrecon.penalties.low_rank import LowRank
 from cupyrecon.penalties.sparsity import Sparsity
 from cupyrecon.solvers.base import Solver
 from cupyrecon.solvers.momentum import Component
 
 
+@with_parameters_listed
 @dataclass(frozen=True, kw_only=True)
 class LPlusS(Method):
-    """min ½‖A(L + S) − y‖² + λ₁ Σσ(L)ᵖ/p + λ₂ Σ|T S|ᵖ/p, with λ = weight^(2−p).
+    """Low rank plus sparse (L+S): the series is a slowly changing background L plus dynamics S.
 
-    T is the Fourier transform along time, or differences in time. The result's `parts` are
-    "low_rank" and "sparse".
+        minimise ½‖A (L + S) − y‖² + λ₁ Σ σ(L)ᵖ/p + λ₂ Σ |T S|ᵖ/p,  with λ = weight^(2−p).
+
+    σ are the singular values of L as a matrix of frames by voxels. T is the Fourier transform along
+    time, or finite differences in time. The result's `parts` are "low_rank" and "sparse". See
+    Otazo, Candès and Sodickson, "Low-rank plus sparse matrix decomposition for accelerated dynamic
+    MRI with separation of background and dynamic components" (2015).
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> series = np.zeros((8, 32, 32), np.float32)
+    >>> series[:, 8:24, 10:22] = np.linspace(1, 2, 8)[:, None, None]  # a block that brightens
+    >>> kspace = cr.Encoding(series.shape)(series)
+    >>> result = cr.reconstruct(kspace, method=cr.LPlusS(iterations=20))
+    >>> bool(np.allclose(result.parts["low_rank"] + result.parts["sparse"], result.image, atol=1e-4))
+    True
     """
 
     name = "lpluss"
 
-    quality: str = parameter("default", choice(*defaults.QUALITIES), "time against image quality")
+    quality: str = parameter(
+        "default", choice(*defaults.QUALITIES), ("the trade between run time and image quality")
+    )
     sparse_in: str = parameter(
         "frequency", choice("frequency", "differences"), "where S is sparse in time"
     )

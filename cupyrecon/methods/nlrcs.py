@@ -8,7 +8,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.methods.base import Method, known, trusted_noise
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Identity
-from cupyrecon.parameters import SWITCH, choice, number, parameter, whole
+from cupyrecon.parameters import SWITCH, choice, number, parameter, whole, with_parameters_listed
 from cupyrecon.penalties.nonlocal_rank import NonlocalLowRank
 from cupyrecon.solvers.base import Continuation, Solver
 from cupyrecon.solvers.splitting import Admm
@@ -24,16 +24,36 @@ def _threshold(problem: LeastSquares, noise: float) -> float:
     return max(min(exact, 0.02), 0.7 * noise)
 
 
+@with_parameters_listed
 @dataclass(frozen=True, kw_only=True)
 class NLRCS(Method):
-    """min ½‖A x − y‖² + λ Σ log det(groups of similar patches), for each 2-D frame, by ADMM."""
+    """Compressed sensing of each 2-D frame by nonlocal low rank, for images with repeating texture.
+
+        minimise ½‖A x − y‖² + λ Σ_groups Σᵢ log(σᵢ + ε).
+
+    A group is a reference patch and those most like it, as the columns of a matrix with the
+    singular values σ. The solver is ADMM. See Dong, Shi, Li, Ma and Huang, "Compressive sensing via
+    nonlocal low-rank regularization" (2014).
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> image = np.pad(np.ones((1, 12, 16), np.float32), ((0, 0), (10, 10), (8, 8)))
+    >>> mask = np.random.default_rng(0).random((1, 32, 32)) < 0.5
+    >>> mask[:, 14:19, 14:19] = True
+    >>> kspace = cr.Encoding(image.shape, mask=mask)(image)
+    >>> method = cr.NLRCS(real=True, iterations=10)
+    >>> cr.reconstruct(kspace, mask=mask, method=method).image.shape
+    (1, 32, 32)
+    """
 
     name = "nlrcs"
     for_still_images = True
 
     real: bool | None = parameter(None, SWITCH, "the image is known to be real")
     rank_penalty: str = parameter(
-        "logdet", choice("logdet", "nuclear"), "nuclear is the paper's baseline"
+        "logdet",
+        choice("logdet", "nuclear"),
+        ("the penalty on singular values; nuclear is the paper's baseline"),
     )
     threshold: float | None = parameter(
         None, number(0, above=True), "the final threshold of shrinkage"
@@ -42,8 +62,10 @@ class NLRCS(Method):
     group: int = parameter(45, whole(2), "patches in a group")
     stride: int = parameter(5, whole(1), "pixels between reference patches")
     reach: int = parameter(35, whole(1), "how far, in pixels, to look for similar patches")
-    regroup_every: int = parameter(6, whole(1), "iterations between searches")
-    warm_start: int | None = parameter(None, whole(0), "first iterations, with the nuclear norm")
+    regroup_every: int = parameter(6, whole(1), ("iterations between searches for similar patches"))
+    warm_start: int | None = parameter(
+        None, whole(0), ("how many first iterations use the nuclear norm")
+    )
     cg_steps: int = parameter(8, whole(1), "conjugate-gradient steps for each linear solve")
 
     def __post_init__(self) -> None:

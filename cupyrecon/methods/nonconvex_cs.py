@@ -10,7 +10,7 @@ from cupyrecon.backend.terms import Differences
 from cupyrecon.methods.base import Method, known, trusted_noise
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Gradient, Transform, Wavelet
-from cupyrecon.parameters import SWITCH, number, parameter, whole
+from cupyrecon.parameters import SWITCH, number, parameter, whole, with_parameters_listed
 from cupyrecon.penalties.base import Penalty
 from cupyrecon.penalties.sparsity import ReweightedSparsity, Sparsity
 from cupyrecon.solvers.base import Continuation, Solver
@@ -22,12 +22,27 @@ _LONGEST_RAMP = 1200
 _EXACT_STIFFNESS, _CG_STIFFNESS = 1e-3, 2e-2  # the softest splits that each solve handles well
 
 
+@with_parameters_listed
 @dataclass(frozen=True, kw_only=True)
 class NonconvexCS(Method):
-    """min Σφ(D x) + λ Σφ(W x) subject to A x = y, for each frame alone, by split Bregman.
+    """Nonconvex compressed sensing of each frame alone, for nearly piecewise constant images.
 
-    φ is the penalty of p-shrinkage, D the gradient in two or three dimensions, and W an
-    orthogonal wavelet transform. With `noise` above 0 the constraint becomes a squared error.
+        minimise Σ φ(D x) + λ Σ φ(W x)  subject to A x = y.
+
+    φ is the penalty whose proximal map is p-shrinkage, D the spatial gradient in two or three
+    dimensions, and W an orthogonal wavelet transform. With `noise` above 0, the constraint becomes
+    a squared error. The solver is split Bregman. See Chartrand, "Fast algorithms for nonconvex
+    compressive sensing: MRI reconstruction from very few data" (2009).
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> image = np.pad(np.ones((1, 12, 16), np.float32), ((0, 0), (10, 10), (8, 8)))
+    >>> mask = np.random.default_rng(0).random((1, 32, 32)) < 0.5
+    >>> mask[:, 14:19, 14:19] = True
+    >>> kspace = cr.Encoding(image.shape, mask=mask)(image)
+    >>> result = cr.reconstruct(kspace, mask=mask, method=cr.NonconvexCS(p=0.5))
+    >>> bool(np.allclose(result.image, image, atol=0.01))
+    True
     """
 
     name = "nonconvex-cs"
@@ -38,7 +53,9 @@ class NonconvexCS(Method):
         0.0, number(0), "λ: the weight of wavelets, against the gradient"
     )
     threshold: float = parameter(0.1, number(0, above=True), "the final threshold of shrinkage")
-    reweighted: bool = parameter(False, SWITCH, "use weighted soft thresholding instead")
+    reweighted: bool = parameter(
+        False, SWITCH, ("use iteratively reweighted soft thresholding in place of p-shrinkage")
+    )
     inner: int = parameter(40, whole(1), "iterations between Bregman updates of the data")
     cg_steps: int = parameter(8, whole(1), "conjugate-gradient steps for each linear solve")
 

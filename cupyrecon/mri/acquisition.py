@@ -23,11 +23,27 @@ from cupyrecon.mri.unread import UnreadKspace
 
 @dataclass(frozen=True)
 class Acquisition(Generic[Kind]):
-    """One slice's k-space, and what is needed to read it: a part of a `Scan`.
+    """One slice's k-space, with the arrays that describe it. `reconstruct` takes it in their place.
 
-    Build one as `Acquisition(kspace, mask=…, traj=…, sens=…, shape=…, traj_units=…, weights=…,
-    basis=…, noise=…)`. `reconstruct` describes those arrays; `noise` is a noise scan's
-    (coils, samples). The other fields are the package's own.
+    kspace: (frames, coils, *grid), or (frames, coils, *samples) for a non-Cartesian scan.
+    mask: which samples were acquired. It broadcasts to (frames, *grid) or (frames, *samples).
+    traj: the non-Cartesian trajectory, (frames or 1, *samples, ndim).
+    sens: coil sensitivity maps, (coils, *grid) or (sets, coils, *grid).
+    shape: the image's grid, for a non-Cartesian scan.
+    traj_units: "fov" (±n/2, the default), "pixel" (±0.5) or "radians" (±π).
+    weights: how far each sample is trusted, shaped as the mask.
+    basis: a temporal subspace basis, (frames, coefficients).
+    noise: the samples of a noise scan, (coils, samples), by which the coils are prewhitened.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> series = np.zeros((8, 32, 32), np.float32)
+    >>> series[:, 8:24, 10:22] = np.linspace(1, 2, 8)[:, None, None]  # a block that brightens
+    >>> lines = np.random.default_rng(0).random((8, 1, 32)) < 0.4
+    >>> mask = lines | (abs(np.arange(32) - 16) < 3)  # random lines, and the centre
+    >>> kspace = cr.Encoding(series.shape, mask=mask)(series)
+    >>> cr.reconstruct(cr.Acquisition(kspace, mask=mask)).image.shape
+    (8, 32, 32)
     """
 
     kspace: Kind = field(repr=False)

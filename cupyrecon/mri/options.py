@@ -70,22 +70,26 @@ class Preparation(Parameters):
         None, number(0, above=True), "the time between readouts, to gate a scan with no time stamps"
     )
     basis: str | None = parameter(
-        None, _BASIS, "curves that the frames are a mix of: FILE, or auto:K to learn K of them"
+        None, _BASIS, ("a temporal subspace basis: FILE, or auto:K to learn K curves")
     )
     correct_delays: bool | None = parameter(
         None, SWITCH, "correct radial gradient delays; by default, if that clearly helps"
     )
     recentre: bool = parameter(True, SWITCH, "move the centre of k-space to where the data has it")
     drop_outliers: bool = parameter(True, SWITCH, "leave out spikes and broken coils")
-    whiten: bool = parameter(True, SWITCH, "even out the coils' noise")
+    whiten: bool = parameter(True, SWITCH, ("prewhiten the coils' noise"))
     coils: int | None = parameter(
         None, whole(0), "compress to this many virtual coils; 0 keeps all"
     )
     widen: float | None = parameter(
-        None, number(1, WIDEST_FIELD), "off the grid, solve on a field of view this much wider"
+        None,
+        number(1, WIDEST_FIELD),
+        ("for a non-Cartesian scan, solve on a field of view this much wider"),
     )
     map_sets: int | None = parameter(
-        None, whole(1, MOST_MAP_SETS), "sets of coil maps; by default a second one for fold-over"
+        None,
+        whole(1, MOST_MAP_SETS),
+        ("sets of sensitivity maps; by default a second one for fold-over"),
     )
     edition: int = parameter(
         EDITION, whole(1, EDITION), "1 prepares the scan and estimates maps as release 0.1.0 did"

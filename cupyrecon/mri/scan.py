@@ -15,21 +15,34 @@ from cupyrecon.mri.slices import SliceParts
 
 @dataclass(frozen=True)
 class Scan(Generic[Kind]):
-    """The parts of a scan: one for each slice, echo and set. Each is read when it is asked for.
+    """A sequence with an `Acquisition` for each slice, echo and set of a scan.
 
-    `load` gives one, and `Scan.of` builds one.
+    The manual calls these the scan's parts. `load` gives one, whose parts are read when they are
+    asked for.
+
+    format: the kind of file that it came from.
+    indices: for each part, its "slice", "echo" and "set", where the scan has several.
+    notes: how the file is being read, in words.
+    corrections: those notes without which the image would be wrong.
+    may_be_stack: whether the trajectory is, or may be, a stack of stars or spirals.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> slices = [cr.Acquisition(np.ones((8, 1, 32, 32))) for _ in range(2)]
+    >>> cr.Scan.of(slices).indices
+    [{'slice': 0}, {'slice': 1}]
     """
 
     format: str
-    indices: Sequence[Mapping[str, int]]  # each part's slice, echo and set, where there are several
+    indices: Sequence[Mapping[str, int]]
     _read: Callable[[int], ScanPart] = field(repr=False)
-    notes: Sequence[str] = ()  # how the file is being read
-    corrections: Sequence[str] = ()  # those notes without which the image would be wrong
-    may_be_stack: bool = False  # its trajectory is 3-D, or may be
+    notes: Sequence[str] = ()
+    corrections: Sequence[str] = ()
+    may_be_stack: bool = False
 
     @classmethod
     def of(cls, slices: Iterable[Acquisition[Kind]]) -> "Scan[Kind]":
-        """A scan with these slices, in this order. `save` then stacks their results."""
+        """A scan with these `slices`, in this order. `save` then stacks their results."""
         if not (parts := list(slices)) or not all(isinstance(p, Acquisition) for p in parts):
             raise InputError("a Scan is made of one or more of Acquisition")
         indices = [{"slice": number} if len(parts) > 1 else {} for number in range(len(parts))]

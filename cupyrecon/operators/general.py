@@ -15,14 +15,37 @@ from cupyrecon.operators.base import Operator
 
 @dataclass(frozen=True)
 class Completion:
-    """The operator that keeps the entries where `mask` is true. The data has the mask's shape."""
+    """The operator of matrix completion and inpainting, for `solve`: A x = mask · x.
+
+    mask: true where an entry is known. The data has its shape, and any value elsewhere, even NaN.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> data = np.ones((20, 20))
+    >>> data[3, 4] = np.nan
+    >>> round(float(cr.solve(cr.Completion(~np.isnan(data)), data).image[3, 4]), 1)
+    1.0
+    """
 
     mask: Any
 
 
 @dataclass(frozen=True)
 class Blur:
-    """Circular convolution of each frame with `kernel`, whose centre is at index n // 2."""
+    """The operator of deconvolution, for `solve`: A x is each frame's circular convolution.
+
+        (A x)(r) = Σₛ kernel(s) · x(r − s).
+
+    kernel: the point-spread function, with its centre at index n // 2.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> sharp = np.pad(np.ones((12, 12)), 10)
+    >>> blurred = (np.roll(sharp, -1, 1) + sharp + np.roll(sharp, 1, 1)) / 3
+    >>> image = cr.solve(cr.Blur(np.ones((1, 3)) / 3), blurred).image
+    >>> bool(np.std(image - sharp) < np.std(blurred - sharp) / 2)
+    True
+    """
 
     kernel: Any
 

@@ -48,13 +48,13 @@ def drop_broken_coils(scan: ScanPart, backend: Backend) -> ScanPart:
     dead, noisy = once_for_slice(scan, "broken coils", lambda: _broken(scan))
     if dead.any():
         scan = scan.warned(
-            f"coils {np.flatnonzero(dead).tolist()} hold only zeros, and are left out. Check their"
-            " connection"
+            f"coils {np.flatnonzero(dead).tolist()} hold only zeros, and are left out. Check that"
+            " those receive channels were connected"
         )
     if noisy.any():
         scan = scan.warned(
-            f"coils {np.flatnonzero(noisy).tolist()} hold only noise, and are left out. They may be"
-            " broken; --no-drop-outliers keeps them"
+            f"coils {np.flatnonzero(noisy).tolist()} hold only noise, and are left out. Those"
+            " receive channels may be faulty. To keep them, pass --no-drop-outliers"
         )
     live = ~(dead | noisy)
     return scan if live.all() else mixed(scan, np.eye(len(live))[live], backend)

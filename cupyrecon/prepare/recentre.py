@@ -101,8 +101,12 @@ def recentre(scan: ScanPart, backend: Backend) -> ScanPart:
     if not (any(shifts.kspace) or any(shifts.image)):
         return scan
     peak = tuple((n // 2 - by) % n for n, by in zip(scan.grid, shifts.kspace, strict=True))
-    found = [f"k-space peaks at {peak}, not at its centre"] * any(shifts.kspace)
-    found += ["the image's origin is in the corner, as a plain FFT has it"] * any(shifts.image)
+    found = [(f"the peak of k-space is at index {peak}, far from the centre of the array")] * any(
+        shifts.kspace
+    )
+    found += [
+        ("the image is shifted by half the field of view, as by an FFT without fftshift")
+    ] * any(shifts.image)
     lines = _moved(scan.auxiliary.reference_lines, shifts, backend)
     return replace(
         scan,
@@ -110,4 +114,6 @@ def recentre(scan: ScanPart, backend: Backend) -> ScanPart:
         auxiliary=replace(scan.auxiliary, reference_lines=lines),
         mask=_rolled(scan.mask, shifts.kspace, backend),
         weights=_rolled(scan.weights, shifts.kspace, backend),
-    ).warned(f"{', and '.join(found)}. That is undone; --no-recentre leaves it")
+    ).warned(
+        f"{', and '.join(found)}. That is corrected. To keep the data as stored, pass --no-recentre"
+    )

@@ -19,7 +19,9 @@ _MOST_BOOST = 2.0  # a coil far quieter than the rest is more likely mismeasured
 def whitener(noise: HostArray) -> HostArray | None:
     """The matrix that makes noise samples, (coils, samples), white at their mean variance."""
     if noise.shape[1] < 4 * len(noise) or not noise.any() or not np.isfinite(noise).all():
-        log.warning("the noise scans are too short, or hold no noise, and are not used")
+        log.warning(
+            "the noise scan is too short or empty, so it is not used to whiten the coils' noise"
+        )
         return None
     samples = noise.astype(complex) / np.abs(noise).max()
     variances, vectors = np.linalg.eigh(samples @ samples.conj().T)

@@ -18,7 +18,21 @@ _DIVERGED_RMS = 1e6  # images are scaled to an RMS of about 1
 
 @dataclass(frozen=True)
 class History:
-    """By iteration: the cost of the scaled problem, ‖Δx‖/‖x‖, and seconds since the first began."""
+    """How a run converged. Each array has one value for each iteration.
+
+    cost: the objective, ½‖A x − y‖² + R(x), for the image scaled to an RMS of 1. It also falls
+        because the thresholds do.
+    change: the relative change of the image, ‖Δx‖ / ‖x‖.
+    seconds: the time since the first iteration began.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> series = np.zeros((8, 32, 32), np.float32)
+    >>> series[:, 8:24, 10:22] = np.linspace(1, 2, 8)[:, None, None]  # a block that brightens
+    >>> kspace = cr.Encoding(series.shape)(series)
+    >>> cr.reconstruct(kspace, method=cr.KtSLR(iterations=5)).history.change.shape
+    (5,)
+    """
 
     cost: HostArray
     change: HostArray

@@ -41,22 +41,40 @@ if TYPE_CHECKING:
 
 
 class Encoding:
-    """A x = weights · mask · F(S x), where F is the unitary centred DFT and S the coil maps.
+    """The SENSE forward operator of a dynamic scan, for reconstruction methods of your own.
+
+        A x = weights · mask · F (S x),
+
+    where F is the unitary centred Fourier transform, and S are the coil sensitivity maps. Nothing
+    else scales it: the maps are not normalised, and there is no density compensation.
 
     shape: the series, (frames, *grid), with a grid of two or three axes.
-    mask, weights: they broadcast to (frames, *samples). Both are real and not negative.
-    traj: (frames or 1, *samples, ndim), in `traj_units`. Without one, the samples are the grid.
-    sens: (coils, *grid), or (sets, coils, *grid). They are used as they are, with no normalising.
-    basis: (frames, coefficients). Then x holds the coefficient images, and the series is basis · x.
+    mask, weights: factors on the samples, which broadcast to (frames, *samples). Both are real and
+        not negative.
+    traj: a non-Cartesian trajectory, (frames or 1, *samples, ndim). Without one, the samples are
+        the Cartesian grid.
+    sens: the maps S, (coils, *grid) or (sets, coils, *grid). Without them there is one coil.
+    basis: a temporal basis, (frames, coefficients). Then x holds the coefficient images, and the
+        series is basis · x.
     precision: "single" or "double". The calls take real or complex arrays of that precision only.
-    backend: as in `reconstruct`; but "auto" works where the arrays lie.
+    backend: as in `reconstruct`, but "auto" computes where the arrays lie.
+    traj_units: as in `reconstruct`.
 
     Images have `image_shape`: (frames or coefficients, *grid), after an axis of sets if there are
-    several. Data has `data_shape`: (frames, coils, *samples). Batch axes may come first.
-    Each call returns a new complex array, of the kind and on the device of its argument.
+    several. Data has `data_shape`: (frames, coils, *samples). Batch axes may come first. Each call
+    returns a new complex array, of the same kind as its argument and on the same device.
 
-    The arrays above are copied. But maps that are a PyTorch tensor which requires a gradient are
-    followed as they change, and get their gradient from all four calls.
+    The arrays above are copied. The exception is maps that are a PyTorch tensor which requires a
+    gradient: the operator follows them as they are learnt, and all four calls give them a gradient.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> A = cr.Encoding((8, 32, 32), mask=np.arange(32) % 2 == 0)  # every other line
+    >>> x = np.ones(A.image_shape, np.float32)
+    >>> A(x).shape
+    (8, 1, 32, 32)
+    >>> bool(np.allclose(A.normal(x), A.adjoint(A(x)), atol=1e-5))
+    True
     """
 
     @untraced
@@ -89,23 +107,27 @@ class Encoding:
         self._spaces = Space(self.image_shape, sets > 1), Space(self.data_shape)
 
     def __call__(self, x: Kind) -> Kind:
-        """A x."""
+        """A x: the k-space of the image `x`."""
         return self._run(Forward, x, "x")
 
     def adjoint(self, y: Kind) -> Kind:
-        """Aᴴ y. Off the grid this is no image to look at, since it has no density compensation."""
+        """Aᴴ y, for k-space `y`. It has no density compensation, so spokes give a blurred image."""
         return self._run(Adjoint, y, "y")
 
     def normal(self, x: Kind) -> Kind:
-        """AᴴA x, several times sooner than `adjoint(A(x))`. It is one convolution by FFTs."""
+        """AᴴA x, as one Toeplitz convolution by FFTs. It is much faster than `adjoint(A(x))`."""
         return self._run(Normal, x, "x")
 
     @untraced
     def solve(self, b: Kind, ridge: SupportsFloat = 0.1, iterations: int = 10) -> Kind:
-        """(AᴴA + ridge)⁻¹ b, by so many conjugate-gradient steps from zero.
+        """(AᴴA + ridge · I)⁻¹ b, by conjugate gradients from zero. With b = Aᴴy this is CG-SENSE.
 
-        Its gradients, in the ridge too, are those of the exact solution. They take one more solve,
-        and memory that does not grow with `iterations`; they are as near exact as the solve is.
+        b: an image.
+        ridge: the weight of Tikhonov regularisation, at least 0.
+        iterations: the number of conjugate-gradient steps.
+
+        Its gradients, in the ridge too, are those of the exact solution, so they are as accurate as
+        the solve is. They take one more solve, and memory that does not grow with `iterations`.
         """
         steps = checked("iterations", iterations, whole(1))
         step = partial(Solve, ridge=nonnegative_number(ridge, RIDGE, b), iterations=steps)

@@ -49,17 +49,23 @@ def _shrunk(
 def shrink(
     x: Kind, threshold: SupportsFloat, p: float = 1, *, backend: str | Backend = "auto"
 ) -> Kind:
-    """x · max(0, 1 − (threshold / |x|)^(2−p)), for each element.
+    """Shrink each element towards zero, by Chartrand's p-shrinkage:
 
-    With p = 1 this is soft thresholding, the proximal map of threshold · ‖x‖₁. A lower p, down to
-    −1, takes less off large values.
+        x · max(0, 1 − (threshold / |x|)^(2−p)).
 
-    x: real or complex, of single or double precision. The result is a new array of the same kind,
-        type and device.
-    threshold: one number, at least 0, in the units of x.
-    backend: as in `reconstruct`; but "auto" works where x lies.
+    x: real or complex, of single or double precision.
+    threshold: the magnitude below which the result is 0. It is one number, in the units of x.
+    p: from −1 to 1. With 1 this is soft thresholding, the proximal map of threshold · ‖x‖₁. A lower
+        p biases large values less.
+    backend: as in `reconstruct`, but "auto" computes where x lies.
 
-    With PyTorch tensors it is differentiable in x and in the threshold.
+    Returns a new array of the same kind and type, on the same device. With PyTorch tensors it is
+    differentiable in x and in the threshold.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> cr.shrink(np.array([0.5, 2.0, -4.0]), 1.0).round(6).tolist()
+    [0.0, 1.0, -3.0]
     """
     shrunk: Kind = _shrunk(x, "x", lambda shape: OfValues, threshold, p, backend)
     return shrunk
@@ -74,10 +80,21 @@ def _for_stack(shape: Shape) -> StepMaker:
 def shrink_singular_values(
     stack: Kind, threshold: SupportsFloat, p: float = 1, *, backend: str | Backend = "auto"
 ) -> Kind:
-    """U · shrink(σ, threshold, p) · Vᴴ, for each matrix U σ Vᴴ in a stack (…, rows, columns).
+    """Singular value thresholding of each matrix U diag(σ) Vᴴ in a stack:
 
-    With p = 1 this is the proximal map of threshold · Σσ, the nuclear norm. The arguments and the
-    result are as in `shrink`. The gradient stays finite at repeated and zero singular values.
+        U diag(shrink(σ, threshold, p)) Vᴴ.
+
+    stack: (…, rows, columns).
+    threshold, p, backend: as in `shrink`. With p = 1 this is the proximal map of threshold · Σσ,
+        the nuclear norm.
+
+    The result is as in `shrink`. Its gradient stays finite at repeated and zero singular values.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> shrunk = cr.shrink_singular_values(np.diag([3.0, 0.5]), 1.0)
+    >>> bool(np.allclose(shrunk, np.diag([2.0, 0.0])))
+    True
     """
     shrunk: Kind = _shrunk(stack, "stack", _for_stack, threshold, p, backend)
     return shrunk
@@ -114,17 +131,29 @@ def shrink_blocks(
     *,
     backend: str | Backend = "auto",
 ) -> Kind:
-    """`shrink_singular_values` on each block of a series, as a frames-by-pixels matrix.
+    """Locally low-rank (LLR) thresholding of a series.
+
+    Each block's Casorati matrix C, with a row for each
+    frame and a column for each pixel, becomes
+
+        shrink_singular_values(C, threshold, p).
 
     series: (…, frames, *grid). The grid has two axes, unless `block` or `shift` lists one or three.
-    threshold: on the singular values as they are. White noise of deviation σ gives a block ones
-        of up to σ · (√frames + √pixels).
+    threshold: on the singular values as they are. For scale, white noise of standard deviation σ
+        gives a block singular values of up to σ · (√frames + √pixels).
+    p, backend: as in `shrink`.
     block: the blocks' side, or one for each axis of the grid. The last block along an axis is
         smaller, if the side does not divide it.
     shift: where the first block starts. Blocks wrap around the edges. Change it in each iteration,
-        so that no block edge shows.
+        so that no block edges show.
 
-    The rest is as in `shrink`.
+    The result is as in `shrink`.
+
+    >>> import numpy as np
+    >>> import cupyrecon as cr
+    >>> series = np.ones((4, 8, 8))  # a block of 4 × 4 has one singular value, 8
+    >>> bool(np.allclose(cr.shrink_blocks(series, 2.0, block=4), 0.75))
+    True
     """
     shrunk: Kind = _shrunk(
         series, "series", partial(_for_series, block, shift), threshold, p, backend

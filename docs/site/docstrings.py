@@ -9,9 +9,17 @@ _ARGUMENT = re.compile(r"^(\w+(?:, \w+)*): ", re.MULTILINE)
 _MARKUP_OUTSIDE_CODE = re.compile(r"(`[^`]*`)|([*|\[])")
 
 
-def _as_markdown(text: str) -> str:
+def _paragraph_as_markdown(text: str) -> str:
+    if text.startswith(">>>"):
+        return f"```pycon\n{text}\n```"
+    if text.startswith("    "):  # a formula
+        return f"```text\n{text.strip()}\n```"
     escaped = _MARKUP_OUTSIDE_CODE.sub(lambda found: found[1] or f"\\{found[2]}", text)
-    return _ARGUMENT.sub(r"\n- **\1**: ", escaped)
+    return _ARGUMENT.sub(r"\n- **\1**: ", escaped) if _ARGUMENT.match(text) else escaped
+
+
+def _as_markdown(text: str) -> str:
+    return "\n\n".join(map(_paragraph_as_markdown, text.split("\n\n")))
 
 
 class PlainDocstrings(griffe.Extension):

@@ -107,8 +107,9 @@ class Verdicts:
     def _warn_if_faulty(self, verdict: Verdict) -> None:
         if verdict.fault:
             log.warning(
-                "warning: the tuned GPU step for %s %s, so the library path is used instead. Please"
-                " report this line and the output of cupyrecon doctor. (%s)",
+                "warning: the tuned GPU step for %s %s, so NVIDIA's slower library routine is"
+                " used instead. The image is not affected. Please report this line and the output"
+                " of cupyrecon doctor. (%s)",
                 verdict.step,
                 verdict.fault,
                 self.machine,

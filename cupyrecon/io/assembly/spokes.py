@@ -79,7 +79,10 @@ def judge(
     form = next(n for n, value in enumerate(own) if _OTHER_FORM * value <= min(own))
     if min(misfits[best]) > _OTHER_SCHEME * own[form]:
         return Verdict(form, scheme, None)
-    doubt = f"the spokes are not in the order of --traj {scheme}. That of --traj {best} fits better"
+    doubt = (
+        f"the spokes do not seem to follow the angles of --traj {scheme}. The data fits --traj"
+        f" {best} better"
+    )
     return Verdict(form, best, doubt)
 
 

@@ -76,8 +76,9 @@ def _doubt(chosen: _Candidate, fitting: list[_Candidate]) -> str | None:
         return None
     others = f", but {' or '.join(rivals)} would fit too" if rivals else ""
     return (
-        f"the trajectory is read in {UNITS.get(chosen.name, chosen.name)}, in which it fills"
-        f" {fill:.0%} of the grid's k-space{others}. Name its units with --traj-units"
+        "the trajectory's units are not stated. It is read in"
+        f" {UNITS.get(chosen.name, chosen.name)}, in which it covers {fill:.0%} of the image's"
+        f" k-space{others}. State them with --traj-units"
     )
 
 

@@ -43,18 +43,19 @@ def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> list[str]:
     findings = []
     if not is_even:
         findings.append(
-            f"the {'slabs' if series.acquisition_type == '3D' else 'slices'} are no even stack, so"
-            " NIfTI places only the first truly. DICOM places all"
+            f"the {'slabs' if series.acquisition_type == '3D' else 'slices'} are not an evenly"
+            " spaced, parallel stack, so NIfTI has the right position only for the first. Write"
+            " .dcm to keep every position"
         )
     times = [own.frame_seconds or 0 for own in series.placements.values()]
     if series.frames > 1 and np.ptp(times) > _SAME_TIME * max(times):
         findings.append(
-            f"the parts' frame times run from {min(times):.4g} to {max(times):.4g} s, and NIfTI"
-            " holds only the first. DICOM holds all"
+            f"the slices' frame times run from {min(times):.4g} to {max(times):.4g} s, but NIfTI"
+            " holds only the first slice's. Write .dcm to keep them all"
         )
     if any(own.uneven_times for own in series.placements.values()):
         findings.append(
-            "the frames are not evenly spaced in time, and NIfTI holds only their usual interval."
-            " Its sidecar has the first slice's times, and DICOM has all"
+            "the frames are not evenly spaced in time, but NIfTI holds only one interval. Its"
+            " JSON sidecar lists the first slice's frame times. Write .dcm to keep them all"
         )
     return findings

@@ -126,12 +126,12 @@ def _checked(stored: _Stored, convention: Convention) -> Axes:
     if convention.is_firm and own.doubt - best.doubt < _PROOF:
         finding = (
             f"k-space is read as {own}, which is usual for such a file, but its values look more"
-            f" like {stored.as_option(best)}. Name the axes to be sure"
+            f" like {stored.as_option(best)}. To be sure, name the axes with --axes"
         )
         return Axes(usual, finding)
     finding = (
-        f"k-space is read as {best}, which its values show, and not as {own}, which is usual for"
-        " such a file. --axes names them"
+        f"k-space is read as {best}, because its values do not fit {own}, which is usual for such"
+        " a file. If this is wrong, name the axes with --axes"
     )
     return Axes(stored.labelled(best), finding, is_correction=True)
 

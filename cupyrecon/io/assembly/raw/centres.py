@@ -29,8 +29,9 @@ _WEAK_PARTITION = 0.1  # of the strongest one's power
 
 def _false_centre(name: str, stated: int, found: int) -> str:
     return (
-        f"the header puts the centre of k-space at {name} {stated}, but the data at {found}, which"
-        " is used. --centre sets it, and --no-recentre keeps the header's"
+        f"the header puts the centre of k-space at {name} {stated}, but the data peaks at {found},"
+        f" so {found} is used. Set the centre with --centre, or keep the header's with"
+        " --no-recentre"
     )
 
 

@@ -102,7 +102,8 @@ class Gate:
         kept, warnings = cine.with_lone_lines(raw, rows, gating), gating.warnings()
         if lone := len(np.unique(heartbeat.beat_at(times[kept & ~gating.kept]))):
             warnings.append(
-                f"{lone} irregular beat(s) are kept, as no other took their lines. Look for ghosts"
+                f"{lone} irregular beat(s) are kept, because no other beat acquired their lines."
+                " Look for ghosting in the image"
             )
         phases = heartbeat.phase_at(times[kept])
         rows, frame, shares = cine.interpolated(raw, rows[kept], phases, gating.frames)

@@ -64,7 +64,7 @@ def with_numbered_lines(raw: RawFile, options: LoadOptions) -> RawFile:
             return raw  # projections
         if counts.max() < 2:
             raise InputError("each of its images has one line only. See --seq and --traj")
-        found = f"its {counts.max()} readouts of an image all carry one line counter"
+        found = f"all {counts.max()} readouts of an image have the same phase-encoding counter"
         probed = one_part(table, rows)
         probed = probed[groups_by(table, probed, *IMAGE_COUNTERS) == 0]
         if (counts != (lines or counts[0])).any() or not _are_in_order(raw, probed):
@@ -72,7 +72,10 @@ def with_numbered_lines(raw: RawFile, options: LoadOptions) -> RawFile:
                 f"{found}. Say where they lie with --seq or --traj; or if they were taken line by"
                 " line, give the lines of a frame with --lines"
             )
-        raw = raw.mended(f"{found}, and are numbered in the order they were taken. See --lines")
+        raw = raw.mended(
+            f"{found}, so the lines are numbered in the order they were acquired. If that is"
+            " wrong, give the lines of a frame with --lines, or give --seq or --traj"
+        )
     lines = lines or int(counts[0])
     raw = with_frames_of(raw, lines).with_columns(rows, line=ranks_within(image) % lines)
     return raw.with_space(centres=(None, lines // 2, raw.space.centres[2]))

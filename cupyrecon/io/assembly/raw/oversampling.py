@@ -14,7 +14,7 @@ from cupyrecon.io.readers.readouts import RawFile
 _CENTRAL_READOUTS = 16
 # Shares of the signal that lie outside the field of view. A body often reaches past it a little.
 _SOME, _MOST = 0.05, 0.5
-_OPTION = "--oversampling sets it"
+_OPTION = "the oversampling factor with --oversampling"
 
 
 def _oversampled(raw: RawFile, span: int, factor: float) -> RawFile:
@@ -49,21 +49,31 @@ def with_true_oversampling(raw: RawFile, options: LoadOptions) -> RawFile:
     finer_lines = lines > 1.5 * space.recon[1]  # then the image is meant to be coarser
     if stated == 1 and by_samples >= 1.5 and not finer_lines:
         found = (
-            f"the header states no readout oversampling, but there are {by_samples:g}× the samples"
+            f"the header states no readout oversampling, but a readout has {by_samples:g}× as many"
+            " samples as the image has pixels"
         )
         if share_outside(readouts, by_samples) < EMPTY_SHARE:
-            return _oversampled(raw, span, by_samples).mended(f"{found}. It is removed; {_OPTION}")
-        return raw.warned(f"{found}. If the image is squeezed, {_OPTION}")
+            return _oversampled(raw, span, by_samples).mended(
+                f"{found}. That oversampling is removed. If this is wrong, set {_OPTION}"
+            )
+        return raw.warned(f"{found}. If the image looks squeezed, set {_OPTION}")
     if stated < 1.25:
         return raw
     outside = share_outside(readouts, stated)
     found = f"the header states {stated:g}× readout oversampling"
     lacks_samples = by_samples <= 1 and span < 0.6 * space.encoded[0]
     if outside > _SOME and (lacks_samples or _is_short_along_readout(raw)):
-        return _oversampled(raw, span, 1).mended(f"{found}, but the data has none; {_OPTION}")
+        return _oversampled(raw, span, 1).mended(
+            f"{found}, but the data has none, so none is removed. If this is wrong, set {_OPTION}"
+        )
     if lacks_samples:
-        return raw.warned(f"{found}, but the samples are too few. If it is false, {_OPTION}")
+        return raw.warned(
+            f"{found}, but the readouts have too few samples for that. If the image is cut off,"
+            f" set {_OPTION}"
+        )
     if outside > _MOST:
         cut = f"removing it cuts off {outside:.0%} of the signal"
-        return raw.warned(f"{found}, and {cut}. --oversampling 1 keeps all")
+        return raw.warned(
+            f"{found}, and {cut}. To keep the whole field of view, pass --oversampling 1"
+        )
     return raw

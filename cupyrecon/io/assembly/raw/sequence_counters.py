@@ -80,8 +80,9 @@ def _repetitions(place: HostArray, *, is_cartesian: bool) -> tuple[HostArray, st
     if not is_cartesian or len(place) <= 1.5 * len(repeats):
         return 0 * place, None
     return 0 * place, (
-        "the sequence takes some lines more often than others, with no label for frames, so they"
-        " are averaged. If they are frames, give the lines of one with --lines"
+        "the Pulseq sequence acquires some lines more often than others, and has no label for"
+        " frames, so repeated lines are averaged. If they belong to different frames, give the"
+        " number of lines in a frame with --lines"
     )
 
 

@@ -42,15 +42,19 @@ def _as_stored(raw: RawFile) -> RawFile:
             )
         along = _probe(raw)[1].traj if raw.table["components"][raw.image_rows[0]] else np.zeros(1)
         if along.any() and not lattice.are_lines(along):
-            raw = raw.warned("its readouts are sampled unevenly, which is not undone. Give --traj")
+            raw = raw.warned(
+                "the readouts are sampled unevenly, as with ramp sampling, and are not regridded,"
+                " so the image is distorted along the readout. Give their trajectory with --traj"
+            )
         return raw.with_space(trajectory="cartesian")
     if kind != "cartesian":
         return raw.with_space(trajectory=kind or "non-Cartesian")
     if lattice.agrees_with_counters(raw, *_probe(raw)):
         return raw
     return raw.with_space(trajectory="non-Cartesian").mended(
-        "the header calls this scan Cartesian, but its readouts carry another trajectory, which is"
-        f" used. --traj {BY_COUNTERS} goes by their counters instead"
+        "the header calls this scan Cartesian, but its readouts store a different trajectory, so"
+        " that is used. To place them by their phase-encoding counters instead, pass --traj"
+        f" {BY_COUNTERS}"
     )
 
 
