@@ -71,6 +71,8 @@ def make_folder(path: Path) -> None:
 
 
 def reason_for(error: OSError) -> str:
+    while error.errno is None and isinstance(error.__cause__, OSError):  # as pydicom wraps them
+        error = error.__cause__
     return (
         "the disk is full"
         if error.errno in (errno.ENOSPC, errno.EDQUOT)

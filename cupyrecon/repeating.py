@@ -132,7 +132,7 @@ def not_restored(settings: Settings, initial: str | None = None) -> str | None:
     left_out = [
         flag_of(name, value)
         for name, value in vars(recorded.reading).items()
-        if value != getattr(usual, name) == getattr(settings.reading, name) and name != "edition"
+        if value != getattr(usual, name) == getattr(settings.reading, name)
     ]
     left_out += [flag_of(INITIAL, run.initial)] if run.initial and not initial else []
     if any(as_method(part.params) != as_method(run.parts[0].params) for part in run.parts):

@@ -23,8 +23,8 @@ log = logging.getLogger("cupyrecon")
 T = TypeVar("T")
 
 _MEMORY_TRIES = 4
-# From the peak memory of whole commands, on scans of 1 to 32 coils: tests/api/test_memory.py
-# holds them to it. Off the grid, a sample also has its place and weights in several layouts.
+# From the peak memory of whole commands, on scans of 1 to 32 coils, which took 43% to 95% of the
+# estimate. Off the grid, a sample also has its position and weights, in several layouts.
 _COPIES_ON_GRID, _COPIES_OFF_GRID, _BYTES_PER_COORDINATE = 2, 3, 80
 _USUAL_FIELD = 1.4  # times the field of view, where a grid is widened
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from cupyrecon.batching.manifest import MANIFEST_SUFFIXES, Row, read_manifest
-from cupyrecon.compat.batches import earlier_settings, why_outdated
+from cupyrecon.compat.batches import earlier_settings, why_misgated, why_outdated
 from cupyrecon.errors import InputError
 from cupyrecon.io.input_files import input_files
 from cupyrecon.io.options import with_absolute_paths
@@ -203,8 +203,8 @@ def unfinished_marker(output: Path) -> Path:
 
 
 def finished_record(entry: Entry) -> tuple[dict[str, Any] | None, str | None]:
-    """The record of the entry's output, if that is whole and up to date. Otherwise, if release
-    0.1.0 made it wrongly, the reason."""
+    """The record of the entry's output, if that is whole and up to date. Otherwise, if an
+    earlier release made it wrongly, the reason."""
     record = read_record(entry.output)
     if not all(map(os.path.exists, entry.settings.outputs(entry.output))):
         return None, None
@@ -212,4 +212,6 @@ def finished_record(entry: Entry) -> tuple[dict[str, Any] | None, str | None]:
         reason = why_outdated(record, entry.source, entry.settings.reading, entry.output)
         if reason or record.get("fingerprint", "") != entry.earlier_fingerprint:
             return None, reason
+    elif reason := why_misgated(record, entry.settings.reading):
+        return None, reason
     return (None if unfinished_marker(entry.output).exists() else record), None

@@ -1,4 +1,4 @@
-"""Outputs of a batch of release 0.1.0. They stand, unless that release misread the scan."""
+"""Outputs of an earlier release's batch. They stand, unless that release misread the scan."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,6 +13,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.raw.geometry import SIEMENS_NOTE
 from cupyrecon.io.loading import open_scan
 from cupyrecon.io.options import LoadOptions
+from cupyrecon.io.signals import read_signal
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.prepare.recentre import recentre
 
@@ -81,3 +82,16 @@ def why_outdated(
     except InputError as error:
         fault = str(error)
     return fault and f"release 0.1.0 misread this scan: {fault}"
+
+
+def why_misgated(record: Mapping[str, Any], options: LoadOptions) -> str | None:
+    """Release 0.2.0, whose records have no checksums, took any gating signal's times as seconds."""
+    if "checksums" in record or not options.asks_for_gating:
+        return None
+    try:
+        signal = read_signal(options)
+    except InputError as error:
+        return str(error)
+    if signal is None or signal.time_unit in (None, 1):
+        return None
+    return f"release 0.2.0 read the times in {signal.name} as seconds"

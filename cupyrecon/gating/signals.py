@@ -62,7 +62,7 @@ def recorded_beats(waveform: Waveform, clock: Clock) -> Heartbeat:
 def _require_seconds(given: GivenSignal, times: HostArray, clock: Clock) -> None:
     """Times in ms would also cover the scan, with the trace's first few rows."""
     is_long = times[-1] > _LONGEST_TRACE * clock.times.max()
-    if is_long and not given.states_time_unit and np.median(np.diff(times)) >= _COARSE_STEP:
+    if is_long and given.time_unit is None and np.median(np.diff(times)) >= _COARSE_STEP:
         raise InputError(
             f"the times in {given.name} run to {times[-1]:g}, but the scan lasts"
             f" {clock.times.max():.4g} s, so they may not be seconds. Name that column with its"

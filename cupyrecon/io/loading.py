@@ -96,7 +96,8 @@ def _reloaded(
 ) -> ScanPart | None:
     """See `Origin`. The file may also be gone, or be one that the other edition refuses."""
     with suppress(InputError):
-        if (scan := load(path, **{**options, "edition": edition})).indices == indices:
+        scan = load(path, **{**options, "edition": edition})
+        if scan.indices == indices:
             return scan[part]
     return None
 

@@ -141,4 +141,6 @@ def read_recorded_run(path: Path) -> RecordedRun:
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is not a whole record: {cause}") from None
+    if not parts:
+        raise InputError(f"{path} is not a whole record: it has no parts")
     return RecordedRun(path, settings, parts, initial, checksums or None)

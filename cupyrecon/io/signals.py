@@ -104,4 +104,4 @@ def read_signal(options: LoadOptions) -> GivenSignal | None:
     times, unit = columns.values[:, column].real, _time_unit(columns, column, name)
     if not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
         raise InputError(f"the times in {name} must be numbers that rise from row to row")
-    return replace(signal, times=times * (unit or 1), states_time_unit=unit is not None)
+    return replace(signal, times=times * (unit or 1), time_unit=unit)

@@ -35,7 +35,8 @@ class LPlusS(Method):
     >>> series[:, 8:24, 10:22] = np.linspace(1, 2, 8)[:, None, None]  # a block that brightens
     >>> kspace = cr.Encoding(series.shape)(series)
     >>> result = cr.reconstruct(kspace, method=cr.LPlusS(iterations=20))
-    >>> bool(np.allclose(result.parts["low_rank"] + result.parts["sparse"], result.image, atol=1e-4))
+    >>> background, dynamics = result.parts["low_rank"], result.parts["sparse"]
+    >>> bool(np.allclose(background + dynamics, result.image, atol=1e-4))
     True
     """
 

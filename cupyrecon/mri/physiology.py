@@ -27,7 +27,7 @@ class GivenSignal:
     motions: Sequence[str | None]  # what each column follows, if it is named
     times: HostArray | None = None  # in seconds from the first readout
     name: str = "the signal in gate"
-    states_time_unit: bool = False  # otherwise `times` are only taken to be seconds
+    time_unit: float | None = None  # in seconds, as the file states it. `times` are converted
 
     @classmethod
     def of(cls, values: HostArray, name: str = name) -> "GivenSignal":

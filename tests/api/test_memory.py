@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.api.memory import job_bytes
+from cupyrecon.api.memory import job_bytes, most_job_bytes, sample_bytes
+from cupyrecon.api.scans import checked_part
 from cupyrecon.backend import CpuBackend
-from tests.helpers import small_scan
+from tests.helpers import prepared, small_scan
 
 
 @pytest.mark.parametrize(
@@ -35,3 +36,26 @@ def test_the_estimate_covers_each_method(method):
     finally:
         tracemalloc.stop()
     assert 0.5 < peak / job_bytes(scan, method, np.dtype(np.complex64)) < 1
+
+
+@pytest.mark.parametrize("coils", [1, 16])
+def test_the_estimate_covers_a_long_radial_scan(coils):
+    """Its samples take far more than its images."""
+    scan, method = small_scan("golden", coils, 16, 1, 2400)[1], cr.KtSLR(iterations=2)
+    (backend := CpuBackend(1)).work_bytes = 1 << 19
+    part = checked_part(replace(scan, sens=None), {}, {"spokes_per_frame": 600})
+    cr.reconstruct(small_scan("golden")[1], method=method, backend=backend)  # for the imports
+    tracemalloc.start()
+    try:
+        cr.reconstruct(part, method=method, backend=backend)
+        peak = tracemalloc.get_traced_memory()[1] + part.kspace.nbytes
+    finally:
+        tracemalloc.stop()
+    estimate = most_job_bytes(part, method, np.dtype(np.complex64)) + sample_bytes(part)
+    assert 0.5 < peak / estimate < 1
+
+
+def test_frames_that_are_still_to_be_cut_are_counted():
+    scan, single = small_scan("golden", 1, 16, 1, 2400)[1], np.dtype(np.complex64)
+    before = checked_part(scan, {}, {"spokes_per_frame": 12})
+    assert job_bytes(before, cr.KtSLR(), single) == job_bytes(prepared(before), cr.KtSLR(), single)

@@ -57,6 +57,9 @@ SPREADSHEETS = {
     "UTF-16 with tabs": "input\tp_rank\tblock\r\né 1.dat\t0.25\t4,8\r\na\\scan.h5\r\n".encode(
         "utf-16"
     ),
+    "a note of several lines": PLAIN.replace("block\n", "block,notes\n")
+    .replace('8"\n', '8","one,\ntwo"\n')
+    .encode(),
     "semicolons": "sep=;\ninput;p_rank;block;\né 1.dat;0,25;4,8;\na/scan.h5;;;\n".encode(),
     "title, case and blank rows": (
         "Study 7, week 2,,\n\n"
@@ -92,6 +95,14 @@ def test_manifests_as_spreadsheets_save_them(name):
         (b"input,name\nx.mat,same\nx.npy,Same", "several rows would write"),
         (b"input\n\xe9 1.dat", "line 2: this is not UTF-8"),
         (b"x.mat,1", "no header row"),
+        (b'input,notes\nx.mat,"moved\ngone,fine\n', "line 2: a quote is not closed"),
+        (b'input,notes\nx.mat,"\nx.npy,5"\na/scan.h5,', "line 2: a quote is not closed"),
+        (b'notes;input\n"moved;x.mat\nlarge";x.npy', "line 2: a quote is not closed"),
+        (b'input,name\n# try,"this\nx.mat,a', "line 2: a quote is not closed"),
+        (b"input\n~$scan.h5", r"line 2: cannot read .*~\$scan.h5"),
+        (b"input,sens\nx.mat,a\0b", "line 2: sens must be plain text"),
+        pytest.param(b"input\n" + 300 * b"a", "line 2: cannot read .*too long", id="long path"),
+        pytest.param(b"input,name\nx.mat," + 300 * b"a", "at most 230 bytes", id="long name"),
     ],
 )
 def test_the_whole_manifest_is_checked_before_any_work(content, message):
@@ -99,6 +110,16 @@ def test_the_whole_manifest_is_checked_before_any_work(content, message):
     with pytest.raises(cr.InputError, match=message):
         cr.batch("in/list.csv", "out")
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    "text", ["[" * 5000, '{"input": 7, "fingerprint": 1, "settings": 2}'], ids=len
+)
+def test_a_damaged_record_counts_as_none(text):
+    Path("out").mkdir()
+    Path("out/x.npy").touch()
+    Path("out/x.npy.json").write_text(text)
+    assert cr.batch("in/x.mat", "out", format="npy", dry_run=True).scans[0].status == "waiting"
 
 
 def test_a_dry_run_writes_nothing(command):

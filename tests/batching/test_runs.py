@@ -1,5 +1,6 @@
 """Batches in real processes, on loopback."""
 
+import glob
 import json
 import os
 import signal
@@ -81,7 +82,8 @@ def wait_for(condition):
 
 
 def kept_parts():
-    return list(Path().glob("out/.cupyrecon/*/?.v1.npz"))
+    """Unlike Path's, this glob does not fail when a folder vanishes meanwhile."""
+    return list(map(Path, glob.glob("out/.cupyrecon/*/?.v1.npz")))  # noqa: PTH207
 
 
 def statuses():

@@ -92,6 +92,7 @@ REFUSED = {
     "No such file": ("missing.npy", "out.npy"),
     "there is no folder": ("k.npz", "nowhere/out.npy"),
     "cannot write": ("k.npz", "x" * 300 + ".npy"),
+    "name too long": ("x" * 300 + ".npy", "out.npy"),
     "cannot tell the format": ("k.npz", "out.jpeg"),
     "--overwrite": ("k.npz", "truth.npy"),
     "is an input": ("k.npz", "k.npz", "--overwrite"),
@@ -131,7 +132,8 @@ def test_a_full_disk_keeps_the_old_output(command, monkeypatch):
     assert error(np.load("truth.npy"), TRUTH) == 0
 
 
-def test_a_terminal_gets_a_bar_and_ctrl_c_leaves_nothing():
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_terminal_gets_a_bar_and_an_interrupt_leaves_nothing(stop):
     before, (ours, theirs) = listing(), pty.openpty()
     run = subprocess.Popen(
         [*CUPYRECON, "recon", "k.npz", "out.npy", "--iterations", "9999999"],
@@ -144,8 +146,8 @@ def test_a_terminal_gets_a_bar_and_ctrl_c_leaves_nothing():
         shown = b""
         while b"] iteration" not in shown:
             shown += os.read(ours, 1000)
-        run.send_signal(signal.SIGINT)
-        assert run.wait(60) == 130
+        run.send_signal(stop)
+        assert run.wait(60) == 128 + stop
     finally:
         run.kill()
         run.wait()

@@ -10,7 +10,7 @@ import cupyrecon as cr
 from cupyrecon.io.text import read_versioned
 from tests.helpers import error
 from tests.io.writers import header, lines_of, vendor, write_ismrmrd
-from tests.released.helpers import finished_by_the_release
+from tests.released.helpers import finished_by_the_release, write_raw_spokes
 
 
 @pytest.fixture(autouse=True)
@@ -23,10 +23,13 @@ def test_a_record_repeats_its_run(command, name):
     expected = np.load(f"{name}_image.npy")
     command("recon", f"{name}.npz", "again.npy", "--params", f"{name}_image.npy.json")
     command("recon", f"{name}.npz", "third.npy", "--params", "again.npy.json")
+    assert "warning" not in command(
+        "recon", f"{name}.npz", "repeated.npy", "--repeat", f"{name}_image.npy.json"
+    )
     command("recon", f"{name}.npz", "new.npy", "--iterations", 30)
     params = json.loads(Path(f"{name}_image.npy.json").read_text())["parts"][0]["params"]
     in_python = cr.reconstruct(**np.load(f"{name}.npz"), method=params).image
-    for image in (np.load("again.npy"), np.load("third.npy"), in_python):
+    for image in (*map(np.load, ("again.npy", "third.npy", "repeated.npy")), in_python):
         assert error(image, expected) < 1e-3
     assert error(np.load("new.npy"), expected) > 1e-2
 
@@ -42,6 +45,18 @@ def test_a_checkpoint_resumes_in_python_and_then_from_the_command(command):
     assert seen == [11, 12, 13, 14, 15]
     command("recon", "lines.npz", "out.npy", "--iterations", 30, "--checkpoint", "lines.checkpoint")
     assert error(np.load("out.npy"), np.load("lines_image.npy")) < 1e-3
+
+
+def test_a_raw_files_checkpoint_resumes_in_python_with_no_edition_named():
+    seen, scan = [], cr.load(write_raw_spokes())
+    result = cr.reconstruct(
+        scan,
+        method=cr.KtSLR(iterations=30),
+        checkpoint="raw.checkpoint",
+        callback=lambda at: seen.append(at.iteration),
+    )
+    assert seen[0] == 11
+    assert error(result.image, np.load("raw_image.npy")) < 1e-3
 
 
 def test_a_checkpoint_of_another_job_is_still_refused(command):

@@ -1,5 +1,6 @@
 """Promises to those who used release 0.2.0, which wrote every file in `files/0.2.0`."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -24,15 +25,19 @@ def _in_its_files(in_files_of):
     in_files_of("0.2.0")
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_results_params_repeat_its_run(name):
-    scan, options = RUNS[name]
-    params = read_json(f"{name}_image.npy.json")["parts"][0]["params"]
-    image, expected = (
-        cr.reconstruct(cr.load(scan, **options), method=params).image,
-        np.load(f"{name}_image.npy"),
-    )
-    assert error(image, expected) < 1e-3
+@pytest.mark.parametrize("name", ["slices", *RUNS])
+def test_a_record_repeats_its_run(name, command):
+    record = f"{name}_image.npy.json"
+    printed = command("recon", read_json(record)["input"], "again.npy", "--repeat", record)
+    assert "records" not in printed
+    assert error(np.load("again.npy"), np.load(f"{name}_image.npy")) < 1e-3
+
+
+def test_a_record_without_checksums_still_tells_another_input(command):
+    with np.load("spokes.npz") as scan:
+        np.savez("other.npz", **{**scan, "kspace": 1.01 * scan["kspace"]})
+    printed = command("recon", "other.npz", "again.npy", "--repeat", "spokes_image.npy.json")
+    assert "the input is not the recorded one" in printed
 
 
 @pytest.mark.parametrize("name", ["basis", "gated"])
@@ -54,6 +59,18 @@ def test_a_finished_batch_is_not_redone():
     assert released.keys() <= report.keys()
     assert released["scans"][0].keys() <= report["scans"][0].keys()
     assert report["scans"][0]["status"] == "up to date"
+
+
+@pytest.mark.parametrize(("unit", "status"), [("s", "up to date"), ("ms", "waiting")])
+def test_a_batch_is_redone_if_its_gating_signal_was_not_in_seconds(unit, status):
+    (belt := Path("belt.csv").absolute()).write_text(f"time,belt\n{unit},mV\n0,1\n5,2\n9,1\n")
+    record = read_json("batch_record.json")
+    record["settings"]["gate"] = str(belt)
+    Path("batch_record.json").write_text(json.dumps(record))
+    finished_by_the_release(Path("slices.npz"), "slices_image.npy", belt)
+    Path("out/slices.npy.gating.png").touch()
+    (scan,) = cr.batch("slices.npz", "out", format="npy", dry_run=True, gate=belt, **SLICES).scans
+    assert (scan.status, "as seconds" in str(scan.outdated)) == (status, unit == "ms")
 
 
 def test_a_killed_batch_keeps_its_finished_slice():
