@@ -3,19 +3,25 @@ DIST ?= dist
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/*/*.* kernels/*/*/*)
 PYTEST := OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test proofs peers lint docs wheel clean
+.PHONY: demo test proofs peers scripts oldest lint docs wheel clean
 
 demo: .venv/installed
 	.venv/bin/cupyrecon demo --overwrite
 
 test: .venv-test/installed
-	$(PYTEST) -m "not proof and not peers"
+	$(PYTEST) -m "not proof and not peers and not script"
 
 proofs: .venv-test/installed
 	$(PYTEST) -m "proof and not peers"
 
 peers: .venv-test/peers
 	$(PYTEST) -m peers
+
+scripts: .venv-test/peers
+	$(PYTEST) -m script
+
+oldest: .venv-oldest/installed
+	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -q -W ignore $(FILE_TO_FILE)
 
 lint: .venv-test/installed
 	.venv-test/bin/ruff check .
@@ -44,5 +50,13 @@ wheel:
 	.venv-test/bin/pip install --quiet --no-compile torch==2.13.0 sigpy
 	touch $@
 
+# The lowest version of every dependency. The builds for AVX are left out, to save time.
+.venv-oldest/installed: $(SOURCES)
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) .ci/oldest.py >.venv-oldest/pins.txt
+	.venv-oldest/bin/pip install --quiet --no-compile --constraint .venv-oldest/pins.txt hypothesis pytest \
+		--editable . -Cbuild-dir=build/oldest -Ccmake.define.WIDE_SIMD=OFF
+	touch $@
+
 clean:
-	rm -rf .venv .venv-test .venv-wheel build
+	rm -rf .venv .venv-oldest .venv-test .venv-wheel build

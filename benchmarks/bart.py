@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cases import Case, read_images, timed
+from benchmarks.sizes import sized
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.io.readers.cfl import read_cfl
 from cupyrecon.io.writers.cfl import write_cfl
 
 BART = os.environ.get("BART", "bart")
-ITERATIONS = 200
+ITERATIONS = sized(200, 5)
 # With no cropping, as a truth may have signal in its background too. For grids above 48.
 MAP_COMMANDS = ("ecalib -m1 -c0", "ecalib -m1 -c0 -r 48", "caldir 48", "nlinv -i 12")
 _FLAT_BEYOND = 0.06  # cycles per pixel: weighting the centre down makes BART converge sooner

@@ -5,6 +5,7 @@ from multiprocessing import get_context
 
 import cupyrecon as cr
 from benchmarks.cases import Case, add_case_argument, open_cases
+from benchmarks.sizes import least_gain
 from cupyrecon.backend import CpuBackend
 from cupyrecon.bench.data import ser_db
 from cupyrecon.bench.papers.common import climb
@@ -28,7 +29,7 @@ def measure(case: Case, baseline: str) -> None:
         params = {**default.params, **dict(zip(factors, weights, strict=True))}
         return ser_db(cr.reconstruct(scan, method=params, backend=backend).image, truth)
 
-    best = climb(score, start, list(factors.values()), 0.1)[0]
+    best = climb(score, start, list(factors.values()), least_gain(0.1))[0]
     print(f"{case.folder.name}, {baseline}: {its_db:.2f} dB; at best {best:.2f} dB", flush=True)
 
 

@@ -8,10 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cases import CUPYRECON, timed
+from benchmarks.sizes import sized
 from cupyrecon.io.images import write_acquisition
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 from cupyrecon.resources import format_bytes
+
+# Scans, pixels a side, frames and coils.
+SETTINGS = sized([(200, 48, 10, 4), (4, 192, 40, 8)], [(4, 32, 2, 1)])
+PLANNED = sized(10_000, 10)
 
 
 def compare(root: Path, count: int, side: int, frames: int, coils: int) -> None:
@@ -39,13 +44,13 @@ def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
-        compare(root, 200, 48, 10, 4)
-        compare(root, 4, 192, 40, 8)
+        for setting in SETTINGS:
+            compare(root, *setting)
         (root / "many").mkdir()
-        for number in range(10_000):
+        for number in range(PLANNED):
             (root / "many" / f"{number}.h5").touch()
         print(
-            "planning 10,000 scans:"
+            f"planning {PLANNED:,} scans:"
             f" {timed(*CUPYRECON, 'batch', root / 'many', '-o', root / 'none', '--dry-run'):.1f} s"
         )
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.sizes import least_gain, sized
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.data import ser_db
 from cupyrecon.bench.papers.common import climb
@@ -22,6 +23,7 @@ from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 
 CUPYRECON = [sys.executable, "-m", "cupyrecon"]
+_PHANTOMS = sized([("lines",), ("golden",)], [("lines", 56, 4)])  # BART's maps need over 48 pixels
 
 
 def timed(*command: object) -> float:
@@ -71,7 +73,9 @@ class Case:
         """The values in the case's PEER.txt; or else those with which `run` scores best."""
         if (known := self.folder / f"{peer}.txt").exists():
             return [float(word) for word in known.read_text(encoding="utf-8-sig").split()]
-        values = climb(lambda *tried: self.peer_quality(run(*tried)), start, factors, 0.05)[1]
+        values = climb(
+            lambda *tried: self.peer_quality(run(*tried)), start, factors, least_gain(0.05)
+        )[1]
         words = " ".join(f"{value:.3g}" for value in values)
         print(f"to skip this search, write {words} in {known}", file=sys.stderr)
         return values
@@ -109,5 +113,5 @@ def add_case_argument(parser: argparse.ArgumentParser) -> None:
 def open_cases(folders: list[Path]) -> Iterator[Case]:
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
-        for folder in folders or [write_phantom(root, pattern) for pattern in ("lines", "golden")]:
+        for folder in folders or [write_phantom(root, *phantom) for phantom in _PHANTOMS]:
             yield Case(folder, root)

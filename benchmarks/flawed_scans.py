@@ -11,6 +11,7 @@ import finufft
 import numpy as np
 from scipy import ndimage
 
+from benchmarks.sizes import sized
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.data import SERIES, load_series, ser_db
 from cupyrecon.mri import sampling
@@ -29,7 +30,7 @@ KINDS = (
     "spiral",
     "spokes, tight field",
 )
-ANATOMIES = ("phantom", *SERIES)
+ANATOMIES = sized(("phantom", *SERIES), ("phantom",))
 _FINE = 160  # pixels across the body
 _MOMENTS = 3  # states of the body within one frame
 _FILLS = (1.0, 0.8, 0.5)  # the body's canvas over the field of view

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 import cupyrecon as cr
+from benchmarks.sizes import sized
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.data import ser_db
 from cupyrecon.mri.acquisition import Acquisition
@@ -17,8 +18,9 @@ PHASES, STATES = 20, 4
 def drawn(seed: int, heart_rate: float) -> FreeBreathing:
     rng = np.random.default_rng(seed)
     return FreeBreathing(
-        size=96,
-        readouts=8000,
+        size=sized(96, 24),
+        readouts=sized(8000, 1500),
+        readout_seconds=sized(0.003, 0.01),
         heart_rate=heart_rate,
         breath_rate=rng.uniform(10, 22),
         breath_depth=rng.uniform(0.7, 1.2),
@@ -73,7 +75,7 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--two-axes", type=int, default=3, help="on every so many of the scans")
     arguments = parser.parse_args()
-    for number, rate in enumerate(np.linspace(40, 120, 10)):
+    for number, rate in enumerate(sized(np.linspace(40, 120, 10), [70])):
         body = drawn(arguments.first_seed + number, rate)
         scan, breaths = with_delays(body), np.quantile(body.inhaled, np.arange(0.5, 12) / 12)
         own, true = (cr.reconstruct(scan, gate=g, phases=PHASES) for g in ("cardiac", body.phase))

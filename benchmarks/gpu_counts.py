@@ -13,14 +13,16 @@ from functools import partial
 import numpy as np
 
 import cupyrecon as cr
+from benchmarks.sizes import sized
 from cupyrecon.bench.tables import markdown_table
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 from cupyrecon.resources import format_bytes, usable_threads
 from tests.emulated import emulated_gpus
 
-SPAN = 30  # a whole number of cycles of block sizes and of stopping tests
-CASES = (("golden", 8), ("lines", 8), ("radial", 1))
+SPAN = sized(30, 2)  # a whole number of cycles of block sizes and of stopping tests
+SIZE, FRAMES = sized((128, 24), (24, 4))
+CASES = sized((("golden", 8), ("lines", 8), ("radial", 1)), (("golden", 2),))
 # NVIDIA's peak rates for the SXM modules: operations in single precision, and bytes, each second.
 GPUS = {"V100": (15.7e12, 900e9), "A100": (19.5e12, 1555e9), "H100": (67e12, 3350e9)}
 
@@ -31,7 +33,7 @@ class EnoughError(Exception):
 
 def counts(case: tuple[str, int], path: str) -> list[float]:
     """Calls, bytes, waits and operations, for each iteration of a default run."""
-    scan, totals = simulate(perfusion_phantom(128, 24), case[0], 20, case[1]), []
+    scan, totals = simulate(perfusion_phantom(SIZE, FRAMES), case[0], 20, case[1]), []
     defaults = cr.reconstruct(scan, backend="cpu").params  # which spares the emulator the pilot
 
     def count(at: cr.Progress) -> None:
@@ -56,7 +58,7 @@ def main() -> None:
     path = parser.parse_args().path
     with ProcessPoolExecutor(min(len(CASES), usable_threads())) as pool:
         found = list(pool.map(partial(counts, path=path), CASES))
-    heads, rows = ["128×128×24, each iteration", "calls", "bytes", "waits"], []
+    heads, rows = [f"{SIZE}×{SIZE}×{FRAMES}, each iteration", "calls", "bytes", "waits"], []
     if path == "tuned":
         heads += ["operations", *(f"bound on a {gpu}" for gpu in GPUS)]
     for (pattern, coils), (calls, moved, waits, operations) in zip(CASES, found, strict=True):

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from benchmarks.sizes import sized
 from cupyrecon.backend.cuda.convolution import passes_for
 from cupyrecon.backend.cuda.library import THREADS_PER_BLOCK, WARP
 from cupyrecon.backend.cuda.shrinkage import Launch
@@ -76,12 +77,14 @@ def registers(kernel: str, flags: tuple[str, ...], architecture: int) -> int:
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     rows: dict[str, list[str]] = {}
-    for architecture, multiprocessor in MULTIPROCESSORS.items():
+    architectures = sized(list(MULTIPROCESSORS), [80])
+    for architecture in architectures:
+        multiprocessor = MULTIPROCESSORS[architecture]
         for label, kernel, flags, threads, shared in launches(multiprocessor.most_shared_bytes):
             used = registers(kernel, flags, architecture)
             row = rows.setdefault(label, [label, str(threads), f"{shared / KIB:.1f} KiB"])
             row.append(f"{used}, {multiprocessor.occupancy(used, threads, shared):.0%}")
-    heads = ("registers, occupancy", "threads", "shared", *(f"sm_{n}" for n in MULTIPROCESSORS))
+    heads = ("registers, occupancy", "threads", "shared", *(f"sm_{n}" for n in architectures))
     print(markdown_table(heads, list(rows.values())))
 
 

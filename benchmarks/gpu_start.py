@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 import cupyrecon as cr
+from benchmarks.sizes import sized
 from cupyrecon.bench.tables import markdown_table
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
@@ -26,7 +27,7 @@ CASES = (  # pattern, frames, coils, and whether maps are given
     ("radial", 6, 1, True),
     ("golden", 1, 4, False),
 )
-ROUNDS, ARCHITECTURE = 5, 80
+ROUNDS, ARCHITECTURE = sized(5, 1), 80
 
 
 def earlier_source(revision: str) -> str:
@@ -55,7 +56,7 @@ def main() -> None:
     )
     earlier = (earlier_source(parser.parse_args().against), ())
     runs = {}
-    for pattern, frames, coils, has_maps in CASES:
+    for pattern, frames, coils, has_maps in sized(CASES, CASES[:1]):
         scan = simulate(perfusion_phantom(32, frames), pattern, 12 if frames > 1 else 30, coils)
         name = f"{pattern}, {coils} coil{'s' * (coils > 1)}{', no maps' * (not has_maps)}"
         name += ", still" * (frames == 1)

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from benchmarks.bart import Bart
 from benchmarks.cases import CUPYRECON, Case, timed, write_case
+from benchmarks.sizes import sized
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.data import ser_db
 from cupyrecon.mri.phantoms import perfusion_phantom
@@ -27,21 +28,23 @@ def perfusion_volumes(size: int, slices: int, frames: int) -> HostArray:
 
 
 def volumes(scratch: Path, settings: list[float] | None) -> None:
-    truth = perfusion_volumes(96, 16, 12)
-    scan = simulate(truth, "lines", 96 * 16 // 8, coils=8)
+    size, slices, frames = sized((96, 16, 12), (24, 8, 3))
+    truth = perfusion_volumes(size, slices, frames)
+    scan = simulate(truth, "lines", size * slices // 8, coils=8)
     case = Case(write_case(scratch / "volumes", truth, scan), scratch)
     bart = Bart(case, settings[0], round(settings[1])) if settings else Bart.tuned(case)
     theirs, their_seconds = bart.run()
-    runs = [case.ours() for _ in range(3)]
+    runs = [case.ours() for _ in range(sized(3, 1))]
     print(
-        f"96² × 16 × 12 frames, 8 coils: {ser_db(runs[0][0], truth):.2f} dB, against BART's"
-        f" {case.peer_quality(theirs):.2f} dB;"
+        f"{size}² × {slices} × {frames} frames, 8 coils: {ser_db(runs[0][0], truth):.2f} dB,"
+        f" against BART's {case.peer_quality(theirs):.2f} dB;"
         f" {their_seconds / np.median([seconds for _, seconds in runs]):.1f}× sooner"
     )
 
 
 def radial(scratch: Path, earlier: list[str]) -> None:
-    truth, source = perfusion_phantom(256, 40), scratch / "radial.npz"
+    size, frames = sized((256, 40), (24, 3))
+    truth, source = perfusion_phantom(size, frames), scratch / "radial.npz"
     scan = simulate(truth, "golden", 21, coils=16)
     np.savez(source, kspace=scan.kspace, traj=scan.traj, shape=scan.grid)
 
@@ -51,8 +54,8 @@ def radial(scratch: Path, earlier: list[str]) -> None:
 
     (then, its_db), (now, our_db) = run(earlier, "then.npy"), run(CUPYRECON, "now.npy")
     print(
-        f"256² × 40 frames, 16 coils, no maps: magnitudes at {our_db:.2f} dB, against the earlier"
-        f" release's {its_db:.2f} dB; {then / now:.2f}× sooner"
+        f"{size}² × {frames} frames, 16 coils, no maps: magnitudes at {our_db:.2f} dB,"
+        f" against the earlier release's {its_db:.2f} dB; {then / now:.2f}× sooner"
     )
 
 

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 import cupyrecon as cr
+from benchmarks.sizes import sized
 from tests.io.writers import header, lines_of, write_ismrmrd
 
 
@@ -16,7 +17,7 @@ def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         for oversampling in (1, 2):
-            kspace = np.ones((500, 4, 32 * oversampling, 100), np.complex64)
+            kspace = np.ones((sized(500, 2), 4, 32 * oversampling, 100), np.complex64)
             path = write_ismrmrd(
                 Path(scratch, "scan.h5"), header(kspace.shape[2:], (32, 100)), lines_of(kspace)
             )

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cases import CUPYRECON, timed
+from benchmarks.sizes import sized
 from cupyrecon.bench.tables import markdown_table
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import ring_of_coils, simulate
@@ -20,6 +21,7 @@ SCANS = {  # pattern, readouts in a frame, pixels a side, frames, and whether th
     "fold-over, 128² × 24": ("lines", 32, 128, 24, True),
     "fold-over, 256², still": ("lines", 100, 256, 1, True),
 }
+_TINY_SCANS = {"spokes": ("golden", 16, 32, 3, False), "fold-over": ("lines", 16, 32, 3, True)}
 _COILS = 8
 
 
@@ -42,7 +44,7 @@ def main() -> None:
     repeats, rows = parser.parse_args().repeats, []
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        for name, (pattern, readouts, size, frames, folds) in SCANS.items():
+        for name, (pattern, readouts, size, frames, folds) in sized(SCANS, _TINY_SCANS).items():
             truth = perfusion_phantom(size, frames)
             scan = simulate(truth, pattern, readouts, _COILS)
             arrays = {"traj": scan.traj, "shape": scan.shape} if scan.traj is not None else {}

@@ -3,6 +3,7 @@
 import argparse
 import importlib.util
 import shutil
+import statistics
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -12,12 +13,14 @@ from matplotlib.figure import Figure
 from benchmarks.bart import BART, Bart
 from benchmarks.cases import Case, add_case_argument, open_cases
 from benchmarks.sigpy_tv import SigPy
+from benchmarks.sizes import sized
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.data import ser_db
 from cupyrecon.bench.tables import markdown_table
 
 OURS = "cupyrecon"
-OUR_ITERATIONS, PEER_ITERATIONS = (10, 15, 22, 32, 45, 60, 80), (25, 50, 100, 200)
+OUR_ITERATIONS = sized((10, 15, 22, 32, 45, 60, 80), (10,))
+PEER_ITERATIONS = sized((25, 50, 100, 200), (2, 4))
 _AS_GOOD = 0.1  # dB: a peer is not charged for iterations that gain less than this
 
 
@@ -28,8 +31,8 @@ class Point(NamedTuple):
 
 def _our_point(case: Case, *flags: object) -> Point:
     """The middle of three runs, since one takes only a second or two."""
-    runs = [case.ours(*flags) for _ in range(3)]
-    return Point(sorted(seconds for _, seconds in runs)[1], ser_db(runs[0][0], case.truth))
+    runs = [case.ours(*flags) for _ in range(sized(3, 1))]
+    return Point(statistics.median(seconds for _, seconds in runs), ser_db(runs[0][0], case.truth))
 
 
 def _peer_runs(case: Case, peer: str) -> list[tuple[HostArray, float]]:

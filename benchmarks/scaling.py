@@ -9,6 +9,7 @@ import numpy as np
 import psutil
 
 import cupyrecon as cr
+from benchmarks.sizes import sized
 from cupyrecon.backend import CpuBackend
 from cupyrecon.bench.tables import markdown_table
 from cupyrecon.mri.phantoms import perfusion_phantom
@@ -16,7 +17,15 @@ from cupyrecon.mri.simulation import simulate
 from cupyrecon.resources import PeakMemory, format_bytes
 
 Setting = tuple[int, int, int]  # frames, side, coils
-_MOST_RUNS = 7
+_MOST_RUNS = sized(7, 1)
+_PAIRS: dict[str, tuple[Setting, Setting]] = {
+    "10 to 100 frames": ((10, 128, 8), (100, 128, 8)),
+    "20 to 200 frames": ((20, 128, 8), (200, 128, 8)),
+    "100² to 320² pixels": ((20, 100, 8), (20, 320, 8)),
+    "2 to 20 coils": ((20, 128, 2), (20, 128, 20)),
+}
+_TINY_PAIRS = {"2 to 4 frames": ((2, 48, 2), (4, 48, 2))}
+_LARGEST: Setting = sized((100, 256, 16), (4, 48, 2))
 
 
 def measure(setting: Setting) -> tuple[float, int, float]:
@@ -40,22 +49,17 @@ def measure(setting: Setting) -> tuple[float, int, float]:
 
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
-    pairs: dict[str, tuple[Setting, Setting]] = {
-        "10 to 100 frames": ((10, 128, 8), (100, 128, 8)),
-        "20 to 200 frames": ((20, 128, 8), (200, 128, 8)),
-        "100² to 320² pixels": ((20, 100, 8), (20, 320, 8)),
-        "2 to 20 coils": ((20, 128, 2), (20, 128, 20)),
-    }
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
         rows = []
-        for name, settings in pairs.items():
+        for name, settings in sized(_PAIRS, _TINY_PAIRS).items():
             before, after = fresh.map(measure, settings)
             rows.append((name, f"{after[0] / before[0]:.2f}×", f"{after[1] / before[1]:.1f}×"))
         print(markdown_table(("", "time for an iteration", "memory"), rows))
-        _, used, ratio = fresh.submit(measure, (100, 256, 16)).result()
+        _, used, ratio = fresh.submit(measure, _LARGEST).result()
+    frames, side, coils = _LARGEST
     print(
-        f"256×256×100 frames, 16 coils: {format_bytes(used)}; the process peaks at {ratio:.2f}×"
-        " its k-space"
+        f"{side}×{side}×{frames} frames, {coils} coils: {format_bytes(used)};"
+        f" the process peaks at {ratio:.2f}× its k-space"
     )
 
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from benchmarks.cases import Case
+from benchmarks.sizes import sized
 from cupyrecon import load
 from cupyrecon.backend.terms import HostArray
 
-_SEARCH_ITERATIONS = 100
+_SEARCH_ITERATIONS = sized(100, 2)
 _GRADIENT_STEP = 0.08  # about 1/‖D‖², so that both halves of the dual share the primal step
 
 

@@ -10,12 +10,14 @@ import h5py
 import numpy as np
 
 from benchmarks.cases import CUPYRECON
+from benchmarks.sizes import sized
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.io.readers.ismrmrd_records import ACQUISITION_HEAD
 from cupyrecon.io.writers.cfl import write_cfl
 from cupyrecon.mri.continuous import FreeBreathing
 
-SIZE, SLICES, COILS, SPOKES, READOUT_SECONDS = 256, 32, 16, 800, 0.004
+SIZE, SLICES, COILS, SPOKES = sized((256, 32, 16, 800), (24, 4, 4, 200))
+READOUT_SECONDS = 0.128 / SLICES  # a spoke on all partitions takes 128 ms
 _SPACE = f"<matrixSize><x>{SIZE}</x><y>{SIZE}</y><z>{SLICES}</z></matrixSize>"
 _HEADER = (
     f"<ismrmrdHeader><encoding><encodedSpace>{_SPACE}</encodedSpace><reconSpace>{_SPACE}"

@@ -11,6 +11,7 @@ import numpy as np
 import cupyrecon as cr
 from benchmarks.bart import BART
 from benchmarks.cases import CUPYRECON, read_images, timed
+from benchmarks.sizes import least_gain, sized
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.papers.common import climb
 from cupyrecon.io.images import write_acquisition, write_basis
@@ -18,7 +19,8 @@ from cupyrecon.io.writers.cfl import write_cfl
 from cupyrecon.mri.continuous import InversionRecovery
 from cupyrecon.mri.placement import Placement
 
-LENGTHS = (25, 50, 100, 200)  # of BART's runs, in iterations
+LENGTHS = sized((25, 50, 100, 200), (3,))  # of BART's runs, in iterations
+FRAMES = sized((200, 2000), (20, 40))  # between which an iteration's cost is compared
 TUNED = (1.5e-3, 4.0, 0.06)  # the arguments of `Race.bart` that score best at the default noise
 
 
@@ -67,7 +69,9 @@ def race(head: InversionRecovery, *, search: bool) -> None:
         case, tuned = Race(head, Path(folder)), list(TUNED)
         case.write()
         if search:
-            tuned = climb(lambda *v: case.bart(*v, 50)[0], tuned, [1.5, 1.3, 2], 0.05)[1]
+            tuned = climb(lambda *v: case.bart(*v, 50)[0], tuned, [1.5, 1.3, 2], least_gain(0.05))[
+                1
+            ]
             print("BART's weight, block and flat radius:", *(f"{value:.3g}" for value in tuned))
         for length in LENGTHS:  # ours runs beside each, as the machine's speed drifts
             (score, seconds), (brief, brief_seconds) = case.ours(), case.ours("--iterations", 25)
@@ -105,11 +109,11 @@ def main() -> None:
     parser.add_argument("--search", action="store_true", help="tune BART anew, on the truth")
     parser.add_argument("--noise", type=float, default=0.05)
     arguments = parser.parse_args()
-    head = InversionRecovery(size=192, noise=arguments.noise)
+    head = InversionRecovery(size=sized(192, 24), readouts=sized(1000, 100), noise=arguments.noise)
     race(head, search=arguments.search)
-    runs = [[iteration_cost(frames, head) for frames in (200, 2000)] for _ in range(3)]
+    runs = [[iteration_cost(frames, head) for frames in FRAMES] for _ in range(sized(3, 1))]
     short, long = np.min(runs, axis=0)
-    print("200 to 2,000 frames: {:.2f}× the time, {:.2f}× the memory".format(*long / short))
+    print("{} to {} frames: {:.2f}× the time, {:.2f}× the memory".format(*FRAMES, *long / short))
 
 
 if __name__ == "__main__":

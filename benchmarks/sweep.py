@@ -11,6 +11,7 @@ from multiprocessing import get_context
 import numpy as np
 
 import cupyrecon as cr
+from benchmarks.sizes import least_gain
 from benchmarks.sweep_cases import draw_case
 from cupyrecon.backend import CpuBackend
 from cupyrecon.bench.data import ser_db
@@ -29,7 +30,10 @@ def measure(seed: int) -> tuple[float, float, float]:
     default, first = run(cr.KtSLR())
     weights = [first.params["rank_weight"], first.params["tv_weight"]]
     best = climb(
-        lambda rank, tv: run(cr.KtSLR(rank_weight=rank, tv_weight=tv))[0], weights, [1.6, 2.5], 0.01
+        lambda rank, tv: run(cr.KtSLR(rank_weight=rank, tv_weight=tv))[0],
+        weights,
+        [1.6, 2.5],
+        least_gain(0.01),
     )[0]
     began = time.perf_counter()
     tuned = run(cr.tune(case.acquisition, backend=backend))[0]

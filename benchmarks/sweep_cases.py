@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import signal
 
+from benchmarks.sizes import IS_TINY, sized
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.data import SERIES, load_series
 from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import PATTERNS, simulate
 
 
@@ -36,7 +38,8 @@ def _between(rng: np.random.Generator, low: float, high: float) -> float:
 def draw_case(seed: int, frames: int | None = None) -> Case:
     rng = np.random.default_rng(seed)
     name, pattern = list(SERIES)[seed % 2], PATTERNS[seed // 2 % len(PATTERNS)]
-    series = _with_frames(load_series(name), frames or round(_between(rng, 8, 100)))
+    source = perfusion_phantom(64, 8) if IS_TINY else load_series(name)
+    series = _with_frames(source, frames or round(_between(rng, *sized((8, 100), (3, 4)))))
     for axis in (1, 2):
         kept = int(series.shape[axis] * rng.uniform(0.6, 1))
         start = rng.integers(series.shape[axis] - kept + 1)

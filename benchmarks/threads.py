@@ -7,16 +7,17 @@ from collections.abc import Callable
 import numpy as np
 
 import cupyrecon as cr
+from benchmarks.sizes import sized
 from cupyrecon.backend import CpuBackend
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 from cupyrecon.resources import in_threads
 
-_ROUNDS = 3
+_ROUNDS, _MATRIX_SIDE, _SERIES = sized((3, 1500, (128, 24)), (1, 100, (24, 4)))
 
 
 def seconds_for_products(threads: int) -> float:
-    matrix = np.ones((1500, 1500), np.float32)
+    matrix = np.ones((_MATRIX_SIDE, _MATRIX_SIDE), np.float32)
     with CpuBackend().active():  # which holds BLAS to one thread
         began = time.perf_counter()
         in_threads(lambda _: matrix @ matrix, 4, threads)
@@ -25,7 +26,7 @@ def seconds_for_products(threads: int) -> float:
 
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
-    truth = perfusion_phantom(128, 24)
+    truth = perfusion_phantom(*_SERIES)
 
     def run_of(pattern: str) -> Callable[[int], float]:
         scan = simulate(truth, pattern, 21, coils=8)

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 import cupyrecon as cr
+from benchmarks.sizes import sized
 from benchmarks.toolbox_peers import contenders, shrink_blocks_by_svd
 from cupyrecon.backend import CpuBackend
 from cupyrecon.backend.terms import HostArray, Tiling
@@ -24,7 +25,7 @@ from cupyrecon.mri.simulation import complex_noise, simulate
 from cupyrecon.operators.model import ForwardModel
 from cupyrecon.solvers.quadratic import conjugate_gradients
 
-SIZE, FRAMES, COILS, BLOCK = 128, 24, 8, 8
+SIZE, FRAMES, COILS, BLOCK = sized((128, 24, 8, 8), (24, 3, 2, 8))
 PER_FRAME = {"lines": 24, "golden": 21}
 NOISE = 0.05  # over the series' RMS, so that PyTorch's SVD has a finite gradient
 THRESHOLDS = {"above the noise": 1.0, "within the noise": 0.4, "far below it": 0.02}
@@ -155,7 +156,7 @@ def overhead_rows(
         public, private = public_calls(scan, x, backend), private_calls(scan, x, backend)
         pairs |= {f"{pattern}, {call}": (public[call], private[call]) for call in public}
     for name, (public_call, private_call) in pairs.items():
-        ratios, deadline = [], time.perf_counter() + rounds / 2
+        ratios, deadline = [], time.perf_counter() + sized(rounds / 2, 0)
         while len(ratios) < rounds or time.perf_counter() < deadline:
             with backend.active():
                 inside = least_seconds({name: private_call}, 1, pause=0)[name]

@@ -150,7 +150,8 @@ def plan_batch(
     options, rows, entries = with_absolute_paths(options), list(_rows(inputs, folder, problems)), []
     settings_of: dict[str, tuple[Settings, list[str]]] = {}
     companions = set(input_files(folder, Settings.of(options).reading)[1:])
-    rows = [row for row in rows if row.source not in companions]
+    # Maps among the scans are no scan, but a lone file may hold both.
+    rows = [row for row in rows if row.source not in companions] or rows
     for row, output in zip(rows, _outputs(rows, folder, suffix), strict=True):
         try:
             if row.name and (

@@ -1,0 +1,113 @@
+"""Every flag of every command is run once. Other tests check what they do."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from cupyrecon.batching.cluster import local_cluster, worker_environments
+from cupyrecon.bench import suite
+from cupyrecon.cli import COMMANDS, _parser, demo
+from cupyrecon.io.options import LoadOptions
+from cupyrecon.job import OPTION_NAMES
+from cupyrecon.mri.phantoms import perfusion_phantom
+from tests.helpers import small_scan
+from tests.io.writers import header, lines_of, write_ismrmrd
+
+RECON = [
+    "raw.h5 --group dataset --encoding 0 --frames-from repetition --centre 12,12 --oversampling 1"
+    " --user-counters none --tick-seconds 0.001 --seq none --fov 240,240 --voxel-size 2,2,5"
+    " --keep-phase --patient-details --recentre --drop-outliers --whiten --coils 2 --map-sets 1"
+    " --edition 2 --save-sens saved.npy --checkpoint ck --checkpoint-seconds 0.001",
+    "full.h5 --lines 24 --no-keep-phase --no-patient-details --no-recentre --no-drop-outliers"
+    " --no-whiten --no-correct-delays --no-keep-3d --no-tune --no-subbands --no-motion"
+    " --no-patches --no-periodic-time --backend numpy --precision double",
+    "arrays.npz --variable y --axes frame,coil,x,y --sens arrays.npz:s --sens-axes coil,x,y"
+    " --mask arrays.npz:m --mask-axes frame,x,y --frame-seconds 0.5 --initial truth.npy"
+    " --noise 0.01 --tolerance 0 --continuation 2 --quality fast --rank-weight 0.01"
+    " --tv-weight 0.001 --p-rank 0 --p-tv 0.5 --block 4,6 --subbands --band-block 2 --motion"
+    " --passes 2 --time-weight 1 --periodic-time",
+    "spokes.npy --axes frame,coil,spoke,sample --traj traj.npy --traj-units fov --shape 24,24"
+    " --traj-axes frame,spoke,sample,component --keep-3d --correct-delays --widen 1.2"
+    " --spokes-per-frame 8 --basis auto:2",
+    "chest.npz --gate chest_motion.csv --phases 2,2 --readout-seconds 0.003 --tune",
+    "still.npy --patches",
+    "still.npy --params image.nii.params.json --block none --no-subbands --solver mm --beta 2"
+    " --beta-growth growing --cg-steps 2",
+    "still.npy --method nonconvex-cs --p 0.7 --wavelet-weight 1 --threshold 0.2 --reweighted"
+    " --inner 2",
+    "still.npy --method nlrcs --real --rank-penalty nuclear --patch 4 --stride 3 --reach 4"
+    " --regroup-every 2 --warm-start 1",
+    "still.npy --method nonconvex-cs --no-reweighted",
+    "still.npy --method nlrcs --no-real",
+    "full.h5 --method lpluss --sparse-in differences --sparse-weight 0.01 --p-sparse 0.5",
+]
+OTHERS = [
+    "recon full.h5 again.nii --repeat image.nii.json --quiet",
+    "info full.h5 --preview look.png --overwrite --quiet",
+    "batch still.npy -o out --format npy --workers 1 --dashboard 127.0.0.1:0 --overwrite --quiet",
+    "batch still.npy -o joined --scheduler {scheduler} --iterations 2",
+    "denoise truth.npy clean.npy --sigma 0.1 --backend numpy --precision double --penalty log"
+    " --rank-weight 2 --sparse-weight 0.5 --rank-concavity 0.3 --sparse-concavity 0.3 --mu 2"
+    " --iterations 2 --tolerance 0 --overwrite --quiet",
+    "simulate truth.npy k.npz --axes frame,x,y --pattern golden --per-frame 5 --overwrite --quiet",
+    "demo -o shown --backend cpu --overwrite --quiet",
+    "bench speed --size small --repeats 1 --backend cpu -o timed --overwrite --quiet",
+    "doctor --quiet",
+]
+SIMULATE = (
+    "simulate free-breathing chest.npz --size 16 --readouts 700 --heart-rate 150 --uptake"
+    " --coils 1 --noise 0.02 --seed 1"
+)
+
+
+def write_scans():
+    (truth, lines), spokes = small_scan("lines", 3, 24, 3), small_scan("golden", 3, 24, 3)[1]
+    write_ismrmrd(Path("raw.h5"), header((24, 24)), lines_of(lines.kspace, lines.mask))
+    full = small_scan("lines", 1, 24, 3, 24)[1].kspace
+    write_ismrmrd(Path("full.h5"), header((24, 24)), lines_of(full))
+    np.savez("arrays.npz", y=lines.kspace, s=lines.sens, m=lines.taken)
+    for name, array in {"truth": truth, "spokes": spokes.kspace, "traj": spokes.traj}.items():
+        np.save(name, array)
+    np.save("still.npy", full[:1])
+
+
+def among(names, flags):
+    """Those of the `flags` that set one of these options, each with its value."""
+    groups = (f"--{group}".split() for group in f" {flags}".split(" --")[1:])
+    named = (g for g in groups if g[0][2:].removeprefix("no-").replace("-", "_") in names)
+    return " ".join(word for group in named for word in group)
+
+
+def command_lines():
+    yield SIMULATE
+    for run in RECON:
+        scan, _, flags = f"{run} --iterations 5".partition(" ")
+        yield f"recon {scan} image.nii --overwrite {flags}"
+        yield f"info {scan} {among(LoadOptions.names(), flags)}"
+        yield f"batch {scan} -o planned --dry-run {among(OPTION_NAMES, flags)}"
+    yield from OTHERS
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_runs_leave_out_no_flag(name):
+    used = {word for line in command_lines() if line.startswith(name) for word in line.split()}
+    (commands,) = _parser(name)._subparsers._group_actions
+    left_out = []
+    for action in commands.choices[name]._actions:
+        needs = all if isinstance(action, argparse.BooleanOptionalAction) else any
+        if action.option_strings and not needs(flag in used for flag in action.option_strings):
+            left_out.append(action.dest)
+    assert set(left_out) <= {"help", "help_all"}  # test_help.py runs those
+
+
+def test_every_flag_runs(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    monkeypatch.setitem(suite.SIZES, "small", suite.Size((2, 24, 24), 2))
+    monkeypatch.setattr(demo, "perfusion_phantom", lambda: perfusion_phantom(24, 23))
+    write_scans()
+    with local_cluster(worker_environments(1, {"cpu"}), None) as client:
+        for line in command_lines():
+            command(*line.format(scheduler=client.scheduler.address).split())
