@@ -12,11 +12,11 @@ QUICK = cr.KtSLR(iterations=30)
 SCRAMBLED = np.exp(2j * np.pi * np.random.default_rng(0).random((8, 1, 1, 40)))
 
 WRONG = {
-    "flipped maps": (replace(LINES, sens=LINES.sens[:, ::-1]), "coil maps", "--sens"),
-    "shifted maps": (replace(LINES, sens=np.roll(LINES.sens, 4, 1)), "coil maps", "--sens"),
+    "flipped maps": (replace(LINES, sens=LINES.sens[:, ::-1]), "coil sensitivity", "--sens"),
+    "shifted maps": (replace(LINES, sens=np.roll(LINES.sens, 4, 1)), "coil sensitivity", "--sens"),
     "coils out of order": (
         replace(SPOKES, sens=SPOKES.sens[[1, 0, 2, 3, 4, 5]]),
-        "coil maps",
+        "coil sensitivity",
         "--sens",
     ),
     "spokes out of order": (
@@ -56,7 +56,7 @@ def test_findings_do_not_depend_on_the_backend(accelerated):
     (line,) = cr.reconstruct(
         WRONG["flipped maps"][0], method=cr.KtSLR(iterations=5), backend=accelerated
     ).warnings
-    assert "coil maps" in line
+    assert "coil sensitivity maps" in line
 
 
 @pytest.mark.parametrize(
@@ -99,8 +99,8 @@ def test_findings_reach_the_terminal_the_record_and_the_batch_report(tmp_path, c
         "--iterations",
         20,
     )
-    assert f"warning: {tmp_path / 'bad.npz'}: the coil maps" in command(*batch)
+    assert f"warning: {tmp_path / 'bad.npz'}: the coil sensitivity maps" in command(*batch)
     assert "2 up to date, 1 with warnings" in command(*batch)
     scans = json.loads((tmp_path / "out/report.json").read_text())["scans"]
     assert [scan["warnings"] for scan in scans] == [[line], []]
-    assert "the coil maps do not explain" in (tmp_path / "out/report.html").read_text()
+    assert "the coil sensitivity maps do not explain" in (tmp_path / "out/report.html").read_text()

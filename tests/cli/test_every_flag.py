@@ -105,7 +105,7 @@ def test_the_runs_leave_out_no_flag(name):
 def test_every_flag_runs(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    monkeypatch.setitem(suite.SIZES, "small", suite.Size((2, 24, 24), 2))
+    monkeypatch.setitem(suite.SIZES, "small", suite.Size((4, 30, 30), 2))
     monkeypatch.setattr(demo, "perfusion_phantom", lambda: perfusion_phantom(24, 23))
     write_scans()
     with local_cluster(worker_environments(1, {"cpu"}), None) as client:

@@ -68,7 +68,7 @@ def test_spokes_that_turn_like_a_heartbeat_are_warned_of():
     spokes = spokes_at(np.radians(7) * np.arange(BODY.readouts), (24, 24))
     gating = gating_of(BODY.scan(spokes), "cardiac")
     assert_follows_heart(gating.report(), 0.12)
-    assert "turn about as slowly" in gating.warnings()[0]
+    assert "rotate at about the heart rate" in gating.warnings()[0]
 
 
 def test_spirals():
@@ -110,7 +110,10 @@ def test_contrast_by_breath():
         BODY.inhaled[gating.frame >= 3].mean()
         > 5 * BODY.inhaled[gating.kept & (gating.frame < 3)].mean()
     )
-    assert "too short" in gating_of(scan_of(), "respiratory", spokes_per_frame=100).warnings()[0]
+    assert (
+        "shorter than one breath"
+        in gating_of(scan_of(), "respiratory", spokes_per_frame=100).warnings()[0]
+    )
 
 
 @pytest.mark.parametrize(

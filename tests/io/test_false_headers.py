@@ -23,7 +23,7 @@ def test_a_false_centre_line(load, first, stated):
     xml, readouts = header((32, 32), centre=stated), lines_of(FULL[..., first:])
     part = load(xml, readouts)[0]
     assert_reads(part, FULL, first <= LINES)
-    assert f"data at {16 - first}" in said(part)
+    assert f"data peaks at {16 - first}" in said(part)
     told = load(xml, readouts, centre=(16, 16 - first))[0]
     assert_reads(told, FULL, first <= LINES)
     assert not told.warnings
@@ -54,7 +54,7 @@ def test_a_false_centre_partition(load):
 def test_a_false_centre_sample(load, stated):
     part = load(header((64, 32)), lines_of(WIDE[:, :, 22:], center_sample=stated))[0]
     assert_reads(part, WIDE, np.arange(64)[:, None] >= 22)
-    assert "data at 10" in said(part)
+    assert "data peaks at 10" in said(part)
 
 
 def test_a_spike_or_a_slight_delay_moves_nothing(load):
@@ -107,7 +107,7 @@ def test_oversampling_that_the_data_cannot_rule_out(load):
         )
     )
     xml, readouts = header((64, 32), (32, 32)), lines_of(kspace)
-    assert "--oversampling 1 keeps all" in said(load(xml, readouts)[0])
+    assert "pass --oversampling 1" in said(load(xml, readouts)[0])
     assert_reads(load(xml, readouts, oversampling=1)[0], kspace)
 
 
@@ -133,7 +133,7 @@ def test_lines_that_all_carry_one_counter(load, counter):
 
 def test_unnumbered_lines_that_do_not_tell_their_order(load):
     for readouts in (unnumbered(FULL), unnumbered(FULL[:1], np.argsort(np.abs(LINES - 16)))):
-        with pytest.raises(cr.InputError, match=r"one line counter.*--seq.*--lines"):
+        with pytest.raises(cr.InputError, match=r"the same phase-encoding counter.*--seq.*--lines"):
             load(XML, readouts)
     assert_reads(load(XML, unnumbered(FULL), lines=32)[0], FULL)
 

@@ -90,7 +90,7 @@ def test_a_stream_with_a_trajectory(tmp_path):
 
 def test_a_stream_that_is_cut_short(tmp_path):
     content = stream(XML, lines_of(FULL))
-    assert "may be cut short" in opened(tmp_path, content[:-2]).warnings[0]
+    assert "may be incomplete" in opened(tmp_path, content[:-2]).warnings[0]
     with pytest.raises(cr.InputError, match="truncated, within the message"):
         opened(tmp_path, content[:-9])
 

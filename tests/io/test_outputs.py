@@ -157,7 +157,7 @@ def test_slabs(tmp_path, command, apart, maker):
     scan = write_ismrmrd(tmp_path / "scan.h5", header((6, 5, 4), extra=vendor(maker)), readouts)
     said = command("recon", scan, tmp_path / "out.nii", *EXACT)
     warnings = json.loads((tmp_path / "out.nii.json").read_text())["warnings"]
-    assert ("slabs are no even stack" in said) == bool(warnings) == (apart == 30)
+    assert ("slabs are not an evenly spaced" in said) == bool(warnings) == (apart == 30)
     nifti = nibabel.load(tmp_path / "out.nii")
     place = nifti.affine @ [*np.unravel_index(nifti.get_fdata().argmax(), nifti.shape), 1]
     assert apart == 30 or place[:3] == pytest.approx([-2, 2, 10])

@@ -148,7 +148,7 @@ def test_a_header_that_counts_spokes_as_lines(load):
 
 def test_spokes_in_an_array_with_no_trajectory():
     (warning,) = cr.reconstruct(SPOKES, method=cr.KtSLR(iterations=1)).warnings
-    assert "no trajectory. Give one with --traj" in warning
+    assert "read as Cartesian. Give the trajectory with --traj" in warning
 
 
 def test_one_scale_for_a_field_of_view_that_is_not_square(load):
@@ -168,7 +168,7 @@ def test_physical_units_of_an_array_need_its_field_of_view(tmp_path):
 def test_a_stored_trajectory_is_used_whatever_the_header_says(load):
     part = load(XML, spokes_of(SPOKES, TRAJ))[0]
     assert_off_grid(part)
-    assert "carry another trajectory" in part.warnings[0]
+    assert "store a different trajectory" in part.warnings[0]
 
 
 @pytest.mark.parametrize("kind", ["cartesian", "other"])
