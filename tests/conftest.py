@@ -65,6 +65,19 @@ accelerated = pytest.fixture(backend_of, params=["cpu", *GPUS], name="accelerate
 
 
 @pytest.fixture
+def worker_in_process(monkeypatch):
+    """A batch's one worker is a thread, which starts far sooner. tests/batching has real ones."""
+    import distributed
+
+    class InProcess(distributed.Worker):
+        def __init__(self, *arguments, env, **keywords):
+            super().__init__(*arguments, **keywords)
+
+    monkeypatch.setattr(distributed, "Nanny", InProcess)
+    monkeypatch.setenv("CUPYRECON_THREADS", "1")  # and so one worker
+
+
+@pytest.fixture
 def public_data():
     def find(name):
         try:

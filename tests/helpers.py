@@ -133,7 +133,8 @@ def off_grid(coil_images, traj):
         np.exp(-2j * np.pi * traj[..., [axis]] * (np.arange(n) - n // 2) / n) / np.sqrt(n)
         for axis, n in enumerate(coil_images.shape[2:])
     )
-    return np.einsum("tcxy,tsnx,tsny->tcsn", coil_images, down, across, optimize=True)
+    along_rows = across[:, None] @ coil_images.swapaxes(2, 3)[:, :, None]
+    return (along_rows * down[:, None]).sum(axis=-1)
 
 
 def with_noise(kspace, level=0.002, seed=0):

@@ -80,6 +80,10 @@ class Algebra(ABC):
         """A new array, gain · `array`. It is rounded last: double data may not fit in single."""
         return (array * gain).astype(dtype, copy=False)
 
+    def mean_frame(self, x: Array) -> Array:
+        """The mean along the first axis, which keeps a length of 1."""
+        return x.mean(axis=0, keepdims=True)
+
     def power(self, x: Array, axis: int) -> Array:
         """Σ|x|² along `axis`."""
         return squared(x).sum(axis=axis)

@@ -15,8 +15,7 @@ def pooled_convolution(
     transfer: Array, maps: Array | None, grid: Shape, backend: Backend
 ) -> LinearMap:
     """The mean over frames of Aᴴ W A, for a series of one frame. `transfer` has each frame's."""
-    mean = backend.multiply(1 / len(transfer), transfer, sum_axis=0)[None]
-    return backend.convolution(mean, maps, grid)
+    return backend.convolution(backend.mean_frame(transfer), maps, grid)
 
 
 class CoilEncoding(Operator):

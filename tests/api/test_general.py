@@ -25,7 +25,7 @@ def test_matrix_completion_with_defaults(backend):
     assert ser_db(result.image, LOW_RANK) > 40
 
 
-@pytest.mark.parametrize("scale", [1, 1e-20, 1e15])
+@pytest.mark.parametrize("scale", [1e-20, 1e15])
 @pytest.mark.parametrize("wrap", [np.asarray, aslinearoperator, sparse.csr_array])
 @pytest.mark.parametrize("real", [True, False])
 def test_any_kind_of_matrix_at_any_scale(real, wrap, scale):

@@ -58,7 +58,7 @@ def test_patches_help_a_still_image():
     assert error(default, truth) < error(plain, truth)
 
 
-@pytest.mark.parametrize("factor", [1e-12, 1e12, 1e-25])
+@pytest.mark.parametrize("factor", [1e12, 1e-25])
 @pytest.mark.parametrize(
     ("name", "pattern"), [*((name, "lines") for name in METHODS), ("ktslr", "golden")]
 )

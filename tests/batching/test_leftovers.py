@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import cupyrecon as cr
 from cupyrecon.atomic import PARTIAL_PREFIX, staged
@@ -23,6 +24,7 @@ def killed_after_one_slice(scan, suffix, **options):
     return entry.work
 
 
+@pytest.mark.usefixtures("worker_in_process")
 def test_slices_of_other_settings_go_once_their_scan_is_done_and_others_are_named(
     tmp_path, monkeypatch, caplog
 ):

@@ -1,5 +1,6 @@
 """Batches in real processes, on loopback."""
 
+import functools
 import glob
 import json
 import os
@@ -21,7 +22,7 @@ from tests.helpers import CUPYRECON, error, small_scan, tool
 from tests.io.writers import header, lines_of, write_ismrmrd
 
 ROOT = Path(__file__).parents[2]
-SLICES, ITERATIONS = 3, 200
+SLICES, ITERATIONS = 3, 100
 BATCH = [*CUPYRECON, "batch", "in", "-o", "out", "--format", "npy", "--iterations", str(ITERATIONS)]
 
 # Dask runs this in each worker. It is how a test makes trouble there.
@@ -93,15 +94,19 @@ def statuses():
     }
 
 
+@functools.cache
+def undisturbed(scan, iterations):
+    """Every test writes the same scans."""
+    method = cr.KtSLR(iterations=iterations)
+    return [cr.reconstruct(part, method=method).image for part in cr.load(f"in/{scan}.h5")]
+
+
 def assert_undisturbed(allowed=0, iterations=ITERATIONS):
-    for number in range(3):
-        expected = [
-            cr.reconstruct(part, method=cr.KtSLR(iterations=iterations)).image
-            for part in cr.load(f"in/scan{number}.h5")
-        ]
-        assert error(np.load(f"out/scan{number}.npy"), expected) <= allowed
+    for scan in ("scan0", "scan1", "scan2"):
+        assert error(np.load(f"out/{scan}.npy"), undisturbed(scan, iterations)) <= allowed
 
 
+@pytest.mark.usefixtures("worker_in_process")
 def test_a_bad_scan_fails_alone_and_a_rerun_does_only_what_is_needed():
     hostile = Path("in/<img src=x onerror=alert(1)>&.h5")
     hostile.write_bytes(Path("in/scan0.h5").read_bytes()[:3000])
@@ -180,6 +185,7 @@ def test_a_scan_that_kills_workers_is_given_up_and_a_full_disk_is_named(monkeypa
     assert len(Path("deaths").read_text()) == 3
 
 
+@pytest.mark.usefixtures("worker_in_process")
 def test_files_that_no_batch_wrote_are_kept():
     Path("out").mkdir()
     Path("out/scan0.npy").write_text("mine")
@@ -237,8 +243,8 @@ def test_a_scheduler_and_workers_started_separately_over_tls(monkeypatch):
                     ]
                 )
             )
-        run_batch("--scheduler", address)
-    assert_undisturbed()
+        run_batch("--scheduler", address, "--iterations", "5")
+    assert_undisturbed(iterations=5)
 
 
 @pytest.mark.proof

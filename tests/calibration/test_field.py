@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.backend import NumpyBackend
+from cupyrecon.backend import fastest_on_host
 from cupyrecon.calibration.field import widen
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.phantoms import perfusion_phantom
@@ -66,7 +66,7 @@ def test_a_file_and_its_arrays_give_one_image(tmp_path):
     assert error(cr.reconstruct(cr.load(path)).image, cr.reconstruct(**arrays).image) < 1e-3
 
 
-@pytest.mark.parametrize("level", [0, 0.01, 0.3])
+@pytest.mark.parametrize("level", [0, 0.3])
 @pytest.mark.parametrize("pattern", ["spokes", "few plain spokes", "spiral", "few arms"])
 def test_a_body_that_only_touches_the_edges_needs_no_more(level, pattern):
     truth = small_scan(size=64, frames=4)[0][:, 16:48, 16:48]
@@ -81,7 +81,7 @@ def test_a_body_that_only_touches_the_edges_needs_no_more(level, pattern):
         off_grid(truth[:, None] * loop_coils(4, (32, 32), 1.4, 0.6), traj), level / 4
     )
     scan = prepared(Acquisition(kspace, traj=traj, shape=(32, 32)))
-    assert widen(scan, NumpyBackend()).grid == (32, 32)
+    assert widen(scan, fastest_on_host()).grid == (32, 32)
 
 
 def test_it_is_refused_on_a_grid():

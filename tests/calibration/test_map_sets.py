@@ -1,3 +1,4 @@
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -48,6 +49,11 @@ def test_one_set_is_not_enough_and_says_so():
     assert "--map-sets 2" in warning
 
 
+@functools.cache
+def estimated_sets():
+    return cr.coil_maps(KSPACE)
+
+
 @pytest.mark.parametrize(
     "method",
     [
@@ -59,7 +65,7 @@ def test_one_set_is_not_enough_and_says_so():
     ids=lambda method: method.name,
 )
 def test_every_method_takes_given_sets(method):
-    sens = cr.reconstruct(KSPACE, method=cr.KtSLR(iterations=1)).sens
+    sens = estimated_sets()
     two, one = (cr.reconstruct(KSPACE, sens=s, method=method).image for s in (sens, sens[0]))
     assert magnitude_error(two, TRUTH) < 0.7 * magnitude_error(one, TRUTH)
 

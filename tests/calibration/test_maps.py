@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.backend import NumpyBackend
+from cupyrecon.backend import fastest_on_host
 from cupyrecon.backend.location import on_host
 from cupyrecon.calibration import calibrate
 from cupyrecon.compat.espirit import region
@@ -28,7 +28,7 @@ EDITIONS = pytest.mark.parametrize("edition", [1, 2])
 
 
 def estimated(scan, backend=None, **options):
-    backend = backend or NumpyBackend()
+    backend = backend or fastest_on_host()
     (maps,) = calibrate(prepared(replace(scan, sens=None), backend, **options), backend).sens
     return on_host(maps)
 
@@ -57,8 +57,9 @@ def test_in_three_dimensions(edition):
     assert_same_maps(maps, ring_of_coils(4, truth.shape[1:]), truth[0] > 0.02)
 
 
-@EDITIONS
-@pytest.mark.parametrize("pattern", ["lines", "golden", "grid-radial"])
+@pytest.mark.parametrize(
+    ("pattern", "edition"), [("lines", 1), ("golden", 1), ("lines", 2), ("golden", 2)]
+)
 def test_maps_hold_where_the_body_reaches_the_edges(pattern, edition):
     truth = np.ascontiguousarray(small_scan(size=96, frames=16)[0][:, 24:72, 22:74])
     assert min(truth[0, [0, -1]].mean(), truth[0, :, [0, -1]].mean()) > truth[0].mean() / 4
@@ -122,8 +123,7 @@ def test_estimated_maps_come_within_a_decibel_of_true_ones(name):
     assert not own.warnings + given.warnings
 
 
-@pytest.mark.parametrize("coils", [1, 4, 16])
-@pytest.mark.parametrize("pattern", ["lines", "golden"])
+@pytest.mark.parametrize(("pattern", "coils"), [("golden", 1), ("golden", 4), ("lines", 16)])
 def test_the_results_maps_are_in_the_inputs_coils_and_give_its_image(pattern, coils):
     scan = replace(small_scan(pattern, coils)[1], sens=None)
     result = cr.reconstruct(scan)

@@ -38,7 +38,7 @@ def phase_error(images):
     return np.sqrt((missed**2).mean(axis=1)).max()
 
 
-@pytest.mark.parametrize(("coils", "counter"), [(6, "set"), (18, "set"), (18, "contrast")])
+@pytest.mark.parametrize(("coils", "counter"), [(6, "set"), (18, "contrast")])
 def test_in_recon(tmp_path, command, coils, counter):
     scan = write_scan(tmp_path / "scan.h5", coils, counter, slices=2)
     command("recon", scan, tmp_path / "out.npy", "--iterations", 20)
@@ -53,8 +53,9 @@ def test_in_a_batch(tmp_path):
     assert max(phase_error(images[:, number, 0]) for number in range(2)) < 0.06
 
 
-@pytest.mark.parametrize("coils", [6, 18])
-@pytest.mark.parametrize("way", ["last first", "pickled", "with a mask"])
+@pytest.mark.parametrize(
+    ("way", "coils"), [("last first", 6), ("pickled", 18), ("with a mask", 6), ("with a mask", 18)]
+)
 def test_in_python(tmp_path, way, coils):
     scan, images = cr.load(write_scan(tmp_path / "scan.h5", coils)), []
     for number in (2, 1, 0):

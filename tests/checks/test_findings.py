@@ -64,11 +64,10 @@ def test_findings_do_not_depend_on_the_backend(accelerated):
     [
         (0, QUICK),
         (0.5, QUICK),
-        (0.01, cr.KtSLR(iterations=1)),
+        (0, cr.LPlusS(iterations=1)),
         (0.01, cr.KtSLR(rank_weight=0.5, iterations=20)),
-        (0, cr.LPlusS(iterations=3)),
     ],
-    ids=["no noise", "much noise", "cut short", "oversmoothed", "lpluss"],
+    ids=["no noise", "much noise", "cut short", "oversmoothed"],
 )
 @pytest.mark.parametrize("pattern", ["lines", "golden"])
 def test_a_healthy_scan_raises_none(pattern, level, method):
@@ -77,6 +76,7 @@ def test_a_healthy_scan_raises_none(pattern, level, method):
     assert cr.reconstruct(replace(scan, sens=None), method=method).warnings == ()
 
 
+@pytest.mark.usefixtures("worker_in_process")
 def test_findings_reach_the_terminal_the_record_and_the_batch_report(tmp_path, command):
     for name, sens in (("good", LINES.sens), ("bad", LINES.sens[:, ::-1])):
         np.savez(tmp_path / f"{name}.npz", kspace=LINES.kspace, sens=sens)

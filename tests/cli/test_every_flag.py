@@ -102,6 +102,7 @@ def test_the_runs_leave_out_no_flag(name):
     assert set(left_out) <= {"help", "help_all"}  # test_help.py runs those
 
 
+@pytest.mark.usefixtures("worker_in_process")
 def test_every_flag_runs(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")

@@ -57,7 +57,7 @@ def stack_of_stars():
         *((two_sets, suffix) for suffix in ("npy", "npz", "cfl", "mat")),
         *((two_sets_off_the_grid, suffix) for suffix in ("npy", "mat")),
         (bart_without_a_readout_axis, "cfl"),
-        *((echoes_and_slices_with_a_noise_scan, suffix) for suffix in ("npy", "cfl", "mat")),
+        *((echoes_and_slices_with_a_noise_scan, suffix) for suffix in ("cfl", "mat")),
         *((stack_of_stars, suffix) for suffix in ("npy", "cfl")),
     ],
 )

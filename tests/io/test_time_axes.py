@@ -117,6 +117,7 @@ def test_echoes_stand_as_the_frames_of_a_basis(tmp_path, command):
     assert "long.txt has 5 frames, but the scan has 4" in message
 
 
+@pytest.mark.usefixtures("worker_in_process")
 def test_a_batch_gates_and_learns_curves(tmp_path, command):
     scan = scan_of()
     np.savez(tmp_path / "chest.npz", kspace=scan.kspace, traj=scan.traj, readout_seconds=0.01)

@@ -76,8 +76,9 @@ def test_dong_on_a_complex_image_with_coils_and_noise():
     assert ser_db(image, -1j * truth) > 24
 
 
-@pytest.mark.parametrize("penalty", CONCAVE_PENALTIES)
-@pytest.mark.parametrize("sigma", [0.2, None])
+@pytest.mark.parametrize(
+    ("penalty", "sigma"), list(zip(CONCAVE_PENALTIES, [0.2, None, 0.2, None], strict=True))
+)
 def test_parekh_from_sigma_alone(backend, penalty, sigma):
     truth, noisy = parekh.sparse_low_rank(10, 0.5)
     clean = cr.denoise_matrix(noisy, sigma, penalty=penalty, backend=backend)

@@ -110,6 +110,7 @@ def test_a_batch_is_redone_if_the_release_misread_its_scan(fault):
     assert status_of(scan, edition=1) == "up to date"
 
 
+@pytest.mark.usefixtures("worker_in_process")
 def test_a_siemens_output_is_made_again_and_the_batch_says_why(command):
     geometry = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
     readouts = lines_of(np.load("lines.npz")["kspace"], **geometry)

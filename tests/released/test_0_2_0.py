@@ -73,6 +73,7 @@ def test_a_batch_is_redone_if_its_gating_signal_was_not_in_seconds(unit, status)
     assert (scan.status, "as seconds" in str(scan.outdated)) == (status, unit == "ms")
 
 
+@pytest.mark.usefixtures("worker_in_process")
 def test_a_killed_batch_keeps_its_finished_slice():
     work = Path("out/.cupyrecon", released_fingerprint(Path("slices.npz")))
     work.mkdir(parents=True)

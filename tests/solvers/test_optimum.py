@@ -50,12 +50,13 @@ def primal_dual_optimum(coils, scale, tv_weight, knee):
         -1, 1
     )
     data, gradient, step = kspace.ravel() / scale, np.concatenate(difference_matrices(SHAPE)), 0.27
+    adjoint, gradient = forward.conj().T.copy(), gradient.astype(complex)
     x, ahead, residual, flux = np.zeros(120, complex), np.zeros(120), 0, 0
     for _ in range(6000):
         residual = (residual + step * (forward @ ahead - data)) / (1 + step)
         flux = (flux + step * (gradient @ ahead).reshape(3, -1)) / (1 + step * knee / tv_weight)
         flux /= np.maximum(1, np.linalg.norm(flux, axis=0) / tv_weight)
-        moved = x - step * (forward.conj().T @ residual + gradient.T @ flux.ravel())
+        moved = x - step * (adjoint @ residual + gradient.T @ flux.ravel())
         following = shrink_by_svd(moved.reshape(4, -1), step * 0.02 * SIZE, 1).ravel()
         x, ahead = following, 2 * following - x
     return x.reshape(SHAPE) * scale

@@ -145,6 +145,9 @@ class TunedAlgebra(CheckedBackend):
             return self.multiply(float(gain), array)
         return super().scaled(array, gain, dtype)
 
+    def mean_frame(self, x: Array) -> Array:
+        return self.multiply(1 / len(x), x, sum_axis=0)[None]
+
     def power(self, x: Array, axis: int) -> Array:
         if not self._has_kernels_for(x):
             return super().power(x, axis)

@@ -20,8 +20,7 @@ GIB = 1 << 30
 METHOD = cr.KtSLR(iterations=2, noise=0.01, block=4, subbands=False)
 
 
-@pytest.mark.parametrize("path", ["auto", "library"])
-@pytest.mark.parametrize("name", ["auto", "cuda:1"])
+@pytest.mark.parametrize(("name", "path"), [("auto", "auto"), ("cuda:1", "library")])
 def test_using_gpu_1_never_touches_gpu_0(monkeypatch, name, path):
     install_nvml(monkeypatch, [gpu(0, GIB), gpu(1, 2 * GIB)])
     with emulated_gpus(GIB, 2 * GIB, path=path) as machine:

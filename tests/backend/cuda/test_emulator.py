@@ -81,6 +81,7 @@ def every_step(backend):
     return [step.outputs(backend) for step in prepared]
 
 
+@pytest.mark.proof
 def test_the_order_of_threads_does_not_change_a_bit():
     results = []
     for order in ORDERS:
