@@ -27,6 +27,7 @@ def blocks(page, language):
     return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
 
 
+@pytest.mark.script
 @pytest.mark.parametrize(
     ("page", "language"),
     [

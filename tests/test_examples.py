@@ -17,10 +17,8 @@ EXAMPLES = {  # what it needs, and the least that it gains in dB
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=[pytest.mark.peers] * bool(EXAMPLES[n][0])) for n in EXAMPLES],
-)
+@pytest.mark.script
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_it_runs(name, tmp_path):
     package, least_gain = EXAMPLES[name]
     if package and not find_spec(package):

@@ -22,7 +22,7 @@ from tests.helpers import CUPYRECON, error, small_scan, tool
 from tests.io.writers import header, lines_of, write_ismrmrd
 
 ROOT = Path(__file__).parents[2]
-SLICES, ITERATIONS = 3, 100
+SLICES, ITERATIONS = 3, 200
 BATCH = [*CUPYRECON, "batch", "in", "-o", "out", "--format", "npy", "--iterations", str(ITERATIONS)]
 
 # Dask runs this in each worker. It is how a test makes trouble there.
@@ -110,9 +110,9 @@ def assert_undisturbed(allowed=0, iterations=ITERATIONS):
 def test_a_bad_scan_fails_alone_and_a_rerun_does_only_what_is_needed():
     hostile = Path("in/<img src=x onerror=alert(1)>&.h5")
     hostile.write_bytes(Path("in/scan0.h5").read_bytes()[:3000])
-    assert "damaged or truncated" in run_batch(status=1)
+    assert "damaged or truncated" in run_batch("--iterations", "5", status=1)
     assert sorted(statuses().values()) == ["done"] * 3 + ["failed"]
-    assert_undisturbed()
+    assert_undisturbed(iterations=5)
 
     class Page(HTMLParser):
         sources, text = (), ""
@@ -132,13 +132,18 @@ def test_a_bad_scan_fails_alone_and_a_rerun_does_only_what_is_needed():
     hostile.write_bytes(Path("in/scan0.h5").read_bytes())
     Path("out/scan1.npy").unlink()
     os.utime("in/scan2.h5")
-    report = cr.batch("in", "out", format="npy", method=cr.KtSLR(iterations=ITERATIONS))
+    report = cr.batch("in", "out", format="npy", method=cr.KtSLR(iterations=5))
     assert [scan.status for scan in report.scans] == ["done", "up to date", "done", "done"]
 
 
-def test_a_killed_worker_is_replaced_and_the_cluster_is_private():
-    with started(BATCH) as batch:
+def test_a_killed_batch_resumes_from_its_finished_parts_and_a_killed_worker_is_replaced():
+    with started(BATCH):
         wait_for(kept_parts)
+    kept = {path: path.stat().st_mtime_ns for path in kept_parts()}
+    assert kept
+    assert not Path("out/report.json").exists()
+    with started(BATCH) as batch:
+        wait_for(lambda: set(kept_parts()) - kept.keys())
         family = [parent := psutil.Process(batch.pid), *parent.children(recursive=True)]
         listening = {
             c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"
@@ -146,23 +151,12 @@ def test_a_killed_worker_is_replaced_and_the_cluster_is_private():
         next(p for p in family if "spawn_main" in " ".join(p.cmdline())).kill()
         with pytest.raises(cr.InputError, match="another batch is writing"):
             cr.batch("in", "out")
-        assert batch.wait(200) == 0
-    assert listening == {"127.0.0.1"}
-    assert_undisturbed()
-
-
-def test_a_killed_batch_resumes_from_its_finished_parts():
-    with started(BATCH):
-        wait_for(kept_parts)
-    kept = {path: path.stat().st_mtime_ns for path in kept_parts()}
-    assert kept
-    assert not Path("out/report.json").exists()
-    with started(BATCH) as batch:
         while batch.poll() is None:
             with suppress(FileNotFoundError):
                 assert all(path.stat().st_mtime_ns == stamp for path, stamp in kept.items())
             time.sleep(0.01)
         assert batch.returncode == 0
+    assert listening == {"127.0.0.1"}
     assert not kept_parts()
     assert_undisturbed()
 

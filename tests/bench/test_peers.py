@@ -20,12 +20,14 @@ def case(request, tmp_path):
     return Case(write_phantom(tmp_path, request.param, size=56, frames=4), tmp_path)
 
 
+@pytest.mark.script
 @needs_bart
 def test_both_sides_recover_a_case(case):
     assert case.peer_quality(Bart(case).run(100)[0]) > 15
     assert ser_db(case.ours()[0], case.truth) > 15
 
 
+@pytest.mark.script
 @needs_bart
 @pytest.mark.parametrize("command", MAP_COMMANDS)
 def test_barts_maps_are_close_to_the_true_ones(case, command):

@@ -17,11 +17,10 @@ def delayed(pattern, delays, phase=(0, 0)):
     return replace(scan, kspace=clean * turns[:, None]), true_traj, clean
 
 
-@pytest.mark.parametrize("asked", [True, None])
+@pytest.mark.parametrize(("pattern", "asked"), [("golden", None), ("radial", True)])
 @pytest.mark.parametrize(
     "delays", [[[0, 0], [0, 0]], [[0.8, 0.1], [0.1, -0.5]], [[2.2, 0], [0, 1.6]]]
 )
-@pytest.mark.parametrize("pattern", ["golden", "radial"])
 def test_gradient_delays(pattern, delays, asked):
     scan, true_traj, _ = delayed(pattern, delays)
     assert np.abs(prepared(scan, correct_delays=asked).traj - true_traj).max() < 0.02

@@ -145,6 +145,7 @@ def test_a_tensors_work_goes_on_pytorchs_current_stream(machine, stand_in_torch)
         assert (machine.streams_used, machine.stream) == ({handle}, 0)
 
 
+@pytest.mark.peers
 @pytest.mark.gpu
 def test_real_pytorch_trains_on_a_side_stream():
     torch = pytest.importorskip("torch")

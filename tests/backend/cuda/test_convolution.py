@@ -9,6 +9,8 @@ from cupyrecon.backend.steps import Steps
 from tests.emulated import emulated_gpus
 from tests.emulated.machine import P100, V100
 
+pytestmark = pytest.mark.proof
+
 
 def miss(backend, shape, padded, coils=2, **options):
     ours, reference = (

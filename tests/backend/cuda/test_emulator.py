@@ -18,6 +18,8 @@ from tests.emulated.kernels import ORDERS
 from tests.emulated.machine import P100, V100
 from tests.helpers import noise, tool
 
+pytestmark = pytest.mark.proof
+
 SHAPE = (5, 35, 27)
 FIRST_BARRIER, LAST_BARRIER = "__syncthreads();\n    T total", "__syncthreads();\n    return total"
 STORE = "if (threadIdx.x % WARP == 0) of_warp[threadIdx.x / WARP] = value;"
@@ -47,7 +49,6 @@ def test_a_planted_fault_spoils_the_result(fault):
         assert not sums_are_right()
 
 
-@pytest.mark.proof
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_watched_device_names_a_planted_fault(fault):
     with (
@@ -81,7 +82,6 @@ def every_step(backend):
     return [step.outputs(backend) for step in prepared]
 
 
-@pytest.mark.proof
 def test_the_order_of_threads_does_not_change_a_bit():
     results = []
     for order in ORDERS:
@@ -91,7 +91,6 @@ def test_the_order_of_threads_does_not_change_a_bit():
         assert max(map(disagreement, results[0], other)) == 0
 
 
-@pytest.mark.proof
 def test_no_kernel_races_or_reads_what_is_unset():
     with emulated_gpus(build="watched", order="shuffled") as machine:
         outputs = every_step(select_backend("cuda"))
@@ -113,7 +112,6 @@ print("finished")
 """
 
 
-@pytest.mark.proof
 @pytest.mark.parametrize(
     ("path", "planted"), [("tuned", False), ("library", False), ("tuned", True)]
 )

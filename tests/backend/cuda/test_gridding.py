@@ -14,6 +14,8 @@ from cupyrecon.backend.steps import Steps
 from tests.emulated import emulated_gpus
 from tests.helpers import DTYPES, error, small_scan
 
+pytestmark = pytest.mark.proof
+
 METHOD = cr.KtSLR(iterations=2, noise=0.01, block=4, subbands=False)
 
 

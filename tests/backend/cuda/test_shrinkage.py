@@ -14,6 +14,8 @@ from tests.emulated import emulated_gpus
 from tests.emulated.machine import P100, V100
 from tests.helpers import error, noise, shrink_by_svd, small_scan
 
+pytestmark = pytest.mark.proof
+
 SPECTRA = {
     "zero": lambda n: np.zeros(n),
     "rank one": lambda n: 5.0 * (np.arange(n) < 1),

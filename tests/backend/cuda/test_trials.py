@@ -16,6 +16,8 @@ from tests.emulated.errors import CUDADriverError, OutOfMemoryError
 from tests.emulated.machine import V100
 from tests.helpers import error, small_scan
 
+pytestmark = pytest.mark.proof
+
 METHOD = cr.KtSLR(iterations=4, noise=0.01, block=4, subbands=False)
 # A fault in each tuned unit, with the step that the warning names and a kernel that takes over.
 WRONG = {
