@@ -4,7 +4,8 @@ SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/*/*.* ke
 PYTEST := OMP_NUM_THREADS=1 .venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 # Between them, these read and write every format, and run a batch.
 FILE_TO_FILE := tests/cli/test_every_flag.py tests/io/test_mrd.py tests/io/test_outputs.py \
-	tests/io/test_pulseq.py tests/io/test_full_disk.py tests/released/test_0_2_0.py
+	tests/io/test_pulseq.py tests/io/test_full_disk.py tests/io/test_others_files.py \
+	tests/released/test_0_2_0.py
 
 .PHONY: demo test proofs peers scripts oldest lint docs wheel clean
 

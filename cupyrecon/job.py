@@ -95,14 +95,15 @@ class Settings:
 
     @classmethod
     def from_dict(cls, listed: Mapping[str, Any]) -> "Settings":
-        """The inverse of `as_dict`. It lists what a parameter file or tuning gave, so those go."""
+        """The inverse of `as_dict`, to repeat a run. What `params` or `tune` gave is listed."""
         require_known(listed, (*OPTION_NAMES, "file_group", "transform"), "there is no option")
         reading = {name: listed[name] for name in LoadOptions.names() if name in listed}
         running = {name: listed[name] for name in RunOptions.names() if name in listed}
         fields = {name: listed[name] for name in ("method", *METHOD_FIELDS) if name in listed}
         method = as_method(fields)
-        # The recorded backend may not be on this machine.
-        running |= {"method": method.name, "params": None, "tune": False, "backend": "auto"}
+        running |= {"method": method.name, "params": None, "tune": False}
+        # The recorded backend may not be on this machine, and patients are named only on request.
+        running |= {"backend": "auto", "patient_details": False}
         reading["group"] = listed.get("file_group")
         return cls(LoadOptions(**reading), RunOptions(**running), method)
 

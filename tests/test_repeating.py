@@ -88,6 +88,13 @@ def test_a_flag_is_added_to_the_recorded_command(flags, command):
     assert_same("again.npy", "fresh.npy")
 
 
+def test_a_repeat_names_the_patient_only_on_request(command):
+    command("recon", "lines.npy", "first.npy", "--patient-details", "--keep-phase", *BRIEF)
+    command("recon", "lines.npy", "again.npy", "--repeat", "first.npy.json")
+    settings = json.loads(Path("again.npy.json").read_text())["settings"]
+    assert (settings["patient_details"], settings["keep_phase"]) == (False, True)
+
+
 def test_params_names_what_it_leaves_out(command, caplog):
     axes = ("--axes", "slice,frame,coil,x,y")
     command("recon", "slices.npy", "first.npy", *axes, "--coils", 2, "--no-whiten", *BRIEF)

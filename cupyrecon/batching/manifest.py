@@ -2,7 +2,6 @@
 
 import csv
 import io
-import itertools
 import os
 import re
 from dataclasses import dataclass
@@ -77,23 +76,25 @@ def _table(text: str, path: Path) -> _Table:
 def _require_no_lost_rows(table: _Table, cells: list[str], folder: Path) -> None:
     """A quote that is not closed on its line takes in the lines below. Only a note may do that."""
 
-    def is_row(line: str) -> bool:
-        named = "".join(line.split(table.delimiter)[table.header.index("input") :][:1]).strip(' "')
+    spanning = [place for place, cell in enumerate(cells) if "\n" in cell]
+    if not spanning:
+        return
+    first, inputs = spanning[0], table.header.index("input")
+
+    def names_scan(line: str) -> bool:
+        named = "".join(line.split(table.delimiter)[inputs:][:1]).strip(' "')
         endings = ("", ".hdr") if named else ()
         is_file = any(os.path.isfile(f"{folder / named}{ending}") for ending in endings)  # noqa: PTH113
         return is_file or named.lower().endswith(SCAN_SUFFIXES)
 
+    lines = table.delimiter.join(cells[: first + 1]).split("\n")
+    in_quotes = lines[1:] if inputs < first else lines  # those whose input lies within the cell
+    is_note = len(spanning) == 1 and table.header[first:][:1] == ["notes"]
     is_open = table.ends_in_quotes and cells is table.rows[-1][1]
-    spanning = {
-        column
-        for column, cell in itertools.zip_longest(table.header, cells)
-        if "\n" in (cell or "")
-    }
-    below = table.delimiter.join(cells).split("\n")[1:]
-    if below and (is_open or spanning != {"notes"} or any(map(is_row, below))):
+    if is_open or not is_note or any(map(names_scan, in_quotes)):
         raise InputError(
-            f"a quote is not closed on this line, so the next {len(below)} line(s) would be lost."
-            " Close it, or remove it"
+            f"a quote is not closed on this line, so the next {len(lines) - 1} line(s) would be"
+            " lost. Close it, or remove it"
         )
 
 

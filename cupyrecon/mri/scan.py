@@ -35,7 +35,7 @@ class Scan(Generic[Kind]):
 
     format: str
     indices: Sequence[Mapping[str, int]]
-    _read: Callable[[int], ScanPart] = field(repr=False)
+    _read: Callable[[int], Acquisition] = field(repr=False)
     notes: Sequence[str] = ()
     corrections: Sequence[str] = ()
     may_be_stack: bool = False
@@ -46,13 +46,14 @@ class Scan(Generic[Kind]):
         if not (parts := list(slices)) or not all(isinstance(p, Acquisition) for p in parts):
             raise InputError("a Scan is made of one or more of Acquisition")
         indices = [{"slice": number} if len(parts) > 1 else {} for number in range(len(parts))]
-        return cls("arrays", indices, [ScanPart.of(part) for part in parts].__getitem__)
+        return cls("arrays", indices, parts.__getitem__)
 
     def __len__(self) -> int:
         return len(self.indices)
 
     def __getitem__(self, part: int) -> ScanPart[Kind]:
-        return self._read(range(len(self))[part]).with_placement(index=self.indices[part])
+        own = ScanPart.of(self._read(range(len(self))[part]))
+        return own.with_placement(index=self.indices[part])
 
     def __iter__(self) -> Iterator[ScanPart[Kind]]:
         return map(self.__getitem__, range(len(self)))

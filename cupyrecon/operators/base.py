@@ -119,7 +119,7 @@ class LeastSquares:
     start: Array | None = None  # an image to start from, already scaled
     # For a series in time: plans the mean of the frames' AᴴA, which takes one frame.
     plan_pooled: Callable[[], LinearMap] | None = None
-    sets: int = 1  # the images that lie end to end along the grid's first axis
+    sets: int = 1  # of maps, whose images are joined along the grid's first axis
     original: Any = None  # the caller's own code is given this kind of array; NumPy's for None
 
     @property

@@ -24,7 +24,7 @@ class CoilEncoding(Operator):
     `maps` S is on the device: (coils, *grid) or (sets, coils, *grid), or None for S = 1. `norm`
     takes it that at each pixel their norm, as a coils-by-sets matrix, is at most 1.
 
-    Each set has an image of its own. They lie end to end along the grid's first axis, so `shape`
+    Each set has an image of its own. They are joined along the grid's first axis, so `shape`
     is (frames, sets · rows, …), and solvers and penalties need not know of them.
     """
 

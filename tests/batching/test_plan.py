@@ -60,6 +60,9 @@ SPREADSHEETS = {
     "a note of several lines": PLAIN.replace("block\n", "block,notes\n")
     .replace('8"\n', '8","one,\ntwo"\n')
     .encode(),
+    "such a note first": (
+        'notes,input,p_rank,block\n"one\ntwo",é 1.dat,0.25,"4,8"\n,a/scan.h5'
+    ).encode(),
     "semicolons": "sep=;\ninput;p_rank;block;\né 1.dat;0,25;4,8;\na/scan.h5;;;\n".encode(),
     "title, case and blank rows": (
         "Study 7, week 2,,\n\n"
