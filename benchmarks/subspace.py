@@ -69,9 +69,8 @@ def race(head: InversionRecovery, *, search: bool) -> None:
         case, tuned = Race(head, Path(folder)), list(TUNED)
         case.write()
         if search:
-            tuned = climb(lambda *v: case.bart(*v, 50)[0], tuned, [1.5, 1.3, 2], least_gain(0.05))[
-                1
-            ]
+            factors, gain = [1.5, 1.3, 2], least_gain(0.05)
+            tuned = climb(lambda *v: case.bart(*v, 50)[0], tuned, factors, gain)[1]
             print("BART's weight, block and flat radius:", *(f"{value:.3g}" for value in tuned))
         for length in LENGTHS:  # ours runs beside each, as the machine's speed drifts
             (score, seconds), (brief, brief_seconds) = case.ours(), case.ours("--iterations", 25)

@@ -91,7 +91,7 @@ def fastest_on_host() -> Backend:
     try:
         return CpuBackend()
     except BackendError as error:
-        log.warning(("running on the slow NumPy path, without the compiled kernels: %s"), error)
+        log.warning("running on the slow NumPy path, without the compiled kernels: %s", error)
         return NumpyBackend()
 
 

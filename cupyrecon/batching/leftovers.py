@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cupyrecon.atomic import PARTIAL_PREFIX, is_abandoned, staged
 from cupyrecon.batching.plan import WORK_FOLDER, Entry
-from cupyrecon.io.saving import output_format
+from cupyrecon.io.saving import stem_of
 
 log = logging.getLogger("cupyrecon")
 
@@ -18,7 +18,7 @@ _LABEL = "name"  # a file among a scan's finished parts, which says what output 
 
 def _name_of(entry: Entry) -> bytes:
     """Its output's name without the ending, which a later run may choose otherwise."""
-    return os.fsencode(entry.output.name[: -len(output_format(entry.output)) - 1])
+    return os.fsencode(stem_of(entry.output))
 
 
 def make_work_folder(entry: Entry) -> None:

@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from cupyrecon.atomic import describe_os_error
 from cupyrecon.errors import InputError
 from cupyrecon.io.options import FILE_OPTIONS, is_keyword
 from cupyrecon.io.readers.formats import SCAN_SUFFIXES
@@ -150,5 +151,5 @@ def read_manifest(path: Path) -> tuple[list[Row], list[str]]:
         except InputError as error:
             problems.append(f"{where}: {error}")
         except OSError as error:
-            problems.append(f"{where}: cannot read {error.filename}: {error.strerror}")
+            problems.append(f"{where}: cannot read {describe_os_error(error)}")
     return rows, problems

@@ -85,9 +85,8 @@ def survey(entry: Entry, overwrite: bool) -> Survey:
             with turns.device():
                 method = entry.settings.tuned(middle, backend)
     waiting = [part for part in range(len(scan)) if not _part_path(entry, part).exists()]
-    needed = most_job_bytes(
-        middle, entry.settings.method, complex_dtype(running.precision)
-    ) + sample_bytes(middle)
+    dtype = complex_dtype(running.precision)
+    needed = most_job_bytes(middle, entry.settings.method, dtype) + sample_bytes(middle)
     return Survey(waiting, len(scan), needed, method)
 
 

@@ -29,7 +29,7 @@ def check_maps(evidence: Evidence) -> str | None:
             "They may belong to another scan, or have their coils or axes in another order. Try"
             " without --sens, or check --sens-axes"
         )
-        cause += (", and whether the trajectory is scaled or rotated") * (scan.traj is not None)
+        cause += ", and whether the trajectory is scaled or rotated" * (scan.traj is not None)
     else:
         cause = f"They were estimated by ESPIRiT, as in release 0.1.0. Try --edition {EDITION}"
     return (

@@ -65,7 +65,7 @@ def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
 @dataclass(frozen=True, kw_only=True)
 class LoadOptions(Preparation):
     sens: str | None = parameter(
-        None, TEXT, ("coil sensitivity maps, as FILE or FILE:VARIABLE; else estimated")
+        None, TEXT, "coil sensitivity maps, as FILE or FILE:VARIABLE; else estimated"
     )
     traj: str | None = parameter(
         None,

@@ -55,9 +55,14 @@ def basis_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.basis.npy")
 
 
+def stem_of(output: Path) -> str:
+    """Its name without the format's ending, which may have two dots."""
+    return output.name[: -len(output_format(output)) - 1]
+
+
 def part_path(output: Path, part: str) -> Path:
-    cut = -len(output_format(output)) - 1
-    return output.with_name(f"{output.name[:cut]}_{part}{output.name[cut:]}")
+    stem = stem_of(output)
+    return output.with_name(f"{stem}_{part}{output.name.removeprefix(stem)}")
 
 
 def files_of(output: Path, parts: Iterable[str] = ()) -> list[Path]:
@@ -93,11 +98,9 @@ _PLAIN_WRITERS: dict[str, Callable[[Path, Series], None]] = {
 
 
 def _with_sidecar(path: Path, series: Series, folder: Path) -> list[str]:
-    name = f"{path.name[: -len(output_format(path))]}json"
+    name = f"{stem_of(path)}.json"
     if not bids.may_replace(folder / name):
-        return [
-            (f"no BIDS sidecar is written, because {name} exists and cupyrecon did not write it")
-        ]
+        return [f"no BIDS sidecar is written, because {name} exists and cupyrecon did not write it"]
     dump_json(path.with_name(name), bids.sidecar_of(series))
     return []
 

@@ -31,16 +31,16 @@ class Method(Parameters, ABC):
     noise: float | None = parameter(
         None,
         number(0),
-        ("the noise's standard deviation in a k-space sample, over the image's RMS"),
+        "the noise's standard deviation in a k-space sample, over the image's RMS",
     )
     iterations: int | None = parameter(None, whole(1), "the most iterations to run")
     tolerance: float | None = parameter(
         None,
         number(0),
-        ("stop, once continuation is over, at a relative change ‖Δx‖/‖x‖ below this"),
+        "stop, once continuation is over, at a relative change ‖Δx‖/‖x‖ below this",
     )
     continuation: float | None = parameter(
-        None, number(1), ("the factor by which thresholds start above their final values")
+        None, number(1), "the factor by which thresholds start above their final values"
     )
 
     @abstractmethod

@@ -86,7 +86,7 @@ class KtSLR(Method):
     name = "ktslr"
 
     quality: str = parameter(
-        "default", choice(*defaults.QUALITIES), ("the trade between run time and image quality")
+        "default", choice(*defaults.QUALITIES), "the trade between run time and image quality"
     )
     rank_weight: float | None = parameter(None, number(0), "the weight of low rank; 0 for none")
     tv_weight: float | None = parameter(
@@ -100,24 +100,24 @@ class KtSLR(Method):
         "the side of the low-rank blocks, several to take in turn, or none for global",
     )
     subbands: bool | None = parameter(
-        None, SWITCH, ("also apply low rank to the image's Haar wavelet bands")
+        None, SWITCH, "also apply low rank to the image's Haar wavelet bands"
     )
     band_block: int | None = parameter(
         None,
         whole(2),
-        ("the side of the blocks in the wavelet bands; with a block given, half of its side"),
+        "the side of the blocks in the wavelet bands; with a block given, half of its side",
     )
     motion: bool | None = parameter(
-        None, SWITCH, ("also apply low rank to blocks that track motion, in 2-D")
+        None, SWITCH, "also apply low rank to blocks that track motion, in 2-D"
     )
     patches: bool | None = parameter(
-        None, SWITCH, ("in a still image, apply low rank across the patches of each block")
+        None, SWITCH, "in a still image, apply low rank across the patches of each block"
     )
     passes: int | None = parameter(None, whole(1), "low-rank shrinkages in each iteration")
     time_weight: float | None = parameter(
         None,
         number(0),
-        ("the weight of temporal differences in total variation, over that of spatial ones"),
+        "the weight of temporal differences in total variation, over that of spatial ones",
     )
     periodic_time: bool = parameter(
         False, SWITCH, "the last frame is followed by the first, as in cine"
@@ -127,13 +127,11 @@ class KtSLR(Method):
         choice(*GRADIENT_SOLVERS, "admm", "mm"),
         "the algorithm; mm is the paper's majorize-minimize",
     )
-    beta: float = parameter(
-        5.0, number(0, above=True), ("the mm solver's first penalty parameter β")
-    )
+    beta: float = parameter(5.0, number(0, above=True), "the mm solver's first penalty parameter β")
     beta_growth: float | str = parameter(
         5.0,
         either(number(1), choice("growing")),
-        ("the factor on β whenever progress stalls; 1 keeps it fixed"),
+        "the factor on β whenever progress stalls; 1 keeps it fixed",
     )
     cg_steps: int = parameter(8, whole(1), "conjugate-gradient steps for each linear solve")
     transform: Sequence[tuple[Any, Any]] | None = field(default=None, repr=False, compare=False)

@@ -43,7 +43,7 @@ class LPlusS(Method):
     name = "lpluss"
 
     quality: str = parameter(
-        "default", choice(*defaults.QUALITIES), ("the trade between run time and image quality")
+        "default", choice(*defaults.QUALITIES), "the trade between run time and image quality"
     )
     sparse_in: str = parameter(
         "frequency", choice("frequency", "differences"), "where S is sparse in time"

@@ -53,7 +53,7 @@ class NLRCS(Method):
     rank_penalty: str = parameter(
         "logdet",
         choice("logdet", "nuclear"),
-        ("the penalty on singular values; nuclear is the paper's baseline"),
+        "the penalty on singular values; nuclear is the paper's baseline",
     )
     threshold: float | None = parameter(
         None, number(0, above=True), "the final threshold of shrinkage"
@@ -62,9 +62,9 @@ class NLRCS(Method):
     group: int = parameter(45, whole(2), "patches in a group")
     stride: int = parameter(5, whole(1), "pixels between reference patches")
     reach: int = parameter(35, whole(1), "how far, in pixels, to look for similar patches")
-    regroup_every: int = parameter(6, whole(1), ("iterations between searches for similar patches"))
+    regroup_every: int = parameter(6, whole(1), "iterations between searches for similar patches")
     warm_start: int | None = parameter(
-        None, whole(0), ("how many first iterations use the nuclear norm")
+        None, whole(0), "how many first iterations use the nuclear norm"
     )
     cg_steps: int = parameter(8, whole(1), "conjugate-gradient steps for each linear solve")
 

@@ -54,7 +54,7 @@ class NonconvexCS(Method):
     )
     threshold: float = parameter(0.1, number(0, above=True), "the final threshold of shrinkage")
     reweighted: bool = parameter(
-        False, SWITCH, ("use iteratively reweighted soft thresholding in place of p-shrinkage")
+        False, SWITCH, "use iteratively reweighted soft thresholding in place of p-shrinkage"
     )
     inner: int = parameter(40, whole(1), "iterations between Bregman updates of the data")
     cg_steps: int = parameter(8, whole(1), "conjugate-gradient steps for each linear solve")

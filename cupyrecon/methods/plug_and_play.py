@@ -50,10 +50,10 @@ class PlugAndPlay(Method):
     denoiser: Callable[[Any, float], Any]
     _: KW_ONLY
     quality: str = parameter(
-        "default", choice(*defaults.QUALITIES), ("the trade between run time and image quality")
+        "default", choice(*defaults.QUALITIES), "the trade between run time and image quality"
     )
     sigma: float | None = parameter(
-        None, number(0, above=True), ("the final noise level to denoise at, over the image's RMS")
+        None, number(0, above=True), "the final noise level to denoise at, over the image's RMS"
     )
 
     def __post_init__(self) -> None:

@@ -37,20 +37,20 @@ def is_learnt(basis: str) -> bool:
     return bool(_LEARNT.fullmatch(basis.strip()))
 
 
+def _read_word_or_path(value: Any) -> str:
+    return read_name(os.fsdecode(value))
+
+
 def _read_basis(value: Any) -> str:
-    text = read_name(os.fsdecode(value))
+    text = _read_word_or_path(value)
     learnt = _LEARNT.fullmatch(text.strip())
     if text.strip().lower() == "auto":
         raise ValueError
     return f"auto:{whole(1, MOST_CURVES).read(learnt[1])}" if learnt else text
 
 
-def _read_gate(value: Any) -> str:
-    return read_name(os.fsdecode(value))
-
-
 _BASIS = Rule(f"a file, or auto:K with K from 1 to {MOST_CURVES}", _read_basis)
-_GATE = Rule("cardiac, respiratory, both with a comma, none, or a file", _read_gate)
+_GATE = Rule("cardiac, respiratory, both with a comma, none, or a file", _read_word_or_path)
 _PHASES = listed(whole(1, MOST_PHASES), f"one or two whole numbers from 1 to {MOST_PHASES}", 1, 2)
 
 
@@ -70,26 +70,26 @@ class Preparation(Parameters):
         None, number(0, above=True), "the time between readouts, to gate a scan with no time stamps"
     )
     basis: str | None = parameter(
-        None, _BASIS, ("a temporal subspace basis: FILE, or auto:K to learn K curves")
+        None, _BASIS, "a temporal subspace basis: FILE, or auto:K to learn K curves"
     )
     correct_delays: bool | None = parameter(
         None, SWITCH, "correct radial gradient delays; by default, if that clearly helps"
     )
     recentre: bool = parameter(True, SWITCH, "move the centre of k-space to where the data has it")
     drop_outliers: bool = parameter(True, SWITCH, "leave out spikes and broken coils")
-    whiten: bool = parameter(True, SWITCH, ("prewhiten the coils' noise"))
+    whiten: bool = parameter(True, SWITCH, "prewhiten the coils' noise")
     coils: int | None = parameter(
         None, whole(0), "compress to this many virtual coils; 0 keeps all"
     )
     widen: float | None = parameter(
         None,
         number(1, WIDEST_FIELD),
-        ("for a non-Cartesian scan, solve on a field of view this much wider"),
+        "for a non-Cartesian scan, solve on a field of view this much wider",
     )
     map_sets: int | None = parameter(
         None,
         whole(1, MOST_MAP_SETS),
-        ("sets of sensitivity maps; by default a second one for fold-over"),
+        "sets of sensitivity maps; by default a second one for fold-over",
     )
     edition: int = parameter(
         EDITION, whole(1, EDITION), "1 prepares the scan and estimates maps as release 0.1.0 did"

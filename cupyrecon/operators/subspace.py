@@ -90,12 +90,7 @@ class CartesianSubspace(CartesianEncoding):
             largest = np.linalg.eigvalsh(np.moveaxis(matrices, (0, 1), (-2, -1)))[None, ..., -1]
             balance = (largest > 0) / np.maximum(largest, 1)
         self._spectra = packed_hermitian(matrices * balance)
-        self._balance = balance
         super().__init__((subspace.order, *grid), balance, maps, backend, dtype)
-
-    @property
-    def weights(self) -> HostArray:
-        return self._balance
 
     def _mixing(self, frames: slice) -> tuple[Array, Array]:
         """The curves and the trust of these frames, on the device."""

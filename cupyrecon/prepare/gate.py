@@ -80,11 +80,8 @@ def _grid_navigator(scan: ScanPart, times: HostArray) -> Navigator:
 
 
 def _sources(scan: ScanPart) -> Sources:
-    options, frames, physiology = (
-        scan.options,
-        len(scan.kspace),
-        scan.auxiliary.physiology or Physiology(),
-    )
+    options, frames = scan.options, len(scan.kspace)
+    physiology = scan.auxiliary.physiology or Physiology()
     seconds = options.readout_seconds or physiology.readout_seconds
     frame_seconds = options.frame_seconds or scan.placement.frame_seconds
     if scan.traj is None:

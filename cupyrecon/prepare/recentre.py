@@ -101,12 +101,13 @@ def recentre(scan: ScanPart, backend: Backend) -> ScanPart:
     if not (any(shifts.kspace) or any(shifts.image)):
         return scan
     peak = tuple((n // 2 - by) % n for n, by in zip(scan.grid, shifts.kspace, strict=True))
-    found = [(f"the peak of k-space is at index {peak}, far from the centre of the array")] * any(
-        shifts.kspace
-    )
-    found += [
-        ("the image is shifted by half the field of view, as by an FFT without fftshift")
-    ] * any(shifts.image)
+    found = []
+    if any(shifts.kspace):
+        found.append(f"the peak of k-space is at index {peak}, far from the centre of the array")
+    if any(shifts.image):
+        found.append(
+            "the image is shifted by half the field of view, as by an FFT without fftshift"
+        )
     lines = _moved(scan.auxiliary.reference_lines, shifts, backend)
     return replace(
         scan,

@@ -133,8 +133,7 @@ def shrink_blocks(
 ) -> Kind:
     """Locally low-rank (LLR) thresholding of a series.
 
-    Each block's Casorati matrix C, with a row for each
-    frame and a column for each pixel, becomes
+    Each block's Casorati matrix C, with a row for each frame and a column for each pixel, becomes
 
         shrink_singular_values(C, threshold, p).
 

@@ -28,9 +28,8 @@ from tests.helpers import prepared, small_scan
 def test_the_estimate_covers_each_method(method):
     scan, backend = small_scan("lines", 2, 96, 24, 24)[1], CpuBackend(1)
     method, backend.work_bytes = replace(method, iterations=2), 1 << 19
-    cr.reconstruct(
-        small_scan(size=16, frames=2)[1], method=method, backend=backend
-    )  # imports are no part of it
+    # Imports are no part of it.
+    cr.reconstruct(small_scan(size=16, frames=2)[1], method=method, backend=backend)
     tracemalloc.start()
     try:
         cr.reconstruct(scan, method=method, backend=backend)

@@ -120,11 +120,9 @@ def open_mrd_stream(path: Path) -> RawFile:
 
     recordings = functools.partial(_recordings, path, places[_WAVEFORM])
     raw = RawFile("mrd stream", header, table, fetch, recordings=recordings)
-    return (
-        raw
-        if closed
-        else raw.warned(
-            "the stream has no closing message, so the file may be incomplete, and its last frames"
-            " missing"
-        )
+    if closed:
+        return raw
+    return raw.warned(
+        "the stream has no closing message, so the file may be incomplete, and its last frames"
+        " missing"
     )
