@@ -304,7 +304,8 @@ class Steps:
             backend.add_product(matched, backend.ratio(top, bottom, bottom, 1e-6), maps, -1.0)
             modes = backend.along_axes(matched, waves).reshape(self.coils, -1)
             turned = backend.to_device(matched.swapaxes(0, 2))
-            return turned, backend.times_real(modes, matrix.T), backend.inner(x, x, precise=True)
+            size, mean = backend.inner(x, x, precise=True), backend.mean_frame(matrix)
+            return turned, backend.times_real(modes, matrix.T), size, mean
 
         return Prepared(fit, [])
 
