@@ -42,11 +42,16 @@ class Recipe:
     field_of_view: Literal["header", "measured"]  # what a non-Cartesian grid is widened by
     maps: Literal["espirit", "joint"]
     most_given_map_sets: int | None
+    balances_frames_for_maps: bool  # so that a few bright frames do not decide them
+    keeps_rare_curves: bool  # in a learnt basis, though few voxels follow them
     error_pilot: Pilot
     error_pilot_frames: int  # that are enough of a long non-Cartesian series
     basis_pilot: Pilot
     joint_pilot: Pilot
     espirit_pilot: Pilot
+
+    # Finishing the image.
+    fills_partial_fourier: bool  # the side of k-space that no frame sampled
 
 
 _OF_0_1_0 = Recipe(
@@ -74,11 +79,14 @@ _OF_0_1_0 = Recipe(
     field_of_view="header",
     maps="espirit",
     most_given_map_sets=1,
+    balances_frames_for_maps=False,
+    keeps_rare_curves=False,
     error_pilot=pilots.ERROR_PILOT,
     error_pilot_frames=10,
     basis_pilot=pilots.BASIS_PILOT,
     joint_pilot=pilots.JOINT_PILOT,
     espirit_pilot=pilots.ESPIRIT_PILOT,
+    fills_partial_fourier=False,
 )
 _OF_0_2_0 = replace(
     _OF_0_1_0,
@@ -107,5 +115,11 @@ _OF_0_2_0 = replace(
     maps="joint",
     most_given_map_sets=None,
 )
-RECIPES = {1: _OF_0_1_0, 2: _OF_0_2_0}
+_OF_0_3_0 = replace(
+    _OF_0_2_0,
+    balances_frames_for_maps=True,
+    keeps_rare_curves=True,
+    fills_partial_fourier=True,
+)
+RECIPES = {1: _OF_0_1_0, 2: _OF_0_2_0, 3: _OF_0_3_0}
 EDITION = max(RECIPES)  # of a new run
