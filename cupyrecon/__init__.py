@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from cupyrecon.mri.acquisition import Acquisition
     from cupyrecon.mri.scan import Scan
     from cupyrecon.operators.general import Blur, Completion
+    from cupyrecon.quality.figures import Quality, Retention
     from cupyrecon.solvers.driver import History
     from cupyrecon.toolbox.encoding import Encoding
     from cupyrecon.toolbox.shrinkage import shrink, shrink_blocks, shrink_singular_values
@@ -38,7 +39,9 @@ __all__ = [
     "NonconvexCS",
     "PlugAndPlay",
     "Progress",
+    "Quality",
     "Result",
+    "Retention",
     "RunError",
     "Scan",
     "batch",
@@ -70,6 +73,7 @@ _HOMES = {
     "mri.acquisition": "Acquisition",
     "mri.scan": "Scan",
     "operators.general": "Blur Completion",
+    "quality.figures": "Quality Retention",
     "solvers.driver": "History",
     "toolbox.encoding": "Encoding",
     "toolbox.shrinkage": "shrink shrink_blocks shrink_singular_values",

@@ -16,6 +16,7 @@ from cupyrecon.api.run import (
     Callback,
     Result,
     Watch,
+    changed,
     checked_initial,
     run_method,
 )
@@ -37,6 +38,9 @@ from cupyrecon.operators.general import (
     Sampling,
 )
 from cupyrecon.parameters import checked, sizes
+from cupyrecon.quality.figures import Quality
+from cupyrecon.quality.misfit import Fit, FrameSums
+from cupyrecon.quality.scan_figures import snr
 from cupyrecon.toolbox.encoding import Encoding, planner_of
 
 _OPERATOR_SERIES = 8  # the data, and what applying an operator takes
@@ -119,7 +123,8 @@ def _image_rms(operator: GeneralOperator, data: Array, passed: float) -> float:
     )
 
 
-def _pose(operator: GeneralOperator, data: Array, *, real: bool) -> LeastSquares:
+def _normalised(operator: GeneralOperator, data: Array) -> tuple[Array, float]:
+    """The data on the device, divided by its peak; and that peak."""
     backend, xp = operator.backend, operator.backend.xp
     data = backend.to_device(data, np.promote_types(data.dtype, np.float32))
     if isinstance(operator, Sampling):  # missing entries are often marked with NaN
@@ -127,7 +132,11 @@ def _pose(operator: GeneralOperator, data: Array, *, real: bool) -> LeastSquares
     peak = float(backend.to_host(xp.abs(data).max()))
     if not math.isfinite(peak) or peak == 0:
         raise InputError(f"the data {'holds NaN or infinity' if peak else 'is all zeros'}")
-    data = (data / peak).astype(operator.dtype)
+    return (data / peak).astype(operator.dtype), peak
+
+
+def _pose(operator: GeneralOperator, data: Array, peak: float, *, real: bool) -> LeastSquares:
+    backend, xp = operator.backend, operator.backend.xp
     with np.errstate(invalid="ignore", over="ignore"):
         response = operator.forward(operator.probe())
         facts = xp.stack([xp.abs(response).max(), xp.vdot(data, data).real])
@@ -166,6 +175,20 @@ def _pose(operator: GeneralOperator, data: Array, *, real: bool) -> LeastSquares
     )
 
 
+def _quality(operator: GeneralOperator, data: Array, problem: LeastSquares, fit: Fit) -> Quality:
+    backend, frames = operator.backend, operator.shape[0]
+    counts = np.full(frames, data.size / frames)
+    if isinstance(operator, Sampling):
+        counts = backend.to_host(operator.mask.reshape(frames, -1).sum(axis=1, dtype=np.float64))
+    misfit = np.array([fit.residual])  # a matrix's measurements belong to no frame
+    if isinstance(operator, Sampling | Convolution):
+        energy = backend.to_host(squared(data).reshape(frames, -1).sum(axis=1, dtype=np.float64))
+        energy = energy * (2 * problem.energy / energy.sum())
+        misfit = FrameSums(energy - fit.explained, energy, counts).misfit
+    ratio = snr(problem, fit.x, problem.statistics.noise)
+    return Quality(math.prod(operator.shape) / float(counts.sum()), ratio, misfit)
+
+
 def solve(
     operator: Any,
     data: Kind,
@@ -192,7 +215,9 @@ def solve(
     method, backend, precision, initial, callback, checkpoint, checkpoint_seconds: as in
         `reconstruct`.
 
-    Returns a `Result`, whose image is real if the operator and the data are.
+    Returns a `Result`, whose image is real if the operator and the data are. The measurements of a
+    matrix belong to no frame, so its `quality.misfit` has one value. The SNR is known only under a
+    blur or an `Encoding`.
 
     With an `Encoding`, the image has its `image_shape`, and by default its backend and precision.
     The run is that of `reconstruct`, but without preprocessing of the samples.
@@ -220,7 +245,8 @@ def solve(
 
     def job(backend: Backend) -> Result:
         bound, real = _bind(operator, values, series, backend, dtype)
-        problem = _pose(bound, values, real=real and values.dtype.kind != "c")
+        measured, peak = _normalised(bound, values)
+        problem = _pose(bound, measured, peak, real=real and values.dtype.kind != "c")
         problem = replace(problem, original=data)
         if initial is not None:
             start = checked_initial(initial, shape, backend).reshape(series) / problem.scale
@@ -229,7 +255,8 @@ def solve(
         def export(x: Array) -> Array:
             return like(((x.real if problem.real else x) * problem.scale).reshape(shape), data)
 
-        return run_method(problem, chosen, export, watch, began)
+        result, fit = run_method(problem, chosen, export, watch, began)
+        return changed(result, quality=_quality(bound, measured, problem, fit))
 
     needed = (chosen.working_series() + _OPERATOR_SERIES) * math.prod(shape) * dtype.itemsize
     selected = select_backend(backend, values)

@@ -26,13 +26,16 @@ from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import Posed, pose
 from cupyrecon.mri.scan import Scan
+from cupyrecon.quality.figures import Quality
+from cupyrecon.quality.misfit import Fit, FrameSamples
+from cupyrecon.quality.scan_figures import acceleration, snr
 
 log = logging.getLogger("cupyrecon")
 
 
 def _solve(
     scan: ScanPart, method: Method, initial: Any, watch: Watch, began: float, export: Export
-) -> Result:
+) -> tuple[Result, Fit]:
     start = None if initial is None else export.start(initial)
     problem = replace(export.posed.problem, start=start, original=export.original)
     facts = {"edition": scan.options.edition}
@@ -151,10 +154,17 @@ def reconstruct_prepared(
         if method.noise is None:
             posed = with_total_error(scan, posed)
         export = make_export(posed, scan.placement.time_shape(len(scan.kspace)), original)
-        result = _solve(scan, method, initial, watch, began, export)
+        result, fit = _solve(scan, method, initial, watch, began, export)
+        samples = FrameSamples(scan, posed)
+        sums = samples.sums(fit)
+        quality = Quality(
+            acceleration(scan, posed),
+            snr(posed.problem, fit.x, posed.thermal_noise),
+            sums.misfit.reshape(export.time_shape),
+        )
         warnings = check(Evidence(scan, posed, result.residual, given.sens is not None))
         sens = like(maps_for(given, scan), original)
-        return changed(result, warnings=warnings, sens=sens, basis=scan.basis)
+        return changed(result, warnings=warnings, sens=sens, basis=scan.basis, quality=quality)
 
     result = within_memory(backend, run_bytes(scan, method, dtype, backend), job)
     for line in result.warnings:

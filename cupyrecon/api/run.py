@@ -19,6 +19,8 @@ from cupyrecon.mri.expansion import Expansion
 from cupyrecon.mri.placement import Placement
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.parameters import checked, number
+from cupyrecon.quality.figures import Quality
+from cupyrecon.quality.misfit import Fit
 from cupyrecon.solvers.checkpoint import Checkpoint
 from cupyrecon.solvers.driver import History, iterate
 
@@ -44,6 +46,8 @@ class Result(Generic[Kind]):
     sens: the coil sensitivity maps that were used, for the input's coils.
     warnings: what looks wrong with the scan, in words.
     basis: the temporal basis, as it was given or learnt.
+    quality: how far to trust the image: the acceleration, the SNR, each frame's misfit, and what
+        `probe=True` found. Every run has one.
 
     >>> import numpy as np
     >>> import cupyrecon as cr
@@ -66,6 +70,7 @@ class Result(Generic[Kind]):
     sens: Kind | None = field(default=None, repr=False)
     warnings: tuple[str, ...] = ()
     basis: HostArray | None = field(default=None, repr=False)
+    quality: Quality | None = field(default=None, repr=False)
 
     @property
     def gating(self) -> dict[str, Any] | None:
@@ -179,9 +184,10 @@ def run_method(
     *,
     more_parts: Callable[[Array], Mapping[str, Array]] = lambda x: {},
     facts: Mapping[str, Any] | None = None,
-) -> Result:
+) -> tuple[Result, Fit]:
     """`export` turns the problem's unknown into an image for the caller, and `more_parts` into
-    further parts. `facts` join the params, and so identify a checkpoint's job too."""
+    further parts. `facts` join the params, and so identify a checkpoint's job too. The caller
+    makes the result's `quality` from the `Fit`."""
     backend, method = problem.backend, method.resolved(problem)
     solver, iterations = method.assemble(problem), known(method.iterations)
     params = method.as_params() | dict(facts or {})
@@ -196,14 +202,15 @@ def run_method(
         return bool(watch.callback and watch.callback(progress))
 
     history, reason = iterate(solver, iterations, known(method.tolerance), report, checkpoint)
-    misfit = problem.precise_misfit(solver.image())
-    return Result(
+    fit = Fit.of(problem, solver.image())
+    result = Result(
         image=export(solver.image()),
         params=params | {"backend": backend.describe(), "scale": problem.scale},
         history=history,
         parts={name: export(part) for name, part in solver.parts().items()}
         | dict(more_parts(solver.image())),
-        residual=max(0, misfit / problem.energy) ** 0.5,
+        residual=fit.residual,
         stopped_by=reason,
         seconds=time.perf_counter() - began,
     )
+    return result, fit

@@ -13,6 +13,7 @@ from cupyrecon.atomic import staged
 from cupyrecon.errors import RunError
 from cupyrecon.mri.expansion import Expansion
 from cupyrecon.mri.placement import Placement
+from cupyrecon.quality.figures import as_entry, from_entry
 from cupyrecon.solvers.driver import History
 
 PART_VERSION = 1  # in each file's name
@@ -24,6 +25,7 @@ def write_finished_part(path: Path, result: Result, notes: Mapping[str, Any]) ->
     """`notes` are the caller's own. The patient's details are never stored."""
     placement: dict[str, Any] = dataclasses.asdict(result.placement) | {"patient": {}}
     facts = {name: getattr(result, name) for name in _FACTS}
+    facts["quality"] = result.quality and as_entry(result.quality)
     arrays: dict[str, Any] = {_PART_PREFIX + name: own for name, own in result.parts.items()}
     image = held_image(result)
     arrays |= vars(image) if isinstance(image, Expansion) else {"image": image}
@@ -38,6 +40,7 @@ def read_finished_part(path: Path, patient: Mapping[str, str]) -> tuple[Result, 
     try:
         with path.open("rb") as stream, np.load(stream) as kept:
             facts, placement, notes = json.loads(str(kept["facts"]))
+            quality = facts.pop("quality", None)  # releases up to 0.2.0 kept none
             names = (name for name in kept.files if name.startswith(_PART_PREFIX))
             series = Expansion(kept["basis"], kept["coefficients"]) if "basis" in kept else None
             return Result(
@@ -47,6 +50,7 @@ def read_finished_part(path: Path, patient: Mapping[str, str]) -> tuple[Result, 
                 parts={name.removeprefix(_PART_PREFIX): kept[name] for name in names},
                 placement=Placement(**(placement | {"patient": patient})),
                 sens=kept.get("sens"),
+                quality=quality and from_entry(quality),
                 **facts,
             ), notes
     except MemoryError:

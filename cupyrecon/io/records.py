@@ -15,6 +15,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.input_files import Checksums
 from cupyrecon.io.text import read_versioned
 from cupyrecon.methods import Method, as_method
+from cupyrecon.quality.figures import as_entry
 
 RECORD, PARAMETERS = "cupyrecon record", "cupyrecon parameters"
 VERSIONS = {RECORD: 1, PARAMETERS: 1}
@@ -47,6 +48,7 @@ def make_record(
             "iterations": len(result.history),
             "stopped_by": result.stopped_by,
             "residual": result.residual,
+            "quality": result.quality and as_entry(result.quality),
             "warnings": list(result.warnings),
             "seconds": round(result.seconds, 3),
             **({"gating": result.gating} if result.gating else {}),

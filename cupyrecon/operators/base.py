@@ -135,12 +135,17 @@ class LeastSquares:
             return self.backend.multiply(1 / self.norm, self.target)
         return self.start.copy()
 
+    def misfit_factor(self, x: Array) -> Array:
+        """AᴴA x − 2 Aᴴy. Its inner product with x is ‖A x − y‖² − ‖y‖²."""
+        factor = self.backend.xp.empty_like(x)
+        self.normal(x, factor)
+        self.backend.add_product(factor, -2.0, self.target)
+        return factor
+
     def misfit(self, x: Array, *, precise: bool = False) -> Tally:
         """½‖A x − y‖². Its terms nearly cancel; `precise` adds them in double precision."""
-        backend, slope = self.backend, self.backend.xp.empty_like(x)
-        self.normal(x, slope)
-        backend.add_product(slope, -2.0, self.target)
-        return Tally(self.energy) + Tally.of(backend.inner(x, slope, precise=precise)) / 2
+        product = self.backend.inner(x, self.misfit_factor(x), precise=precise)
+        return Tally(self.energy) + Tally.of(product) / 2
 
     def precise_misfit(self, x: Array) -> float:
         return float(totals([self.misfit(x, precise=True)], self.backend)[0])
