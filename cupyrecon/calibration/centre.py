@@ -11,6 +11,7 @@ from cupyrecon.backend.algebra import along_axes
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, Shape, squared
+from cupyrecon.calibration.brightness import frame_gains
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import centre_slices
 from cupyrecon.mri.padding import sampled_along
@@ -173,6 +174,15 @@ def _central_samples(scan: ScanPart, window: Shape) -> tuple[HostArray, HostArra
     return kspace.astype(np.complex64), trust
 
 
+def _balanced(scan: ScanPart, kspace: HostArray, trust: HostArray, points: HostArray) -> HostArray:
+    """`kspace` with its brightest frames dimmed. `points` are its frequencies, (…, ndim)."""
+    if not scan.options.recipe.balances_frames_for_maps:
+        return kspace
+    power, radii = squared(kspace).mean(axis=1), np.linalg.norm(points, axis=-1)
+    gains = frame_gains(power, trust, radii)
+    return kspace * gains.reshape(-1, *[1] * (kspace.ndim - 1))
+
+
 def _on_grid(scan: ScanPart) -> Centre | None:
     side = _central_side(scan.grid)
     kspace, trust = _central_samples(scan, tuple(min(n, side) for n in scan.grid))
@@ -190,7 +200,10 @@ def _on_grid(scan: ScanPart) -> Centre | None:
             rim = np.abs(np.arange(side) - side // 2) > side // 2 - _RIM
             np.moveaxis(trust, 1 + axis, 0)[rim] = 0
     present = trust.reshape(len(trust), -1).any(axis=1)
-    kspace, trust = kspace[present], trust[present]
+    if not present.any():
+        return None
+    points = np.moveaxis(np.indices(trust.shape[1:]), 0, -1) - np.array(trust.shape[1:]) // 2
+    kspace, trust = _balanced(scan, kspace[present], trust[present], points), trust[present]
     if not (energy := float((squared(kspace).sum(axis=1) * trust).sum(dtype=float))):
         return None
     axes = tuple(range(-len(scan.grid), 0))
@@ -220,6 +233,7 @@ def _off_grid(scan: ScanPart, backend: Backend) -> Centre | None:
     chosen = np.argsort(trust[present[:, 0]] == 0, axis=1, kind="stable")[:, :longest]
     kspace = scan.kspace.reshape(frames, coils, -1)[present, :, chosen].swapaxes(1, 2) * scan.gain
     points, trust = traj[present % len(traj), chosen], trust[present, chosen]
+    kspace = _balanced(scan, kspace, trust, points)
     encoding = NonCartesianEncoding(
         (len(present), *grid), points, trust, None, backend, np.complex64
     )
