@@ -43,6 +43,9 @@ class RunOptions(Parameters):
     tune: bool = parameter(
         False, SWITCH, "choose weights, exponents and blocks from the scan itself"
     )
+    probe: bool = parameter(
+        False, SWITCH, "solve again with small lesions added, and say how much of them survives"
+    )
     backend: str = parameter("auto", BACKEND, f"where to compute: {BACKEND.expects}")
     precision: str = parameter("single", PRECISION, "complex64 or complex128")
     keep_phase: bool = parameter(False, SWITCH, "write complex values to NIfTI, not magnitudes")
@@ -50,7 +53,7 @@ class RunOptions(Parameters):
 
 
 OPTION_NAMES = (*LoadOptions.names(), *RunOptions.names(), *METHOD_FIELDS)
-_NOT_SHAPING = ("params", "backend", "keep_phase", "patient_details")
+_NOT_SHAPING = ("params", "probe", "backend", "keep_phase", "patient_details")
 
 
 @dataclass(frozen=True)
@@ -154,9 +157,9 @@ class Settings:
     ) -> Result:
         """Results wait until all of a scan's parts are done, so what is not written is dropped."""
         method = as_in(earlier_run(watch.checkpoint), method)
-        dtype = complex_dtype(self.running.precision)
+        dtype, probe = complex_dtype(self.running.precision), self.running.probe
         result = reconstruct_prepared(
-            part, method, backend, dtype, watch, initial, part.given.kspace
+            part, method, backend, dtype, watch, initial, part.given.kspace, probe=probe
         )
         parts = {name: x for name, x in result.parts.items() if not name.startswith(SET_PREFIX)}
         return changed(result, parts=parts, sens=result.sens if keep_maps else None)

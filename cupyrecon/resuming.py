@@ -62,7 +62,9 @@ class Checkpoints:
         for part in parts:
             result, notes = read_finished_part(self._result_path(part), patient)
             self._require_same_job(self._result_path(part), notes)
-            if result.sens is not None or not with_maps:
+            is_probed = result.quality is not None and result.quality.retention is not None
+            lacks_probe = self.settings.running.probe and not is_probed
+            if (result.sens is not None or not with_maps) and not lacks_probe:
                 results[part] = result
         return results
 

@@ -26,6 +26,7 @@ _MEMORY_TRIES = 4
 # From the peak memory of whole commands, on scans of 1 to 32 coils, which took 43% to 95% of the
 # estimate. Off the grid, a sample also has its position and weights, in several layouts.
 _COPIES_ON_GRID, _COPIES_OFF_GRID, _BYTES_PER_COORDINATE = 2, 3, 80
+_KEPT_WHILE_PROBING = 5  # series: Aᴴy, the unknown, its image twice, and a part
 _USUAL_FIELD = 1.4  # times the field of view, where a grid is widened
 
 
@@ -44,12 +45,12 @@ def _solved_images(scan: ScanPart) -> int:
     return frames
 
 
-def job_bytes(scan: ScanPart, method: Method, dtype: np.dtype[Any]) -> int:
-    """The memory that a run needs beside its samples and the backend's work space."""
+def _problem_bytes(scan: ScanPart, series: int, dtype: np.dtype[Any]) -> int:
+    """Of a posed scan, and so many arrays of its unknown's size."""
     frames, coils, grid = _solved_images(scan), scan.kspace.shape[1], scan.grid
     spectra = frames**2 if scan.has_basis else frames
     sets = 1 if scan.sens is None else len(as_sets(scan.sens, grid))
-    images = sets * (method.working_series() * frames + 4 * coils)
+    images = sets * (series * frames + 4 * coils)
     if scan.traj is not None:  # Toeplitz spectra in two layouts, and the NUFFT's grids
         images += 2 ** len(grid) * (1.5 * spectra + 4) + 2 * 4 ** len(grid)
     if scan.has_basis:  # all its images pass through a coil's FFTs together
@@ -57,8 +58,18 @@ def job_bytes(scan: ScanPart, method: Method, dtype: np.dtype[Any]) -> int:
     return int(images * math.prod(grid) * dtype.itemsize)
 
 
+def job_bytes(scan: ScanPart, method: Method, dtype: np.dtype[Any]) -> int:
+    """The memory that a run needs beside its samples and the backend's work space."""
+    return _problem_bytes(scan, method.working_series(), dtype)
+
+
+def probe_bytes(scan: ScanPart, dtype: np.dtype[Any]) -> int:
+    """What the probe adds: a copy of the samples, and the first problem with its solution."""
+    return int(scan.kspace.nbytes + _problem_bytes(scan, _KEPT_WHILE_PROBING, dtype))
+
+
 def most_job_bytes(scan: ScanPart, method: Method, dtype: np.dtype[Any]) -> int:
-    """The same before calibration, with room for a usual widening or a second set of maps."""
+    """`job_bytes` before calibration, with room for a usual widening or a second set of maps."""
     room = 1.0 if scan.traj is None else (scan.options.widen or _USUAL_FIELD) ** len(scan.grid)
     if scan.sens is None and scan.kspace.shape[1] > 1:
         room *= scan.options.map_sets or (2 if scan.traj is None else 1)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.api.export import Export
-from cupyrecon.api.memory import run_bytes, within_memory
+from cupyrecon.api.memory import probe_bytes, run_bytes, within_memory
+from cupyrecon.api.probing import probed, problem_of
 from cupyrecon.api.run import NOT_DIFFERENTIATED, Callback, Result, Watch, changed, run_method
 from cupyrecon.api.scans import PreparedPart, calibrated, checked_part, maps_for, one_part, prepared
 from cupyrecon.backend import complex_dtype, select_backend
@@ -26,8 +27,9 @@ from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import Posed, pose
 from cupyrecon.mri.scan import Scan
+from cupyrecon.parameters import SWITCH, checked
 from cupyrecon.quality.figures import Quality
-from cupyrecon.quality.misfit import Fit, FrameSamples
+from cupyrecon.quality.misfit import Fit
 from cupyrecon.quality.scan_figures import acceleration, snr
 
 log = logging.getLogger("cupyrecon")
@@ -36,9 +38,7 @@ log = logging.getLogger("cupyrecon")
 def _solve(
     scan: ScanPart, method: Method, initial: Any, watch: Watch, began: float, export: Export
 ) -> tuple[Result, Fit]:
-    start = None if initial is None else export.start(initial)
-    problem = replace(export.posed.problem, start=start, original=export.original)
-    facts = {"edition": scan.options.edition}
+    problem, facts = problem_of(export, initial), {"edition": scan.options.edition}
     return run_method(
         problem, method, export.image, watch, began, more_parts=export.parts, facts=facts
     )
@@ -61,6 +61,7 @@ def reconstruct(
     callback: Callback[Kind] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
+    probe: bool = False,
     **options: Any,
 ) -> Result[Kind]:
     """Reconstruct an image series from undersampled k-space, by compressed sensing.
@@ -99,6 +100,8 @@ def reconstruct(
     callback: called with a `Progress` after each iteration. If it returns True, the run stops.
     checkpoint: a file that the solver's state is saved to. A run that finds it resumes from it.
     checkpoint_seconds: the time between those saves.
+    probe: also measure how much of a small lesion would survive, as `result.quality.retention`.
+        That takes a second solve, or up to five for a small image, and does not change the image.
     options: the preprocessing options of `cupyrecon recon`, with underscores: `map_sets=2`,
         `correct_delays=False`, `coils=8`, `gate="cardiac"`. `gate` may also be a recorded signal,
         with a value for each readout.
@@ -118,7 +121,7 @@ def reconstruct(
     True
     """
     began, watch = time.perf_counter(), Watch(callback, checkpoint, checkpoint_seconds)
-    earlier = earlier_run(checkpoint)
+    earlier, probe = earlier_run(checkpoint), checked("probe", probe, SWITCH)
     chosen, dtype = as_in(earlier, as_method(method)), complex_dtype(precision)
     arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights, "basis": basis}
     arrays |= {"shape": shape, "traj_units": traj_units}
@@ -132,7 +135,9 @@ def reconstruct(
     selected = select_backend(backend, given.kspace)
     selected.compile_ahead(dtype)
     part = PreparedPart(given, prepared(given, selected), time.perf_counter() - began)
-    return reconstruct_prepared(part, chosen, selected, dtype, watch, initial, original)
+    return reconstruct_prepared(
+        part, chosen, selected, dtype, watch, initial, original, probe=probe
+    )
 
 
 def reconstruct_prepared(
@@ -144,6 +149,8 @@ def reconstruct_prepared(
     initial: Any,
     original: Any,
     make_export: Callable[[Posed, Shape, Any], Export] = Export,
+    *,
+    probe: bool = False,
 ) -> Result:
     """The rest of `reconstruct`. Arrays come back as the kind that `original` is."""
     began, given = time.perf_counter() - part.seconds, part.given
@@ -155,18 +162,19 @@ def reconstruct_prepared(
             posed = with_total_error(scan, posed)
         export = make_export(posed, scan.placement.time_shape(len(scan.kspace)), original)
         result, fit = _solve(scan, method, initial, watch, began, export)
-        samples = FrameSamples(scan, posed)
-        sums = samples.sums(fit)
+        evidence = Evidence(scan, posed, fit, given.sens is not None)
         quality = Quality(
             acceleration(scan, posed),
             snr(posed.problem, fit.x, posed.thermal_noise),
-            sums.misfit.reshape(export.time_shape),
+            evidence.sums.misfit.reshape(export.time_shape),
+            probed(scan, export, method, initial, result, fit.x) if probe else None,
         )
-        warnings = check(Evidence(scan, posed, result.residual, given.sens is not None))
+        warnings = check(evidence)
         sens = like(maps_for(given, scan), original)
         return changed(result, warnings=warnings, sens=sens, basis=scan.basis, quality=quality)
 
-    result = within_memory(backend, run_bytes(scan, method, dtype, backend), job)
+    needed = run_bytes(scan, method, dtype, backend) + probe * probe_bytes(scan, dtype)
+    result = within_memory(backend, needed, job)
     for line in result.warnings:
         log.warning("%s", line)
     placement = replace(scan.placement, crop=given.placement.crop)

@@ -10,11 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from cupyrecon.atomic import dump_json, staged
+from cupyrecon.batching.misfit_plot import misfit_plot
 from cupyrecon.batching.plan import REPORT_NAME, Entry
 from cupyrecon.batching.tasks import preview_path
 from cupyrecon.gating.report import summary_of_parts
 from cupyrecon.io.records import now, software_versions
 from cupyrecon.io.saving import gating_path
+from cupyrecon.quality.figures import from_entry
+from cupyrecon.quality.summary import Part, lines_about
 from cupyrecon.resources import format_bytes
 
 FORMAT, VERSION = "cupyrecon batch report", 1
@@ -35,9 +38,15 @@ tr.failed {{ background: #f003 }}
 tr.warned {{ background: #fa03 }}
 small {{ opacity: .7 }}
 img {{ height: 96px; max-width: 420px; object-fit: contain; display: block }}
+td.quality {{ min-width: 23em; font-size: 90%; white-space: pre-wrap }}
+svg {{ font-size: 11px; fill: currentColor }}
+polyline {{ fill: none; stroke: #888a }}
+polyline.worst {{ stroke: #38d; stroke-width: 2 }}
+circle {{ fill: #d40 }}
 </style></head><body>
-<h1>cupyrecon batch</h1><p>{summary}</p>
-<table><thead><tr><th>scan<th>status<th>preview<th>residual<th>time<th>device<th>peak memory</thead>
+<h1>cupyrecon batch</h1><p>{summary}. The most doubtful scans come first.</p>
+<table><thead><tr><th>scan<th>status<th>preview<th>misfit by frame<th>quality
+<th>residual<th>time<th>device<th>peak memory</thead>
 <tbody>
 {rows}
 </tbody></table></body></html>
@@ -58,6 +67,7 @@ class ScanOutcome:
     warnings: tuple[str, ...] = ()
     outdated: str | None = None  # why an earlier release's output does not stand
     gating: tuple[dict[str, Any], ...] = ()  # of each part, as in its record
+    quality: tuple[dict[str, Any], ...] = ()  # likewise, with the part's "index"
 
     @classmethod
     def of(
@@ -80,6 +90,9 @@ class ScanOutcome:
             gpu_bytes=max(own.get("gpu_bytes", 0) for own in usage) or None,
             warnings=tuple(record.get("warnings", ())),
             gating=tuple(part["gating"] for part in parts if "gating" in part),
+            quality=tuple(
+                {"index": part["index"], **part["quality"]} for part in parts if part.get("quality")
+            ),
         )
 
 
@@ -107,6 +120,18 @@ def _picture(path: Path, name: str) -> str:
     return f'<img alt="{name}" src="data:image/png;base64,{content}">'
 
 
+def _parts(scan: ScanOutcome) -> list[Part]:
+    return [(entry["index"], from_entry(entry)) for entry in scan.quality]
+
+
+def _doubt(scan: ScanOutcome) -> tuple[bool, bool, float, float]:
+    """Failures count most, then warnings, then what the probe lost, then the worst frame."""
+    figures = [quality for _, quality in _parts(scan)]
+    lost = max((1 - own.retention.share for own in figures if own.retention), default=0.0)
+    misfit = max((own.misfit.max() for own in figures), default=scan.residual or 0.0)
+    return scan.status == "failed", bool(scan.warnings), round(lost, 1), misfit
+
+
 def _row(scan: ScanOutcome) -> str:
     name = f"{html.escape(Path(scan.output).name)}<br><small>{html.escape(scan.input)}</small>"
     gated = scan.gating and f"gated: {summary_of_parts(scan.gating)}"
@@ -118,7 +143,7 @@ def _row(scan: ScanOutcome) -> str:
         kind = "failed" if scan.error else "waiting"
         return (
             f'<tr class="{kind}">{start}<td class="text"'
-            f' colspan="5">{html.escape(scan.error or "")}'
+            f' colspan="7">{html.escape(scan.error or "")}'
         )
     kind = "warned" if scan.warnings else "done"
     image = _picture(preview_path(Path(scan.output)), "preview")
@@ -126,9 +151,12 @@ def _row(scan: ScanOutcome) -> str:
     memory = format_bytes(scan.peak_bytes or 0) + (
         f"<br>GPU {format_bytes(scan.gpu_bytes)}" if scan.gpu_bytes else ""
     )
+    parts = _parts(scan)
+    plot = misfit_plot([quality.misfit for _, quality in parts])
+    words = html.escape("\n".join(lines_about(parts)))
     return (
-        f'<tr class="{kind}">{start}<td>{image}<td class="figure">{scan.residual:.1%}<td'
-        f' class="figure">{scan.seconds:.1f} s'
+        f'<tr class="{kind}">{start}<td>{image}<td>{plot}<td class="quality">{words}'
+        f'<td class="figure">{scan.residual:.1%}<td class="figure">{scan.seconds:.1f} s'
         f'<td class="text">{html.escape(scan.device or "")}<td class="figure">{memory}'
     )
 
@@ -144,9 +172,7 @@ def write_report(report: BatchReport, folder: Path) -> None:
         "versions": software_versions(),
         "scans": list(map(dataclasses.asdict, report.scans)),
     }
-    rows = map(
-        _row, sorted(report.scans, key=lambda scan: (scan.status != "failed", not scan.warnings))
-    )
+    rows = map(_row, sorted(report.scans, key=_doubt, reverse=True))
     with staged(folder / f"{REPORT_NAME}.html") as page:
         page.write_text(
             _PAGE.format(summary=report.summary(), rows="\n".join(rows)), "utf-8", "replace"

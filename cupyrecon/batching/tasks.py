@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.api.memory import most_job_bytes, sample_bytes
+from cupyrecon.api.memory import most_job_bytes, probe_bytes, sample_bytes
 from cupyrecon.api.run import Result, Watch
 from cupyrecon.api.scans import PreparedPart
 from cupyrecon.atomic import staged
@@ -87,6 +87,7 @@ def survey(entry: Entry, overwrite: bool) -> Survey:
     waiting = [part for part in range(len(scan)) if not _part_path(entry, part).exists()]
     dtype = complex_dtype(running.precision)
     needed = most_job_bytes(middle, entry.settings.method, dtype) + sample_bytes(middle)
+    needed += running.probe * probe_bytes(middle, dtype)
     return Survey(waiting, len(scan), needed, method)
 
 

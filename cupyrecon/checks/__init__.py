@@ -8,6 +8,7 @@ from cupyrecon.checks.evidence import Evidence
 from cupyrecon.checks.maps import check_maps
 from cupyrecon.checks.misfit import check_misfit
 from cupyrecon.checks.no_image import check_no_image
+from cupyrecon.checks.ruined_frames import check_ruined_frames
 from cupyrecon.checks.trajectory import check_trajectory
 from cupyrecon.mri.part import ScanPart
 
@@ -21,7 +22,12 @@ def check(evidence: Evidence) -> tuple[str, ...]:
     """The lines to show, with those of the scan's preparation. Each starts with "warning:"."""
     scan = evidence.scan
     # Each of these would set off the next one too, so only the first cause is named.
-    cause = check_samples(scan) or check_maps(evidence) or check_misfit(evidence)
+    cause = (
+        check_samples(scan)
+        or check_ruined_frames(evidence)
+        or check_maps(evidence)
+        or check_misfit(evidence)
+    )
     findings = (*scan.warnings, check_empty_frames(evidence), cause)
     part = "".join(f"{axis} {number}: " for axis, number in scan.placement.index.items())
     return tuple(

@@ -9,6 +9,7 @@ from cupyrecon.calibration.map_sets import estimate_map_sets
 from cupyrecon.errors import InputError
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import Posed, pose
+from cupyrecon.quality.misfit import Fit, FrameSamples, FrameSums
 
 _CLOSER_FIT = 1.3
 
@@ -27,17 +28,26 @@ class Evidence:
 
     scan: ScanPart  # as it was posed
     posed: Posed
-    residual: float  # the result's ‖A x − y‖ / ‖y‖
+    fit: Fit  # of the result
     maps_were_given: bool
 
     @functools.cached_property
-    def _signal(self) -> float:
+    def samples(self) -> FrameSamples:
+        return FrameSamples(self.scan, self.posed)
+
+    @functools.cached_property
+    def sums(self) -> FrameSums:
+        """Of the result."""
+        return self.samples.sums(self.fit)
+
+    @functools.cached_property
+    def signal(self) -> float:
         """The RMS of one sample."""
         return math.sqrt(2 * self.posed.problem.energy / self.posed.observations)
 
     def share_above(self, error: float, floor: float) -> float:
         """The part of `error` that `floor` does not account for, as a share of the data."""
-        return math.sqrt(max(0, error**2 - floor**2)) / self._signal
+        return math.sqrt(max(0, error**2 - floor**2)) / self.signal
 
     @functools.cached_property
     def _pilot_error(self) -> float:
@@ -72,6 +82,8 @@ class Evidence:
             return error > times_noise * noise and self.share_above(error, noise) > share
 
         # A whole run fits more closely than the pilot does.
-        if is_beyond(_CLOSER_FIT * self.residual * self._signal) and is_beyond(self._pilot_error):
+        if is_beyond(_CLOSER_FIT * self.fit.residual * self.signal) and is_beyond(
+            self._pilot_error
+        ):
             return self._pilot_error
         return None

@@ -28,13 +28,14 @@ from cupyrecon.job import Settings
 from cupyrecon.methods import Method
 from cupyrecon.mri.scan import Scan
 from cupyrecon.overlap import ReadAhead
+from cupyrecon.quality.summary import lines_about
 from cupyrecon.repeating import Repeat, not_restored
 from cupyrecon.resuming import Checkpoints, resumed_edition
 
 log = logging.getLogger("cupyrecon")
 
-_EVERYDAY = """overwrite sens traj mask axes spokes_per_frame gate basis params tune backend
-quality""".split()  # noqa: SIM905
+_EVERYDAY = """overwrite sens traj mask axes spokes_per_frame gate basis params tune probe
+backend quality""".split()  # noqa: SIM905
 _EXAMPLES = """\
   cupyrecon recon scan.h5 out.nii.gz
   cupyrecon recon spokes.mat out.gif --traj golden --spokes-per-frame 21"""
@@ -210,5 +211,8 @@ def run(arguments: argparse.Namespace) -> None:
     if results[0].gating:
         gating = summary_of_parts([result.gating for result in results])
         log.info("gated: %s. See %s", gating, gating_path(outputs.image))
+    if settings.running.probe or not arguments.quiet:
+        for line in lines_about([(r.placement.index, r.quality) for r in results if r.quality]):
+            print(line)
     seconds = time.perf_counter() - began
     print(f"{_summary(outputs.image, results)}; {seconds:.1f} s on {backend.describe()}")

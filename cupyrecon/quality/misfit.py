@@ -18,6 +18,12 @@ from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.cartesian import CartesianEncoding, collapse_constant_axes
 
 
+def frame_products(a: Array, b: Array, backend: Backend) -> HostArray:
+    """Re⟨a, b⟩ of each frame, added in double precision."""
+    products = (backend.inner(a[t], b[t], precise=True) for t in range(len(a)))
+    return totals([Tally.of(product) for product in products], backend)
+
+
 @dataclass(frozen=True)
 class Fit:
     """A problem's unknown x, with what one normal operator tells of its misfit."""
@@ -28,9 +34,7 @@ class Fit:
 
     @classmethod
     def of(cls, problem: LeastSquares, x: Array) -> "Fit":
-        backend, factor = problem.backend, problem.misfit_factor(x)
-        products = [backend.inner(x[t], factor[t], precise=True) for t in range(len(x))]
-        explained = -totals([Tally.of(product) for product in products], backend)
+        explained = -frame_products(x, problem.misfit_factor(x), problem.backend)
         return cls(x, explained, math.sqrt(max(0, 1 - explained.sum() / (2 * problem.energy))))
 
 

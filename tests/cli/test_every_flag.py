@@ -22,7 +22,7 @@ RECON = [
     " --edition 2 --save-sens saved.npy --checkpoint ck --checkpoint-seconds 0.001",
     "full.h5 --lines 24 --no-keep-phase --no-patient-details --no-recentre --no-drop-outliers"
     " --no-whiten --no-correct-delays --no-keep-3d --no-tune --no-subbands --no-motion"
-    " --no-patches --no-periodic-time --backend numpy --precision double",
+    " --no-patches --no-periodic-time --no-probe --backend numpy --precision double",
     "arrays.npz --variable y --axes frame,coil,x,y --sens arrays.npz:s --sens-axes coil,x,y"
     " --mask arrays.npz:m --mask-axes frame,x,y --frame-seconds 0.5 --initial truth.npy"
     " --noise 0.01 --tolerance 0 --continuation 2 --quality fast --rank-weight 0.01"
@@ -32,7 +32,7 @@ RECON = [
     " --traj-axes frame,spoke,sample,component --keep-3d --correct-delays --widen 1.2"
     " --spokes-per-frame 8 --basis auto:2",
     "chest.npz --gate chest_motion.csv --phases 2,2 --readout-seconds 0.003 --tune",
-    "still.npy --patches",
+    "still.npy --patches --probe",
     "still.npy --params image.nii.params.json --block none --no-subbands --solver mm --beta 2"
     " --beta-growth growing --cg-steps 2",
     "still.npy --method nonconvex-cs --p 0.7 --wavelet-weight 1 --threshold 0.2 --reweighted"
