@@ -26,6 +26,7 @@ from cupyrecon.mri.physiology import GivenSignal, Physiology
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import require_known
 from cupyrecon.prepare import prepare
+from cupyrecon.prepare.empty import stand_in, why_empty
 
 _AFTER_PREPARATION = {"widen", "map_sets", "basis", "edition"}  # what a prepared part still takes
 _GATING = {"gate", "phases", "readout_seconds"}
@@ -123,7 +124,7 @@ def checked_part(kspace: Any, arrays: Mapping[str, Any], options: Mapping[str, A
 def prepared(scan: ScanPart, backend: Backend) -> ScanPart:
     scan = within_memory(backend, 0, lambda active: prepare(scan, active))
     require_basis_fits(scan)
-    return scan
+    return stand_in(scan) if why_empty(scan) else scan
 
 
 @dataclass(frozen=True)

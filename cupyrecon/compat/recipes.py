@@ -23,14 +23,20 @@ class Recipe:
     splits_partial_stacks: bool  # of stars or spirals, even if samples are missing
     crops_slice_oversampling: bool  # of those stacks
     counts_stack_angles: bool  # as spokes, rather than their readouts
+    keeps_documented_axes: bool  # unless the values prove them wrong
+    confirms_false_centres: bool  # so that tags and phase ramps do not pass for one
+    judges_by_brightest_frames: bool  # rather than the first, which may hold only noise
 
     # Preparing the samples.
     masks_zero_samples: bool  # even off the grid, or within a given mask
     uses_sample_weights: bool
     drops_noisy_coils: bool
+    confirms_noisy_coils: bool  # so that a far coil, or one beside a marker, does not pass for one
     masks_spikes: bool
+    confirms_spikes: bool  # so that the peaks of tags do not pass for them
     equalises_noise: bool  # between coils, when there is no noise scan
     corrects_delays_unasked: bool
+    confirms_delays: bool  # those not asked for, so that noise does not pass for them
     fits_delays_near_centre: bool  # rather than on whole spokes
     corrects_eddy_phase: bool  # together with the delays
     compresses_plain_arrays: bool  # and not only the coils of files
@@ -64,12 +70,18 @@ _OF_0_1_0 = Recipe(
     splits_partial_stacks=False,
     crops_slice_oversampling=False,
     counts_stack_angles=False,
+    keeps_documented_axes=False,
+    confirms_false_centres=False,
+    judges_by_brightest_frames=False,
     masks_zero_samples=False,
     uses_sample_weights=False,
     drops_noisy_coils=False,
+    confirms_noisy_coils=False,
     masks_spikes=False,
+    confirms_spikes=False,
     equalises_noise=False,
     corrects_delays_unasked=False,
+    confirms_delays=False,
     fits_delays_near_centre=False,
     corrects_eddy_phase=False,
     compresses_plain_arrays=False,
@@ -117,6 +129,12 @@ _OF_0_2_0 = replace(
 )
 _OF_0_3_0 = replace(
     _OF_0_2_0,
+    keeps_documented_axes=True,
+    confirms_false_centres=True,
+    judges_by_brightest_frames=True,
+    confirms_noisy_coils=True,
+    confirms_spikes=True,
+    confirms_delays=True,
     balances_frames_for_maps=True,
     keeps_rare_curves=True,
     fills_partial_fourier=True,

@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
@@ -19,9 +21,10 @@ from cupyrecon.io.readers.formats import RAW_READERS, format_of, reading
 from cupyrecon.io.readers.readouts import RawFile
 from cupyrecon.io.signals import read_basis
 from cupyrecon.mri.part import Findings, Origin, ScanPart
-from cupyrecon.mri.scan import Scan
+from cupyrecon.mri.scan import Scan, holds_data
 from cupyrecon.parameters import require_known
 from cupyrecon.prepare import prepare_for_load
+from cupyrecon.prepare.recentre import with_centre_at
 
 
 def _ismrmrd(path: Path, options: LoadOptions) -> RawFile | None:
@@ -45,8 +48,8 @@ def _raw_file(path: Path, options: LoadOptions) -> RawFile | None:
     return RAW_READERS[kind](path)
 
 
-def _open(path: Path, options: LoadOptions) -> Scan:
-    if (raw := _raw_file(path, options)) is not None:
+def _open(path: Path, raw: RawFile | None, options: LoadOptions) -> Scan:
+    if raw is not None:
         from cupyrecon.io.assembly.raw.scan import open_raw_scan  # slow to import
 
         return open_raw_scan(raw, path, options)
@@ -55,9 +58,13 @@ def _open(path: Path, options: LoadOptions) -> Scan:
     return open_array_scan(open_container(path), options)
 
 
-def _checked(part: ScanPart, options: LoadOptions) -> ScanPart:
-    """With the voxels that the options give, before a stack is split."""
+def _checked(part: ScanPart, options: LoadOptions, *, holds_arrays: bool) -> ScanPart:
+    """With the centre and the voxels that the options give, before a stack is split."""
+    if part.placement.index and part.mask is not None and not part.mask.any():
+        part = replace(part, kspace=np.zeros(part.kspace.shape, part.kspace.dtype), mask=None)
     part = replace(part, shape=part.shape or options.shape).checked()
+    if options.centre and part.traj is None and holds_arrays:  # a raw file's are placed by it
+        part = with_centre_at(part, options.centre, NumpyBackend())
     voxel_size, image = part.placement.voxel_size, part.placement.crop or part.grid
     if options.fov and not voxel_size:
         sizes = (length / n for length, n in zip(options.fov, (*image, 1), strict=False))
@@ -71,6 +78,18 @@ def _with_options(part: ScanPart, options: LoadOptions) -> ScanPart:
     return replace(part, options=options, findings=Findings(of_file=part.warnings))
 
 
+def _refusing_only_zeros(scan: Scan) -> Scan:
+    """An empty part is let through only beside others that hold data."""
+    has_data = functools.cache(lambda: any(map(holds_data, scan)))
+
+    def read(part: ScanPart) -> ScanPart:
+        if len(scan) > 1 and not (holds_data(part) or has_data()):
+            raise InputError("k-space is all zeros, or its mask selects no sample")
+        return part
+
+    return scan.mapped(read)
+
+
 def load_options(values: dict[str, Any]) -> LoadOptions:
     require_known(values, LoadOptions.names(), "there is no option")
     return LoadOptions(**values)
@@ -79,11 +98,12 @@ def load_options(values: dict[str, Any]) -> LoadOptions:
 def _assembled(path: Path, options: LoadOptions) -> Scan:
     basis = read_basis(options)
     with reading(path):
-        scan = _open(path, options)
-        scan = scan.mapped(lambda part: _checked(replace(part, basis=basis), options))
+        raw = _raw_file(path, options)
+        checked = functools.partial(_checked, options=options, holds_arrays=raw is None)
+        scan = _open(path, raw, options).mapped(lambda part: checked(replace(part, basis=basis)))
         if scan.may_be_stack and not options.keep_3d:
             scan = with_stacks_split(scan, options)
-    scan = scan.mapped(lambda part: _with_options(part, options))
+    scan = _refusing_only_zeros(scan.mapped(lambda part: _with_options(part, options)))
     return scan.with_slices_joined() if options.recipe.calibrates_slice_once else scan
 
 

@@ -1,4 +1,7 @@
-"""Where k-space peaks. Any image has its largest samples around the centre."""
+"""Where k-space peaks. Most images have their largest samples around the centre.
+
+Tags put pairs of peaks on opposite sides of it, a phase ramp moves the peak, and a point has none.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,6 +16,7 @@ _PEAK_WIDTH = 3  # samples to each side
 _PEAK_SHARE = 0.1  # of the energy, within that width
 _FEWEST_READOUTS = 8
 _WEAK = 0.1  # of the peak's power
+_ABOVE_ANY_NOISE = 40.0  # times the median power. Noise gets there once in 10¹² values
 
 
 def powers_of(samples: HostArray, coil_axis: int) -> HostArray:
@@ -61,14 +65,49 @@ def usual_offset(size: int) -> int:
     return max(_PEAK_WIDTH + 1, math.ceil(size / 16))
 
 
+def largest_near(powers: HostArray, place: Sequence[int], width: int = 2) -> float:
+    """Within `width` samples of `place`."""
+    return float(powers[np.ix_(*_around(place, [width] * powers.ndim, powers.shape))].max())
+
+
+def _has_own_peak(powers: HostArray, place: Sequence[int]) -> bool:
+    near, around = largest_near(powers, place), largest_near(powers, place, 2 + _PEAK_WIDTH)
+    return bool(near == around > ABOVE_TYPICAL * np.median(powers[powers > 0]))
+
+
 def is_weak_at(powers: HostArray, place: Sequence[int], peak: Shape) -> bool:
     """Whether `place` cannot be the centre. Beside tags, or a burst of sparks, it is a peak too."""
-    near, around = (
-        powers[np.ix_(*_around(place, [width] * powers.ndim, powers.shape))].max()
-        for width in (2, 2 + _PEAK_WIDTH)
+    is_weak = largest_near(powers, place) < _WEAK * powers[peak]
+    return bool(is_weak and not _has_own_peak(powers, place))
+
+
+def is_fully_sampled_at(powers: HostArray, place: Sequence[int]) -> bool:
+    """An undersampled scan is so around the centre of k-space, and seldom elsewhere."""
+    box = _around(place, [_PEAK_WIDTH] * powers.ndim, powers.shape)
+    return bool(powers[np.ix_(*box)].all())
+
+
+def is_side_peak(powers: HostArray, centre: Sequence[int], peak: Shape) -> bool:
+    """Whether `peak` lies beside a true `centre`, as that of tags does.
+
+    Then the centre has a peak too, or another lies opposite, or the sampling shows the centre.
+    """
+    axes = list(zip(centre, peak, powers.shape, strict=True))
+    if all(abs(own - at) <= usual_offset(n) for own, at, n in axes):
+        return False
+    opposite = [2 * own - at for own, at, _ in axes]
+    has_twin = (
+        all(0 <= at < n for at, n in zip(opposite, powers.shape, strict=True))
+        and _has_own_peak(powers, opposite)
+        and largest_near(powers, opposite) > largest_near(powers, centre)
     )
-    is_own_peak = near == around > ABOVE_TYPICAL * np.median(powers[powers > 0])
-    return bool(near < _WEAK * powers[peak] and not is_own_peak)
+    sampling_agrees = is_fully_sampled_at(powers, centre) and not is_fully_sampled_at(powers, peak)
+    return has_twin or sampling_agrees or _has_own_peak(powers, centre)
+
+
+def has_bright_point(powers: HostArray) -> bool:
+    """Whether the strongest value of an image, or of a projection, cannot be noise."""
+    return bool(powers.max() > _ABOVE_ANY_NOISE * np.median(powers))
 
 
 def all_cross_centre(powers: HostArray) -> bool:

@@ -208,6 +208,8 @@ def pose(scan: ScanPart, backend: Backend, dtype: DTypeLike) -> Posed:
     """The problem of a scan that is prepared, and calibrated if it has several coils."""
     coils, voxels = scan.kspace.shape[1], math.prod(scan.grid)
     maps, unshading, map_peak = _normalised_maps(scan, backend, dtype)
+    if scan.stage.unmixing is not None and not scan.stage.unmixing.any():  # see prepare/empty.py
+        unshading = backend.to_device(np.zeros((), dtype))
     sampling = (_on_grid if scan.traj is None else _off_grid)(scan, maps, backend, dtype)
     if not sampling.energy:
         raise InputError("k-space is zero wherever the mask selects it")

@@ -11,6 +11,13 @@ from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.slices import SliceParts
+from cupyrecon.mri.unread import UnreadKspace
+
+
+def holds_data(part: Acquisition) -> bool:
+    """Whether any sample is not zero. Those that are still in their file are taken to be."""
+    kspace = part.kspace
+    return isinstance(kspace, UnreadKspace) or any(bool(frame.any()) for frame in kspace)
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,11 @@ class Scan(Generic[Kind]):
 
     def __iter__(self) -> Iterator[ScanPart[Kind]]:
         return map(self.__getitem__, range(len(self)))
+
+    def part_with_data(self, part: int) -> ScanPart[Kind]:
+        """This part, to judge the scan by; or if it is empty, the nearest one that is not."""
+        nearest = map(self.__getitem__, sorted(range(len(self)), key=lambda n: abs(n - part)))
+        return next(filter(holds_data, nearest), None) or self[part]
 
     def noted(self, *notes: str) -> "Scan":
         return replace(self, notes=(*self.notes, *notes))

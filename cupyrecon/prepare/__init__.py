@@ -7,10 +7,12 @@ them: a step that must not run twice notes that in the part's `stage`.
 from collections.abc import Iterator
 
 from cupyrecon.backend.base import Backend
+from cupyrecon.errors import InputError
 from cupyrecon.mri.part import ScanPart, parts_of_slice
 from cupyrecon.prepare.broken_coils import drop_broken_coils
 from cupyrecon.prepare.compress import compress_coils, is_compressed
 from cupyrecon.prepare.delays import correct_delays
+from cupyrecon.prepare.empty import why_empty
 from cupyrecon.prepare.frames import sort_into_frames
 from cupyrecon.prepare.gate import gate
 from cupyrecon.prepare.recentre import recentre
@@ -32,20 +34,43 @@ def _steps(scan: ScanPart, backend: Backend) -> ScanPart:
     return scan.with_stage(is_prepared=True)
 
 
-def prepare(scan: ScanPart, backend: Backend) -> ScanPart:
-    """The scan after every step. The first part of a slice decides how all its coils are mixed."""
+def _without_data(scan: ScanPart, cause: str) -> ScanPart:
+    """An empty part, in the frames that the others have."""
+    scan = sort_into_frames(gate(scan))
+    return scan.with_stage(is_prepared=True).warned(
+        f"{cause}, so the image is too. Check that this part was acquired, and any mask for it"
+    )
+
+
+def _parts_with_data(scan: ScanPart) -> Iterator[ScanPart]:
+    return (part for part in parts_of_slice(scan) if not why_empty(part))
+
+
+def _prepared(scan: ScanPart, backend: Backend) -> ScanPart:
+    cause = why_empty(scan)
     if scan.stage.is_prepared:  # by `load`, but its caller may have put other arrays in
-        return find_samples(scan, backend)
+        return scan if cause else find_samples(scan, backend)
     if (parts := scan.slice_parts) is not None and not parts.decisions:
-        first = next(parts_of_slice(scan))
+        first = next(_parts_with_data(scan), scan)
         if first.placement.index != scan.placement.index:
             _steps(first, backend)
-    return _steps(scan, backend)
+    return _without_data(scan, cause) if cause else _steps(scan, backend)
+
+
+def prepare(scan: ScanPart, backend: Backend) -> ScanPart:
+    """The scan after every step. The first part of a slice decides how all its coils are mixed."""
+    try:
+        return _prepared(scan, backend)
+    except InputError as error:
+        if not (index := scan.placement.index):
+            raise
+        part = "".join(f"{axis} {number}: " for axis, number in index.items())
+        raise type(error)(f"{part}{error}") from error
 
 
 def prepared_parts(scan: ScanPart, backend: Backend) -> Iterator[ScanPart]:
-    """The echoes and sets of a prepared scan's slice. Each is read when its turn comes."""
-    for part in parts_of_slice(scan):
+    """The echoes and sets of a prepared scan's slice that hold data. Each is read in its turn."""
+    for part in _parts_with_data(scan):
         yield scan if part.placement.index == scan.placement.index else prepare(part, backend)
 
 
@@ -59,6 +84,8 @@ def prepare_for_load(scan: ScanPart, backend: Backend) -> ScanPart:
     )
     if scan.noise is not None or is_compressed(scan) or is_ungated:
         return prepare(scan, backend)
+    if why_empty(scan):
+        return sort_into_frames(scan)
     if scan.options.spokes_per_frame or scan.options.correct_delays:
         scan = find_samples(scan, backend)
     scan = sort_into_frames(scan)

@@ -4,14 +4,16 @@ import numpy as np
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
-from cupyrecon.backend.terms import HostArray, squared
+from cupyrecon.backend.terms import HostArray, as_sets, squared
 from cupyrecon.mri.coils import mixed
 from cupyrecon.mri.part import ScanPart, once_for_slice
 from cupyrecon.mri.readouts import radii
+from cupyrecon.mri.rough import brightest_frame, shows_bright_point
 
 _MOST_SAMPLES = 1000  # of each region
 _FLAT, _PEAKED = 3.0, 15.0  # the power at the centre over that at the edge: of noise, of an image
 _LOUD = 9.0  # times the median coil's power at the edge
+_FAR_SIDE = 0.1  # the share of the field of view that a coil sees least of
 
 
 def _centre_and_edge_powers(scan: ScanPart) -> list[HostArray]:
@@ -28,6 +30,16 @@ def _centre_and_edge_powers(scan: ScanPart) -> list[HostArray]:
     return [powers[0].mean(axis=0), np.median(powers[1], axis=0)]  # spikes would sway a mean
 
 
+def _least_shares(scan: ScanPart) -> HostArray:
+    """By the given maps, each coil's share of the signal of an object that lies far from it."""
+    maps = as_sets(scan.sens, scan.grid)[0]
+    maps = on_host(maps.reshape(len(maps), -1)[:, :: maps[0].size // _MOST_SAMPLES | 1])
+    powers = squared(np.nan_to_num(maps.astype(complex), posinf=0, neginf=0))
+    if not (lit := powers.any(axis=0)).any():
+        return np.zeros(len(maps))
+    return np.asarray(np.quantile(powers[:, lit] / powers[:, lit].sum(axis=0), _FAR_SIDE, axis=1))
+
+
 def _broken(scan: ScanPart) -> tuple[HostArray, HostArray]:
     """For each coil: whether it holds only zeros, and whether only noise that would do harm.
 
@@ -38,9 +50,17 @@ def _broken(scan: ScanPart) -> tuple[HostArray, HostArray]:
         [not power and not scan.kspace[:, coil].any() for coil, power in enumerate(centre)]
     )
     others_see = np.median(centre[~dead]) > _PEAKED * np.median(edge[~dead])
-    harmful = (edge > _LOUD * np.median(edge[~dead])) | (scan.sens is not None)
     wanted = scan.options.drop_outliers and scan.options.recipe.drops_noisy_coils
-    return dead, (centre < _FLAT * edge) & harmful & (others_see and wanted)
+    is_flat = (centre < _FLAT * edge) & (others_see and wanted)
+    is_loud = edge > _LOUD * np.median(edge[~dead])
+    should_see = np.full(len(dead), scan.sens is not None)
+    if scan.options.recipe.confirms_noisy_coils:
+        if (is_flat & should_see).any():
+            should_see = _least_shares(scan) * centre.sum() > _PEAKED * edge
+        for coil in np.flatnonzero(is_flat & (is_loud | should_see)):
+            frame = brightest_frame(scan)
+            is_flat[coil] = not shows_bright_point(scan, frame, slice(coil, coil + 1))
+    return dead, is_flat & (is_loud | should_see)
 
 
 def drop_broken_coils(scan: ScanPart, backend: Backend) -> ScanPart:

@@ -11,6 +11,7 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.errors import InputError
+from cupyrecon.mri.noise import noise_and_detail
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.readouts import as_readouts
 
@@ -24,6 +25,7 @@ _FIT_STEPS = 12
 _FEWEST_PAIRS_UNASKED = 8
 _CLEAR_GAIN = 0.75  # the disagreement that is left, over what there was
 _LEAST_DISAGREEMENT = 0.01  # of the signal at the crossings
+_ABOVE_NOISE = 2.0  # times the squared disagreement that noise alone gives
 
 
 @dataclass(frozen=True)
@@ -46,18 +48,27 @@ class _Crossings:
     """Pairs of spokes, (pairs, 2, coils, samples). Sample i of one lies at start + i · step."""
 
     def __init__(self, spokes: HostArray, starts: HostArray, steps: HostArray) -> None:
-        self._profiles = np.fft.ifft(spokes / np.abs(spokes).max(), axis=-1)
+        self._peak = np.abs(spokes).max()
+        self._profiles = np.fft.ifft(spokes / self._peak, axis=-1)
         self._starts, self._steps = starts, steps
         self._solve = np.linalg.inv(np.stack([steps[:, 0], -steps[:, 1]], axis=-1))
 
-    def disagreement(self, correction: _Correction) -> HostArray:
-        """The real and imaginary differences at all crossings, over the signal's norm there."""
+    def _values(self, correction: _Correction) -> HostArray:
+        """Where the spokes cross: (pairs, 2, coils)."""
         moved = self._starts + self._steps @ correction.delays
         places = np.einsum("pij,pj->pi", self._solve, moved[:, 1] - moved[:, 0])
         waves = np.exp(-2j * np.pi * places[..., None] * np.fft.fftfreq(self._profiles.shape[-1]))
-        values = (self._profiles @ waves[..., None])[..., 0] * correction.turns(self._steps)[
-            ..., None
-        ]
+        values = (self._profiles @ waves[..., None])[..., 0]
+        return np.asarray(values * correction.turns(self._steps)[..., None])
+
+    def deviation(self) -> float:
+        """Of the noise in one sample, if that alone made the uncorrected spokes differ."""
+        values = self._values(_Correction(np.zeros(5)))
+        return float(self._peak * np.sqrt(squared(values[:, 0] - values[:, 1]).mean() / 2))
+
+    def disagreement(self, correction: _Correction) -> HostArray:
+        """The real and imaginary differences at all crossings, over the signal's norm there."""
+        values = self._values(correction)
         gaps = (values[:, 0] - values[:, 1]) / np.linalg.norm(values)
         return np.concatenate([gaps.real.ravel(), gaps.imag.ravel()])
 
@@ -144,7 +155,15 @@ def _measured(scan: ScanPart, steps: HostArray) -> _Correction | None:
     log.debug(
         "spokes disagree by %.3g, and by %.3g once corrected", before, crossings.size(correction)
     )
-    return correction if asked or crossings.size(correction) < _CLEAR_GAIN * before else None
+    if asked:
+        return correction
+    if crossings.size(correction) >= _CLEAR_GAIN * before:
+        return None
+    # A faint object leaves only noise at the crossings, and some fit always lowers that.
+    if scan.options.recipe.confirms_delays:
+        variance = (crossings.deviation() * scan.gain) ** 2
+        return correction if variance > _ABOVE_NOISE * noise_and_detail(scan)[0] ** 2 else None
+    return correction
 
 
 def correct_delays(scan: ScanPart) -> ScanPart:

@@ -1,16 +1,21 @@
-"""Spikes: single samples that a spark made far too large. Each draws stripes over its frame."""
+"""Spikes: single samples that a spark made far too large. Each draws stripes over its frame.
+
+Tags and regular phantoms have peaks too. A sample is left out only if it cannot be one of those.
+"""
 
 import functools
 import itertools
 import logging
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.terms import HostArray
+from cupyrecon.backend.location import on_host
+from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.readouts import along_readout, frequencies, radii
 
@@ -23,6 +28,13 @@ _ABOVE_WITNESSES = 3.0
 _NEAR, _OPPOSITE, _OWN_WIDTH, _ALONG = 2.5, 1.5, 3.5, 8.0
 _FEWEST_WITNESSES = 6
 _MOST_EXAMINED = 500
+_SAME_PLACE = 0.75
+# Times its witnesses. A disc's peak is 10 times its nearest flanks, and 50 times the further ones.
+_ABOVE_NEAR_FLANKS, _ABOVE_FAR_FLANKS = 20.0, 100.0
+_HALF_WINDOW = 4  # samples of a readout, to each side
+# What one impulse leaves unexplained of a spike, at most: of its energy, and of what it leaves of
+# the central peak. Of any true peak it leaves about the share of the readout's field that is air.
+_IMPURE, _PURER_THAN_CENTRE = 0.1, 0.3
 
 
 def _sizes(scan: ScanPart, backend: Backend) -> HostArray:
@@ -35,6 +47,29 @@ def _sizes(scan: ScanPart, backend: Backend) -> HostArray:
         for frames in chunks
     ]
     return home.to_host(home.xp.concatenate(roots)).astype(np.float32) ** 2
+
+
+def _impurity(scan: ScanPart, place: int, axis: int) -> float:
+    """The share of the energy around a sample that an impulse on its readout does not explain.
+
+    It is measured in the loudest coil. Without both its neighbours there is no telling, so it is 1.
+    """
+    frame, *index = (int(at) for at in np.unravel_index(place, scan.taken.shape))
+    at, length = index[axis - 1], scan.taken.shape[axis]
+    readout: tuple[Any, ...] = (*index[: axis - 1], slice(None), *index[axis:])
+    offsets = np.arange(-_HALF_WINDOW, _HALF_WINDOW + 1)
+    window = (at + offsets) % length  # as a discrete Fourier transform wraps around
+    taken = scan.taken[(frame, *readout)][window]
+    if length < len(window) or not taken[np.abs(offsets) == 1].all():
+        return 1.0
+    coils = on_host(scan.kspace[(frame, slice(None), *readout)]).astype(complex) * scan.gain
+    samples = coils[np.abs(coils[:, at]).argmax(), window]
+    beside = np.abs(samples[np.abs(offsets) == 1]).max(initial=0)
+    taken = taken & ((offsets == 0) | (np.abs(samples) <= _ABOVE_WITNESSES * beside))  # no others
+    samples = samples[taken]
+    impulses = np.sinc(offsets[taken] - np.linspace(-0.6, 0.6, 25)[:, None])
+    explained = squared(impulses @ samples) / squared(impulses).sum(axis=1)
+    return float(1 - explained.max() / squared(samples).sum())
 
 
 class _Samples:
@@ -108,6 +143,45 @@ class _Samples:
             self.cleared[nearby[np.minimum(distance, opposite) <= _NEAR]] = True
         return float(expected)
 
+    @functools.cached_property
+    def _central_peak(self) -> int:
+        return int(np.argmax(self.sizes * (self._shells <= self._shells.min() + _CENTRE - 1)))
+
+    @functools.cached_property
+    def _most_impurity(self) -> float:
+        central = _impurity(self._scan, self.places[self._central_peak], self.axis)
+        return min(_IMPURE, _PURER_THAN_CENTRE * central)
+
+    def cannot_be_signal(self, suspect: int, expected: float) -> bool:
+        """For one that stands above its witnesses. Undersampling may have missed the true ones.
+
+        So it must be narrower than the body allows, or have small samples right on both sides of
+        it, or be far above those at −k.
+        """
+        if _impurity(self._scan, self.places[suspect], self.axis) < self._most_impurity:
+            return True
+        nearby, own = self._around(suspect), self._points[:, [suspect]]
+        frames = self.places[np.append(suspect, nearby)] // self._taken[0].size
+        later, apart = frames[1:] - frames[0], self._points[:, nearby] - own
+        is_small = self.sizes[nearby] * _ABOVE_WITNESSES < self.sizes[suspect]
+
+        def lies_between(candidates: HostArray, steps: HostArray) -> bool:
+            """Whether the nearest of the `candidates` is small, on each side."""
+            sides = (np.flatnonzero(candidates & (sign * steps > 0)) for sign in (1, -1))
+            return all(len(s) and is_small[s[np.abs(steps[s]).argmin()]] for s in sides)
+
+        distance = np.linalg.norm(apart, axis=0)
+        if lies_between(distance <= _SAME_PLACE, later):
+            return True
+        across = [a for a, n in enumerate(self._scan.grid) if n > 1 and a != self.axis - 1]
+        adjacent = (distance == 1) & (later == 0)
+        if self._scan.traj is None and all(lies_between(adjacent, apart[a]) for a in across):
+            return True
+        opposite = np.linalg.norm(apart + 2 * own, axis=0) <= _SAME_PLACE
+        has_ramp = self._shells[self._central_peak] > 1  # which moves a peak's twin away from −k
+        least = expected * (_ABOVE_FAR_FLANKS if has_ramp else _ABOVE_NEAR_FLANKS)
+        return bool(opposite.any() and self.sizes[suspect] > least)
+
 
 def _spoilt(sizes: HostArray, centre: int, expected: float) -> HostArray:
     """Which samples of a readout, with these `sizes`, the spike at `centre` spoils.
@@ -133,7 +207,9 @@ def mask_spikes(scan: ScanPart, backend: Backend) -> ScanPart:
     )
     for suspect in itertools.islice(undecided, _MOST_EXAMINED):
         expected = samples.expected_size(suspect)
-        if not samples.cleared[suspect]:
+        if samples.cleared[suspect]:
+            continue
+        if not scan.options.recipe.confirms_spikes or samples.cannot_be_signal(suspect, expected):
             samples.spikes[suspect] = True
             place = np.unravel_index(samples.places[suspect], mask.shape)
             readout = (*place[: samples.axis], slice(None), *place[samples.axis + 1 :])

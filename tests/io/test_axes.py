@@ -138,7 +138,12 @@ def test_slices_without_frames_are_still_slices(tmp_path, name):
 @pytest.mark.parametrize("name", ["kdata", "kspace", "kspace_data"])
 def test_a_name_alone_does_not_decide_the_axes(tmp_path, name, order, sampled):
     kspace = FULL if sampled == "fully" else LINES.kspace
-    (part,) = cr.load(write_v7(tmp_path / "k.mat", False, **{name: kspace.transpose(order)}))
+    path = write_v7(tmp_path / "k.mat", False, **{name: kspace.transpose(order)})
+    if (name, sampled, order[0]) == ("kspace", "fully", 2):  # only hints go against the manual
+        assert len(scan := cr.load(path)) == kspace.shape[order[3]]
+        assert "its values look more like" in scan[0].warnings[0]
+        return
+    (part,) = cr.load(path)
     assert error(part.kspace, kspace) == 0
     assert bool(part.warnings) == ((name, order) != ("kdata", (2, 3, 0, 1)))
 
@@ -202,3 +207,31 @@ def test_readings_that_fit_are_offered_best_first(tmp_path, axes):
     offers = re.findall(r"--axes ([a-z,]+)", str(refusal.value))
     assert offers[0] == axes
     assert all(cr.load(path, axes=offer)[0].kspace.size for offer in offers)
+
+
+BOLUS = np.clip(np.arange(16) - 5, 0, None) * np.exp(5 - np.arange(16.0).clip(5))
+SHEET = np.hanning(32)[:, None] * (np.arange(32) == 16)
+DOCUMENTED = {
+    "a bolus in a thin slab": BOLUS[:, None, None, None, None] * VOLUME[:1, ..., 6:7] * np.ones(4),
+    "a bolus in a sheet": BOLUS[:, None, None, None] * dft(SHEET * LINES.sens),
+    "frames that all differ": dft(TRUTH[:, None] * np.exp(2j * np.arange(12))[:, None, None, None]),
+    "whole numbers": np.round(8 * FULL),
+    "as many coils as pixels": np.tile(FULL[:2], (1, 8, 1, 1)),
+}
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_numpys_documented_layout_stands(tmp_path, name):
+    kspace = DOCUMENTED[name]
+    np.save(tmp_path / "k.npy", kspace + (name != "whole numbers") * 1e-3 * noise(*kspace.shape))
+    (part,) = cr.load(tmp_path / "k.npy", coils=0)
+    assert (part.kspace.shape, part.warnings) == (kspace.shape, ())
+
+
+def test_one_coils_bolus_in_matlab(tmp_path):
+    kspace = 20 * FULL[0, 0, ..., None] * np.roll(BOLUS, 4) + 0.002 * noise(32, 32, 16)
+    (part,) = cr.load(write_v7(tmp_path / "k.mat", kspace=kspace[:, :, None, None]))
+    assert (part.kspace.shape, part.warnings) == ((16, 1, 32, 32), ())
+    (part,) = cr.load(write_v7(tmp_path / "k.mat", kspace=kspace), coils=0)
+    assert part.kspace.shape == (1, 16, 32, 32)
+    assert "--axes x,y,frame" in part.warnings[0]

@@ -7,17 +7,41 @@ from dataclasses import dataclass
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray, squared
+from cupyrecon.compat.recipes import Recipe
 from cupyrecon.mri.peak import powers_of
 from cupyrecon.operators.cartesian import centred_fft
 
 ASSUMED = "the first spoke is taken to lie along the first axis, and to turn towards the second"
 PROBED = 128  # spokes that are enough to judge by
 EMPTY_SHARE = 0.01  # of a projection's energy
+_STARTS, _BRIGHT = 16, 0.25  # places that a probe may start at; the share of the best one's power
+_LONGEST_DELAY, _MOST_SPOKES = 4, 0.75  # in samples; a share
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _USUAL_SCHEMES = ("golden", "radial", *(f"tiny-golden:{n}" for n in range(3, 13)))
 _RADII = (2, 3, 4, 6, 8, 11, 15)  # in samples: near the centre, where spokes lie close together
 # The share of the misfit that it takes to overrule the usual form of a scheme, and the scheme.
 _OTHER_FORM, _OTHER_SCHEME = 0.9, 0.5
+
+
+def first_bright(count: int, read: Callable[[HostArray], HostArray], recipe: Recipe) -> int:
+    """Which of so many spokes to probe from. The first may hold only noise, as before a bolus.
+
+    `read` gives those of some numbers, as (spokes, coils, samples).
+    """
+    if not recipe.judges_by_brightest_frames:
+        return 0
+    starts = np.unique(np.linspace(0, max(0, count - PROBED // 4), _STARTS, dtype=int))
+    peaks = powers_of(read(starts), 1).max(axis=1)
+    return int(starts[np.argmax(peaks >= _BRIGHT * peaks.max())])
+
+
+def peak_alike(spokes: HostArray) -> bool:
+    """Whether most of (count, coils, samples) peak at one sample, which is then the centre.
+
+    Those of tags, of a phase ramp and of a point each peak elsewhere.
+    """
+    peaks = powers_of(spokes, 1).argmax(axis=1)
+    return bool(np.mean(np.abs(peaks - np.median(peaks)) <= _LONGEST_DELAY) > _MOST_SPOKES)
 
 
 def angles_of(scheme: str, number: HostArray, per_turn: int) -> list[HostArray]:

@@ -7,10 +7,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.compat.recipes import Recipe
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.arrays import readings
 from cupyrecon.io.assembly.arrays.companions import points_of
-from cupyrecon.io.assembly.arrays.conventions import Convention, bart_axes, convention_for
+from cupyrecon.io.assembly.arrays.conventions import (
+    Convention,
+    bart_axes,
+    convention_for,
+    own_layout,
+)
 from cupyrecon.io.assembly.arrays.evidence import is_encoded, is_flat, middle_block
 from cupyrecon.io.assembly.arrays.readings import IMPOSSIBLE, Names, Reading
 from cupyrecon.io.assembly.labelled import SAMPLES, SPACE, Labelled, parse_axes
@@ -19,6 +25,8 @@ from cupyrecon.io.readers.containers import Container
 
 # How much less doubt another reading needs: to be mentioned, and to overrule a firm convention.
 _HINT, _PROOF = 0.9, 2.5
+# The same for a documented layout. Frames that differ are no hint, and a proof takes unlike masks.
+_DOCUMENTED_HINT, _DOCUMENTED_PROOF = 1.15, 4.0
 _MOST_OFFERED = 4
 
 
@@ -36,6 +44,7 @@ class _Stored:
     array: Any
     others: Mapping[str, Any]  # sens, traj and mask
     has_spokes: bool  # those that --traj makes
+    recipe: Recipe
 
     @property
     def pair_axis(self) -> int | None:
@@ -67,7 +76,10 @@ class _Stored:
 
     def around(self, *choices: Names) -> list[Reading]:
         maps = tuple(self.others["sens"].shape) if "sens" in self.others else None
-        found = (readings.readings_around(self.block, self.shape, own, maps) for own in choices)
+        found = (
+            readings.readings_around(self.block, self.shape, own, maps, self.recipe)
+            for own in choices
+        )
         return sorted((reading for own in found for reading in own), key=lambda r: r.doubt)
 
     def ranked(self) -> list[Reading]:
@@ -93,7 +105,17 @@ def _unclear(stored: _Stored, ranked: list[Reading]) -> InputError:
     )
 
 
-def _rivals(stored: _Stored, names: Names) -> list[Reading]:
+def _may_be_grid(stored: _Stored, named: Names, seen: Names) -> bool:
+    """Whether the `named` axes may be k-space, although the `seen` ones look more like it.
+
+    A bolus peaks along the frames, and a thin object has flat k-space.
+    """
+    peaked = sum(is_encoded(stored.block, axis) for axis in named)
+    own, other = (math.prod(stored.shape[axis] for axis in axes) for axes in (named, seen))
+    return peaked >= 2 or other < 2 * own
+
+
+def _rivals(stored: _Stored, names: Names, *, is_documented: bool) -> list[Reading]:
     """The readings that a convention's `names` are held against."""
     fixed = {axis: name for axis, name in names.items() if name in (*SPACE, *SAMPLES)}
     if "traj" in stored.others:
@@ -105,6 +127,7 @@ def _rivals(stored: _Stored, names: Names) -> list[Reading]:
         # Either the grid lies on other axes altogether, or one of its axes is no k-space.
         is_false = any(axis not in fixed for axis in seen) or any(is_flat(block, a) for a in unseen)
         has_doubt = not all(is_encoded(block, axis) for axis in unseen)
+        is_false = is_false and not (is_documented and _may_be_grid(stored, fixed, seen))
         if is_false and has_doubt and all(is_encoded(block, axis) for axis in seen):
             fixed = dict(seen)
     return stored.around(fixed)
@@ -114,16 +137,26 @@ def _checked(stored: _Stored, convention: Convention) -> Axes:
     usual = Labelled.fit(stored.array, stored.with_pair(convention.axes), "k-space")
     lengths = zip(convention.axes, stored.shape, strict=False)
     names = {axis: name for axis, (name, length) in enumerate(lengths) if length > 1}
-    if convention.is_certain or len(names) < 3 or not (rivals := _rivals(stored, names)):
+    if convention.is_certain or len(names) < 3:
+        return Axes(usual)
+    is_documented = convention.is_firm and stored.recipe.keeps_documented_axes
+    if not (rivals := _rivals(stored, names, is_documented=is_documented)):
         return Axes(usual)
     own = next((r for r in rivals if r.names == names), Reading(names, math.inf))
-    if convention.is_firm and "coil" in names.values() and own.doubt < IMPOSSIBLE:
+    may_lack_coils = is_documented and len(stored.shape) == 3  # one coil's frames are often kept so
+    if (
+        convention.is_firm
+        and "coil" in names.values()
+        and own.doubt < IMPOSSIBLE
+        and not may_lack_coils
+    ):
         # Simulated coils can be as alike as frames, so that alone does not deny that there are any.
         rivals = [rival for rival in rivals if "coil" in rival.names.values()]
     best = rivals[0]
-    if own.doubt - best.doubt < _HINT:
+    hint, proof = (_DOCUMENTED_HINT, _DOCUMENTED_PROOF) if is_documented else (_HINT, _PROOF)
+    if own.doubt - best.doubt < hint:
         return Axes(usual)
-    if convention.is_firm and own.doubt - best.doubt < _PROOF:
+    if convention.is_firm and own.doubt - best.doubt < proof:
         finding = (
             f"k-space is read as {own}, which is usual for such a file, but its values look more"
             f" like {stored.as_option(best)}. To be sure, name the axes with --axes"
@@ -144,6 +177,17 @@ def _is_settled(stored: _Stored, ranked: list[Reading]) -> bool:
     return is_simple and all(other.doubt > ranked[0].doubt + 0.25 for other in ranked[1:])
 
 
+def _own_layout_borne_out(stored: _Stored) -> Convention | None:
+    """For lengths that suggest another order, such as more coils than pixels along an axis."""
+    if "traj" in stored.others or not (
+        axes := own_layout(stored.shape, has_spokes=stored.has_spokes)
+    ):
+        return None
+    peaked = {axis for axis in range(len(axes)) if is_encoded(stored.block, axis)}
+    expected = {3} if stored.has_spokes else {2, 3}
+    return Convention(axes) if expected <= peaked and 1 not in peaked else None
+
+
 def kspace_axes(
     container: Container, name: str, others: Mapping[str, Any], options: LoadOptions
 ) -> Axes:
@@ -155,8 +199,13 @@ def kspace_axes(
         return Axes(bart_axes(array, "kspace", off_grid="traj" in others or has_spokes))
     if array.dtype.kind not in "biufc":
         raise InputError(f"k-space must hold numbers, not {array.dtype}")
-    stored = _Stored(array, others, has_spokes)
-    if usual := convention_for(container, name, array, stored.shape, others, has_spokes=has_spokes):
+    stored = _Stored(array, others, has_spokes, options.recipe)
+    usual = convention_for(
+        container, name, array, stored.shape, others, options.recipe, has_spokes=has_spokes
+    )
+    if not usual and container.format in ("npy", "npz"):
+        usual = _own_layout_borne_out(stored)
+    if usual:
         return _checked(stored, usual)
     if sum(n > 1 for n in stored.shape) < 2:
         raise InputError(f"k-space has shape {stored.shape}, which is no image")

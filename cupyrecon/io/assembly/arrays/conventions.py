@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cupyrecon.backend.terms import Shape
+from cupyrecon.compat.recipes import Recipe
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.labelled import AXES, SAMPLES, SPACE, Labelled
 from cupyrecon.io.readers import hdf5
@@ -17,7 +18,7 @@ _CMRXRECON = re.compile(r"kus|kspace_(single_)?(full|sub\d+)")
 
 @dataclass(frozen=True)
 class Convention:
-    """A firm one is that of a known source; a certain one is confirmed by the file itself."""
+    """A firm one is documented, or a known source's; a certain one is confirmed by the file."""
 
     axes: tuple[str, ...]
     is_firm: bool = True
@@ -55,7 +56,7 @@ def _cartesian_by_shape(shape: Shape, others: Mapping[str, Any]) -> tuple[str, .
         return ("frame", *SPACE[:2])
     # More coils than pixels along an axis is what another order looks like.
     if len(shape) in (4, 5) and (sens == shape[1:] or shape[1] < min(shape[2:4])):
-        return ("frame", "coil", *SPACE[: len(shape) - 2])
+        return own_layout(shape, has_spokes=False)
     return None
 
 
@@ -77,7 +78,9 @@ def _off_grid_by_shape(shape: Shape, others: Mapping[str, Any]) -> tuple[str, ..
     return None
 
 
-def _of_matlab(container: Container, name: str, shape: Shape, traj: Any) -> Convention | None:
+def _of_matlab(
+    container: Container, name: str, shape: Shape, traj: Any, recipe: Recipe
+) -> Convention | None:
     """NYU's examples, and CMRxRecon. Others use the same names for other layouts."""
     name, is_nyu = re.sub(r".*\.", "", name), bool(container.named("b1"))
     if name == "kdata" and traj is not None:
@@ -89,7 +92,8 @@ def _of_matlab(container: Container, name: str, shape: Shape, traj: Any) -> Conv
         return Convention(("x", "y", "frame", "coil"), is_nyu)
     axes = ("x", "y", *["coil"] * ("single" not in name), "slice", "frame")
     if (name == "kspace" or name.startswith(("kspace_", "kus"))) and len(shape) <= len(axes):
-        return Convention(axes, bool(_CMRXRECON.fullmatch(name)))
+        is_documented = recipe.keeps_documented_axes and (name == "kspace" or len(shape) == 5)
+        return Convention(axes, is_documented or bool(_CMRXRECON.fullmatch(name)))
     return None
 
 
@@ -111,6 +115,7 @@ def convention_for(
     array: Any,
     shape: Shape,
     others: Mapping[str, Any],
+    recipe: Recipe,
     *,
     has_spokes: bool,
 ) -> Convention | None:
@@ -120,12 +125,19 @@ def convention_for(
     if may_be_fastmri and (usual := _of_fastmri(container, array, shape, is_off_grid=is_off_grid)):
         return usual
     if container.format == "mat" and not has_spokes:
-        usual = _of_matlab(container, name, shape, others.get("traj"))
+        usual = _of_matlab(container, name, shape, others.get("traj"), recipe)
         if usual or len(shape) > 2:
             return usual
     if has_spokes:
-        is_own = len(shape) == 4 and container.format != "mat" and shape[3] >= max(shape[:2])
-        return Convention(("frame", "coil", "spoke", "sample")) if is_own else None
+        own = own_layout(shape, has_spokes=True) if container.format != "mat" else None
+        return Convention(own) if own and shape[3] >= max(shape[:2]) else None
     axes = (_off_grid_by_shape if is_off_grid else _cartesian_by_shape)(shape, others)
     # Two axes beside a trajectory may be samples and spokes, in MATLAB's order.
     return None if axes is None or (is_off_grid and container.format == "mat") else Convention(axes)
+
+
+def own_layout(shape: Shape, *, has_spokes: bool) -> tuple[str, ...] | None:
+    """The axes that the manual gives for NumPy's files, whatever their lengths."""
+    if has_spokes:
+        return ("frame", "coil", "spoke", "sample") if len(shape) == 4 else None
+    return ("frame", "coil", *SPACE[: len(shape) - 2]) if len(shape) in (4, 5) else None

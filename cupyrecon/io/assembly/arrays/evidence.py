@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
+from cupyrecon.compat.recipes import Recipe
 from cupyrecon.mri.acquisition import centre_slices
 
 _WIDEST, _MOST_VALUES = 48, 1 << 21  # of the block in the array's middle that is looked at
 _PEAKED = 30.0  # the power at the centre of an encoded axis, over that of a weak place
 _STRONGEST_SHARE, _FEWEST_STRONGEST = 0.05, 24
+_DARK = 0.1  # of the brightest pair's power
+_ROUNDED = 5.0  # times the least size. Beside smaller whole numbers, a 0 is no gap in the mask
 
 
 def middle_block(array: Any, pair_axis: int | None) -> HostArray:
@@ -72,7 +75,17 @@ class Neighbours:
     difference: float | None  # ‖a − b‖² / (‖a‖² + ‖b‖²), which is 1 for unrelated ones
 
 
-def neighbours(block: HostArray, axis: int, encoded: Collection[int]) -> Neighbours:
+def _difference_in_shape(before: HostArray, after: HostArray) -> float | None:
+    """As if each pair were equally bright. Dark pairs, as before a bolus, do not count."""
+    products = np.linalg.norm(before, axis=2) * np.linalg.norm(after, axis=2)
+    if not products.any():
+        return None
+    overlaps, products = (before.conj() * after).real.sum(axis=(1, 2)), products.sum(axis=1)
+    is_bright = products > _DARK * products.max()
+    return float(np.median(1 - overlaps[is_bright] / products[is_bright]))
+
+
+def neighbours(block: HostArray, axis: int, encoded: Collection[int], recipe: Recipe) -> Neighbours:
     """Along `axis`, where `encoded` are the axes of k-space itself."""
     outer = _others(block, [*encoded, axis])
     rows = block.transpose(axis, *outer, *encoded)
@@ -81,6 +94,9 @@ def neighbours(block: HostArray, axis: int, encoded: Collection[int]) -> Neighbo
     live = taken.any(axis=2, keepdims=True)  # a dead coil has no mask of its own
     either = (taken[1:] | taken[:-1]) & live[1:] & live[:-1]
     both = taken[1:] & taken[:-1]
+    if recipe.keeps_documented_axes:
+        is_clear = np.abs(rows) > _ROUNDED * np.abs(rows[taken]).min(initial=np.inf)
+        either &= both | is_clear[1:] | is_clear[:-1]
     have_own_masks = bool(both.sum() < 0.9 * either.sum())
     # The strong samples count alike, or else the centre alone would decide.
     sizes = np.sqrt(
@@ -90,6 +106,8 @@ def neighbours(block: HostArray, axis: int, encoded: Collection[int]) -> Neighbo
     count = max(_FEWEST_STRONGEST, int(_STRONGEST_SHARE * np.count_nonzero(sizes)))
     strong = np.argsort(-sizes)[: min(count, np.count_nonzero(sizes))]
     rows, both = rows[..., strong] / sizes[strong], both[..., strong]
+    if recipe.keeps_documented_axes:
+        return Neighbours(have_own_masks, _difference_in_shape(both * rows[:-1], both * rows[1:]))
     apart = (both * np.square(np.abs(rows[1:] - rows[:-1]))).sum(axis=(1, 2))
     total = (both * (np.square(np.abs(rows[1:])) + np.square(np.abs(rows[:-1])))).sum(axis=(1, 2))
     ratios = apart[total > 0] / total[total > 0]

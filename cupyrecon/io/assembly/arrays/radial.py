@@ -1,25 +1,36 @@
 """Spokes in one of the usual orders, for an array of k-space with no trajectory."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
+from cupyrecon.compat.recipes import Recipe
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly import spokes
 from cupyrecon.io.assembly.labelled import Labelled
 from cupyrecon.io.options import LoadOptions
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.peak import powers_of, usual_offset
+from cupyrecon.mri.rough import brightest_frame
 from cupyrecon.mri.scan import Scan
 
 
-def _probe(kspace: HostArray) -> HostArray:
-    """(spokes, coils, samples): the first ones of the strongest partition, if there are any."""
+def _probe(part: ScanPart, recipe: Recipe) -> tuple[slice, HostArray]:
+    """Which spokes of the strongest partition to judge by, and their (spokes, coils, samples)."""
+    kspace = part.kspace
     if kspace.ndim == 5:
-        kspace = kspace[:, :, powers_of(kspace[0, :, :, 0], 0).sum(axis=1).argmax()]
-    frames = kspace[: math.ceil(spokes.PROBED / kspace.shape[2])].swapaxes(1, 2)
-    return frames.reshape(-1, *frames.shape[2:])[: spokes.PROBED]
+        frame = kspace[brightest_frame(part) if recipe.judges_by_brightest_frames else 0]
+        kspace = kspace[:, :, powers_of(frame[:, :, 0], 0).sum(axis=1).argmax()]
+    count = len(kspace) * kspace.shape[2]
+
+    def read(numbers: HostArray) -> HostArray:
+        frames, places = np.divmod(numbers, kspace.shape[2])
+        return np.asarray(kspace[frames, :, places])
+
+    first = spokes.first_bright(count, read, recipe)
+    probed = slice(first, first + spokes.PROBED)
+    return probed, read(np.arange(count)[probed])
 
 
 def _centre_sample(probe: HostArray, options: LoadOptions) -> int:
@@ -27,6 +38,8 @@ def _centre_sample(probe: HostArray, options: LoadOptions) -> int:
         return options.centre[0]
     samples, peak = probe.shape[-1], int(np.median(powers_of(probe, 1).argmax(axis=1)))
     is_aside = options.recentre and abs(peak - samples // 2) > usual_offset(samples)
+    if options.recipe.confirms_false_centres:
+        is_aside = is_aside and spokes.peak_alike(probe)
     return peak if is_aside else samples // 2
 
 
@@ -36,13 +49,13 @@ def with_spokes(scan: Scan, kspace: Labelled, options: LoadOptions) -> Scan:
     frames, count, samples = map(kspace.size, ("frame", "spoke", "sample"))
     if count < 2:
         raise InputError(f"--traj {scheme} needs an axis of spokes: k-space is {kspace.describe()}")
-    middle = scan[len(scan) // 2]
-    probe = _probe(middle.kspace)
+    middle = scan.part_with_data(len(scan) // 2)
+    probed, probe = _probe(middle, options.recipe)
     centre, number = _centre_sample(probe, options), np.arange(frames * count)
 
-    def forms(name: str, kept: int | None = len(probe)) -> list[HostArray]:
+    def forms(name: str, kept: slice = probed) -> list[HostArray]:
         """The spokes keep turning, or start anew in each frame."""
-        numberings = (number[:kept], number[:kept] % count)
+        numberings = (number[kept], number[kept] % count)
         return [angles for own in numberings for angles in spokes.angles_of(name, own, count)]
 
     verdict = spokes.judge(scheme, probe, centre, forms)
@@ -53,7 +66,7 @@ def with_spokes(scan: Scan, kspace: Labelled, options: LoadOptions) -> Scan:
     oversampling = options.oversampling or (
         span / grid[0] if grid else spokes.oversampling_of(probe)
     )
-    angles = forms(scheme, None)[verdict.form].reshape(
+    angles = forms(scheme, slice(None))[verdict.form].reshape(
         frames, *[1] * (middle.kspace.ndim - 4), count
     )
     traj = spokes.spoke_points(angles, (np.arange(samples) - centre) / oversampling)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.compat.recipes import Recipe
 from cupyrecon.io.assembly.arrays.companions import points_of
 from cupyrecon.io.assembly.arrays.evidence import Neighbours, is_encoded, neighbours, peakedness
 from cupyrecon.io.assembly.labelled import SAMPLES, SPACE
@@ -43,13 +44,13 @@ def _doubt(name: str, found: Neighbours, length: int, maps: Shape | None) -> flo
 
 
 def readings_around(
-    block: HostArray, shape: Shape, fixed: Names, maps: Shape | None
+    block: HostArray, shape: Shape, fixed: Names, maps: Shape | None, recipe: Recipe
 ) -> list[Reading]:
     """Every naming of the axes that are not `fixed`, the best first. `maps` is their shape."""
     encoded = [axis for axis, name in fixed.items() if name in (*SPACE, *SAMPLES)]
     free = [axis for axis, n in enumerate(shape) if n > 1 and axis not in fixed]
     is_telling = any(is_encoded(block, axis) for axis in encoded)
-    found = [neighbours(block, axis, encoded) for axis in free]
+    found = [neighbours(block, axis, encoded, recipe) for axis in free]
     found = found if is_telling else [Neighbours(own.have_own_masks, None) for own in found]
     has_coil_maps = maps is not None and sum(n > 1 for n in maps) > max(
         2, len(set(fixed.values()) & set(SPACE))

@@ -66,8 +66,7 @@ def _require_consistent(kspace: Labelled, has_trajectory: bool, options: LoadOpt
         )
     if has_trajectory and "sample" not in kspace.sizes:
         raise InputError("k-space must have a sample axis if a trajectory is given. See --axes")
-    unused = (*RAW_OPTIONS, *["centre"] * (not has_trajectory))
-    if name := next((name for name in unused if getattr(options, name)), None):
+    if name := next((name for name in RAW_OPTIONS if getattr(options, name)), None):
         raise InputError(
             f"--{name.replace('_', '-')} is for raw files; this one holds plain arrays"
         )

@@ -12,7 +12,7 @@ from cupyrecon.io.readers.containers import Container
 from cupyrecon.io.readers.ismrmrd_header import read_header
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.placement import Placement
-from cupyrecon.mri.rough import FRAMES, maps_prefer, rough_images
+from cupyrecon.mri.rough import maps_prefer, rough_images, telling_frames
 from cupyrecon.mri.scan import Scan
 
 
@@ -29,7 +29,7 @@ def _with_reflected_samples(part: ScanPart) -> ScanPart:
 
 def as_nyu_made_it(scan: Scan, options: LoadOptions) -> Scan:
     """For `kdata` with `b1`: spokes are continuous, and a grid was made by the inverse FFT."""
-    first = scan[0]
+    first = scan.part_with_data(0)
     if first.traj is not None:
         if len(first.kspace) == 1 and not (
             options.spokes_per_frame or options.gate or options.basis
@@ -39,7 +39,7 @@ def as_nyu_made_it(scan: Scan, options: LoadOptions) -> Scan:
                 " --spokes-per-frame"
             )
         return scan
-    frames, maps = first.kspace[:FRAMES], first.sens
+    frames, maps = telling_frames(first, options.recipe), first.sens
     has_maps = maps is not None and maps.shape == frames.shape[1:]
     if has_maps and maps_prefer(maps, rough_images(frames), rough_images(_reflected(frames))):
         return scan.corrected(

@@ -11,15 +11,18 @@ from cupyrecon.io.options import LoadOptions
 from cupyrecon.mri.acquisition import grid_of_maps
 from cupyrecon.mri.padding import padded_length
 from cupyrecon.mri.part import ScanPart
-from cupyrecon.mri.peak import powers_of
+from cupyrecon.mri.peak import is_side_peak, powers_of
 from cupyrecon.mri.readouts import along_readout
+from cupyrecon.mri.rough import brightest_frame
 from cupyrecon.mri.scan import Scan
 from cupyrecon.mri.trajectory import UNITS, spatial_components
 
 
-def _partition_heights(kspace: HostArray, options: LoadOptions) -> tuple[HostArray, str | None]:
+def _partition_heights(part: ScanPart, options: LoadOptions) -> tuple[HostArray, str | None]:
     """kz of each partition of (frames, coils, partitions, …), with the strongest one at 0."""
-    some = kspace[:1, :, :, :8]
+    kspace = part.kspace
+    frame = brightest_frame(part) if options.recipe.judges_by_brightest_frames else 0
+    some = kspace[frame : frame + 1, :, :, :8]
     powers = powers_of(some, 1).swapaxes(0, 1).reshape(kspace.shape[2], -1).sum(axis=1)
     count, peak, steps = len(powers), int(powers.argmax()), np.arange(len(powers))
     if options.centre and len(options.centre) == 3:
@@ -31,6 +34,8 @@ def _partition_heights(kspace: HostArray, options: LoadOptions) -> tuple[HostArr
         )
     if not options.recentre or powers[count // 2] > 0.5 * powers[peak]:
         return steps - count // 2, None
+    if options.recipe.confirms_false_centres and is_side_peak(powers, [count // 2], (peak,)):
+        return steps - count // 2, None
     if peak == 0 and powers[-1] > powers[count // 2]:  # in the order of a plain FFT
         return (steps + count // 2) % count - count // 2, None
     return steps - peak, None
@@ -38,7 +43,7 @@ def _partition_heights(kspace: HostArray, options: LoadOptions) -> tuple[HostArr
 
 def _as_volumes(scan: Scan, middle: ScanPart, grid: Shape, options: LoadOptions) -> Scan:
     """With kz added to a stack's 2-D trajectory. `grid` lacks its depth, unless that is known."""
-    heights, doubt = _partition_heights(middle.kspace, options)
+    heights, doubt = _partition_heights(middle, options)
     depth = padded_length(heights, heights, len(heights))
     crop = (*grid, depth)[:3]
     shape = (*grid[:2], max(depth, crop[2]))
@@ -66,7 +71,7 @@ def _known_grid(part: ScanPart, options: LoadOptions, *, stacked: bool) -> Shape
 
 def with_known_units(scan: Scan, options: LoadOptions, *, stacked: bool) -> Scan:
     """With a grid, and the trajectory in cycles per field of view. One part decides for all."""
-    middle = scan[len(scan) // 2]
+    middle = scan.part_with_data(len(scan) // 2)
     traj = np.asarray(middle.traj, float)
     if not traj.size or traj.shape[-1] < 2:
         raise InputError(f"the trajectory has shape {traj.shape}, but needs 2 or 3 components")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.compat.recipes import Recipe
 from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
 from cupyrecon.io.assembly.raw.probes import (
     batches,
@@ -12,12 +13,19 @@ from cupyrecon.io.assembly.raw.probes import (
     commonest,
     first_of_each_line,
     like_readouts,
-    one_part,
+    part_with_data,
     spread,
 )
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import RawFile
-from cupyrecon.mri.peak import ABOVE_TYPICAL, find_peak, is_weak_at, powers_of, usual_offset
+from cupyrecon.mri.peak import (
+    ABOVE_TYPICAL,
+    find_peak,
+    is_side_peak,
+    is_weak_at,
+    powers_of,
+    usual_offset,
+)
 
 STEPS = ("line", "partition")
 _FIRST_LOOK = 512  # lines around the stated centre. Only if it is false are all read
@@ -39,6 +47,7 @@ def _false_centre(name: str, stated: int, found: int) -> str:
 class Peak:
     steps: Shape  # its line and partition
     contradicts: bool  # whether the stated centre is too weak to be one
+    is_side_peak: bool  # as of tags, so it says nothing against the stated centre
 
 
 def _peak_among(raw: RawFile, rows: HostArray, stated: Shape) -> Peak | None:
@@ -56,12 +65,16 @@ def _peak_among(raw: RawFile, rows: HostArray, stated: Shape) -> Peak | None:
         return None
     by_line = powers[..., max(0, peak[2] - _NEAR) : peak[2] + _NEAR + 1].max(axis=2)
     found = tuple(map(int, peak[:2] + low))
-    return Peak(found, is_weak_at(by_line, np.subtract(stated, low).tolist(), peak[:2]))
+    first, place = raw.table[rows[0]], np.subtract(stated, low).tolist()
+    skipped = first["discard_post" if first["reversed"] else "discard_pre"]
+    sample = int(centre_samples(first)) - int(skipped)
+    is_beside = sample < powers.shape[2] and is_side_peak(powers, [*place, sample], peak)
+    return Peak(found, is_weak_at(by_line, place, peak[:2]), is_beside)
 
 
-def peak_of(raw: RawFile, rows: HostArray, stated: Shape) -> Peak | None:
-    """Among the lines of one part. None if they show no peak."""
-    rows = first_of_each_line(raw.table, one_part(raw.table, rows))
+def peak_of(raw: RawFile, rows: HostArray, stated: Shape, recipe: Recipe) -> Peak | None:
+    """Among the lines of one part. None if they show no peak that may be the centre."""
+    rows = first_of_each_line(raw.table, part_with_data(raw, rows))
     distance = np.hypot(
         *(raw.table[name][rows] - at for name, at in zip(STEPS, stated, strict=True))
     )
@@ -69,8 +82,13 @@ def peak_of(raw: RawFile, rows: HostArray, stated: Shape) -> Peak | None:
     some = np.union1d(nearest, spread(rows, _FIRST_LOOK))
     peak = _peak_among(raw, some, stated)
     if len(some) < len(rows) and (peak is None or peak.contradicts):
-        return _peak_among(raw, rows, stated)
-    return peak
+        peak = _peak_among(raw, rows, stated)
+    return None if peak and peak.is_side_peak and recipe.confirms_false_centres else peak
+
+
+def _fills_matrix(stated: int, taken: range, size: int) -> bool:
+    """Whether the header agrees with itself. A peak aside is then left for preparation to judge."""
+    return len(taken) == size and abs(stated - taken[size // 2]) <= 1
 
 
 def _true_centre(stated: int, peak: int, taken: range, size: int, *, contradicted: bool) -> int:
@@ -86,13 +104,18 @@ def _true_centre(stated: int, peak: int, taken: range, size: int, *, contradicte
     return peak if contradicted and abs(peak - stated) > usual_offset(size) else stated
 
 
-def _with_centre_steps(raw: RawFile, stated: Shape, peak: Peak) -> RawFile:
+def _with_centre_steps(raw: RawFile, stated: Shape, peak: Peak, recipe: Recipe) -> RawFile:
     centres = list(stated)
     for axis, name in enumerate(STEPS):
         steps, size = raw.table[name][raw.image_rows], raw.space.grid_length(axis + 1)
         taken = range(steps.min(), steps.max() + 1)
+        stands = recipe.confirms_false_centres and _fills_matrix(stated[axis], taken, size)
         centres[axis] = _true_centre(
-            stated[axis], peak.steps[axis], taken, size or len(taken), contradicted=peak.contradicts
+            stated[axis],
+            peak.steps[axis],
+            taken,
+            size or len(taken),
+            contradicted=peak.contradicts and not stands,
         )
         if centres[axis] != stated[axis]:
             raw = raw.with_space(centres=(None, *centres))
@@ -114,7 +137,7 @@ def _echo_of(raw: RawFile, rows: HostArray) -> _Echo | None:
     first = raw.table[rows[0]]
     if first["samples"] - first["discard_pre"] - first["discard_post"] < _FEWEST_SAMPLES:
         return None
-    powers = powers_of(commonest(raw, one_part(raw.table, rows)[:_CENTRAL_READOUTS]).data, 1)
+    powers = powers_of(commonest(raw, part_with_data(raw, rows)[:_CENTRAL_READOUTS]).data, 1)
     # The median of the strongest readouts, so that a spike does not mislead.
     profile = np.median(powers[np.argsort(powers.sum(axis=1))[-3:]], axis=0)
     if profile.max() <= ABOVE_TYPICAL * np.median(profile):
@@ -139,17 +162,23 @@ def _with_reversed_centre(
     return raw
 
 
-def _with_centre_sample(raw: RawFile, rows: HostArray, echo: _Echo) -> RawFile:
+def _with_centre_sample(
+    raw: RawFile, rows: HostArray, echo: _Echo, *, needs_proof: bool
+) -> RawFile:
     stated, samples = int(centre_samples(raw.table[rows[0]])), len(echo.powers)
     peak, encoded = round(echo.position), raw.space.encoded[0]
-    is_weak = stated >= samples or is_weak_at(echo.powers, [stated], (int(echo.powers.argmax()),))
+    strongest = (int(echo.powers.argmax()),)
+    is_weak = stated >= samples or is_weak_at(echo.powers, [stated], strongest)
+    if is_weak and stated < samples and needs_proof:
+        is_whole = _fills_matrix(stated, range(samples), encoded)
+        is_weak = not (is_whole or is_side_peak(echo.powers, [stated], strongest))
     centre = _true_centre(stated, peak, range(samples), max(encoded, samples), contradicted=is_weak)
     if centre == stated or not (is_weak or samples == encoded):
         return raw
     return raw.with_columns(rows, centre=centre).mended(_false_centre("sample", stated, centre))
 
 
-def with_centre_samples(raw: RawFile, central: HostArray) -> RawFile:
+def with_centre_samples(raw: RawFile, central: HostArray, *, needs_proof: bool) -> RawFile:
     """With the centre of each form of readout checked on the `central` rows, which cross it."""
     table, images = raw.table, raw.image_rows
     forms = [images[places] for places in like_readouts(table, images)[:_MOST_FORMS]]
@@ -161,7 +190,7 @@ def with_centre_samples(raw: RawFile, central: HostArray) -> RawFile:
         if first["reversed"]:
             is_own_echo = first["echo"] not in forward_echoes
             raw = _with_reversed_centre(raw, rows, echo, delay if is_own_echo else None)
-        raw = _with_centre_sample(raw, rows, echo)
+        raw = _with_centre_sample(raw, rows, echo, needs_proof=needs_proof)
         if not first["reversed"]:
             delay = echo.position - int(centre_samples(raw.table[rows[0]]))
     return raw
@@ -187,18 +216,20 @@ def central_rows(raw: RawFile, centre: Shape) -> HostArray:
     return np.asarray(rows[near[0] & near[1]])
 
 
-def with_true_centre(raw: RawFile) -> RawFile:
+def with_true_centre(raw: RawFile, recipe: Recipe) -> RawFile:
     """For a Cartesian scan."""
     stated = stated_centre(raw)
-    if (peak := peak_of(raw, raw.image_rows, stated)) is None:
+    if (peak := peak_of(raw, raw.image_rows, stated, recipe)) is None:
         return raw
-    return with_centre_samples(_with_centre_steps(raw, stated, peak), central_rows(raw, peak.steps))
+    central = central_rows(raw, peak.steps)
+    raw = _with_centre_steps(raw, stated, peak, recipe)
+    return with_centre_samples(raw, central, needs_proof=recipe.confirms_false_centres)
 
 
-def with_true_centre_partition(raw: RawFile) -> RawFile:
+def with_true_centre_partition(raw: RawFile, recipe: Recipe) -> RawFile:
     """For a stack of stars or spirals, where any readout of the central partition is strong."""
     table, stated = raw.table, stated_centre(raw)
-    rows = one_part(table, raw.image_rows)
+    rows = part_with_data(raw, raw.image_rows)
     partitions, firsts = np.unique(table["partition"][rows], return_index=True)
     if len(partitions) < 2:
         return raw
@@ -207,6 +238,8 @@ def with_true_centre_partition(raw: RawFile) -> RawFile:
         powers[table["partition"][rows[batch.places]]] = powers_of(batch.data, 1).sum(axis=1)
     peak = int(powers.argmax())
     if powers[stated[1]] > _WEAK_PARTITION * powers[peak] or peak in partitions[[0, -1]]:
+        return raw
+    if recipe.confirms_false_centres and is_side_peak(powers, [stated[1]], (peak,)):
         return raw
     raw = raw.with_space(centres=(None, stated[0], peak))
     return raw.mended(_false_centre("partition", stated[1], peak))

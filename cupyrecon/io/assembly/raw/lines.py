@@ -3,6 +3,7 @@
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
+from cupyrecon.compat.recipes import Recipe
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.raw.counters import IMAGE_COUNTERS
 from cupyrecon.io.assembly.raw.probes import (
@@ -10,7 +11,7 @@ from cupyrecon.io.assembly.raw.probes import (
     first_of_each_line,
     groups_by,
     middle_partition,
-    one_part,
+    part_with_data,
     spread,
 )
 from cupyrecon.io.assembly.raw.radial import likeliest_scheme
@@ -22,16 +23,16 @@ from cupyrecon.mri.readouts import ranks_within
 _FEWEST, _PROBED = 8, 128  # readouts
 
 
-def require_cartesian(raw: RawFile) -> None:
+def require_cartesian(raw: RawFile, recipe: Recipe) -> None:
     """Of Cartesian lines only a few cross the centre. Every spoke or spiral does."""
-    rows = one_part(raw.table, raw.image_rows)
+    rows = part_with_data(raw, raw.image_rows)
     lines = first_of_each_line(raw.table, rows)
     rows = spread(middle_partition(raw.table, lines if len(lines) > 1 else rows), _PROBED)
     if all_cross_centre(powers_of(commonest(raw, rows).data, 1)):
         raise InputError(
             "the header calls this scan Cartesian, but every readout crosses the centre of k-space,"
             f" as spokes and spirals do. Give --traj FILE or --seq FILE; or for spokes, --traj"
-            f" {likeliest_scheme(raw)}. --traj cartesian reads it as the header says"
+            f" {likeliest_scheme(raw, recipe)}. --traj cartesian reads it as the header says"
         )
 
 
@@ -65,7 +66,7 @@ def with_numbered_lines(raw: RawFile, options: LoadOptions) -> RawFile:
         if counts.max() < 2:
             raise InputError("each of its images has one line only. See --seq and --traj")
         found = f"all {counts.max()} readouts of an image have the same phase-encoding counter"
-        probed = one_part(table, rows)
+        probed = part_with_data(raw, rows)
         probed = probed[groups_by(table, probed, *IMAGE_COUNTERS) == 0]
         if (counts != (lines or counts[0])).any() or not _are_in_order(raw, probed):
             raise InputError(

@@ -6,7 +6,7 @@ import numpy as np
 
 from cupyrecon.io.assembly.raw.cartesian import readout_span
 from cupyrecon.io.assembly.raw.centres import central_rows, stated_centre
-from cupyrecon.io.assembly.raw.probes import commonest, one_part
+from cupyrecon.io.assembly.raw.probes import commonest, part_with_data
 from cupyrecon.io.assembly.spokes import EMPTY_SHARE, share_outside
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import RawFile
@@ -43,7 +43,7 @@ def with_true_oversampling(raw: RawFile, options: LoadOptions) -> RawFile:
     central = central_rows(raw, stated_centre(raw))
     if not (space.recon[0] and len(central)):
         return raw
-    readouts = commonest(raw, one_part(raw.table, central)[:_CENTRAL_READOUTS]).data
+    readouts = commonest(raw, part_with_data(raw, central)[:_CENTRAL_READOUTS]).data
     stated, by_samples = space.oversampling(0), span / space.recon[0]
     lines = np.ptp(raw.table["line"][raw.image_rows]) / space.oversampling(1)
     finer_lines = lines > 1.5 * space.recon[1]  # then the image is meant to be coarser

@@ -10,6 +10,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.readers.readouts import RawFile
 
 _BATCH_BYTES = 2 << 20  # stays in the cache
+_GLANCE = 8  # readouts that tell whether a part is empty
 _FORM = ("samples", "centre", "discard_pre", "discard_post", "reversed", "components")
 _GOLDEN_STEP = 0.6180339887  # spreads a choice evenly, without falling in step with a loop
 
@@ -78,6 +79,17 @@ def one_part(table: HostArray, rows: HostArray) -> HostArray:
         if np.ptp(values):
             known = np.unique(values)
             rows = rows[values == known[len(known) // 2 if key == "slice" else 0]]
+    return rows
+
+
+def part_with_data(raw: RawFile, rows: HostArray) -> HostArray:
+    """As `one_part`, passing over those whose samples are all zeros."""
+    left = rows
+    while len(left):
+        part = one_part(raw.table, left)
+        if len(part) == len(left) or any(b.data.any() for b in batches(raw, spread(part, _GLANCE))):
+            return part
+        left = left[~np.isin(left, part)]
     return rows
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
+from cupyrecon.compat.recipes import Recipe
 from cupyrecon.io.assembly import spokes
 from cupyrecon.io.assembly.labelled import PARTS
 from cupyrecon.io.assembly.raw.cartesian import readout_span
@@ -15,8 +16,9 @@ from cupyrecon.io.assembly.raw.probes import (
     centre_samples,
     commonest,
     groups_by,
+    like_readouts,
     middle_partition,
-    one_part,
+    part_with_data,
 )
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import RawFile
@@ -40,16 +42,19 @@ def _numberings(raw: RawFile) -> list[tuple[HostArray, int]]:
     return list({(own.tobytes(), turn): (own, turn) for own, turn in found}.values())
 
 
-def _probe(raw: RawFile) -> tuple[HostArray, Batch]:
-    """The first spokes of one part's middle partition."""
-    rows = middle_partition(raw.table, one_part(raw.table, raw.image_rows))[: spokes.PROBED]
+def _probe(raw: RawFile, recipe: Recipe) -> tuple[HostArray, Batch]:
+    """The first spokes with signal, of one part's middle partition."""
+    rows = middle_partition(raw.table, part_with_data(raw, raw.image_rows))
+    alike = rows[max(like_readouts(raw.table, rows), key=len)]
+    first = spokes.first_bright(len(alike), lambda n: commonest(raw, alike[n]).data, recipe)
+    rows = rows[np.searchsorted(rows, alike[first]) if first else 0 :][: spokes.PROBED]
     batch = commonest(raw, rows)
     return rows[batch.places], batch
 
 
-def _angles(raw: RawFile, scheme: str) -> tuple[HostArray, spokes.Verdict]:
+def _angles(raw: RawFile, scheme: str, recipe: Recipe) -> tuple[HostArray, spokes.Verdict]:
     """Of each image readout, in the form of `scheme` that fits the data."""
-    (rows, batch), numberings = _probe(raw), _numberings(raw)
+    (rows, batch), numberings = _probe(raw, recipe), _numberings(raw)
     places = np.searchsorted(raw.image_rows, rows)
 
     def forms(name: str, which: HostArray | slice = places) -> list[HostArray]:
@@ -59,8 +64,8 @@ def _angles(raw: RawFile, scheme: str) -> tuple[HostArray, spokes.Verdict]:
     return forms(scheme, slice(None))[verdict.form], verdict
 
 
-def likeliest_scheme(raw: RawFile) -> str:
-    return _angles(raw, "golden")[1].likeliest
+def likeliest_scheme(raw: RawFile, recipe: Recipe) -> str:
+    return _angles(raw, "golden", recipe)[1].likeliest
 
 
 def _step_and_size(raw: RawFile, options: LoadOptions) -> tuple[float, int]:
@@ -68,7 +73,9 @@ def _step_and_size(raw: RawFile, options: LoadOptions) -> tuple[float, int]:
     space, span = raw.space, readout_span(raw.table, raw.image_rows)
     size = options.shape[0] if options.shape else space.recon[0]
     if options.oversampling or not size:
-        oversampling = options.oversampling or spokes.oversampling_of(_probe(raw)[1].data)
+        oversampling = options.oversampling or spokes.oversampling_of(
+            _probe(raw, options.recipe)[1].data
+        )
         return 1 / oversampling, size if options.shape else round(span / oversampling)
     # A header that has the readout's length right also tells whether its image is interpolated.
     stated = space.oversampling(0) if space.encoded[0] == span else 1
@@ -86,10 +93,12 @@ def with_square_field(raw: RawFile, size: int) -> RawFile:
 
 def with_spokes(raw: RawFile, scheme: str, options: LoadOptions) -> RawFile:
     if options.finds_centre:
-        raw = with_centre_samples(raw, _probe(raw)[0])
+        rows, batch = _probe(raw, options.recipe)
+        if not options.recipe.confirms_false_centres or spokes.peak_alike(batch.data):
+            raw = with_centre_samples(raw, rows, needs_proof=False)
     table, (step, size) = raw.table, _step_and_size(raw, options)
     angles = np.zeros(len(table))
-    angles[raw.image_rows], verdict = _angles(raw, scheme)
+    angles[raw.image_rows], verdict = _angles(raw, scheme, options.recipe)
     raw = raw.warned(verdict.doubt) if verdict.doubt else raw
 
     def points(rows: HostArray) -> HostArray:

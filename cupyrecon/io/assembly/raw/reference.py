@@ -3,6 +3,7 @@
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.compat.recipes import Recipe
 from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
 from cupyrecon.io.assembly.raw.centres import STEPS, peak_of, stated_centre
 from cupyrecon.io.options import LoadOptions
@@ -11,14 +12,14 @@ from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, RawFile
 _NEAR = 2  # lines
 
 
-def _own_centre(raw: RawFile, rows: HostArray, stated: Shape) -> Shape:
+def _own_centre(raw: RawFile, rows: HostArray, stated: Shape, recipe: Recipe) -> Shape:
     """The line and partition at which the reference `rows` cross the centre of k-space."""
     steps = np.stack([raw.table[name][rows] for name in STEPS], axis=1)
     low, high = steps.min(axis=0), steps.max(axis=0)
     middle = tuple(((low + high + 1) // 2).tolist())
     if np.abs(np.subtract(middle, stated)).max() <= _NEAR:
         return stated
-    peak, is_outside = peak_of(raw, rows, stated), ((stated < low) | (stated > high)).any()
+    peak, is_outside = peak_of(raw, rows, stated, recipe), ((stated < low) | (stated > high)).any()
     if peak is None:
         return middle if is_outside else stated
     # Lines beside the centre, with none through it, have their strongest at one end.
@@ -37,7 +38,7 @@ def _with_image_numbering(
     number, stated = table["space"][rows[0]], centre
     if number != table["space"][raw.image_rows[0]] and number < len(spaces):
         stated = CartesianGrid.around(spaces[number], table, rows).centres[1:]
-    own = _own_centre(raw, rows, stated) if options.recentre else stated
+    own = _own_centre(raw, rows, stated, options.recipe) if options.recentre else stated
     if own != centre:
         shifts = zip(STEPS, np.subtract(centre, own), strict=True)
         raw = raw.with_columns(rows, **{name: table[name][rows] + by for name, by in shifts})

@@ -34,10 +34,10 @@ def _by_counters(raw: RawFile, options: LoadOptions) -> RawFile:
     if options.shape:
         raise InputError("--shape is for trajectories; this scan is Cartesian")
     if not options.traj:
-        require_cartesian(raw)
+        require_cartesian(raw, options.recipe)
     raw = with_numbered_lines(raw, options)
     if options.finds_centre:
-        raw = centres.with_true_centre(raw)
+        raw = centres.with_true_centre(raw, options.recipe)
     return with_true_oversampling(raw, options)
 
 
@@ -48,7 +48,9 @@ def _by_trajectory(raw: RawFile, options: LoadOptions) -> RawFile:
     if raw.space.trajectory == "cartesian":
         return with_frames_of(raw, options.lines) if options.lines else raw
     is_flat = raw.table["components"][raw.image_rows[0]] == 2
-    return centres.with_true_centre_partition(raw) if is_flat and options.finds_centre else raw
+    if is_flat and options.finds_centre:
+        return centres.with_true_centre_partition(raw, options.recipe)
+    return raw
 
 
 def _understood(raw: RawFile, path: Path, options: LoadOptions) -> RawFile:

@@ -32,13 +32,14 @@ def has_trajectory(raw: RawFile) -> bool:
     return bool(stored.max(initial=0) > 1 and _probe(raw)[1].traj[..., :2].any())
 
 
-def _as_stored(raw: RawFile) -> RawFile:
+def _as_stored(raw: RawFile, options: LoadOptions) -> RawFile:
     kind = raw.space.trajectory
     if not has_trajectory(raw):
         if kind not in ("", "cartesian"):
             raise InputError(
                 f"this {kind} scan holds no trajectory. Give --traj FILE or --seq FILE; or for"
-                f" spokes, --traj {likeliest_scheme(raw)}; or for lines, --traj {BY_COUNTERS}"
+                f" spokes, --traj {likeliest_scheme(raw, options.recipe)}; or for lines, --traj"
+                f" {BY_COUNTERS}"
             )
         along = _probe(raw)[1].traj if raw.table["components"][raw.image_rows[0]] else np.zeros(1)
         if along.any() and not lattice.are_lines(along):
@@ -63,7 +64,7 @@ def with_trajectory(raw: RawFile, options: LoadOptions) -> RawFile:
     if (keyword := options.traj_keyword) == BY_COUNTERS:
         return raw.with_space(trajectory="cartesian")
     if not options.traj:
-        return _as_stored(raw)
+        return _as_stored(raw, options)
     if has_trajectory(raw):
         raw = raw.noted("--traj replaces the scan's own trajectory")
     raw = with_spokes(raw, keyword, options) if keyword else with_trajectory_file(raw, options)
