@@ -1,0 +1,67 @@
+"""Outputs of release 0.2.0's batch. They stand, unless one of its guesses spoilt a sound scan."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.backend import NumpyBackend
+from cupyrecon.backend.terms import squared
+from cupyrecon.errors import InputError
+from cupyrecon.io.loading import open_scan
+from cupyrecon.io.options import LoadOptions
+from cupyrecon.mri.part import ScanPart
+from cupyrecon.prepare import prepare
+
+_EDITION = 2
+_HARMLESS = 1e-3  # of a frame's energy. Losing less changes its image by under 3%
+
+
+def _lost_share(then: ScanPart, now: ScanPart) -> float:
+    """Of the energy of the frame that lost most, in the samples that only `now` keeps."""
+    lost, most = now.taken & ~then.taken, 0.0
+    for frame in np.unique(np.nonzero(lost)[0]):
+        powers = squared(now.kspace[frame] * now.gain).sum(axis=0) * now.taken[frame]
+        most = max(most, float(powers[lost[frame]].sum() / powers.sum()))
+    return most
+
+
+def _difference(then: ScanPart, now: ScanPart) -> str | None:
+    """Between two preparations of one part, whose frames are the same."""
+    if then.kspace.shape[1] < now.kspace.shape[1]:
+        return "a sound coil was left out"
+    if then.stage.applied != now.stage.applied:
+        return "noise was taken for gradient delays"
+    if then.traj is not None and not np.array_equal(then.traj, np.asarray(now.traj)):
+        return "its spokes were misplaced"
+    if not np.array_equal(then.kspace, now.kspace):
+        return "its k-space was not centred rightly"
+    if _lost_share(then, now) > _HARMLESS:
+        return "sound samples were taken for spikes"
+    return None
+
+
+def _spoiling(source: Path, options: LoadOptions) -> str | None:
+    """Judged by the middle part. Whitening and compression cost most, and have not changed."""
+    options = replace(options, whiten=False, coils=0)
+    scans = [open_scan(source, own) for own in (replace(options, edition=_EDITION), options)]
+    as_read = [scan.part_with_data(len(scan) // 2) for scan in scans]
+    then, now = (prepare(part, NumpyBackend()) for part in as_read)
+    if set(now.warnings) - set(then.warnings):
+        return None  # today's reading is in doubt too, so the earlier one may have been right
+    if scans[0].indices != scans[1].indices or as_read[0].kspace.shape != as_read[1].kspace.shape:
+        return "its axes, or the centre of its k-space, were misread"
+    return _difference(then, now)
+
+
+def why_spoilt(record: Mapping[str, Any], source: Path, options: LoadOptions) -> str | None:
+    """What release 0.2.0 guessed wrongly about this scan, if that release wrote `record`."""
+    if record.get("settings", {}).get("edition") != _EDITION or options.edition <= _EDITION:
+        return None
+    try:
+        fault = _spoiling(source, options)
+    except InputError:  # then a new run would give no better image
+        return None
+    return fault and f"release 0.2.0 spoilt this scan: {fault}"
