@@ -28,6 +28,7 @@ from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import Posed, pose
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import SWITCH, checked
+from cupyrecon.prepare.empty import why_empty
 from cupyrecon.quality.figures import Quality
 from cupyrecon.quality.misfit import Fit
 from cupyrecon.quality.scan_figures import acceleration, snr
@@ -163,12 +164,14 @@ def reconstruct_prepared(
         export = make_export(posed, scan.placement.time_shape(len(scan.kspace)), original)
         result, fit = _solve(scan, method, initial, watch, began, export)
         evidence = Evidence(scan, posed, fit, given.sens is not None)
-        quality = Quality(
-            acceleration(scan, posed),
-            snr(posed.problem, fit.x, posed.thermal_noise),
-            evidence.sums.misfit.reshape(export.time_shape),
-            probed(scan, export, method, initial, result, fit.x) if probe else None,
-        )
+        quality = Quality(acceleration(scan, posed), None, np.zeros(export.time_shape))
+        if not why_empty(given):
+            quality = replace(
+                quality,
+                snr=snr(posed.problem, fit.x, evidence.most_noise),
+                misfit=evidence.sums.misfit.reshape(export.time_shape),
+                retention=probed(scan, export, method, initial, result, fit.x) if probe else None,
+            )
         warnings = check(evidence)
         sens = like(maps_for(given, scan), original)
         return changed(result, warnings=warnings, sens=sens, basis=scan.basis, quality=quality)

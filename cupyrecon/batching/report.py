@@ -32,21 +32,20 @@ _PAGE = """<!doctype html>
 body {{ margin: 2em }}
 table {{ border-collapse: collapse }}
 th, td {{ padding: .5em .8em; text-align: left; border-bottom: 1px solid #8886 }}
-td.text {{ overflow-wrap: anywhere; min-width: 12em }}
+td.text {{ overflow-wrap: anywhere; min-width: 14em }}
 td.figure {{ white-space: nowrap; font-variant-numeric: tabular-nums }}
 tr.failed {{ background: #f003 }}
 tr.warned {{ background: #fa03 }}
 small {{ opacity: .7 }}
 img {{ height: 96px; max-width: 420px; object-fit: contain; display: block }}
-td.quality {{ min-width: 23em; font-size: 90%; white-space: pre-wrap }}
+td.quality {{ min-width: 32em; font-size: 90%; white-space: pre-wrap }}
 svg {{ font-size: 11px; fill: currentColor }}
 polyline {{ fill: none; stroke: #888a }}
 polyline.worst {{ stroke: #38d; stroke-width: 2 }}
 circle {{ fill: #d40 }}
 </style></head><body>
 <h1>cupyrecon batch</h1><p>{summary}. The most doubtful scans come first.</p>
-<table><thead><tr><th>scan<th>status<th>preview<th>misfit by frame<th>quality
-<th>residual<th>time<th>device<th>peak memory</thead>
+<table><thead><tr><th>scan<th>status<th>preview, and misfit by frame<th>quality<th>run</thead>
 <tbody>
 {rows}
 </tbody></table></body></html>
@@ -143,21 +142,20 @@ def _row(scan: ScanOutcome) -> str:
         kind = "failed" if scan.error else "waiting"
         return (
             f'<tr class="{kind}">{start}<td class="text"'
-            f' colspan="7">{html.escape(scan.error or "")}'
+            f' colspan="3">{html.escape(scan.error or "")}'
         )
     kind = "warned" if scan.warnings else "done"
     image = _picture(preview_path(Path(scan.output)), "preview")
     image += _picture(gating_path(Path(scan.output)), "gating") if scan.gating else ""
-    memory = format_bytes(scan.peak_bytes or 0) + (
-        f"<br>GPU {format_bytes(scan.gpu_bytes)}" if scan.gpu_bytes else ""
-    )
     parts = _parts(scan)
     plot = misfit_plot([quality.misfit for _, quality in parts])
     words = html.escape("\n".join(lines_about(parts)))
+    run = [f"residual {scan.residual:.1%}", f"{scan.seconds:.1f} s", html.escape(scan.device or "")]
+    run += [f"peak memory {format_bytes(scan.peak_bytes or 0)}"]
+    run += [f"GPU {format_bytes(scan.gpu_bytes)}"] if scan.gpu_bytes else []
     return (
-        f'<tr class="{kind}">{start}<td>{image}<td>{plot}<td class="quality">{words}'
-        f'<td class="figure">{scan.residual:.1%}<td class="figure">{scan.seconds:.1f} s'
-        f'<td class="text">{html.escape(scan.device or "")}<td class="figure">{memory}'
+        f'<tr class="{kind}">{start}<td>{image}{plot}<td class="quality">{words}'
+        f'<td class="text"><small>{"<br>".join(run)}</small>'
     )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from cupyrecon.calibration.error import total_error
 from cupyrecon.calibration.map_sets import estimate_map_sets
 from cupyrecon.errors import InputError
+from cupyrecon.mri.noise import noise_at_most
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import Posed, pose
 from cupyrecon.quality.misfit import Fit, FrameSamples, FrameSums
@@ -39,6 +40,11 @@ class Evidence:
     def sums(self) -> FrameSums:
         """Of the result."""
         return self.samples.sums(self.fit)
+
+    @functools.cached_property
+    def most_noise(self) -> float:
+        """As the posed scan's `thermal_noise`, but by an estimate that does not err low."""
+        return noise_at_most(self.scan) * self.posed.gain / self.scan.gain
 
     @functools.cached_property
     def signal(self) -> float:

@@ -18,7 +18,6 @@ from cupyrecon.quality.misfit import Fit
 _MISFIT_ON_GRID, _MISFIT_OTHERWISE, _GHOSTS = 1.75, 3.0, 2.5
 _SUSPECT = 0.8  # of the limit: such a frame is worth a pilot, and is named if another is beyond it
 _LEAST_EXCESS = 0.03  # of the scan's RMS: a smaller fault hardly shows
-_NOISE_MARGIN = 1.3  # for the error of its estimate
 _FEWEST_FRAMES, _MOST_NAMED = 3, 12
 
 
@@ -34,7 +33,7 @@ def _times_typical(level: HostArray, signal: HostArray, noise: float) -> HostArr
         return share
     usual = typical(level)
     ratio = np.minimum(level / usual, share / typical(share))
-    excess = level**2 - max(usual, _NOISE_MARGIN * noise) ** 2
+    excess = level**2 - max(usual, noise) ** 2
     return np.asarray(ratio * (excess > _LEAST_EXCESS**2))
 
 
@@ -50,13 +49,11 @@ def _limit(scan: ScanPart) -> float:
 
 def standing_out(evidence: Evidence, fit: Fit) -> HostArray:
     """For each frame of that fit: its misfit, or its ghosts, over those of a typical frame."""
-    posed = evidence.posed
+    backend, noise = evidence.posed.problem.backend, evidence.most_noise
     sums = evidence.sums if fit is evidence.fit else evidence.samples.sums(fit)
     if not _fits_anything(evidence.scan):
-        return _times_typical(sums.misfit, sums.signal, posed.thermal_noise / evidence.signal)
-    ratios = _times_typical(
-        ghost_levels(fit.x, posed.problem.backend), sums.signal, posed.thermal_noise
-    )
+        return _times_typical(sums.misfit, sums.signal, noise / evidence.signal)
+    ratios = _times_typical(ghost_levels(fit.x, backend), sums.signal, noise)
     return ratios * (sums.weight > typical(sums.weight) / 2)  # too few lines leave ghosts too
 
 

@@ -34,7 +34,7 @@ from cupyrecon.resuming import Checkpoints, resumed_edition
 
 log = logging.getLogger("cupyrecon")
 
-_EVERYDAY = """overwrite sens traj mask axes spokes_per_frame gate basis params tune probe
+_EVERYDAY = """overwrite sens traj mask axes spokes_per_frame gate params tune probe
 backend quality""".split()  # noqa: SIM905
 _EXAMPLES = """\
   cupyrecon recon scan.h5 out.nii.gz

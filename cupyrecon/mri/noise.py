@@ -1,6 +1,8 @@
 """The noise level of k-space, and how much fine detail stands above it, from the scan itself."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,9 +42,16 @@ class _Shells:
     """Covariances of windows, ordered (sample, coil), at two distances from the centre."""
 
     outer: HostArray
-    inner: HostArray
+    read_inner: Callable[[], HostArray]  # not every caller needs it
     windows: int  # that each is the mean of
     radius_ratio: float
+
+    def weak_variance(self, covariance: HostArray) -> float:
+        """The variance at the tenth percentile, which holds little signal."""
+        variances = np.linalg.eigvalsh(covariance).clip(0)
+        # By Marchenko and Pastur's law, weak sample variances lie this far below the truth.
+        bias = (1 - 0.7 * math.sqrt((len(variances) - 1) / self.windows)) ** 2
+        return float(variances[len(variances) // 10] / bias)
 
     @classmethod
     def of(cls, scan: ScanPart, length: int, most_windows: int = _MOST_WINDOWS) -> "_Shells | None":
@@ -59,13 +68,17 @@ class _Shells:
         inner = _least(np.abs(radius - _INNER_SHELL * radius[outer].mean()), count)
 
         def covariance(shell: HostArray) -> HostArray:
-            frames, *others = (along[shell[:: count // most_windows + 1]] for along in index)
+            # Indices go to the GPU, so those that are constant in a window are given only once.
+            compact = (along if along.strides[1] else along[:, :1] for along in index)
+            chosen = shell[:: count // most_windows + 1]
+            frames, *others = (along[chosen].astype(np.int32) for along in compact)
             samples = on_host(scan.kspace[(frames, slice(None), *others)]).astype(complex)
             samples = samples.reshape(len(frames), -1) * scan.gain
             return np.asarray(samples.conj().T @ samples / len(samples))
 
         ratio = radius[outer].mean() / max(radius[inner].mean(), 1e-9)
-        return cls(covariance(outer), covariance(inner), min(count, most_windows), ratio)
+        read_inner = functools.partial(covariance, inner)
+        return cls(covariance(outer), read_inner, min(count, most_windows), ratio)
 
 
 def _window_length(scan: ScanPart, values: int) -> int:
@@ -78,16 +91,14 @@ def _variances(scan: ScanPart, length: int) -> tuple[float, float, float]:
     """The outer shell's weakest variance, the noise in it, and the inner shell's mean power."""
     if (shells := _Shells.of(scan, length)) is None:
         return math.inf, 0.0, 0.0
-    far, near = (np.linalg.eigvalsh(shell).clip(0) for shell in (shells.outer, shells.inner))
-    # By Marchenko and Pastur's law, weak sample variances lie this far below the truth.
-    size = len(far)
-    bias = (1 - 0.7 * math.sqrt((size - 1) / shells.windows)) ** 2
-    weak_far, weak_near = far[size // 10] / bias, near[size // 10] / bias
+    inner = shells.read_inner()
+    weak_far, weak_near = shells.weak_variance(shells.outer), shells.weak_variance(inner)
     # Noise is the same in both shells. What rises towards the centre is signal, so take it off.
     rise = shells.radius_ratio**_SIGNAL_DECAY
     signal = max(0, weak_near - weak_far) / (rise - 1) if rise > 1.5 else 0
     least_share = min(0.8, 0.04 * scan.kspace.shape[1] ** 1.5)  # more coils leave less signal
-    return weak_far, max(weak_far - signal, least_share * weak_far), float(near.mean())
+    power = float(inner.diagonal().real.mean())
+    return weak_far, max(weak_far - signal, least_share * weak_far), power
 
 
 def noise_and_detail(scan: ScanPart) -> tuple[float, float]:
@@ -100,6 +111,17 @@ def noise_and_detail(scan: ScanPart) -> tuple[float, float]:
     single, windowed = (_variances(scan, length) for length in (1, _window_length(scan, 64)))
     variance, power = min(single, windowed)[1], single[2]
     return math.sqrt(variance), math.sqrt(scan.kspace.shape[1] * max(0, power - variance))
+
+
+def noise_at_most(scan: ScanPart) -> float:
+    """The noise deviation of `noise_and_detail`, with no signal taken off; 0 if it is unknown.
+
+    It errs high, but it is far steadier with few coils, so it is the one to show to a user.
+    """
+    for length in (_window_length(scan, 64), 1):
+        if shells := _Shells.of(scan, length):
+            return math.sqrt(shells.weak_variance(shells.outer))
+    return 0.0
 
 
 def noise_by_coil(scan: ScanPart) -> HostArray | None:
@@ -116,7 +138,7 @@ def noise_by_coil(scan: ScanPart) -> HostArray | None:
     ridge, coils = floor * np.eye(len(shells.outer)), scan.kspace.shape[1]
     far, near = (
         (1 / np.linalg.inv(shell + ridge).diagonal().real).reshape(-1, coils).mean(axis=0)
-        for shell in (shells.outer, shells.inner)
+        for shell in (shells.outer, shells.read_inner())
     )
     deviations = np.sqrt(far)
     each = np.tile(deviations, len(ridge) // coils)

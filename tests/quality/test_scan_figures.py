@@ -30,8 +30,23 @@ def test_zero_padding_is_no_acceleration():
 
 
 @pytest.mark.parametrize("pattern", ["lines", "golden"])
-@pytest.mark.parametrize("level", [0.03, 0.2])
-def test_the_snr_is_that_of_the_simulation(pattern, level):
-    scan = small_scan(pattern, 8, 48, 6, 16, level)[1]
+@pytest.mark.parametrize("level", [0.05, 0.2])
+@pytest.mark.parametrize("coils", [4, 8])
+def test_the_snr_is_that_of_the_simulation(pattern, level, coils):
+    scan = small_scan(pattern, coils, 64, 6, 16, level)[1]
     result = cr.reconstruct(scan, method=cr.KtSLR(iterations=12))
     assert result.quality.snr == pytest.approx(1 / level, rel=0.2)
+
+
+@pytest.mark.parametrize("level", [0.01, 0.1])
+def test_with_one_coil_the_snr_errs_low(level):
+    result = cr.reconstruct(small_scan("lines", 1, 64, 12, 16, level)[1], method=QUICK)
+    assert 0.5 < result.quality.snr * level < 1.05
+
+
+def test_an_empty_slice_has_no_snr_and_is_not_probed(tmp_path):
+    kspace = small_scan("lines", 1, 24, 3)[1].kspace
+    np.save(tmp_path / "k.npy", np.stack([kspace, 0 * kspace]))
+    empty = cr.load(tmp_path / "k.npy", axes="slice,frame,coil,x,y")[1]
+    quality = cr.reconstruct(empty, method=QUICK, probe=True).quality
+    assert (quality.snr, quality.misfit.tolist(), quality.retention) == (None, [0, 0, 0], None)
