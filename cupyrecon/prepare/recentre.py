@@ -54,14 +54,16 @@ def _kspace_shift(powers: HostArray, peak: Shape) -> Shape:
 
 
 def _is_doubtful(scan: ScanPart, powers: HostArray, peak: Shape) -> bool:
-    """Whether a lone peak aside may as well come from a phase ramp, which moving it would remove.
+    """Whether a peak aside may as well come from a phase ramp, which moving it would remove.
 
     Estimated maps need the peak in the centre, and leave the image no absolute phase to lose.
     """
     centre = [n // 2 for n in powers.shape]
     sampling_agrees = is_fully_sampled_at(powers, peak) and not is_fully_sampled_at(powers, centre)
     estimates_maps = scan.sens is None and scan.kspace.shape[1] > 1
-    return not (sampling_agrees or estimates_maps)
+    opposite = [2 * own - at for own, at in zip(centre, peak, strict=True)]
+    is_lone = is_fully_sampled_at(powers, opposite)  # or else its twin may have been missed
+    return not (sampling_agrees or (estimates_maps and is_lone))
 
 
 def _rolled(array: Array, shifts: Shape, backend: Backend) -> Array:

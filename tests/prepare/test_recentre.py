@@ -77,3 +77,10 @@ def test_data_that_is_no_kspace_is_named(kind):
     data = images + 0.01 if kind == "images" else np.random.default_rng(0).normal(size=images.shape)
     (warning,) = cr.reconstruct(data, method=cr.KtSLR(iterations=1)).warnings
     assert {"noise": "no peak", "images": "looks like images"}[kind] in warning
+
+
+def test_a_partial_echo_is_centred_for_the_sake_of_estimated_maps():
+    kspace = dft(small_scan(size=64, frames=1)[0][:, None] * np.ones((2, 1, 1)))[:, :, 22:]
+    moved = prepared(Acquisition(kspace), whiten=False)
+    assert error(moved.kspace, np.roll(kspace, 11, 2)) == 0
+    assert "That is corrected" in moved.warnings[0]

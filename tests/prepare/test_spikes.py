@@ -60,3 +60,12 @@ def test_the_peaks_of_a_tagged_image_are_no_spikes(pattern, frames):
     tagged = np.repeat([(shepp_logan(64) + 0.3) * np.outer(waves, waves)], frames, axis=0)
     scan = simulate(tagged, pattern, 64, 4, 0.001)
     np.testing.assert_array_equal(prepared(scan).taken, scan.taken)
+
+
+@pytest.mark.parametrize("pattern", ["lines", "golden"])
+def test_a_loud_burst_goes_although_it_is_no_impulse(pattern):
+    clean = small_scan(pattern, 4, 48, 8, 20)[1]
+    burst = (3, slice(6, 9), 24) if pattern == "lines" else (3, 5, slice(6, 9))
+    kspace = clean.kspace.copy()
+    kspace[(burst[0], 0, *burst[1:])] += np.abs(kspace).max() * np.array([1, 0.9j, 0.8])
+    assert not prepared(replace(clean, kspace=kspace)).taken[burst].any()
