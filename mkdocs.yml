@@ -35,6 +35,7 @@ nav:
       - Glossary: glossary.md
       - Installing: install.md
       - Warnings: warnings.md
+      - How good is the image: quality.md
       - From BART and SigPy: habits.md
       - Upgrading: upgrading.md
   - Use:

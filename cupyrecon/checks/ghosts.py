@@ -8,6 +8,7 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray
 
 _AIR = 0.15  # of the brightest tissue's mean magnitude
+_LEAST_AIR = 0.2  # of the body's size: a thinner rim can be filled by the body's own movement
 _FEWEST_VOXELS, _MOST_VOXELS = 32, 1000  # that a median is taken of
 
 
@@ -28,7 +29,7 @@ def ghost_levels(series: Array, backend: Backend) -> HostArray:
     brightness = backend.to_host(backend.mean_frame(sizes))[0]
     body, levels = brightness > _AIR * np.quantile(brightness, 0.98), [np.zeros(len(series))]
     for axis in range(body.ndim):
-        if len(air := _air_in_line(body, axis)) >= _FEWEST_VOXELS:
+        if len(air := _air_in_line(body, axis)) >= max(_FEWEST_VOXELS, _LEAST_AIR * body.sum()):
             some = backend.to_device(air[:: math.ceil(len(air) / _MOST_VOXELS)])
             picked = backend.xp.take(sizes.reshape(len(series), -1), some, axis=1)
             levels.append(np.median(backend.to_host(picked), axis=1))

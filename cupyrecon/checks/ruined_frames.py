@@ -18,6 +18,8 @@ from cupyrecon.quality.misfit import Fit
 _MISFIT_ON_GRID, _MISFIT_OTHERWISE, _GHOSTS = 1.75, 3.0, 2.5
 _SUSPECT = 0.8  # of the limit: such a frame is worth a pilot, and is named if another is beyond it
 _LEAST_EXCESS = 0.03  # of the scan's RMS: a smaller fault hardly shows
+# Of the signal's change in one frame's time. A bolus that arrives in one frame leaves 0.7 to 1.2.
+_OF_CHANGE = 1.2
 _FEWEST_FRAMES, _MOST_NAMED = 3, 12
 
 
@@ -26,14 +28,17 @@ def _times_typical(level: HostArray, signal: HostArray, noise: float) -> HostArr
 
     Noise is the same in every frame, and errors of the model grow with the frame's `signal`. So a
     level must stand out both as it is and as a share of the signal. A bolus does only the first,
-    and an empty baseline or a late echo only the second.
+    and an empty baseline or a late echo only the second. Contrast that arrives within a frame
+    makes its readouts disagree too, so more is allowed while the signal changes.
     """
     share = level / np.where(signal > 0, signal, np.inf)
-    if not share.any():
-        return share
+    if np.count_nonzero(share) < _FEWEST_FRAMES:
+        return np.zeros(len(level))
     usual = typical(level)
     ratio = np.minimum(level / usual, share / typical(share))
-    excess = level**2 - max(usual, noise) ** 2
+    change = np.zeros(len(signal))
+    change[signal > 0] = np.abs(np.gradient(signal[signal > 0]))
+    excess = level**2 - np.maximum(max(usual, noise), _OF_CHANGE * change) ** 2
     return np.asarray(ratio * (excess > _LEAST_EXCESS**2))
 
 
@@ -59,7 +64,7 @@ def standing_out(evidence: Evidence, fit: Fit) -> HostArray:
 
 def check_ruined_frames(evidence: Evidence) -> str | None:
     scan, problem, limit = evidence.scan, evidence.posed.problem, _limit(evidence.scan)
-    if np.count_nonzero(evidence.sums.signal) < _FEWEST_FRAMES:
+    if len(scan.kspace) < _FEWEST_FRAMES:
         return None
     ratios = standing_out(evidence, evidence.fit)
     if ratios.max() >= _SUSPECT * limit and not _fits_anything(scan):

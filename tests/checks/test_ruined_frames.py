@@ -56,6 +56,15 @@ def test_no_frame_of_a_sound_scan_is_named(sampling, name):
     assert [line for line in warnings if "ruined" in line] == []
 
 
+def test_contrast_that_arrives_within_a_frame_is_no_motion():
+    arrival = np.clip(np.arange(120) / 12 - 4, 0, 1)[:, None, None]
+    by_spoke = CHEST[0] + arrival * (np.hypot(ROWS - 16, COLUMNS - 12) < 5)
+    scan = simulate(by_spoke, "golden", 1, 3)
+    result = cr.reconstruct(scan, spokes_per_frame=12, method=QUICK)
+    assert result.quality.misfit[4] > 4 * np.median(result.quality.misfit)
+    assert result.warnings == ()
+
+
 def test_heavy_smoothing_is_no_fault_of_a_frame():
     flash = CHEST[-1] * (1 + (TIME == 5) * (ROWS % 2 - 0.5))
     method = cr.KtSLR(rank_weight=0, tv_weight=0.02, time_weight=10, iterations=40)
