@@ -24,6 +24,7 @@ class Export:
         return like(frames.reshape(*outer, *self.posed.crop), self.original)
 
     def image(self, x: Array) -> Array:
+        x = self.posed.finished(x)
         if (subspace := self.posed.subspace) is None:
             return self._as_series(self.posed.to_image(x))
         basis = subspace.basis.reshape(*self.time_shape, -1).copy()  # the caller may change its own
@@ -39,6 +40,9 @@ class Export:
     def parts(self, x: Array) -> dict[str, Array]:
         """With a basis, those of the sets are coefficient images too."""
         posed = self.posed
+        if posed.encoding.sets == 1 and not posed.subspace:
+            return {}
+        x = posed.finished(x)
         sets = posed.to_sets(x).swapaxes(0, 1) if posed.encoding.sets > 1 else ()
         parts = {f"{SET_PREFIX}{n}": own.copy() for n, own in enumerate(sets, 1)}
         parts |= {COEFFICIENTS: posed.to_image(x)} if posed.subspace else {}

@@ -13,16 +13,20 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, Shape, squared
 from cupyrecon.calibration.error import with_total_error
+from cupyrecon.calibration.rare_curves import with_rare_curves
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import centre_slices
 from cupyrecon.mri.options import Preparation
 from cupyrecon.mri.part import ScanPart
-from cupyrecon.mri.problem import pose
+from cupyrecon.mri.problem import pose, separate_bins
 from cupyrecon.mri.readouts import along_readout, as_readouts
 
 _SIDES = (16, 32)  # pixels: the least and most
 _CANDIDATES = 4  # components of its series that are weighed, for each curve that is wanted
 _FEWEST_SMOOTHED = 32  # frames
+# The estimate of ‖AᴴA‖ can miss one frame among many by 7%. That frame would then grow without
+# bound in the pilot, and pass for a rare curve.
+_NORM_MARGIN = 1.1
 
 
 def require_basis_fits(scan: ScanPart) -> None:
@@ -93,18 +97,33 @@ def _smoothed(curves: HostArray) -> HostArray:
     return np.asarray(idct(spectra * gains[errors.argmin(axis=0)].T, axis=0, norm="ortho"))
 
 
-def with_learnt_basis(scan: ScanPart, backend: Backend) -> ScanPart:
-    """If the options ask for one: orthonormal curves, the strongest first. It needs the maps."""
-    if scan.basis is not None or not (count := scan.options.learnt_curves):
-        return scan
-    small = _low_resolution(scan)
-    posed = with_total_error(small, pose(small, backend, np.complex64))
-    images = posed.to_sets(scan.options.recipe.basis_pilot.solve(posed.problem))
-    series = backend.to_host(images).reshape(len(images), -1)
-    curves, sizes, _ = np.linalg.svd(series / np.abs(series).max(), full_matrices=False)
+def _principal_curves(series: HostArray, count: int) -> HostArray:
+    """Of (frames, voxels): (frames, count), the strongest first."""
+    curves, sizes, _ = np.linalg.svd(series, full_matrices=False)
     if len(curves) >= _FEWEST_SMOOTHED:
         strongest = (curves * sizes)[:, : _CANDIDATES * count]
         curves = np.linalg.svd(_smoothed(strongest), full_matrices=False)[0]
-    curves = curves[:, :count]
+    return np.asarray(curves[:, :count])
+
+
+def with_learnt_basis(scan: ScanPart, backend: Backend) -> ScanPart:
+    """If the options ask for one: orthonormal curves, the strongest first. It needs the maps.
+
+    The motion bins of a series in time share its curves, and each has coefficients of its own.
+    """
+    if scan.basis is not None or not (count := scan.options.learnt_curves):
+        return scan
+    small, bins = _low_resolution(scan), separate_bins(scan)
+    posed = with_total_error(small, pose(small, backend, np.complex64))
+    recipe, problem = scan.options.recipe, posed.problem
+    if recipe.keeps_rare_curves:
+        problem = replace(problem, norm=_NORM_MARGIN * problem.norm)
+    images = backend.to_host(posed.to_sets(recipe.basis_pilot.solve(problem)))
+    series = (images / np.abs(images).max()).reshape(bins, -1, *images.shape[1:]).swapaxes(0, 1)
+    curves = _principal_curves(series.reshape(len(series), -1), count)
+    if recipe.keeps_rare_curves:
+        curves = with_rare_curves(curves, series)
     peaks = curves[np.abs(curves).argmax(axis=0), np.arange(curves.shape[1])]
-    return replace(scan, basis=curves * (np.abs(peaks) / peaks))
+    curves = curves * (np.abs(peaks) / peaks)
+    basis = np.kron(np.eye(bins, dtype=np.float32), curves)
+    return replace(scan.having_applied("basis"), basis=basis)

@@ -15,6 +15,8 @@ from cupyrecon.mri.expansion import combined_sets
 from cupyrecon.mri.noise import noise_and_detail
 from cupyrecon.mri.padding import zero_padding
 from cupyrecon.mri.part import ScanPart
+from cupyrecon.mri.partial_fourier import Filling, PartialFourier
+from cupyrecon.mri.refit import with_spots_refitted
 from cupyrecon.operators.base import FrameAxes, LeastSquares, Statistics
 from cupyrecon.operators.cartesian import collapse_constant_axes
 from cupyrecon.operators.coils import CoilEncoding
@@ -41,10 +43,21 @@ class Posed:
     observations: float  # the samples' weights, summed over frames and coils
     subspace: Subspace | None = None
     total_error: float | None = None  # as `thermal_noise`, once all frames have measured it
+    partial_fourier: PartialFourier | None = None  # if a side of k-space is to be filled
+    refits_spots: bool = False
 
     @property
     def _kept(self) -> tuple[slice, ...]:
         return centre_slices(self.encoding.grid, self.crop)
+
+    def finished(self, x: Array) -> Array:
+        """A solver's unknown, after the last steps that this scan needs. Most need none."""
+        if self.refits_spots:
+            x = with_spots_refitted(x, self.problem, self.encoding)
+        if self.partial_fourier is None:
+            return x
+        filling = Filling(self.partial_fourier, self.encoding)
+        return filling.of_coefficients(x, self.subspace) if self.subspace else filling.of_frames(x)
 
     def to_sets(self, x: Array) -> Array:
         """Each set's image, in the data's scale: (frames, sets, *crop)."""
@@ -123,8 +136,24 @@ class _Sampling:
     sample_weight: float  # ΣW² / ΣW
 
 
+def _has_learnt_basis(scan: ScanPart) -> bool:
+    return "basis" in scan.stage.applied
+
+
+def separate_bins(scan: ScanPart) -> int:
+    """How many bins of a gated series in time get their own coefficients of a learnt basis, or 1.
+
+    Curves that ran through all the bins would be spent on the motion between them.
+    """
+    placement = scan.placement
+    is_gated_series = placement.gating is not None and not placement.periodic
+    is_separate = is_gated_series and scan.options.recipe.keeps_rare_curves
+    return (placement.second_time or 1) if is_separate else 1
+
+
 def forward_model(scan: ScanPart) -> ForwardModel:
-    subspace = None if scan.basis is None else Subspace.of(scan.basis)
+    groups = separate_bins(scan) if _has_learnt_basis(scan) else 1
+    subspace = None if scan.basis is None else Subspace.of(scan.basis, groups)
     return ForwardModel((len(scan.kspace), *scan.grid), scan.traj, subspace)
 
 
@@ -204,6 +233,11 @@ def _frame_axes(scan: ScanPart) -> FrameAxes:
     return FrameAxes(period, placement.periodic)
 
 
+def _partial_fourier(scan: ScanPart) -> PartialFourier | None:
+    is_filled = scan.traj is None and scan.options.recipe.fills_partial_fourier
+    return PartialFourier.of(scan.taken) if is_filled else None
+
+
 def pose(scan: ScanPart, backend: Backend, dtype: DTypeLike) -> Posed:
     """The problem of a scan that is prepared, and calibrated if it has several coils."""
     coils, voxels = scan.kspace.shape[1], math.prod(scan.grid)
@@ -248,4 +282,6 @@ def pose(scan: ScanPart, backend: Backend, dtype: DTypeLike) -> Posed:
         thermal_noise=noise,
         observations=sampling.coverage * scan.order * coils * voxels,
         subspace=forward_model(scan).subspace,
+        partial_fourier=_partial_fourier(scan),
+        refits_spots=_has_learnt_basis(scan) and scan.options.recipe.keeps_rare_curves,
     )

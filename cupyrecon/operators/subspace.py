@@ -37,6 +37,7 @@ class Subspace:
     basis: HostArray  # (frames, coefficients)
     curves: HostArray
     to_basis: HostArray
+    groups: int = 1  # equal runs of the curves, of which no two are non-zero in the same frame
 
     @classmethod
     def as_given(cls, basis: HostArray) -> "Subspace":
@@ -45,19 +46,19 @@ class Subspace:
         return cls(basis, curves, np.eye(basis.shape[1]))
 
     @classmethod
-    def of(cls, basis: HostArray) -> "Subspace":
+    def of(cls, basis: HostArray, groups: int = 1) -> "Subspace":
         unitary, triangle = np.linalg.qr(cls.as_given(basis).curves)
         scale = math.sqrt(basis.shape[0] / basis.shape[1])
-        return cls(basis, unitary * scale, np.linalg.inv(triangle) * scale)
+        return cls(basis, unitary * scale, np.linalg.inv(triangle) * scale, groups)
 
     @property
     def order(self) -> int:
         return int(self.curves.shape[1])
 
-    @property
-    def products(self) -> HostArray:
-        """conj(Φ[t, k]) · Φ[t, l]: (order, order, frames)."""
-        return np.asarray(self.curves.T.conj()[:, None] * self.curves.T)
+
+def _products(curves: HostArray) -> HostArray:
+    """conj(Φ[t, k]) · Φ[t, l]: (curves, curves, frames)."""
+    return np.asarray(curves.T.conj()[:, None] * curves.T)
 
 
 class CartesianSubspace(CartesianEncoding):
@@ -80,7 +81,7 @@ class CartesianSubspace(CartesianEncoding):
     ) -> None:
         mask = collapse_constant_axes(mask)
         self._trust = np.broadcast_to(mask, (len(subspace.curves), *mask.shape[1:]))
-        self._curves, products = subspace.curves, subspace.products
+        self._curves, products = subspace.curves, _products(subspace.curves)
         matrices: Array = sum(
             np.tensordot(products[..., frames], self._trust[frames], 1)
             for frames in backend.chunks(len(self._trust), 16 * mask[0].size)
@@ -180,10 +181,24 @@ class NonCartesianSubspace(NonCartesianEncoding):
 
     @functools.cached_property
     def _toeplitz_spectrum(self) -> Array:
-        entries = packed_hermitian(self._subspace.products).astype(real_dtype(self.dtype))
+        """The entries of each group's matrix in turn. Those between groups are 0."""
+        groups = np.split(self._subspace.curves, self._subspace.groups, axis=1)
+        packed = [packed_hermitian(_products(curves)) for curves in groups]
+        entries = np.concatenate(packed).astype(real_dtype(self.dtype))
         weights = self._by_frame(self.weights)
         return self._spectra(len(entries), lambda n: (weights * entries[n, :, None]).ravel())
 
     def plan_normal(self) -> LinearMap:
-        order = self.shape[0]
-        return self.backend.coupled_convolution(self.transfer(), order, self.maps, self.grid)
+        groups, spectra = self._subspace.groups, self.transfer()
+        order, by_group = self.shape[0] // groups, spectra.reshape(groups, -1, *spectra.shape[1:])
+        plans = [
+            self.backend.coupled_convolution(by_group[n], order, self.maps, self.grid)
+            for n in range(groups)
+        ]
+
+        def apply(x: Array, out: Array) -> None:
+            for n, plan in enumerate(plans):
+                own = slice(n * order, (n + 1) * order)
+                plan(x[own], out[own])
+
+        return apply
