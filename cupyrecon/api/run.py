@@ -197,18 +197,21 @@ def run_method(
         identity = (params | {"shape": problem.shape}, _fingerprint(problem))
         checkpoint = Checkpoint(Path(watch.checkpoint), watch.checkpoint_seconds, *identity)
 
+    def estimate() -> Array:
+        return method.finished(problem, solver.image())
+
     def report(done: int) -> bool:
-        progress = Progress(done, iterations, lambda: export(solver.image()))
+        progress = Progress(done, iterations, lambda: export(estimate()))
         return bool(watch.callback and watch.callback(progress))
 
     history, reason = iterate(solver, iterations, known(method.tolerance), report, checkpoint)
-    fit = Fit.of(problem, solver.image())
+    fit = Fit.of(problem, estimate())
     result = Result(
-        image=export(solver.image()),
+        image=export(fit.x),
         params=params | {"backend": backend.describe(), "scale": problem.scale},
         history=history,
         parts={name: export(part) for name, part in solver.parts().items()}
-        | dict(more_parts(solver.image())),
+        | dict(more_parts(fit.x)),
         residual=fit.residual,
         stopped_by=reason,
         seconds=time.perf_counter() - began,

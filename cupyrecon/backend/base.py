@@ -229,6 +229,25 @@ class Backend(LowRankSteps):
         return sums if mean is None else self.extrapolate(x, mean, weight - 1)
 
     @abstractmethod
+    def set_sparse_aside(self, x: Array, sparse: Array) -> None:
+        """(x, sparse) ← (x − sparse, x). Shrink x after this, and then call `keep_sparse`."""
+
+    @abstractmethod
+    def keep_sparse(
+        self, x: Array, sparse: Array, levels: Array, scale: float, least_limit: float
+    ) -> Array:
+        """Of r = sparse − x, keep what stands out: sparse ← max(0, 1 − 1/e) · r, and x += sparse.
+
+        r is summed over each voxel and its neighbours in space, and that sum again over five
+        frames. e is the larger of those two sums' powers, each over its limit. The limits are
+        scale · levels + least_limit, and `levels`, (*grid), holds the first as its real part and
+        the second as its imaginary part.
+
+        Returns the two powers in that layout, summed over frames. One that is over its limit
+        counts as an eighth of that limit.
+        """
+
+    @abstractmethod
     def haar_bands(self, series: Array, bands: Array, shift: Shape, *, back: bool = False) -> None:
         """One level of Haar's wavelet over the last two axes, with pairs that start at `shift`.
 

@@ -259,6 +259,18 @@ class KernelBackend(Backend):
     def extrapolate(self, x: Array, previous: Array, momentum: float) -> Array:
         return self.reduce("extrapolate", x.size, x, previous, x.size, float(momentum))
 
+    def set_sparse_aside(self, x: Array, sparse: Array) -> None:
+        self.launch("set_sparse_aside", x.size, x, sparse, x.size)
+
+    def keep_sparse(
+        self, x: Array, sparse: Array, levels: Array, scale: float, least_limit: float
+    ) -> Array:
+        pooled, powers = self.xp.empty_like(x), self.xp.empty_like(levels)
+        self.reduce("pool_removed", x.size, sparse, x, pooled, len(x), *as_3d(x.shape[1:], 1))
+        scalars = (len(x), levels.size, float(scale), float(least_limit))
+        self.launch("keep_sparse", x.size, x, sparse, pooled, levels, powers, *scalars)
+        return powers
+
     def haar_bands(self, series: Array, bands: Array, shift: Shape, *, back: bool = False) -> None:
         planes = (math.prod(series.shape[:-2]), *series.shape[-2:])
         self.launch("haar_bands", bands.size, series, bands, *planes, *shift, back)

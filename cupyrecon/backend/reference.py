@@ -73,6 +73,8 @@ def _block_offsets(shape: Shape, width: int) -> HostArray:
 
 
 # f and f′ of each concave penalty φ(x; a) = f(a x) / a.
+# What stands out must not raise the level that it is judged by, so it counts as about that level.
+_OUTLIER_SHARE = 0.125
 _CONCAVE: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
     "rational": (lambda u: u / (1 + u / 2), lambda u: (1 + u / 2) ** -2),
     "log": (np.log1p, lambda u: 1 / (1 + u)),
@@ -238,6 +240,23 @@ class NumpyBackend(HostBackend):
         change = x - previous
         previous[...] = x + momentum * change
         return np.array([squared(change).sum(), squared(x).sum()])
+
+    def set_sparse_aside(self, x: Array, sparse: Array) -> None:
+        x[...], sparse[...] = x - sparse, x.copy()
+
+    def keep_sparse(
+        self, x: Array, sparse: Array, levels: Array, scale: float, least_limit: float
+    ) -> Array:
+        pooled = removed = sparse - x
+        for axis in (axis for axis in range(1, x.ndim) if x.shape[axis] > 1):
+            pooled = np.roll(pooled, 1, axis) + pooled + np.roll(pooled, -1, axis)
+        padded = np.pad(pooled, [(2, 2), *[(0, 0)] * (x.ndim - 1)])
+        powers = squared(np.stack([pooled, sum(padded[t : t + len(x)] for t in range(5))]))
+        limits = scale * np.stack([levels.real, levels.imag])[:, None] + least_limit
+        sparse[...] = (1 - (limits / np.maximum(powers, limits)).min(axis=0)) * removed
+        x += sparse
+        brief, longer = np.where(powers > limits, _OUTLIER_SHARE * limits, powers).sum(axis=1)
+        return (brief + 1j * longer).astype(x.dtype)
 
     def haar_bands(self, series: Array, bands: Array, shift: Shape, *, back: bool = False) -> None:
         moved = np.roll(series, np.negative(shift), (-2, -1))

@@ -52,6 +52,7 @@ class Steps:
         "descend",
         "extrapolate",
         "momentum_passes",
+        "sparse_term",
         "differences",
         "shrink_vectors",
         "concave_gains",
@@ -216,6 +217,17 @@ class Steps:
             return cost, backend.advance(seen, previous, 0.8, mean, 0.25)
 
         return Prepared(iterate, [seen, previous, mean])
+
+    def sparse_term(self) -> Prepared:
+        """The limits are such that about a tenth of the voxels stand out."""
+        x, sparse = self._noise(*self.shape), self._noise(*self.shape)
+        levels = self.backend.to_device((1 + 5j) * (0.5 + self.rng.random(self.grid)), self.dtype)
+
+        def keep() -> Array:
+            self.backend.set_sparse_aside(x, sparse)
+            return self.backend.keep_sparse(x, sparse, levels, 6.0 * 3 ** len(self.grid), 0.1)
+
+        return Prepared(keep, [x, sparse])
 
     def differences(self) -> Prepared:
         x, field, out = (self._noise(*self.shape) for _ in range(3))

@@ -51,6 +51,10 @@ class Method(Parameters, ABC):
     def assemble(self, problem: LeastSquares) -> Solver:
         """The solver for `problem`, from a resolved method."""
 
+    def finished(self, problem: LeastSquares, x: Array) -> Array:
+        """The result, from the solver's estimate `x`, which is left as it is."""
+        return x
+
     def working_series(self) -> int:
         """How many arrays of the image's size a run holds at once, or a little more."""
         return 22  # for ADMM with two splits and conjugate gradients
@@ -73,7 +77,7 @@ def quick_solve(method: Method, problem: LeastSquares) -> Array:
     """The problem's unknown by a resolved method, with nothing watched or recorded."""
     solver = method.assemble(problem)
     iterate(solver, known(method.iterations), known(method.tolerance))
-    return solver.image()
+    return method.finished(problem, solver.image())
 
 
 def trusted_noise(problem: LeastSquares) -> float:

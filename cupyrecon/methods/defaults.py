@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cupyrecon.methods.gradient_solvers import START_STEPS
 from cupyrecon.methods.rules import BlockRules, PowerLaw, Rules, WeightRules
 from cupyrecon.operators.base import LeastSquares
-from cupyrecon.solvers.quadratic import still_start
+from cupyrecon.solvers.phase import Turning
+from cupyrecon.solvers.quadratic import START_STEPS, still_start
 
 QUALITIES = {  # iterations, tolerance
     "fast": (55, 1e-3),
@@ -38,11 +38,18 @@ class RunLength:
 _USUAL_ITERATIONS = {quality: count for quality, (count, _) in QUALITIES.items()}
 _SPLITTING = RunLength({quality: 5 * count for quality, count in _USUAL_ITERATIONS.items()}, 100)
 RUN_LENGTHS = {
+    "paced": RunLength({"fast": 45, "default": 65, "best": 130}),  # if it never has to wait
     "heavy-ball": RunLength({"fast": 42, "default": 64, "best": 130}),
     "momentum": RunLength(_USUAL_ITERATIONS, tv_alone=(2, 3)),  # that penalty shortens its steps
     "admm": _SPLITTING,
     "mm": _SPLITTING,
 }
+MOST_WAITING = 6  # the paced solver's limit on iterations, over those that it plans
+P_RANK, PACED_P_RANK = 0.5, 0.0
+SPARSE_CUTOFF = 2.6
+PACED_FIRST_THRESHOLD, PACED_LEAST_CONTINUATION = 0.1, 5.0
+_TURNING_IN_TIME, _TURNING_IN_SPACE = 0.7, 0.125  # radians for each frame, and each pixel
+_NEEDS_FULL_SMOOTHING = 0.6  # the share of k-space that is sampled
 FIRST_SIGMA = 0.5  # of a denoiser
 GLOBAL_SHARES = (0.7, 1.5)  # of the two weights, when low rank is global
 TYPICAL_RANK, TYPICAL_GRADIENT = 0.02, 0.05  # the sizes at which shrinkage decides most
@@ -71,16 +78,20 @@ TV_RULE = PowerLaw(
     frames=-1.1,
     still=1.42,
 )
+_WEIGHTS = WeightRules(
+    rank=RANK_RULE,
+    tv=TV_RULE,
+    # Total variation dims thin features by about its weight, which must stay under the noise.
+    # The rule would not, for an image with less fine detail than any that it was fitted on.
+    most_tv=0.25,
+    coefficient_rank=1.25,  # neither of these two is part of the fit
+    coefficient_gradient=0.2,
+)
+PACED_RANK_RULE = replace(RANK_RULE, floor=RANK_RULE.floor*1.42, factor=RANK_RULE.factor*1.42)
+PACED_TV_RULE = TV_RULE
 RULES = Rules(
-    weights=WeightRules(
-        rank=RANK_RULE,
-        tv=TV_RULE,
-        # Total variation dims thin features by about its weight, which must stay under the noise.
-        # The rule would not, for an image with less fine detail than any that it was fitted on.
-        most_tv=0.25,
-        coefficient_rank=1.25,  # neither of these two is part of the fit
-        coefficient_gradient=0.2,
-    ),
+    weights=_WEIGHTS,
+    paced_weights=replace(_WEIGHTS, rank=PACED_RANK_RULE, tv=PACED_TV_RULE),
     blocks=BlockRules(
         small_voxels=16,
         large_voxels=(64, 256),
@@ -110,6 +121,23 @@ _TV_ALONE_RULE = PowerLaw(
 )
 _TV_ALONE_FLOORS = {"still": 1.5e-3, "series": 6e-4}
 TIME_WEIGHT, _MOST_TIME_WEIGHT = 0.5, 3.0
+
+
+def smoothing_for(problem: LeastSquares) -> float:
+    """0 for a fully sampled scan, and in proportion to what is missing, up to 1.
+
+    No denoiser can tell a faint response from noise, so none is used where nothing must be
+    recovered.
+    """
+    return round(min(1.0, (1 - problem.statistics.sampled) / (1 - _NEEDS_FULL_SMOOTHING)), 3)
+
+
+def has_turning_phase(problem: LeastSquares) -> bool:
+    """Whether following the phase is worth its time. A real image has none."""
+    if problem.real or not problem.statistics.coherent:
+        return False
+    turning = Turning.of(problem.target, problem.backend)
+    return turning.in_time > _TURNING_IN_TIME or turning.in_space > _TURNING_IN_SPACE
 
 
 def tv_weight_alone(problem: LeastSquares, noise: float) -> float:

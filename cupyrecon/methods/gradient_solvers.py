@@ -1,4 +1,4 @@
-"""The two proximal gradient solvers that a record can name, and how each is set up.
+"""The proximal gradient solvers with a fixed schedule that a record can name, and how each is set up.
 
 These values are not defaults. A record stores only the solver's name, so changing one would change
 what old records mean: add a solver instead.
@@ -11,9 +11,8 @@ from dataclasses import dataclass, replace
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.solvers.base import Continuation
 from cupyrecon.solvers.momentum import HEAVY_BALL, NESTEROV, Component, Inertia, Momentum
-from cupyrecon.solvers.quadratic import still_start
+from cupyrecon.solvers.quadratic import START_STEPS, still_start
 
-START_STEPS = 12  # of conjugate gradients, for one image that fits all frames
 _CONTINUATION_SHARE = 0.8  # of a run. The rest is for settling, or for averaging over block shifts
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from cupyrecon.backend.terms import Shape
+from cupyrecon.backend.terms import Array, Shape
 from cupyrecon.errors import InputError
 from cupyrecon.methods import defaults
 from cupyrecon.methods.base import Method, known
@@ -30,8 +30,13 @@ from cupyrecon.penalties.low_rank import LowRank
 from cupyrecon.penalties.sparsity import Sparsity
 from cupyrecon.solvers.base import Continuation, Solver
 from cupyrecon.solvers.momentum import Component
+from cupyrecon.penalties.sparse_term import LowRankPlusSparse
+from cupyrecon.solvers.paced import Paced, Schedule
+from cupyrecon.solvers.quadratic import with_misfit_put_back
 from cupyrecon.solvers.splitting import Admm, BetaSchedule, MajorizeMinimize
 
+PACED = "paced"
+_FOLLOW_GRADIENTS = (PACED, *GRADIENT_SOLVERS)
 _ADMM_THRESHOLD = 0.03  # each split is as stiff as gives it this final threshold
 _LEAST_SIDE = 16  # pixels, of an image that is cut into Haar bands, patches or moving blocks
 
@@ -88,11 +93,19 @@ class KtSLR(Method):
     quality: str = parameter(
         "default", choice(*defaults.QUALITIES), "the trade between run time and image quality"
     )
+    smoothing: float | None = parameter(
+        None,
+        number(0),
+        "how much to smooth: 0 keeps the samples as measured, 1 is usual, and more multiplies both"
+        " weights. By default 0 for a fully sampled scan, rising to 1 at 60% sampled",
+    )
     rank_weight: float | None = parameter(None, number(0), "the weight of low rank; 0 for none")
     tv_weight: float | None = parameter(
         None, number(0), "the weight of total variation; 0 for none"
     )
-    p_rank: float = parameter(0.5, number(-1, 1), "the exponent on singular values; 1 is convex")
+    p_rank: float | None = parameter(
+        None, number(-1, 1), "the exponent on singular values; 1 is convex, and 0 is log-det"
+    )
     p_tv: float = parameter(1.0, number(-1, 1), "the exponent on gradients; 1 is convex")
     block: int | Sequence[int] | str | None = parameter(
         "auto",
@@ -114,6 +127,14 @@ class KtSLR(Method):
         None, SWITCH, "in a still image, apply low rank across the patches of each block"
     )
     passes: int | None = parameter(None, whole(1), "low-rank shrinkages in each iteration")
+    sparse_cutoff: float | None = parameter(
+        None,
+        number(0),
+        "a small change that stands out by this factor is kept out of low rank; 0 for none",
+    )
+    follow_phase: bool | None = parameter(
+        None, SWITCH, "apply both penalties to the series with its smooth phase taken off"
+    )
     time_weight: float | None = parameter(
         None,
         number(0),
@@ -124,8 +145,11 @@ class KtSLR(Method):
     )
     solver: str | None = parameter(
         None,
-        choice(*GRADIENT_SOLVERS, "admm", "mm"),
+        choice(*_FOLLOW_GRADIENTS, "admm", "mm"),
         "the algorithm; mm is the paper's majorize-minimize",
+    )
+    planned_iterations: int | None = parameter(
+        None, whole(1), "the paced solver's iterations, if the image never makes it wait"
     )
     beta: float = parameter(5.0, number(0, above=True), "the mm solver's first penalty parameter β")
     beta_growth: float | str = parameter(
@@ -142,23 +166,53 @@ class KtSLR(Method):
     def resolved_by(self, rules: Rules, problem: LeastSquares) -> Self:
         """`resolved`, with these rules in place of today's."""
         is_tv_alone = self.rank_weight == 0 and self.tv_weight is None and _is_series(problem)
-        method = self.filled(noise=problem.statistics.noise)._with_solver(rules, problem)
+        is_weighted = self.rank_weight or self.tv_weight
+        smoothing = 1.0 if is_weighted else defaults.smoothing_for(problem)
+        method = self.filled(noise=problem.statistics.noise, smoothing=smoothing)
+        method = method._with_solver(rules, problem)._with_paced_terms(problem)
         if method.block == "auto":
             method = method._with_block_sides(rules.blocks, problem)
         method = method._with_block_kinds(rules.blocks, problem)
-        method = method._with_weights(rules.weights, problem, is_tv_alone=is_tv_alone)
+        weights = rules.paced_weights if method.solver == PACED else rules.weights
+        method = method._with_weights(known(weights), problem, is_tv_alone=is_tv_alone)
         return method._with_run_length(rules, problem, is_tv_alone=is_tv_alone)
 
+    def _is_plain_inverse(self, problem: LeastSquares) -> bool:
+        """Nothing is missing and nothing is to be smoothed, so no penalty has any work."""
+        statistics = problem.statistics
+        return self.smoothing == 0 and min(statistics.sampled, statistics.coverage) >= 1
+
     def _with_solver(self, rules: Rules, problem: LeastSquares) -> Self:
-        """The heavy ball is for a series in shifting blocks, whose last iterates are averaged."""
-        if self.transform and self.solver in GRADIENT_SOLVERS:
+        """A heavy ball is for a series in shifting blocks, whose last iterates are averaged."""
+        if self.transform and self.solver in _FOLLOW_GRADIENTS:
             raise InputError("a transform of your own needs solver='admm' or solver='mm'")
         if self.transform:
             return self.filled(solver="admm")
         in_blocks = self.block and self.rank_weight != 0 and len(problem.shape) > 2
+        suits_pacing = _is_series(problem) and in_blocks
+        if self.solver == PACED and not suits_pacing:
+            raise InputError(
+                f"the {PACED} solver needs low rank in blocks, and several frames with no basis"
+            )
         is_long = (self.iterations or math.inf) >= rules.fewest_heavy_ball_iterations
-        is_heavy = _is_series(problem) and in_blocks and is_long
-        return self.filled(solver="heavy-ball" if is_heavy else "momentum")
+        is_heavy = suits_pacing and is_long and not self._is_plain_inverse(problem)
+        is_asked = suits_pacing and (self.sparse_cutoff or self.follow_phase)
+        heavy = PACED if rules.paced_weights else "heavy-ball"
+        return self.filled(solver=heavy if is_heavy or is_asked else "momentum")
+
+    def _with_paced_terms(self, problem: LeastSquares) -> Self:
+        """What only the paced solver has."""
+        if self.solver == PACED:
+            method = self.filled(p_rank=defaults.PACED_P_RANK, sparse_cutoff=defaults.SPARSE_CUTOFF)
+            if self.follow_phase is None:
+                return replace(method, follow_phase=defaults.has_turning_phase(problem))
+            return method
+        if self.sparse_cutoff or self.follow_phase:
+            raise InputError(
+                f"sparse_cutoff and follow_phase need the {PACED} solver, which takes a series in"
+                " blocks. Set them to 0 and false for any other"
+            )
+        return self.filled(p_rank=defaults.P_RANK, sparse_cutoff=0.0, follow_phase=False)
 
     def _with_block_sides(self, rules: BlockRules, problem: LeastSquares) -> Self:
         frames, grid = problem.shape[0], problem.shape[1:]
@@ -171,8 +225,8 @@ class KtSLR(Method):
         if problem.frames.are_coefficients:
             return replace(method, block=rules.coefficient_sides(frames, grid))
         has_bands = min(grid[-2:]) >= _LEAST_SIDE and self.subbands is not False
-        solver = GRADIENT_SOLVERS[known(self.solver)]
-        if solver.prefers_two_blocks and has_bands and self.quality != "best":
+        prefers_two = self.solver == PACED or GRADIENT_SOLVERS[known(self.solver)].prefers_two_blocks
+        if prefers_two and has_bands and self.quality != "best":
             side, band_side = rules.paired_sides(frames, grid)
             return replace(method.filled(band_block=band_side), block=(side,))
         return replace(method, block=rules.three_sides(frames, grid))
@@ -215,7 +269,7 @@ class KtSLR(Method):
             tv /= math.sqrt(max(1, known(method.time_weight)))
         return method.filled(
             time_weight=defaults.TIME_WEIGHT,
-            rank_weight=defaults.for_exponent(rank, 0.5, self.p_rank, defaults.TYPICAL_RANK),
+            rank_weight=defaults.for_exponent(rank, 0.5, known(self.p_rank), defaults.TYPICAL_RANK),
             tv_weight=defaults.for_exponent(tv, 1, self.p_tv, defaults.TYPICAL_GRADIENT),
         )
 
@@ -227,6 +281,9 @@ class KtSLR(Method):
         if problem.frames.are_coefficients and self.follows_gradients and self.rank_weight:
             share = defaults.coefficient_share(problem)
             iterations, factor = math.ceil(share * iterations), share * rules.least_continuation
+        if self.solver == PACED:
+            self = self.filled(planned_iterations=self.iterations or iterations)
+            iterations = defaults.MOST_WAITING * known(self.planned_iterations)
         return self.filled(
             iterations=iterations,
             tolerance=defaults.QUALITIES[self.quality][1] / length.precision,
@@ -236,18 +293,26 @@ class KtSLR(Method):
     @property
     def follows_gradients(self) -> bool:
         """As the default solvers do. The others split the problem, and solve linear systems."""
-        return not self.transform and self.solver in (None, *GRADIENT_SOLVERS)
+        return not self.transform and self.solver in (None, *_FOLLOW_GRADIENTS)
 
     def working_series(self) -> int:
         if not self.follows_gradients:
             return super().working_series() + 4 * len(self.transform or ())
-        return 11 if self.motion or self.quality == "best" else 9
+        usual = 11 if self.motion or self.quality == "best" else 9
+        return usual + 5 * (self.solver in (None, PACED))  # for the sparse term and the phase
+
+    @property
+    def _gain(self) -> float:
+        """On both weights. Smoothing under 1 leaves them, and puts back some of the misfit."""
+        return max(1.0, float(known(self.smoothing)))
 
     def _first_factor(self, rules: Rules) -> float:
         """How many times too high the thresholds start."""
         if self.solver == "admm":
             return rules.first_threshold * 2 / _ADMM_THRESHOLD
-        weight = self.rank_weight or 10 * known(self.tv_weight) or math.inf
+        weight = self._gain * (self.rank_weight or 10 * known(self.tv_weight)) or math.inf
+        if self.solver == PACED:
+            return max(defaults.PACED_FIRST_THRESHOLD / weight, defaults.PACED_LEAST_CONTINUATION)
         factor = rules.first_threshold / weight
         if not self.follows_gradients:
             return max(1.0, factor)
@@ -278,25 +343,29 @@ class KtSLR(Method):
             )
         return Sandwich(backend, [(rows, columns) for rows, columns in pairs], problem.shape)
 
+    def _low_rank(self, problem: LeastSquares) -> LowRank:
+        low_rank = LowRank(
+            Identity(problem.backend),
+            self._gain * known(self.rank_weight),
+            known(self.p_rank),
+            known(self.block or ()),
+            bool(self.subbands),
+            bool(self.motion),
+            known(self.passes),
+            bool(self.patches),
+            self.band_block,
+        )
+        if self.sparse_cutoff:
+            return LowRankPlusSparse.around(low_rank, problem.target, self.sparse_cutoff)
+        return low_rank
+
     def _penalties(self, problem: LeastSquares) -> list[Penalty]:
-        penalties: list[Penalty] = []
-        if self.rank_weight:
-            blocks, identity = known(self.block or ()), Identity(problem.backend)
-            penalties.append(
-                LowRank(
-                    identity,
-                    self.rank_weight,
-                    self.p_rank,
-                    blocks,
-                    bool(self.subbands),
-                    bool(self.motion),
-                    known(self.passes),
-                    bool(self.patches),
-                    self.band_block,
-                )
-            )
+        if self._is_plain_inverse(problem) and self.solver == "momentum":
+            return []
+        penalties: list[Penalty] = [self._low_rank(problem)] if self.rank_weight else []
         if self.tv_weight:
-            penalties.append(Sparsity(self._sparsifier(problem), self.tv_weight, self.p_tv))
+            weight = self._gain * self.tv_weight
+            penalties.append(Sparsity(self._sparsifier(problem), weight, self.p_tv))
         return penalties
 
     def parts(self, problem: LeastSquares) -> list[Component]:
@@ -315,6 +384,14 @@ class KtSLR(Method):
             splits = [(penalty, penalty.stiffness(_ADMM_THRESHOLD)) for penalty in penalties]
             continuation = Continuation(factor, iterations // 2 if factor > 1 else 0)
             return Admm(problem, splits, continuation, cg_steps=self.cg_steps)
-        shifting = bool(self.rank_weight and self.block)
+        if self.solver == PACED:
+            schedule = Schedule(factor, min(known(self.planned_iterations), iterations), iterations)
+            return Paced(problem, penalties, schedule, follows_phase=bool(self.follow_phase))
+        shifting = bool(penalties and self.rank_weight and self.block)
+        factor = factor if penalties else 1.0
         solver = GRADIENT_SOLVERS[known(self.solver)]
         return solver.assemble(problem, self.parts(problem), factor, iterations, shifting=shifting)
+
+    def finished(self, problem: LeastSquares, x: Array) -> Array:
+        share = 1 - known(self.smoothing)
+        return with_misfit_put_back(problem, x, share) if share > 0 else x

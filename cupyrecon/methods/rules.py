@@ -107,6 +107,7 @@ class BlockRules:
 @dataclass(frozen=True, kw_only=True)
 class Rules:
     weights: WeightRules
+    paced_weights: WeightRules | None = None  # with none, a series takes the plain heavy ball
     blocks: BlockRules
     first_threshold: float  # where continuation starts, for an image of RMS 1
     least_continuation: float  # the smallest factor by which low rank's threshold starts too high

@@ -11,6 +11,7 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, Shape, as_sets, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import centre_slices
+from cupyrecon.mri.completeness import sampled_share
 from cupyrecon.mri.expansion import combined_sets
 from cupyrecon.mri.noise import noise_and_detail
 from cupyrecon.mri.padding import zero_padding
@@ -261,6 +262,7 @@ def pose(scan: ScanPart, backend: Backend, dtype: DTypeLike) -> Posed:
         scale=1 / (gain * map_peak),
         statistics=Statistics(
             coverage=sampling.coverage,
+            sampled=sampled_share(scan, sampling.coverage),
             noise=noise,
             detail=detail,
             fill=_fill(encoding.by_set(target)[:, 0], backend),

@@ -79,6 +79,7 @@ class Statistics:
     """What is measured from the data for the default rules. No solver reads it."""
 
     coverage: float = 1.0  # the mean eigenvalue of AᴴA: for MRI, the share of k-space sampled
+    sampled: float = 0.0  # see `mri.completeness`. Other problems always count as incomplete
     noise: float = 0.0  # its deviation in one sample
     detail: float = 0.1  # the deviation of the signal at middling frequencies
     fill: float = 0.4  # the share of the image that is bright: mean(|x|²)² / mean(|x|⁴)

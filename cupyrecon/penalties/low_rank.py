@@ -85,12 +85,17 @@ class LowRank(Penalty):
     patches: bool = False
     band_block: int | None = None
 
+    @property
+    def kinds(self) -> int:
+        """Of block, that take turns."""
+        return 1 + self.subbands + self.motion
+
     def shrink(self, field: Array, threshold: float, iteration: int) -> Tally:
         first = self._in_patches if self.patches else self._plain
         kinds = [first, *[self._in_bands] * self.subbands, *[self._moving] * self.motion]
         threshold, penalty = threshold / self.passes ** (1 / (2 - self.p)), Tally()
         for turn in range(iteration * self.passes, (iteration + 1) * self.passes):
-            count, kind = divmod(turn, len(kinds))
+            count, kind = divmod(turn, self.kinds)
             penalty += kinds[kind](field[0], threshold, count)
         return penalty
 

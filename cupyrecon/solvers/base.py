@@ -22,9 +22,12 @@ class Continuation:
     length: int = 0
     haste: float = 1.0
 
-    def __call__(self, iteration: int) -> float:
-        remaining = max(0, 1 - iteration / self.length) if self.length else 0
-        return float(self.factor ** (remaining**self.haste))
+    def __call__(self, iteration: float) -> float:
+        return float(self.factor ** (self.remaining(iteration) ** self.haste))
+
+    def remaining(self, iteration: float) -> float:
+        """The share of its length."""
+        return max(0, 1 - iteration / self.length) if self.length else 0
 
 
 class Report(NamedTuple):

@@ -113,13 +113,18 @@ class Momentum(Solver):
         return cost
 
     def step(self, iteration: int) -> Report:
+        in_mean = iteration - self.continuation.length + 1 if self.averaged else 0
+        return self._step_at(iteration, self.continuation(iteration), in_mean)
+
+    def _step_at(self, iteration: int, level: float, in_mean: int) -> Report:
+        """Thresholds are `level` times their final values. If `in_mean` is above 0, the mean will
+        hold that many iterates."""
         state, seen, inertia = self.state, self._spare, self._inertia
         aheads = [state[f"{component.name} ahead"] for component in self._components]
         self.problem.normal(sum(aheads[1:], aheads[0]), seen)
         lead = inertia.foresight * inertia.momentum(iteration)
-        in_mean = iteration - self.continuation.length + 1 if self.averaged else 0
         cost, change, size = Tally(self.problem.energy), Tally(), Tally()
-        level, weight = self.continuation(iteration), 1 / max(1, in_mean)
+        weight = 1 / max(1, in_mean)
         smoothings = [_smoothing_of(component, level) for component in self._components]
         roughness = max(s.stiffness * s.differences.bound(seen.shape) for s in smoothings)
         step = inertia.step if iteration else inertia.first_step

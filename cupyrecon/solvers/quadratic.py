@@ -9,6 +9,9 @@ from cupyrecon.backend.terms import Array, LinearMap
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Gradient, Transform
 
+START_STEPS = 12  # of conjugate gradients, for one image that fits all frames
+_MISFIT_STEPS = 4  # more would magnify noise at the edge of what was sampled
+
 
 def conjugate_gradients(
     apply: LinearMap, rhs: Array, x: Array | None, steps: int, backend: Backend
@@ -43,6 +46,19 @@ def still_start(problem: LeastSquares, pooled: LinearMap, steps: int) -> Array:
     target = backend.multiply(1 / problem.shape[0], problem.target, sum_axis=0)[None]
     still = conjugate_gradients(pooled, target, None, steps, backend)
     return backend.to_device(backend.xp.broadcast_to(still, problem.shape))
+
+
+def with_misfit_put_back(problem: LeastSquares, x: Array, share: float) -> Array:
+    """x + share · d, where d fits the misfit y − A x by least squares.
+
+    With a share of 1 the measured samples come back as they were, noise and all, and x only fills
+    in the others.
+    """
+    backend = problem.backend
+    fitted = conjugate_gradients(problem.normal, problem.target, x.copy(), _MISFIT_STEPS, backend)
+    backend.multiply(share, fitted, out=fitted)
+    backend.add_product(fitted, 1.0 - share, x)
+    return fitted
 
 
 def _closed_form(problem: LeastSquares, terms: Sequence[tuple[Transform, float]]) -> LinearMap:

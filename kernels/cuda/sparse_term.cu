@@ -1,0 +1,3 @@
+#include "cuda/loops.h"
+
+#include "sparse_term.h"
