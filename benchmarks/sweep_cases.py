@@ -45,7 +45,18 @@ def draw_case(seed: int, frames: int | None = None) -> Case:
         start = rng.integers(series.shape[axis] - kept + 1)
         series = series.take(np.arange(start, start + kept), axis)
         series = signal.resample(series, int(rng.integers(48, 97)), axis=axis)
-    coils, acceleration = int(rng.choice([1, 1, 2, 4, 8, 16])), _between(rng, 4, 16)
+    return sampled_at_random(name, series, pattern, rng, seed)
+
+
+def sampled_at_random(
+    name: str,
+    series: HostArray,
+    pattern: str,
+    rng: np.random.Generator,
+    seed: int,
+    accelerations: tuple[float, float] = (4, 16),
+) -> Case:
+    coils, acceleration = int(rng.choice([1, 1, 2, 4, 8, 16])), _between(rng, *accelerations)
     noise = _between(rng, 0.003, 0.1)
     full = series.shape[2] if pattern == "lines" else np.pi / 2 * max(series.shape[1:])
     per_frame = max(5, round(full / acceleration))

@@ -15,6 +15,7 @@ from cupyrecon.gating.bins import USUAL_PHASES
 from cupyrecon.methods import Method
 from cupyrecon.mri.options import motions_in
 from cupyrecon.mri.part import ScanPart
+from cupyrecon.mri.problem import separate_bins
 from cupyrecon.mri.readouts import along_readout
 from cupyrecon.prepare.frames import spokes_to_cut
 from cupyrecon.resources import format_bytes
@@ -48,7 +49,9 @@ def _solved_images(scan: ScanPart) -> int:
 def _problem_bytes(scan: ScanPart, series: int, dtype: np.dtype[Any]) -> int:
     """Of a posed scan, and so many arrays of its unknown's size."""
     frames, coils, grid = _solved_images(scan), scan.kspace.shape[1], scan.grid
-    spectra = frames**2 if scan.has_basis else frames
+    bins = separate_bins(scan) if scan.options.learnt_curves else 1
+    frames *= bins if scan.basis is None else 1
+    spectra = frames**2 // bins if scan.has_basis else frames
     sets = 1 if scan.sens is None else len(as_sets(scan.sens, grid))
     images = sets * (series * frames + 4 * coils)
     if scan.traj is not None:  # Toeplitz spectra in two layouts, and the NUFFT's grids

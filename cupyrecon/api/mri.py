@@ -40,9 +40,13 @@ def _solve(
     scan: ScanPart, method: Method, initial: Any, watch: Watch, began: float, export: Export
 ) -> tuple[Result, Fit]:
     problem, facts = problem_of(export, initial), {"edition": scan.options.edition}
-    return run_method(
+    result, fit = run_method(
         problem, method, export.image, watch, began, more_parts=export.parts, facts=facts
     )
+    if export.posed.partial_fourier and "sparse" in result.parts:  # filling is not linear
+        parts = {**result.parts, "low_rank": result.image - result.parts["sparse"]}
+        result = changed(result, parts=parts)
+    return result, fit
 
 
 def reconstruct(

@@ -80,7 +80,7 @@ class Probe:
             kspace[frames] += samples.astype(kspace.dtype) / posed.gain
         return replace(scan, kspace=kspace)
 
-    def _gains(
+    def gains(
         self, lesions: Sequence[Lesion], peak: float, solve: Callable[[ScanPart], Series]
     ) -> Iterator[tuple[Kind, float, float]]:
         """For each lesion l: its kind, ⟨d, l⟩ and ⟨l, l⟩, with the image's change d over `peak`."""
@@ -104,7 +104,7 @@ class Probe:
         sampled = np.reshape([own.any() for own in self.scan.taken], self._time_shape)
         by_kind = defaultdict(list)
         for lesions in plan_lesions(total, sampled):
-            for kind, kept, added in self._gains(lesions, peak, solve):
+            for kind, kept, added in self.gains(lesions, peak, solve):
                 by_kind[kind].append((kept, added))
         # Means, so that a kind counts the same however many of it there was room for.
         means = {kind: np.mean(pairs, axis=0) for kind, pairs in by_kind.items()}

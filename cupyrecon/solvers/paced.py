@@ -18,14 +18,16 @@ from cupyrecon.solvers.momentum import HEAVY_BALL, Component, Momentum
 from cupyrecon.solvers.phase import SmoothPhase
 from cupyrecon.solvers.quadratic import START_STEPS, still_start
 
-_MEAN_SHARE = 0.2  # of a run: its last iterates, whose mean is the image
-_HASTE = 1.4
-_FIRST_EXPONENT = 1.0
+_MEAN_SHARE = 0.27  # of a run: its last iterates, whose mean is the image
+_HASTE = 1.6
+_FIRST_EXPONENT = 0.9
 _SPARSE_FROM = 0.4  # of the continuation. Before that, aliasing would stand out
 _PHASE_EVERY = 8  # iterations
 _WATCHED_VOXELS = 1 << 16  # about so many tell the image's direction
-_STEADY, _LAG_SCALE, _WAITS_UNTIL = 1, 0.15, 0.2
-_SLOWEST_PACE = 0.1
+_STEADY, _LAG_SCALE, _WAITS_UNTIL = -0.15, 0.2, 0.25
+_INERTIA = replace(HEAVY_BALL, most=0.84, step=2.7)
+_RECOVERY=1.04
+_SLOWEST_PACE = 0.15
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Paced(Momentum):
             [Component("x", penalties)],
             Continuation(schedule.factor, length, _HASTE),
             averaged=True,
-            inertia=HEAVY_BALL,
+            inertia=_INERTIA,
         )
         self._given, self._schedule = problem, schedule
         self._find_phase = SmoothPhase(self.backend, problem.target) if follows_phase else None
@@ -128,7 +130,7 @@ class Paced(Momentum):
         persistence = self._persistence()
         self.log = getattr(self, "log", []) + [persistence]
         lag = max(0, persistence - _STEADY) * (self.continuation.remaining(scalars["progress"]) > _WAITS_UNTIL)
-        scalars["pace"] = max(_SLOWEST_PACE, math.exp(-lag / _LAG_SCALE))
+        scalars["pace"] = max(_SLOWEST_PACE, min(math.exp(-((lag / _LAG_SCALE) ** 2)), _RECOVERY * scalars["pace"]))
         return False
 
     def _persistence(self) -> float:

@@ -25,7 +25,7 @@ def conjugate_gradients(
         backend.add_product(residual, -1.0, applied)
     direction, energy = residual.copy(), backend.inner(residual, residual)
     # Once the residual is rounding error, steps are scaled away rather than tested for.
-    rounding = (backend.inner(rhs, rhs), float(np.finfo(x.dtype).eps) ** 2)
+    rounding = (backend.inner(rhs, rhs), (16 * float(np.finfo(x.dtype).eps)) ** 2)
     for _ in range(steps):
         apply(direction, applied)
         length = backend.ratio(energy, backend.inner(direction, applied), *rounding)
