@@ -31,7 +31,14 @@ from cupyrecon.calibration import calibrate
 from cupyrecon.calibration.error import with_total_error
 from cupyrecon.methods import KtSLR
 from cupyrecon.methods.base import quick_solve
-from cupyrecon.methods.defaults import PACED_RANK_RULE, PACED_TV_RULE, RANK_RULE, TV_RULE, TYPICAL_RANK, for_exponent
+from cupyrecon.methods.defaults import (
+    PACED_RANK_RULE,
+    PACED_TV_RULE,
+    RANK_RULE,
+    TV_RULE,
+    TYPICAL_RANK,
+    for_exponent,
+)
 from cupyrecon.methods.rules import PowerLaw
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import Posed, pose
@@ -160,7 +167,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scores", type=Path, help="a JSON file, which is made unless it exists")
     parser.add_argument(
-        "--solver", choices=list(_PRESENT), default="paced", help="the other's rules serve stills too"
+        "--solver",
+        choices=list(_PRESENT),
+        default="paced",
+        help="the other's rules serve stills too",
     )
     parser.add_argument(
         "--worth", type=float, default=5, help="dB that the lesions' whole contrast counts for [5]"

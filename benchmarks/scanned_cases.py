@@ -43,4 +43,6 @@ def draw_scanned(seed: int, names: tuple[str, ...] = FITTED) -> Case:
         series = series * np.exp(1j * field / field.std())
     series = series.swapaxes(1, 2) if rng.random() < 0.5 else series
     pattern = ("lines", "golden", "lines")[seed // len(names) % 3]
-    return sampled_at_random(name, series, pattern, rng, seed, (2.5, 8) if pattern == "lines" else (6, 20))
+    return sampled_at_random(
+        name, series, pattern, rng, seed, (2.5, 8) if pattern == "lines" else (6, 20)
+    )

@@ -1,5 +1,6 @@
 """Recovery from any linear measurements."""
 
+import logging
 import math
 import os
 import time
@@ -42,6 +43,8 @@ from cupyrecon.quality.figures import Quality
 from cupyrecon.quality.misfit import Fit, FrameSums
 from cupyrecon.quality.scan_figures import snr
 from cupyrecon.toolbox.encoding import Encoding, planner_of
+
+log = logging.getLogger("cupyrecon")
 
 _OPERATOR_SERIES = 8  # the data, and what applying an operator takes
 
@@ -256,6 +259,8 @@ def solve(
             return like(((x.real if problem.real else x) * problem.scale).reshape(shape), data)
 
         result, fit = run_method(problem, chosen, export, watch, began)
+        for line in result.warnings:
+            log.warning("%s", line)
         return changed(result, quality=_quality(bound, measured, problem, fit))
 
     needed = (chosen.working_series() + _OPERATOR_SERIES) * math.prod(shape) * dtype.itemsize

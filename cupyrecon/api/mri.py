@@ -21,7 +21,7 @@ from cupyrecon.backend.terms import Kind, Shape
 from cupyrecon.calibration.error import with_total_error
 from cupyrecon.checks import check
 from cupyrecon.checks.evidence import Evidence
-from cupyrecon.compat.runs import as_in, earlier_run, edition_of
+from cupyrecon.compat.runs import as_in, earlier_run, edition_of, resolved_in
 from cupyrecon.methods import Method, as_method
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.part import ScanPart
@@ -166,7 +166,8 @@ def reconstruct_prepared(
         if method.noise is None:
             posed = with_total_error(scan, posed)
         export = make_export(posed, scan.placement.time_shape(len(scan.kspace)), original)
-        result, fit = _solve(scan, method, initial, watch, began, export)
+        chosen = resolved_in(scan.options.recipe, method, problem_of(export, initial))
+        result, fit = _solve(scan, chosen, initial, watch, began, export)
         evidence = Evidence(scan, posed, fit, given.sens is not None)
         quality = Quality(acceleration(scan, posed), None, np.zeros(export.time_shape))
         if not why_empty(given):
@@ -174,9 +175,9 @@ def reconstruct_prepared(
                 quality,
                 snr=snr(posed.problem, fit.x, evidence.most_noise),
                 misfit=evidence.sums.misfit.reshape(export.time_shape),
-                retention=probed(scan, export, method, initial, result, fit.x) if probe else None,
+                retention=probed(scan, export, chosen, initial, result, fit.x) if probe else None,
             )
-        warnings = check(evidence)
+        warnings = check(evidence, result.warnings)
         sens = like(maps_for(given, scan), original)
         return changed(result, warnings=warnings, sens=sens, basis=scan.basis, quality=quality)
 

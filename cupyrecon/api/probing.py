@@ -29,9 +29,8 @@ def problem_of(export: Export, initial: Any) -> LeastSquares:
 def probed(
     scan: ScanPart, export: Export, method: Method, initial: Any, result: Result, x: Array
 ) -> Retention:
-    """Of the run that found `x` and gave `result`. Its maps, basis and parameters are kept."""
+    """Of the run that found `x` and gave `result`. Its maps, basis and resolved method are kept."""
     problem, on_host, began = export.posed.problem, np.empty(0), time.perf_counter()
-    method = method.resolved(problem_of(export, initial))
     # The caller's callback and checkpoint are for the real image. If it was cut short, so is this.
     last = len(result.history) if result.stopped_by == "callback" else None
     watch = Watch(lambda progress: progress.iteration == last, None, 0)

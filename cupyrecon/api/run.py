@@ -1,5 +1,6 @@
 """Running a method on a posed problem, and what comes back."""
 
+import logging
 import os
 import time
 from collections.abc import Callable, Mapping
@@ -21,8 +22,11 @@ from cupyrecon.operators.base import LeastSquares
 from cupyrecon.parameters import checked, number
 from cupyrecon.quality.figures import Quality
 from cupyrecon.quality.misfit import Fit
+from cupyrecon.solvers.base import Solver
 from cupyrecon.solvers.checkpoint import Checkpoint
 from cupyrecon.solvers.driver import History, iterate
+
+log = logging.getLogger("cupyrecon")
 
 SET_PREFIX = "set_"  # of the parts that hold the image of each set of maps
 COEFFICIENTS = "coefficients"  # the part that holds those of a basis
@@ -118,6 +122,7 @@ class Progress(Generic[Kind]):
 
     iteration: the one that has just ended, counted from 1.
     iterations: the most that will run.
+    expected: how many will run if the pace stays as it is, where the solver knows; otherwise None.
 
     >>> import numpy as np
     >>> import cupyrecon as cr
@@ -132,6 +137,7 @@ class Progress(Generic[Kind]):
     iteration: int
     iterations: int
     _estimate: Callable[[], Array] = field(repr=False)
+    expected: int | None = None
 
     @property
     def image(self) -> Kind:
@@ -175,6 +181,20 @@ def _fingerprint(problem: LeastSquares) -> list[float]:
     return [problem.scale, problem.energy, *map(float, problem.backend.to_host(moments))]
 
 
+def _unconverged(solver: Solver, iterations: int) -> tuple[str, ...]:
+    """A warning if the solver's own limit stopped it too soon. The user's gets only a note."""
+    if not (limit := solver.unfinished()):
+        return ()
+    finding = f"the image was still improving when the run ended, after {iterations} iterations"
+    if limit == "given limit":
+        log.info("%s. Without --iterations it takes as many as it needs", finding)
+        return ()
+    return (
+        f"warning: {finding}, so it has not converged. Aliasing may remain, and changes may come"
+        f" out too small. Try --planned-iterations {iterations}",
+    )
+
+
 def run_method(
     problem: LeastSquares,
     method: Method,
@@ -201,7 +221,9 @@ def run_method(
         return method.finished(problem, solver.image())
 
     def report(done: int) -> bool:
-        progress = Progress(done, iterations, lambda: export(estimate()))
+        progress = Progress(
+            done, iterations, lambda: export(estimate()), solver.expected_iterations(done)
+        )
         return bool(watch.callback and watch.callback(progress))
 
     history, reason = iterate(solver, iterations, known(method.tolerance), report, checkpoint)
@@ -215,5 +237,6 @@ def run_method(
         residual=fit.residual,
         stopped_by=reason,
         seconds=time.perf_counter() - began,
+        warnings=_unconverged(solver, iterations) if reason == "iterations" else (),
     )
     return result, fit

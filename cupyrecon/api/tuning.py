@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from cupyrecon.api.memory import run_bytes, within_memory
 from cupyrecon.api.scans import calibrated, checked_part, prepared
@@ -10,7 +10,7 @@ from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Shape
 from cupyrecon.calibration.error import with_total_error
-from cupyrecon.compat.runs import edition_of
+from cupyrecon.compat.runs import edition_of, resolved_in
 from cupyrecon.errors import InputError
 from cupyrecon.methods import KtSLR, Method, as_method, defaults
 from cupyrecon.methods.base import known, quick_solve
@@ -50,11 +50,9 @@ def _searches(given: KtSLR, first: KtSLR) -> Iterator[tuple[list[Move], bool]]:
         yield [_scaled(rank_weight=2), _scaled(rank_weight=1 / 2)], True
     if given.tv_weight is None:
         yield [_scaled(tv_weight=3), _scaled(tv_weight=1 / 3)], True
-    if rank_free and given.p_rank == KtSLR.p_rank:
-        yield (
-            [_exponent("p_rank", "rank_weight", p, defaults.TYPICAL_RANK) for p in (0, 0.8)],
-            False,
-        )
+    if rank_free and given.p_rank is None:
+        others = [p for p in (0, 0.5, 0.8) if p != first.p_rank]
+        yield [_exponent("p_rank", "rank_weight", p, defaults.TYPICAL_RANK) for p in others], False
     if first.rank_weight and first.block and given.block == "auto":
         yield [_resized(1.5), _resized(0.7)], False
     if given.tv_weight is None and given.p_tv == KtSLR.p_tv:
@@ -63,7 +61,7 @@ def _searches(given: KtSLR, first: KtSLR) -> Iterator[tuple[list[Move], bool]]:
 
 def _search(given: KtSLR, holdout: Holdout) -> KtSLR:
     problem = with_total_error(holdout.scan, holdout.posed).problem
-    best = given.resolved(problem)
+    best = cast(KtSLR, resolved_in(holdout.scan.options.recipe, given, problem))
     warm = replace(problem, start=quick_solve(best, problem))
 
     def error(method: KtSLR) -> float:
@@ -82,6 +80,7 @@ def _search(given: KtSLR, holdout: Holdout) -> KtSLR:
             if improved:
                 break
     chosen = (
+        "smoothing",
         "rank_weight",
         "tv_weight",
         "p_rank",

@@ -12,7 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from cupyrecon.batching.manifest import MANIFEST_SUFFIXES, Row, read_manifest
-from cupyrecon.compat.batches import earlier_settings, why_misgated, why_outdated
+from cupyrecon.compat.batches import (
+    EDITION_OF_0_2_0,
+    listed_by_0_1_0,
+    listed_by_0_2_0,
+    why_misgated,
+    why_outdated,
+)
+from cupyrecon.compat.spoilt import why_spoilt
 from cupyrecon.errors import InputError
 from cupyrecon.io.input_files import input_files
 from cupyrecon.io.options import with_absolute_paths
@@ -37,7 +44,7 @@ class Entry:
     output: Path
     settings: Settings
     fingerprint: str
-    earlier_fingerprint: str | None = None  # what release 0.1.0 made of the same
+    earlier_fingerprints: tuple[str, ...] = ()  # what releases 0.2.0 and 0.1.0 made of the same
 
     @property
     def work(self) -> Path:
@@ -142,6 +149,18 @@ def _outputs(rows: list[Row], folder: Path, suffix: str) -> list[Path]:
     return outputs
 
 
+def _as_begun(entry: Entry) -> Entry:
+    """A scan that release 0.2.0 left half done keeps those parts, and ends in their edition."""
+    if not entry.earlier_fingerprints or entry.work.is_dir():
+        return entry
+    begun = replace(entry, fingerprint=entry.earlier_fingerprints[0])
+    if not begun.work.is_dir():
+        return entry
+    reading = entry.settings.reading
+    reading = replace(reading, edition=min(reading.edition, EDITION_OF_0_2_0))
+    return replace(begun, settings=replace(entry.settings, reading=reading))
+
+
 def plan_batch(
     inputs: Sequence[str | os.PathLike[str]], folder: Path, suffix: str, options: Mapping[str, Any]
 ) -> list[Entry]:
@@ -168,13 +187,14 @@ def plan_batch(
                 neutral = replace(
                     settings, running=replace(settings.running, backend="auto", params=None)
                 )
-                listings = [neutral.as_dict(), earlier_settings(neutral.as_dict())]
+                earlier = listed_by_0_2_0(neutral.as_dict())
+                listings = [neutral.as_dict(), earlier, earlier and listed_by_0_1_0(earlier)]
                 settings_of[key] = (settings, [_digest(own) for own in listings if own])
             settings, digests = settings_of[key]
             files = {str(file): file.stat() for file in input_files(row.source, settings.reading)}
             stamps = [(name, status.st_size, status.st_mtime_ns) for name, status in files.items()]
-            fingerprints = (_digest([stamps, digest, output.name]) for digest in digests)
-            entries.append(Entry(row.source, output, settings, *fingerprints))
+            own, *others = (_digest([stamps, digest, output.name]) for digest in digests)
+            entries.append(_as_begun(Entry(row.source, output, settings, own, tuple(others))))
         except InputError as error:
             problems.append(f"{row.where}: {error}")
         except OSError as error:
@@ -209,10 +229,10 @@ def finished_record(entry: Entry) -> tuple[dict[str, Any] | None, str | None]:
     record = read_record(entry.output)
     if not all(map(os.path.exists, entry.settings.outputs(entry.output))):
         return None, None
-    if record.get("fingerprint") != entry.fingerprint:
-        reason = why_outdated(record, entry.source, entry.settings.reading, entry.output)
-        if reason or record.get("fingerprint", "") != entry.earlier_fingerprint:
-            return None, reason
-    elif reason := why_misgated(record, entry.settings.reading):
+    fingerprint, reading = record.get("fingerprint"), entry.settings.reading
+    reason = why_outdated(record, entry.source, reading, entry.output)
+    if reason or fingerprint not in (entry.fingerprint, *entry.earlier_fingerprints):
+        return None, reason
+    if reason := why_misgated(record, reading) or why_spoilt(record, entry.source, reading):
         return None, reason
     return (None if unfinished_marker(entry.output).exists() else record), None

@@ -80,7 +80,7 @@ def survey(entry: Entry, overwrite: bool) -> Survey:
     backend.compile_ahead(complex_dtype(running.precision))
     with turns.files():
         scan, method = _scan(entry), entry.settings.method
-        middle = scan[len(scan) // 2]
+        middle = scan.part_with_data(len(scan) // 2)
         if running.tune:
             with turns.device():
                 method = entry.settings.tuned(middle, backend)

@@ -3,6 +3,8 @@
 A finding says what looks wrong, its likely cause, and the option to try.
 """
 
+from collections.abc import Sequence
+
 from cupyrecon.checks.empty_frames import check_empty_frames
 from cupyrecon.checks.evidence import Evidence
 from cupyrecon.checks.maps import check_maps
@@ -18,8 +20,11 @@ def check_samples(scan: ScanPart) -> str | None:
     return check_no_image(scan) or check_trajectory(scan)
 
 
-def check(evidence: Evidence) -> tuple[str, ...]:
-    """The lines to show, with those of the scan's preparation. Each starts with "warning:"."""
+def check(evidence: Evidence, of_solver: Sequence[str] = ()) -> tuple[str, ...]:
+    """The lines to show, with those of the scan's preparation and its solver.
+
+    Each starts with "warning:", as the solver's do already.
+    """
     scan = evidence.scan
     # Each of these would set off the next one too, so only the first cause is named.
     cause = (
@@ -29,6 +34,7 @@ def check(evidence: Evidence) -> tuple[str, ...]:
         or check_misfit(evidence)
     )
     findings = (*scan.warnings, check_empty_frames(evidence), cause)
+    findings += tuple(line.removeprefix("warning: ") for line in of_solver)
     part = "".join(f"{axis} {number}: " for axis, number in scan.placement.index.items())
     return tuple(
         f"warning: {part * (finding not in scan.findings.of_file)}{finding}"

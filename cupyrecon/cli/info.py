@@ -53,7 +53,7 @@ def _sampling(part: ScanPart) -> str:
 def _middle_slice(scan: Scan) -> ScanPart:
     """Its first echo and set."""
     slices = [index.get("slice", 0) for index in scan.indices]
-    return scan[slices.index(sorted(slices)[len(slices) // 2])]
+    return scan.part_with_data(slices.index(sorted(slices)[len(slices) // 2]))
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -34,7 +34,7 @@ from cupyrecon.resuming import Checkpoints, resumed_edition
 
 log = logging.getLogger("cupyrecon")
 
-_EVERYDAY = """overwrite sens traj mask axes spokes_per_frame gate params tune probe
+_EVERYDAY = """overwrite sens traj mask axes spokes_per_frame gate smoothing tune probe
 backend quality""".split()  # noqa: SIM905
 _EXAMPLES = """\
   cupyrecon recon scan.h5 out.nii.gz
@@ -137,7 +137,7 @@ def _solve_parts(
         label = f" of part {number + 1}/{len(scan)}" if len(scan) > 1 else ""
 
         def show(at: Progress) -> None:
-            display.show(at.iteration, at.iterations, label)
+            display.show(at.iteration, at.expected or at.iterations, label)
             if backend.name == "cuda":  # otherwise the solve has every core
                 parts.begin(turn + 1)
 
@@ -157,10 +157,13 @@ def _solve_parts(
 
 def _summary(output: Path, results: list[Result]) -> str:
     times, grid = image_shape(results[0])
+    smoothing = max(result.params.get("smoothing", 1) for result in results)
+    smoothed = {0: "no smoothing, ", 1: ""}.get(smoothing, f"smoothing {smoothing:g}, ")
     return (
         f"{output}: {f'{len(results)} parts of ' * (len(results) > 1)}{'×'.join(map(str, grid))},"
         f" {'×'.join(map(str, times))} frame{'s' * (max(times) > 1)};"
-        f" {results[0].params['method']}, {max(len(r.history) for r in results)} iterations,"
+        f" {results[0].params['method']}, {smoothed}"
+        f"{max(len(r.history) for r in results)} iterations,"
         f" residual {max(r.residual for r in results):.1%}"
     )
 
@@ -193,7 +196,9 @@ def run(arguments: argparse.Namespace) -> None:
         repeat = None  # only its options hold
     checkpoints = arguments.checkpoint and Checkpoints(arguments.checkpoint, scan, settings, sums)
     if settings.running.tune:
-        settings = replace(settings, method=settings.tuned(scan[len(scan) // 2], backend))
+        settings = replace(
+            settings, method=settings.tuned(scan.part_with_data(len(scan) // 2), backend)
+        )
     methods = repeat.methods() if repeat else [settings.method] * len(scan)
 
     results = _solve_parts(arguments, settings, scan, methods, backend, starts, checkpoints)

@@ -26,8 +26,25 @@ tick_seconds gate phases readout_seconds basis band_block""".split()  # noqa: SI
 _ADDED = {"drop_outliers": True, "recentre": True} | dict.fromkeys(_AUTOMATIC)  # with defaults
 
 
-def earlier_settings(settings: Mapping[str, Any]) -> dict[str, Any] | None:
-    """`settings` as release 0.1.0 listed them; None if they use an option that it lacked."""
+_SINCE_0_2_0 = {"probe": False} | dict.fromkeys(
+    ("smoothing", "sparse_cutoff", "follow_phase", "planned_iterations")
+)
+EDITION_OF_0_2_0 = 2
+
+
+def listed_by_0_2_0(settings: Mapping[str, Any]) -> dict[str, Any] | None:
+    """`settings` as that release listed them; None if they use an option that it lacked."""
+    if any(settings.get(name, default) != default for name, default in _SINCE_0_2_0.items()):
+        return None
+    listed = {name: value for name, value in settings.items() if name not in _SINCE_0_2_0}
+    listed["edition"] = min(listed["edition"], EDITION_OF_0_2_0)
+    if listed.get("p_rank", 0) is None:
+        listed["p_rank"] = 0.5
+    return listed
+
+
+def listed_by_0_1_0(settings: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The same, from the settings as release 0.2.0 listed them."""
     if any(settings.get(name, default) != default for name, default in _ADDED.items()):
         return None
     listed = {name: settings[name] for name in _READING} | dict(settings)
@@ -64,7 +81,9 @@ def _misreading(source: Path, options: LoadOptions, output: Path) -> str | None:
     if output.suffix == ".dcm" and any(index.get("set") for index in scan.indices):
         return "its sets were in one DICOM series"
     part = scan[0]
-    if found := (*scan.corrections, *recentre(part, NumpyBackend()).findings.of_part):
+    centred = recentre(part, NumpyBackend())
+    moved = centred.findings.of_part if centred.kspace is not part.kspace else ()
+    if found := (*scan.corrections, *moved):
         return found[0]
     if options.edition == 1:
         return None

@@ -1,4 +1,4 @@
-"""How each edition reads, prepares and calibrates a scan.
+"""How each edition reads, prepares, calibrates and solves a scan.
 
 The edition rises when the same scan and options come to give another image. To add one, name the
 new behaviour in `Recipe`, state it for every edition, and have the code ask `options.recipe`.
@@ -56,6 +56,10 @@ class Recipe:
     joint_pilot: Pilot
     espirit_pilot: Pilot
 
+    # Solving. Of a method's automatic values, only these two follow the edition.
+    paces_series: bool  # rather than take the plain heavy ball
+    smooths_full_scans: bool  # unasked
+
     # Finishing the image.
     fills_partial_fourier: bool  # the side of k-space that no frame sampled
 
@@ -98,6 +102,8 @@ _OF_0_1_0 = Recipe(
     basis_pilot=pilots.BASIS_PILOT,
     joint_pilot=pilots.JOINT_PILOT,
     espirit_pilot=pilots.ESPIRIT_PILOT,
+    paces_series=False,
+    smooths_full_scans=True,
     fills_partial_fourier=False,
 )
 _OF_0_2_0 = replace(
@@ -137,6 +143,8 @@ _OF_0_3_0 = replace(
     confirms_delays=True,
     balances_frames_for_maps=True,
     keeps_rare_curves=True,
+    paces_series=True,
+    smooths_full_scans=False,
     fills_partial_fourier=True,
 )
 RECIPES = {1: _OF_0_1_0, 2: _OF_0_2_0, 3: _OF_0_3_0}

@@ -10,10 +10,11 @@ import numpy as np
 
 from cupyrecon.backend.foreign import adopt
 from cupyrecon.backend.location import on_host
-from cupyrecon.compat.recipes import EDITION
-from cupyrecon.methods import Method
+from cupyrecon.compat.recipes import EDITION, Recipe
+from cupyrecon.methods import KtSLR, Method, defaults
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.part import ScanPart
+from cupyrecon.operators.base import LeastSquares
 from cupyrecon.solvers.checkpoint import stored_parameters
 
 
@@ -49,6 +50,17 @@ def as_in(earlier: Mapping[str, Any], method: Method) -> Method:
         f.name for f in method.described_fields() if getattr(method, f.name) in (None, "auto")
     )
     return replace(method, **{name: earlier[name] for name in automatic if name in earlier})
+
+
+def resolved_in(recipe: Recipe, method: Method, problem: LeastSquares) -> Method:
+    """`method.resolved`, with the solver and smoothing that this edition chooses."""
+    if not isinstance(method, KtSLR):
+        return method.resolved(problem)
+    if recipe.smooths_full_scans:
+        method = method.filled(smoothing=1.0)
+    if recipe.paces_series:
+        return method.resolved(problem)
+    return method.resolved_by(replace(defaults.RULES, heavy_solver="heavy-ball"), problem)
 
 
 def _is_same(loaded: Any, own: Any) -> bool:

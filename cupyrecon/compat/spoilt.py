@@ -9,13 +9,13 @@ import numpy as np
 
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.backend.terms import squared
+from cupyrecon.compat.batches import EDITION_OF_0_2_0
 from cupyrecon.errors import InputError
 from cupyrecon.io.loading import open_scan
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.prepare import prepare
 
-_EDITION = 2
 _HARMLESS = 1e-3  # of a frame's energy. Losing less changes its image by under 3%
 
 
@@ -46,7 +46,9 @@ def _difference(then: ScanPart, now: ScanPart) -> str | None:
 def _spoiling(source: Path, options: LoadOptions) -> str | None:
     """Judged by the middle part. Whitening and compression cost most, and have not changed."""
     options = replace(options, whiten=False, coils=0)
-    scans = [open_scan(source, own) for own in (replace(options, edition=_EDITION), options)]
+    scans = [
+        open_scan(source, own) for own in (replace(options, edition=EDITION_OF_0_2_0), options)
+    ]
     as_read = [scan.part_with_data(len(scan) // 2) for scan in scans]
     then, now = (prepare(part, NumpyBackend()) for part in as_read)
     if set(now.warnings) - set(then.warnings):
@@ -58,7 +60,10 @@ def _spoiling(source: Path, options: LoadOptions) -> str | None:
 
 def why_spoilt(record: Mapping[str, Any], source: Path, options: LoadOptions) -> str | None:
     """What release 0.2.0 guessed wrongly about this scan, if that release wrote `record`."""
-    if record.get("settings", {}).get("edition") != _EDITION or options.edition <= _EDITION:
+    if (
+        record.get("settings", {}).get("edition") != EDITION_OF_0_2_0
+        or options.edition <= EDITION_OF_0_2_0
+    ):
         return None
     try:
         fault = _spoiling(source, options)

@@ -44,7 +44,7 @@ RUN_LENGTHS = {
     "admm": _SPLITTING,
     "mm": _SPLITTING,
 }
-MOST_WAITING = 6  # the paced solver's limit on iterations, over those that it plans
+MOST_WAITING = 5  # the paced solver's limit on iterations, over those that it plans
 P_RANK, PACED_P_RANK = 0.5, 0.0
 SPARSE_CUTOFF = 2.6
 PACED_FIRST_THRESHOLD, PACED_LEAST_CONTINUATION = 0.1, 5.0
@@ -87,10 +87,11 @@ _WEIGHTS = WeightRules(
     coefficient_rank=1.25,  # neither of these two is part of the fit
     coefficient_gradient=0.2,
 )
-PACED_RANK_RULE = replace(RANK_RULE, floor=RANK_RULE.floor*1.42, factor=RANK_RULE.factor*1.42)
+PACED_RANK_RULE = replace(RANK_RULE, floor=RANK_RULE.floor * 1.42, factor=RANK_RULE.factor * 1.42)
 PACED_TV_RULE = TV_RULE
 RULES = Rules(
     weights=_WEIGHTS,
+    heavy_solver="paced",
     paced_weights=replace(_WEIGHTS, rank=PACED_RANK_RULE, tv=PACED_TV_RULE),
     blocks=BlockRules(
         small_voxels=16,

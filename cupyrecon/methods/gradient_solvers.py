@@ -1,4 +1,4 @@
-"""The proximal gradient solvers with a fixed schedule that a record can name, and how each is set up.
+"""The two proximal gradient solvers that have a fixed schedule, and how each is set up.
 
 These values are not defaults. A record stores only the solver's name, so changing one would change
 what old records mean: add a solver instead.

@@ -27,10 +27,10 @@ from cupyrecon.parameters import (
 )
 from cupyrecon.penalties.base import Penalty
 from cupyrecon.penalties.low_rank import LowRank
+from cupyrecon.penalties.sparse_term import LowRankPlusSparse
 from cupyrecon.penalties.sparsity import Sparsity
 from cupyrecon.solvers.base import Continuation, Solver
 from cupyrecon.solvers.momentum import Component
-from cupyrecon.penalties.sparse_term import LowRankPlusSparse
 from cupyrecon.solvers.paced import Paced, Schedule
 from cupyrecon.solvers.quadratic import with_misfit_put_back
 from cupyrecon.solvers.splitting import Admm, BetaSchedule, MajorizeMinimize
@@ -196,9 +196,9 @@ class KtSLR(Method):
             )
         is_long = (self.iterations or math.inf) >= rules.fewest_heavy_ball_iterations
         is_heavy = suits_pacing and is_long and not self._is_plain_inverse(problem)
-        is_asked = suits_pacing and (self.sparse_cutoff or self.follow_phase)
-        heavy = PACED if rules.paced_weights else "heavy-ball"
-        return self.filled(solver=heavy if is_heavy or is_asked else "momentum")
+        if suits_pacing and (self.sparse_cutoff or self.follow_phase or self.planned_iterations):
+            return self.filled(solver=PACED)
+        return self.filled(solver=rules.heavy_solver if is_heavy else "momentum")
 
     def _with_paced_terms(self, problem: LeastSquares) -> Self:
         """What only the paced solver has."""
@@ -225,7 +225,9 @@ class KtSLR(Method):
         if problem.frames.are_coefficients:
             return replace(method, block=rules.coefficient_sides(frames, grid))
         has_bands = min(grid[-2:]) >= _LEAST_SIDE and self.subbands is not False
-        prefers_two = self.solver == PACED or GRADIENT_SOLVERS[known(self.solver)].prefers_two_blocks
+        prefers_two = (
+            self.solver == PACED or GRADIENT_SOLVERS[known(self.solver)].prefers_two_blocks
+        )
         if prefers_two and has_bands and self.quality != "best":
             side, band_side = rules.paired_sides(frames, grid)
             return replace(method.filled(band_block=band_side), block=(side,))

@@ -107,7 +107,8 @@ class BlockRules:
 @dataclass(frozen=True, kw_only=True)
 class Rules:
     weights: WeightRules
-    paced_weights: WeightRules | None = None  # with none, a series takes the plain heavy ball
+    heavy_solver: str = "heavy-ball"  # for a series in blocks
+    paced_weights: WeightRules | None = None  # in place of `weights`, for that solver
     blocks: BlockRules
     first_threshold: float  # where continuation starts, for an image of RMS 1
     least_continuation: float  # the smallest factor by which low rank's threshold starts too high

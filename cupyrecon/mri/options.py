@@ -92,7 +92,9 @@ class Preparation(Parameters):
         "sets of sensitivity maps; by default a second one for fold-over",
     )
     edition: int = parameter(
-        EDITION, whole(1, EDITION), "1 prepares the scan and estimates maps as release 0.1.0 did"
+        EDITION,
+        whole(1, EDITION),
+        "1 and 2 take the steps of releases 0.1.0 and 0.2.0",
     )
 
     def __post_init__(self) -> None:

@@ -51,7 +51,11 @@ class LowRankPlusSparse(LowRank):
         # Each kind of block removes its own amount. Levels are kept in squared thresholds, so that
         # they follow the continuation.
         name, unit = f"levels {iteration * self.passes % self.kinds}", threshold**2
-        levels, least = (memory[name], _LEAST_LIMIT) if name in memory else (backend.xp.zeros_like(x[0]), _NO_LIMIT)
+        levels, least = (
+            (memory[name], _LEAST_LIMIT)
+            if name in memory
+            else (backend.xp.zeros_like(x[0]), _NO_LIMIT)
+        )
         powers = backend.keep_sparse(x, memory[SPARSE], levels, unit * self.cutoff**2, unit * least)
         memory[name] = backend.multiply(1 / (unit * len(x)), backend.along_axes(powers, self.blur))
         return penalty

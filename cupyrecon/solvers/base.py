@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.tally import Tally
@@ -59,6 +59,14 @@ class Solver(ABC):
     def parts(self) -> dict[str, Array]:
         """The named terms that the image is the sum of, if there are several."""
         return {}
+
+    def expected_iterations(self, done: int) -> int | None:
+        """In all, if it means to stop before its limit."""
+        return None
+
+    def unfinished(self) -> Literal["own limit", "given limit"] | None:
+        """What cut it short, if it can tell that the image was still improving."""
+        return None
 
     def settled(self, changes: HostArray, tolerance: float) -> bool:
         """Whether to stop, given ‖Δx‖/‖x‖ by iteration. Called every few iterations."""

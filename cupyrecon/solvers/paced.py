@@ -7,6 +7,7 @@ mean. benchmarks/pace.py shows what each part of it gains.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.operators.base import LeastSquares
@@ -14,20 +15,22 @@ from cupyrecon.penalties.base import Penalty
 from cupyrecon.penalties.low_rank import LowRank
 from cupyrecon.penalties.sparse_term import SPARSE, LowRankPlusSparse
 from cupyrecon.solvers.base import Continuation, Report
+from cupyrecon.solvers.driver import REVIEW_EVERY
 from cupyrecon.solvers.momentum import HEAVY_BALL, Component, Momentum
+from cupyrecon.solvers.pace import next_pace, persistence
 from cupyrecon.solvers.phase import SmoothPhase
 from cupyrecon.solvers.quadratic import START_STEPS, still_start
 
-_MEAN_SHARE = 0.27  # of a run: its last iterates, whose mean is the image
-_HASTE = 1.6
+# Off the grid, ‖AᴴA‖ is an estimate, which can be 7% low. This step leaves room for that.
+_INERTIA = replace(HEAVY_BALL, most=0.84, step=2.7)
+_MEAN_SHARE = 0.27  # of a planned run: its last iterates, whose mean is the image
+_LONGEST_MEAN = 2  # times the planned one, in a run that had to wait
+_HASTE = 1.6  # see `Continuation`
 _FIRST_EXPONENT = 0.9
 _SPARSE_FROM = 0.4  # of the continuation. Before that, aliasing would stand out
 _PHASE_EVERY = 8  # iterations
-_WATCHED_VOXELS = 1 << 16  # about so many tell the image's direction
-_STEADY, _LAG_SCALE, _WAITS_UNTIL = -0.15, 0.2, 0.25
-_INERTIA = replace(HEAVY_BALL, most=0.84, step=2.7)
-_RECOVERY=1.04
-_SLOWEST_PACE = 0.15
+_WAITS_UNTIL = 0.75  # of the continuation. Lingering under a concave penalty sharpens its errors
+_HURRIED = 1.25  # times the pace that the image allows
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,11 @@ class Schedule:
 
 
 class Paced(Momentum):
-    """Graduated nonconvexity: as thresholds fall, the exponent on singular values goes from 1 to
-    its own value. The convex start removes aliasing, which a concave penalty would keep.
+    """Graduated nonconvexity: as thresholds fall, the exponent on singular values goes from 0.9
+    to its own value. The nearly convex start removes aliasing, which a concave penalty would keep.
 
     A low threshold moves the image slowly, so what is not recovered in time stays lost. Thresholds
-    therefore fall more slowly while the image changes by much more than they do.
+    therefore fall more slowly while the image keeps moving in one direction.
 
     With `follows_phase`, the unknown is conj(P) · x, for the smooth phase P of the estimate so far.
     """
@@ -56,7 +59,7 @@ class Paced(Momentum):
         follows_phase: bool,
     ) -> None:
         length = math.ceil((1 - _MEAN_SHARE) * schedule.planned)
-        # One image for all frames has little aliasing, but frames that differ in phase cancel in it.
+        # One image for all frames has little aliasing, but frames of unlike phase cancel in it.
         if problem.start is None and problem.plan_pooled and not follows_phase:
             start = still_start(problem, problem.plan_pooled(), START_STEPS)
             problem = replace(problem, start=start)
@@ -100,13 +103,21 @@ class Paced(Momentum):
         self.problem = replace(given, normal=normal, target=times(back, given.target))
         self._posed_for = phase
 
+    @property
+    def _planned_mean(self) -> int:
+        return self._schedule.planned - self.continuation.length
+
     def _next_progress(self, iteration: int) -> float:
-        """At the pace that the image allows, unless the limit on iterations is too near for that."""
-        scalars, schedule, length = self.scalars, self._schedule, self.continuation.length
-        left = schedule.most - (schedule.planned - length) - iteration
-        needed = (length - scalars["progress"]) / max(1, left)
-        scalars["hurried"] |= needed > 2 * scalars["pace"]
-        return scalars["progress"] + max(scalars["pace"], needed)
+        """At the pace that the image allows, unless the limit is too near for that."""
+        progress, pace = self.scalars["progress"], self.scalars["pace"]
+        left = self._schedule.most - self._planned_mean - iteration
+        needed = (self.continuation.length - progress) / max(1, left)
+        if self._may_wait():
+            self.scalars["hurried"] = needed > _HURRIED * pace
+        return progress + max(pace, needed)
+
+    def _may_wait(self) -> bool:
+        return self.scalars["progress"] < _WAITS_UNTIL * self.continuation.length
 
     def step(self, iteration: int) -> Report:
         scalars, progress = self.scalars, self.scalars["progress"]
@@ -122,36 +133,28 @@ class Paced(Momentum):
         scalars["progress"] = self._next_progress(iteration)
         return self._step_at(iteration, self.continuation(progress), int(scalars["in mean"]))
 
+    def expected_iterations(self, done: int) -> int:
+        length, scalars = self.continuation.length, self.scalars
+        falling = done - scalars["in mean"] + max(0, length - scalars["progress"]) / scalars["pace"]
+        whole = falling + self._planned_mean * min(_LONGEST_MEAN, falling / length)
+        return min(self._schedule.most, max(done, REVIEW_EVERY * round(whole / REVIEW_EVERY)))
+
     def settled(self, changes: HostArray, tolerance: float) -> bool:
-        scalars, length = self.scalars, self.continuation.length
+        """While thresholds fall, this sets their pace."""
+        scalars, done = self.scalars, len(changes)
         if in_mean := scalars["in mean"]:
-            is_whole = in_mean >= (self._schedule.planned - length) * (len(changes) - in_mean) / length
-            return len(changes) < self._schedule.most and (is_whole or (in_mean > 2 and changes[-1] < tolerance))
-        persistence = self._persistence()
-        self.log = getattr(self, "log", []) + [persistence]
-        lag = max(0, persistence - _STEADY) * (self.continuation.remaining(scalars["progress"]) > _WAITS_UNTIL)
-        scalars["pace"] = max(_SLOWEST_PACE, min(math.exp(-((lag / _LAG_SCALE) ** 2)), _RECOVERY * scalars["pace"]))
+            is_over = done >= self.expected_iterations(done) or (
+                in_mean > 2 and changes[-1] < tolerance
+            )
+            return is_over and done < self._schedule.most
+        evidence = persistence(self.image(), self.state, self.backend) if self._may_wait() else None
+        scalars["pace"] = next_pace(scalars["pace"], evidence)
         return False
 
-    def _persistence(self) -> float:
-        """The correlation of the image's moves in the last two stretches of iterations.
-
-        Shifting blocks push a settled image to and fro, which makes it negative. An image that is
-        still being recovered keeps its direction.
-        """
-        backend, state, x = self.backend, self.state, self.image().ravel()
-        now = backend.multiply(1.0, x[:: x.size // _WATCHED_VOXELS | 1])
-        before, earlier_move = state.get("watched"), state.get("last move")
-        state["watched"] = now
-        if before is None:
-            return -1.0
-        state["last move"] = move = now.copy()
-        backend.add_product(move, -1.0, before)
-        if earlier_move is None:
-            return -1.0
-        pairs = ((move, earlier_move), (move, move), (earlier_move, earlier_move))
-        both, first, second = (float(backend.to_host(backend.inner(*pair))) for pair in pairs)
-        return both / math.sqrt(first * second) if first * second else -1.0
+    def unfinished(self) -> Literal["own limit", "given limit"] | None:
+        if not self.scalars["hurried"]:
+            return None
+        return "own limit" if self._schedule.planned < self._schedule.most else "given limit"
 
     def image(self) -> Array:
         phase, x = self.state.get("phase"), super().image()

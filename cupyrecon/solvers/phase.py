@@ -51,7 +51,7 @@ class SmoothPhase:
 
 @dataclass(frozen=True)
 class Turning:
-    """The RMS of |exp(iθ) − 1|, for the smooth phase's step θ to a neighbour: about θ in radians."""
+    """The RMS of |exp(iθ) − 1|, for the smooth phase's step θ to a neighbour. It is about θ."""
 
     in_time: float
     in_space: float  # along the axis where it is largest

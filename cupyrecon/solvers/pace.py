@@ -1,0 +1,42 @@
+"""Whether an image keeps up with its falling thresholds, and so how fast they may fall.
+
+The constants belong to the paced solver, which records name. benchmarks/pace.py prints the evidence
+for series that converge quickly and slowly.
+"""
+
+import math
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import Array
+
+_WATCHED_VOXELS = 1 << 16  # about so many tell the image's direction
+_KEEPS_UP = -0.15  # series that gain nothing from more iterations stay below this persistence
+_LAG = 0.2  # the persistence above that at which the pace is 1/e
+_SLOWEST = 0.08
+_RECOVERY = 1.04  # for each look. A series that lagged once lags again at lower thresholds
+
+
+def persistence(image: Array, memory: dict[str, Array], backend: Backend) -> float | None:
+    """The correlation between the image's moves from look to look; None at the first two looks.
+
+    Shifting blocks push a settled image to and fro, which makes it negative. An image that is still
+    being recovered keeps its direction. `memory` holds what the next look needs.
+    """
+    now = backend.multiply(1.0, image.ravel()[:: image.size // _WATCHED_VOXELS | 1])
+    before, earlier_move = memory.get("watched"), memory.get("last move")
+    memory["watched"] = now
+    if before is None:
+        return None
+    memory["last move"] = move = now.copy()
+    backend.add_product(move, -1.0, before)
+    if earlier_move is None:
+        return None
+    pairs = ((move, earlier_move), (move, move), (earlier_move, earlier_move))
+    both, first, second = (float(backend.to_host(backend.inner(*pair))) for pair in pairs)
+    return both / math.sqrt(first * second) if first * second > 0 else None
+
+
+def next_pace(pace: float, persistence: float | None) -> float:
+    """1 is the planned pace, which is never exceeded."""
+    lag = 0 if persistence is None else max(0, persistence - _KEEPS_UP) / _LAG
+    return max(_SLOWEST, min(math.exp(-(lag**2)), _RECOVERY * pace))
