@@ -55,10 +55,7 @@ def true_lesions(truth: HostArray, rng: np.random.Generator) -> HostArray:
 def compare(truth: HostArray, sampling: Any, smoothing: float, draws: int) -> list[str]:
     scan, rng = simulate(truth, *sampling, NOISE), np.random.default_rng(0)
     arrays: dict[str, Any] = {"traj": scan.traj, "shape": scan.shape}
-    if smoothing != 1:
-        usual = cr.reconstruct(scan.kspace, **arrays, callback=lambda progress: True).params
-        weights = {name: smoothing * usual[name] for name in ("rank_weight", "tv_weight")}
-        arrays["method"] = cr.KtSLR(**weights)
+    arrays["method"] = cr.KtSLR(smoothing=smoothing)
     result, sums = cr.reconstruct(scan.kspace, **arrays, probe=True), np.zeros((2, len(KINDS)))
     for _ in range(draws):
         lesions = true_lesions(truth, rng)

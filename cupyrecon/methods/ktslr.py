@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from cupyrecon.backend.terms import Array
 from cupyrecon.errors import InputError
+from cupyrecon.methods import defaults
 from cupyrecon.methods.base import known
 from cupyrecon.methods.gradient_solvers import GRADIENT_SOLVERS
 from cupyrecon.methods.ktslr_parameters import ADMM_THRESHOLD, PACED, KtSLRParameters
@@ -16,7 +17,7 @@ from cupyrecon.penalties.base import Penalty
 from cupyrecon.penalties.low_rank import LowRank
 from cupyrecon.penalties.sparse_term import LowRankPlusSparse
 from cupyrecon.penalties.sparsity import Sparsity
-from cupyrecon.solvers.base import Continuation, Solver
+from cupyrecon.solvers.base import Continuation, Limit, Solver
 from cupyrecon.solvers.momentum import Component
 from cupyrecon.solvers.paced import Paced, Schedule
 from cupyrecon.solvers.quadratic import with_misfit_put_back
@@ -125,7 +126,10 @@ class KtSLR(KtSLRParameters):
             continuation = Continuation(factor, iterations // 2 if factor > 1 else 0)
             return Admm(problem, splits, continuation, cg_steps=self.cg_steps)
         if self.solver == PACED:
-            schedule = Schedule(factor, min(known(self.planned_iterations), iterations), iterations)
+            planned = min(known(self.planned_iterations), iterations)
+            is_automatic = iterations == defaults.MOST_WAITING * planned  # also in a repeated run
+            limit: Limit = "own limit" if is_automatic else "given limit"
+            schedule = Schedule(factor, planned, iterations, limit)
             return Paced(problem, penalties, schedule, follows_phase=bool(self.follow_phase))
         shifting = bool(penalties and self.rank_weight and self.block)
         factor = factor if penalties else 1.0

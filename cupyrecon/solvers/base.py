@@ -10,6 +10,8 @@ from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.penalties.base import Penalty
 
+Limit = Literal["own limit", "given limit"]  # on the iterations: automatic, or set by the user
+
 
 @dataclass(frozen=True)
 class Continuation:
@@ -64,7 +66,7 @@ class Solver(ABC):
         """In all, if it means to stop before its limit."""
         return None
 
-    def unfinished(self) -> Literal["own limit", "given limit"] | None:
+    def unfinished(self) -> Limit | None:
         """What cut it short, if it can tell that the image was still improving."""
         return None
 

@@ -7,13 +7,14 @@ for series that converge quickly and slowly.
 import math
 
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.tally import Tally, totals
 from cupyrecon.backend.terms import Array
 
 _WATCHED_VOXELS = 1 << 16  # about so many tell the image's direction
 _KEEPS_UP = -0.15  # series that gain nothing from more iterations stay below this persistence
 _LAG = 0.2  # the persistence above that at which the pace is 1/e
 _SLOWEST = 0.08
-_RECOVERY = 1.04  # for each look. A series that lagged once lags again at lower thresholds
+_RECOVERY = 1.025  # for each look. A series that lagged once lags again at lower thresholds
 
 
 def persistence(image: Array, memory: dict[str, Array], backend: Backend) -> float | None:
@@ -32,8 +33,8 @@ def persistence(image: Array, memory: dict[str, Array], backend: Backend) -> flo
     if earlier_move is None:
         return None
     pairs = ((move, earlier_move), (move, move), (earlier_move, earlier_move))
-    both, first, second = (float(backend.to_host(backend.inner(*pair))) for pair in pairs)
-    return both / math.sqrt(first * second) if first * second > 0 else None
+    both, first, second = totals([Tally.of(backend.inner(*pair)) for pair in pairs], backend)
+    return float(both / math.sqrt(first * second)) if first * second > 0 else None
 
 
 def next_pace(pace: float, persistence: float | None) -> float:

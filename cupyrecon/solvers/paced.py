@@ -7,14 +7,13 @@ mean. benchmarks/pace.py shows what each part of it gains.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
 
 from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.penalties.base import Penalty
 from cupyrecon.penalties.low_rank import LowRank
 from cupyrecon.penalties.sparse_term import SPARSE, LowRankPlusSparse
-from cupyrecon.solvers.base import Continuation, Report
+from cupyrecon.solvers.base import Continuation, Limit, Report
 from cupyrecon.solvers.driver import REVIEW_EVERY
 from cupyrecon.solvers.momentum import HEAVY_BALL, Component, Momentum
 from cupyrecon.solvers.pace import next_pace, persistence
@@ -30,6 +29,7 @@ _FIRST_EXPONENT = 0.9
 _SPARSE_FROM = 0.4  # of the continuation. Before that, aliasing would stand out
 _PHASE_EVERY = 8  # iterations
 _WAITS_UNTIL = 0.75  # of the continuation. Lingering under a concave penalty sharpens its errors
+_LAGGING = 0.3  # a pace below this shows that the start was too quick
 _HURRIED = 1.25  # times the pace that the image allows
 
 
@@ -38,6 +38,7 @@ class Schedule:
     factor: float  # thresholds start this many times too high
     planned: int  # the iterations of a run that never has to wait
     most: int
+    limit: Limit  # whose choice `most` is
 
 
 class Paced(Momentum):
@@ -74,7 +75,8 @@ class Paced(Momentum):
         self._find_phase = SmoothPhase(self.backend, problem.target) if follows_phase else None
         self._posed_for: Array | None = None
         # Progress counts planned iterations, and the pace is what one iteration adds to it.
-        self.scalars = {"progress": 0.0, "pace": 1.0, "in mean": 0, "hurried": False}
+        self.scalars = {"progress": 0.0, "pace": 1.0, "in mean": 0}
+        self.scalars |= {"went back": False, "hurried": False}
 
     def _graduated(self, penalty: Penalty, remaining: float) -> Penalty:
         if not isinstance(penalty, LowRank) or self.continuation.factor == 1:
@@ -137,7 +139,8 @@ class Paced(Momentum):
         length, scalars = self.continuation.length, self.scalars
         falling = done - scalars["in mean"] + max(0, length - scalars["progress"]) / scalars["pace"]
         whole = falling + self._planned_mean * min(_LONGEST_MEAN, falling / length)
-        return min(self._schedule.most, max(done, REVIEW_EVERY * round(whole / REVIEW_EVERY)))
+        at_review = REVIEW_EVERY * round(whole / REVIEW_EVERY)
+        return min(self._schedule.most, max(done, self._schedule.planned, at_review))
 
     def settled(self, changes: HostArray, tolerance: float) -> bool:
         """While thresholds fall, this sets their pace."""
@@ -149,12 +152,13 @@ class Paced(Momentum):
             return is_over and done < self._schedule.most
         evidence = persistence(self.image(), self.state, self.backend) if self._may_wait() else None
         scalars["pace"] = next_pace(scalars["pace"], evidence)
+        if scalars["pace"] < _LAGGING and not scalars["went back"]:
+            scalars["progress"] /= 2  # thresholds fell too far before there was any evidence
+            scalars["went back"] = True
         return False
 
-    def unfinished(self) -> Literal["own limit", "given limit"] | None:
-        if not self.scalars["hurried"]:
-            return None
-        return "own limit" if self._schedule.planned < self._schedule.most else "given limit"
+    def unfinished(self) -> Limit | None:
+        return self._schedule.limit if self.scalars["hurried"] else None
 
     def image(self) -> Array:
         phase, x = self.state.get("phase"), super().image()

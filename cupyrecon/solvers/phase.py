@@ -20,7 +20,7 @@ class SmoothPhase:
     """Finds P, with |P| = 1 and smooth in space, such that conj(P) · x is nearly real."""
 
     def __init__(self, backend: Backend, like: Array) -> None:
-        self._backend = backend
+        self._backend, self._one = backend, backend.to_device(np.ones((), like.dtype))
         self._in_time, self._in_space = (
             blur_matrices(backend, like.shape[1:], deviation, like.dtype)
             for deviation in (_IN_TIME, _IN_SPACE)
@@ -30,7 +30,7 @@ class SmoothPhase:
         """exp(i · angle) of the blurred `z`; 1 where that is 0."""
         backend = self._backend
         z = backend.along_axes(z, blur)
-        backend.add_product(z, 1e-12, backend.to_device(np.ones((), z.dtype)))
+        backend.add_product(z, 1e-12, self._one)
         return backend.multiply(backend.inverse_root(backend.power(z[None], 0), 1e-15), z, out=z)
 
     def __call__(self, x: Array) -> Array:
@@ -38,7 +38,7 @@ class SmoothPhase:
         errors add up along the chain, so each frame is then compared with the mean of all."""
         backend, times = self._backend, self._backend.multiply
         phase = backend.xp.empty_like(x)
-        phase[0] = backend.to_device(np.ones(x.shape[1:], x.dtype))
+        phase[0] = self._one
         phase[1:] = self._phase_of(times(x[:-1], x[1:], conjugate=True), self._in_time)
         for frame in range(2, len(x)):
             times(phase[frame - 1], phase[frame], out=phase[frame])

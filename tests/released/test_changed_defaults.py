@@ -20,7 +20,7 @@ def changed(value):
         return {name: changed(own) for name, own in value.items()}
     if isinstance(value, tuple):
         return tuple(map(changed, value))
-    return type(value)(1.5 * value)
+    return value if isinstance(value, str) else type(value)(1.5 * value)
 
 
 @pytest.fixture(autouse=True)

@@ -89,6 +89,25 @@ def test_a_default_iteration_takes_at_most_15_calls(machine):
     assert np.diff(calls).max() <= 15
 
 
+@pytest.mark.parametrize("path", [pytest.param("tuned", marks=pytest.mark.proof), "library"])
+def test_the_paced_solver_agrees_with_numpy_and_moves_only_scalars(path):
+    scan, seen = small_scan("lines", 2, 17, 6, 8)[1], []
+    method = cr.KtSLR(follow_phase=True, planned_iterations=30, iterations=35, smoothing=0.5)
+    with emulated_gpus(path=path) as machine:
+
+        def note(at):
+            seen.append((len(machine.downloads), sum(machine.uploads) + sum(machine.downloads)))
+
+        ours = cr.reconstruct(
+            scan, method=method, backend="cuda", precision="double", callback=note
+        )
+    downloads, size = np.subtract(seen[-1], seen[0])
+    assert downloads <= 2 * len(seen) // REVIEW_EVERY
+    assert size < 100 * len(seen)
+    reference = cr.reconstruct(scan, method=method, backend="numpy", precision="double")
+    assert error(ours.image, reference.image) < 1e-6
+
+
 def test_iterations_stay_on_the_device_for_a_still_image(machine):
     assert_within_budget(machine, cr.KtSLR(), small_scan("lines", 4, 24, 1, 12)[1])
 
