@@ -13,19 +13,17 @@ KERNEL set_sparse_aside(Complex* x, Complex* sparse, Index count) {
     });
 }
 
-// pooled = whole - x, summed over each voxel and its neighbours in space. Sums: none.
-KERNEL pool_removed(Sums* sums, const Complex* whole, const Complex* x, Complex* pooled, Index frames,
-                    Index depth, Index height, Index width) {
-    sum_over_voxels(Grid{frames, depth, height, width, false, frames}, sums, [=](auto i, Neighbours near) {
+// pooled = whole - x, summed over each voxel and its neighbours in space.
+KERNEL pool_removed(const Complex* whole, const Complex* x, Complex* pooled, Index frames, Index depth,
+                    Index height, Index width) {
+    for_each_voxel(Grid{frames, depth, height, width, false, frames}, [=](auto i, Neighbours near) {
         const auto across = [](Steps s, auto at, auto term) {
             return s.ahead ? term(at + s.back) + term(at) + term(at + s.ahead) : term(at);
         };
         const auto removed = [=](auto at) { return load(whole, at) - load(x, at); };
         const auto line = [=](auto at) { return across(near.x, at, removed); };
         const auto plane = [=](auto at) { return across(near.y, at, line); };
-        const auto sum = across(near.z, i, plane);
-        store(pooled, i, sum);
-        return decltype(abs2(sum)){};
+        store(pooled, i, across(near.z, i, plane));
     });
 }
 

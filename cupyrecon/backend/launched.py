@@ -266,7 +266,7 @@ class KernelBackend(Backend):
         self, x: Array, sparse: Array, levels: Array, scale: float, least_limit: float
     ) -> Array:
         pooled, powers = self.xp.empty_like(x), self.xp.empty_like(levels)
-        self.reduce("pool_removed", x.size, sparse, x, pooled, len(x), *as_3d(x.shape[1:], 1))
+        self.launch("pool_removed", x.size, sparse, x, pooled, len(x), *as_3d(x.shape[1:], 1))
         scalars = (len(x), levels.size, float(scale), float(least_limit))
         self.launch("keep_sparse", x.size, x, sparse, pooled, levels, powers, *scalars)
         return powers

@@ -13,12 +13,12 @@ from typing import Any
 
 from cupyrecon.batching.manifest import MANIFEST_SUFFIXES, Row, read_manifest
 from cupyrecon.compat.batches import (
-    EDITION_OF_0_2_0,
     listed_by_0_1_0,
     listed_by_0_2_0,
     why_misgated,
     why_outdated,
 )
+from cupyrecon.compat.recipes import EDITION_OF_0_2_0
 from cupyrecon.compat.spoilt import why_spoilt
 from cupyrecon.errors import InputError
 from cupyrecon.io.input_files import input_files

@@ -9,6 +9,7 @@ import numpy as np
 
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.backend.terms import as_sets
+from cupyrecon.compat.recipes import EDITION_OF_0_2_0
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.raw.geometry import SIEMENS_NOTE
 from cupyrecon.io.loading import open_scan
@@ -29,7 +30,6 @@ _ADDED = {"drop_outliers": True, "recentre": True} | dict.fromkeys(_AUTOMATIC)  
 _SINCE_0_2_0 = {"probe": False} | dict.fromkeys(
     ("smoothing", "sparse_cutoff", "follow_phase", "planned_iterations")
 )
-EDITION_OF_0_2_0 = 2
 
 
 def listed_by_0_2_0(settings: Mapping[str, Any]) -> dict[str, Any] | None:

@@ -148,4 +148,5 @@ _OF_0_3_0 = replace(
     fills_partial_fourier=True,
 )
 RECIPES = {1: _OF_0_1_0, 2: _OF_0_2_0, 3: _OF_0_3_0}
+EDITION_OF_0_2_0 = 2
 EDITION = max(RECIPES)  # of a new run

@@ -9,7 +9,7 @@ import numpy as np
 
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.backend.terms import squared
-from cupyrecon.compat.batches import EDITION_OF_0_2_0
+from cupyrecon.compat.recipes import EDITION_OF_0_2_0
 from cupyrecon.errors import InputError
 from cupyrecon.io.loading import open_scan
 from cupyrecon.io.options import LoadOptions

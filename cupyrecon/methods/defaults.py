@@ -15,7 +15,7 @@ import numpy as np
 
 from cupyrecon.methods.rules import BlockRules, PowerLaw, Rules, WeightRules
 from cupyrecon.operators.base import LeastSquares
-from cupyrecon.solvers.phase import Turning
+from cupyrecon.solvers.phase import Turning, frames_cancel
 from cupyrecon.solvers.quadratic import START_STEPS, still_start
 
 QUALITIES = {  # iterations, tolerance
@@ -138,7 +138,12 @@ def has_turning_phase(problem: LeastSquares) -> bool:
     if problem.real or not problem.statistics.coherent:
         return False
     turning = Turning.of(problem.target, problem.backend)
-    return turning.in_time > _TURNING_IN_TIME or turning.in_space > _TURNING_IN_SPACE
+    if turning.in_space > _TURNING_IN_SPACE:
+        return True
+    if turning.in_time <= _TURNING_IN_TIME or problem.plan_pooled is None:
+        return False
+    # Aliasing turns from frame to frame too, if the frames take a lattice's lines in turn.
+    return frames_cancel(problem, still_start(problem, problem.plan_pooled(), START_STEPS))
 
 
 def tv_weight_alone(problem: LeastSquares, noise: float) -> float:

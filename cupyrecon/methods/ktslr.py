@@ -58,7 +58,9 @@ class KtSLR(KtSLRParameters):
         if not self.follows_gradients:
             return super().working_series() + 4 * len(self.transform or ())
         usual = 11 if self.motion or self.quality == "best" else 9
-        return usual + 5 * (self.solver in (None, PACED))  # for the sparse term and the phase
+        if not self._may_be_paced(defaults.RULES):
+            return usual
+        return usual + (2 if self.follow_phase is False else 6)  # the sparse term, and the phase
 
     def _sparsifier(self, problem: LeastSquares) -> Transform:
         backend, frames, voxels = problem.backend, problem.shape[0], math.prod(problem.shape[1:])

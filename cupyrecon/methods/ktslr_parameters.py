@@ -147,11 +147,23 @@ class KtSLRParameters(Method):
             raise InputError(
                 f"the {PACED} solver needs low rank in blocks, and several frames with no basis"
             )
-        is_long = (self.iterations or math.inf) >= rules.fewest_heavy_ball_iterations
-        is_heavy = suits_pacing and is_long and not self._is_plain_inverse(problem)
-        if suits_pacing and (self.sparse_cutoff or self.follow_phase or self.planned_iterations):
+        if suits_pacing and self._asks_for_pacing:
             return self.filled(solver=PACED)
+        is_heavy = suits_pacing and self._is_long(rules) and not self._is_plain_inverse(problem)
         return self.filled(solver=rules.heavy_solver if is_heavy else "momentum")
+
+    @property
+    def _asks_for_pacing(self) -> bool:
+        return bool(self.sparse_cutoff or self.follow_phase or self.planned_iterations)
+
+    def _is_long(self, rules: Rules) -> bool:
+        return (self.iterations or math.inf) >= rules.fewest_heavy_ball_iterations
+
+    def _may_be_paced(self, rules: Rules) -> bool:
+        """As far as can be told without the scan."""
+        if self.solver is None:
+            return self._asks_for_pacing or self._is_long(rules)
+        return self.solver == PACED
 
     def _with_paced_terms(self, problem: LeastSquares) -> Self:
         """What only the paced solver has."""

@@ -29,7 +29,7 @@ def _between_samples(taken: HostArray) -> HostArray:
 
 def _on_grid(taken: HostArray) -> float:
     frames = np.array([frame for frame in collapse_constant_axes(taken) if frame.any()])
-    reach = _between_samples(frames.any(axis=0))
+    reach = _between_samples(np.logical_or.reduce(frames))
     return np.count_nonzero(frames) / (len(frames) * np.count_nonzero(reach))
 
 

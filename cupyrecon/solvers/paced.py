@@ -17,7 +17,7 @@ from cupyrecon.solvers.base import Continuation, Limit, Report
 from cupyrecon.solvers.driver import REVIEW_EVERY
 from cupyrecon.solvers.momentum import HEAVY_BALL, Component, Momentum
 from cupyrecon.solvers.pace import next_pace, persistence
-from cupyrecon.solvers.phase import SmoothPhase
+from cupyrecon.solvers.phase import SmoothPhase, frames_cancel
 from cupyrecon.solvers.quadratic import START_STEPS, still_start
 
 # Off the grid, ‖AᴴA‖ is an estimate, which can be 7% low. This step leaves room for that.
@@ -61,9 +61,10 @@ class Paced(Momentum):
     ) -> None:
         length = math.ceil((1 - _MEAN_SHARE) * schedule.planned)
         # One image for all frames has little aliasing, but frames of unlike phase cancel in it.
-        if problem.start is None and problem.plan_pooled and not follows_phase:
+        if problem.start is None and problem.plan_pooled:
             start = still_start(problem, problem.plan_pooled(), START_STEPS)
-            problem = replace(problem, start=start)
+            if not (follows_phase and frames_cancel(problem, start)):
+                problem = replace(problem, start=start)
         super().__init__(
             problem,
             [Component("x", penalties)],
@@ -149,7 +150,7 @@ class Paced(Momentum):
             is_over = done >= self.expected_iterations(done) or (
                 in_mean > 2 and changes[-1] < tolerance
             )
-            return is_over and done < self._schedule.most
+            return is_over and done < self._schedule.most and not scalars["hurried"]
         evidence = persistence(self.image(), self.state, self.backend) if self._may_wait() else None
         scalars["pace"] = next_pace(scalars["pace"], evidence)
         if scalars["pace"] < _LAGGING and not scalars["went back"]:

@@ -11,9 +11,12 @@ import numpy as np
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.blur import blur_matrices
 from cupyrecon.backend.terms import Array, HostArray
+from cupyrecon.operators.base import LeastSquares
 
 _IN_TIME, _IN_SPACE = 3.0, 2.0  # pixels of blur. From 2 to 6, scores differ by about 0.3 dB
 _PAIRS, _BLOCK = 4, 8  # of frames, and pixels a side: enough to average out aliasing
+_GROUPS = 4  # of frames, which are blurred in turn to save memory
+_LITTLE = 0.4  # echoes stay under 0.2; a wash-in from nothing and an inversion recovery reach 0.55
 
 
 class SmoothPhase:
@@ -37,16 +40,30 @@ class SmoothPhase:
         """Products of neighbouring frames are smooth even if each frame's own phase is not. Their
         errors add up along the chain, so each frame is then compared with the mean of all."""
         backend, times = self._backend, self._backend.multiply
-        phase = backend.xp.empty_like(x)
+        phase, count = backend.xp.empty_like(x), -(-len(x) // _GROUPS)
+        groups = [slice(first, first + count) for first in range(0, len(x), count)]
         phase[0] = self._one
-        phase[1:] = self._phase_of(times(x[:-1], x[1:], conjugate=True), self._in_time)
+        for frames in groups:
+            if len(later := x[1:][frames]):
+                turns = times(x[:-1][frames], later, conjugate=True)
+                phase[1:][frames] = self._phase_of(turns, self._in_time)
         for frame in range(2, len(x)):
             times(phase[frame - 1], phase[frame], out=phase[frame])
-        aligned = times(phase, x, conjugate=True)
-        mean = backend.mean_frame(aligned)
-        left = self._phase_of(times(mean, aligned, conjugate=True, out=aligned), self._in_time)
-        times(left, phase, out=phase)
+        mean = times(1 / len(x), times(phase, x, conjugate=True, sum_axis=0))[None]
+        for frames in groups:
+            aligned = times(phase[frames], x[frames], conjugate=True)
+            left = self._phase_of(times(mean, aligned, conjugate=True, out=aligned), self._in_time)
+            times(left, phase[frames], out=phase[frames])
         return times(self._phase_of(mean, self._in_space), phase, out=phase)
+
+
+def frames_cancel(problem: LeastSquares, still: Array) -> bool:
+    """Whether `still`, the one image that fits all frames best, explains little of the data.
+
+    For a least-squares fit, the energy that is explained is ‖A x‖² = Re⟨x, Aᴴy⟩.
+    """
+    explained = float(problem.backend.to_host(problem.backend.inner(still, problem.target)))
+    return explained < _LITTLE * 2 * problem.energy
 
 
 @dataclass(frozen=True)

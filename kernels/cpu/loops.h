@@ -110,3 +110,13 @@ inline void sum_over_voxels(Grid grid, Sums* sums, const Body body) {
         sums[part] = {Real(total), 0};
     });
 }
+
+// The same, for a body that has nothing to sum.
+template <class Body>
+inline void for_each_voxel(Grid grid, const Body body) {
+    Sums unused[PARTS];
+    sum_over_voxels(grid, unused, [=](auto i, Neighbours near) {
+        body(i, near);
+        return std::conditional_t<std::is_same_v<decltype(i), Pack>, Lanes, Real>{};
+    });
+}

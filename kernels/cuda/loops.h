@@ -74,3 +74,10 @@ template <class Body>
 INLINE void sum_over_voxels(Grid grid, Sums* sums, Body body) {
     sum_pairs_over_voxels(grid, sums, [&](Index i, Neighbours near) { return Sums{body(i, near), 0}; });
 }
+
+template <class Body>
+INLINE void for_each_voxel(Grid grid, Body body) {
+    for_each_in_rows(grid.frames * grid.depth * grid.height, grid.width, [&](Index row) {
+        return [&, row](Index x) { body(row * grid.width + x, neighbours_at(grid, row, x)); };
+    });
+}

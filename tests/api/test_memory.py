@@ -18,6 +18,8 @@ from tests.helpers import prepared, small_scan
     [
         cr.KtSLR(),
         cr.KtSLR(quality="best"),
+        cr.KtSLR(solver="paced", follow_phase=False),
+        cr.KtSLR(follow_phase=True),
         cr.KtSLR(solver="admm"),
         cr.LPlusS(),
         cr.NonconvexCS(wavelet_weight=1),
@@ -27,7 +29,8 @@ from tests.helpers import prepared, small_scan
 )
 def test_the_estimate_covers_each_method(method):
     scan, backend = small_scan("lines", 2, 96, 24, 24)[1], CpuBackend(1)
-    method, backend.work_bytes = replace(method, iterations=2), 1 << 19
+    is_paced = getattr(method, "follow_phase", None) is not None  # its last arrays come late
+    method, backend.work_bytes = replace(method, iterations=30 if is_paced else 2), 1 << 19
     # Imports are no part of it.
     cr.reconstruct(small_scan(size=16, frames=2)[1], method=method, backend=backend)
     tracemalloc.start()

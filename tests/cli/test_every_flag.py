@@ -22,7 +22,8 @@ RECON = [
     " --edition 2 --save-sens saved.npy --checkpoint ck --checkpoint-seconds 0.001",
     "full.h5 --lines 24 --no-keep-phase --no-patient-details --no-recentre --no-drop-outliers"
     " --no-whiten --no-correct-delays --no-keep-3d --no-tune --no-subbands --no-motion"
-    " --no-patches --no-periodic-time --no-probe --no-follow-phase --backend numpy --precision double",
+    " --no-patches --no-periodic-time --no-probe --no-follow-phase --backend numpy"
+    " --precision double",
     "arrays.npz --variable y --axes frame,coil,x,y --sens arrays.npz:s --sens-axes coil,x,y"
     " --mask arrays.npz:m --mask-axes frame,x,y --frame-seconds 0.5 --initial truth.npy"
     " --noise 0.01 --tolerance 0 --continuation 2 --quality fast --rank-weight 0.01"

@@ -11,7 +11,7 @@ def test_an_image_with_little_detail_is_not_smoothed_away():
     maps = loop_coils(6, (64, 64))
     kspace = with_noise(dft(truth[:, None] * maps), 0.02)
     plain = (dft(kspace.conj()).conj() * maps.conj()).sum(axis=1)
-    result = cr.reconstruct(kspace, sens=maps)
+    result = cr.reconstruct(kspace, sens=maps, method=cr.KtSLR(smoothing=1))
     assert result.params["tv_weight"] <= 0.25 * result.params["noise"]
     assert error(result.image, truth) < 0.7 * error(plain, truth)
 

@@ -74,7 +74,7 @@ def test_completion_has_one_for_each_row_and_a_matrix_has_one():
 @pytest.mark.parametrize("scan", [LINES, SPOKES], ids=["lines", "spokes"])
 def test_a_gpu_gives_the_same_figures(machine, monkeypatch, scan, basis):
     options = {"basis": basis, "method": replace(QUICK, iterations=2)}
-    monkeypatch.setattr("cupyrecon.api.mri.check", lambda evidence: ())  # its pilots are slow here
+    monkeypatch.setattr("cupyrecon.api.mri.check", lambda *given: ())  # its pilots are slow here
     ours = cr.reconstruct(replace(scan, kspace=machine.upload(scan.kspace)), **options).quality
     expected = cr.reconstruct(scan, backend="numpy", **options).quality
     assert ours.misfit == pytest.approx(expected.misfit, rel=0.01)

@@ -96,4 +96,4 @@ def test_divergence_is_an_error(monkeypatch):
     solver = replace(GRADIENT_SOLVERS["heavy-ball"], inertia=replace(HEAVY_BALL, step=16.0))
     monkeypatch.setitem(GRADIENT_SOLVERS, "heavy-ball", solver)
     with pytest.raises(cr.RunError, match="diverged"):
-        cr.reconstruct(small_scan()[1])
+        cr.reconstruct(small_scan()[1], method=cr.KtSLR(solver="heavy-ball"))

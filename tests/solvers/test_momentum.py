@@ -23,8 +23,7 @@ def test_no_eigenvalue_grows_and_the_largest_do_not_ring(inertia):
 @pytest.mark.parametrize("pattern", ["lines", "golden"])
 def test_the_heavy_ball_gets_further_in_as_many_iterations(pattern):
     truth, scan = small_scan(pattern, 4, 64, 16, 8, 0.003)
-    heavy = cr.reconstruct(scan)
-    assert heavy.params["solver"] == "heavy-ball"
+    heavy = cr.reconstruct(scan, method=cr.KtSLR(solver="heavy-ball"))
     light = cr.reconstruct(scan, method=cr.KtSLR(solver="momentum", iterations=len(heavy.history)))
     assert error(heavy.image, truth) < 0.97 * error(light.image, truth)
 

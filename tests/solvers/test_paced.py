@@ -11,7 +11,7 @@ from cupyrecon.backend import NumpyBackend
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 from cupyrecon.solvers.pace import next_pace, persistence
-from tests.helpers import error, noise, small_scan
+from tests.helpers import dft, error, loop_coils, noise, small_scan, with_noise
 
 
 @functools.cache
@@ -41,6 +41,17 @@ def test_a_turning_phase_is_followed_and_waited_for():
     assert len(result.history) > result.params["planned_iterations"]
     for without in ({"follow_phase": False}, {"iterations": 70}, {"solver": "heavy-ball"}):
         assert error(result.image, truth) < 0.9 * error(solved(scan, **without).image, truth)
+
+
+def test_interleaved_lines_are_not_taken_for_a_turning_phase():
+    truth, maps = perfusion_phantom(32, 8), loop_coils(4, (32, 32))
+    mask = (np.arange(32) % 4 == np.arange(8)[:, None] % 4)[:, None, None]
+    kspace = with_noise(dft(truth[:, None] * maps)) * mask
+    plain, following = (
+        cr.reconstruct(kspace, sens=maps, method=cr.KtSLR(follow_phase=own)) for own in (None, True)
+    )
+    assert not plain.params["follow_phase"]
+    assert error(following.image, truth) < 1.2 * error(plain.image, truth)
 
 
 def test_total_variation_does_not_hurt_a_turning_phase():

@@ -53,7 +53,8 @@ class VariableSplitting(KtSLR):
     """The same alternation and continuation as theirs, with Ehler's rule for the shrinkage."""
 
     def assemble(self, problem: LeastSquares) -> Solver:
-        weight = known(self.rank_weight) ** (2 - self.p_rank)
-        penalty = EhlerLowRank(Identity(problem.backend), weight, 1, exponent=self.p_rank)
+        p = known(self.p_rank)
+        weight = known(self.rank_weight) ** (2 - p)
+        penalty = EhlerLowRank(Identity(problem.backend), weight, 1, exponent=p)
         schedule = BetaSchedule(self.beta, float(self.beta_growth))
         return MajorizeMinimize(problem, [penalty], schedule, self.cg_steps)

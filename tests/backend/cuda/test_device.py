@@ -70,11 +70,10 @@ def test_kernels_are_compiled_ahead_on_another_thread():
             if thread.name.startswith("cupyrecon-compile"):
                 thread.join()
         ahead = set(machine.modules)
-        cr.reconstruct(
-            small_scan("lines", 2, 16, 4, 8)[1], method=cr.KtSLR(iterations=2), backend="cuda:1"
-        )
+        method = cr.KtSLR(solver="paced", iterations=4)
+        cr.reconstruct(small_scan("lines", 2, 16, 4, 8)[1], method=method, backend="cuda:1")
     assert machine.modules == ahead
-    assert len(ahead) == 5
+    assert len(ahead) == 6
     assert machine.contexts == {1}
 
 
