@@ -3,8 +3,8 @@
 Scans are each solved on a grid of weights, and scored in dB against their truth and by the share
 of small lesions that survives. The constants are those with the best mean score, read off splines
 through the grids. The scans are simulated, clean or flawed, or are sampled from scanned series with
-their own phase. Scans of three further series are only checked. Seeds from 1000 up are used here,
-so the other benchmarks take lower ones.
+their own phase. A few are large. Scans of three further series are only checked. Seeds from 1000 up
+are used here, so the other benchmarks take lower ones.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import minimize
 
 from benchmarks.flawed_scans import FlawedScan, draw_scan
-from benchmarks.scanned_cases import UNSEEN, draw_scanned
+from benchmarks.scanned_cases import UNSEEN, draw_large, draw_scanned
 from benchmarks.sizes import sized
 from benchmarks.sweep_cases import Case, draw_case
 from cupyrecon.api.scans import maps_for
@@ -36,6 +36,7 @@ from cupyrecon.methods.defaults import (
     PACED_TV_RULE,
     RANK_RULE,
     TV_RULE,
+    TYPICAL_GRADIENT,
     TYPICAL_RANK,
     for_exponent,
 )
@@ -50,13 +51,14 @@ from cupyrecon.resources import usable_threads
 
 FIRST_SEED = 1000
 _PRESENT = {"paced": (PACED_RANK_RULE, PACED_TV_RULE), "heavy-ball": (RANK_RULE, TV_RULE)}
-_RANK_FACTORS, _TV_FACTORS = (0.35, 1, 2.8), (1 / 3, 1.7, 9)  # times the present rules' weights
+_RANK_FACTORS, _TV_FACTORS = (0.45, 1, 2.2), (0.4, 1, 2.5)  # times the present rules' weights
 _SCALES = ("floor", "factor", "still")  # fitted as logarithms; the others are exponents
-_INERTIA = 0.02  # dB for each squared unit that a constant moves, so that idle ones stay put
+_INERTIA = 0.01  # dB for each squared unit that a constant moves, so that idle ones stay put
 _DRAWS: dict[str, Callable[[int], Case | FlawedScan]] = {
     "flawed": lambda seed: draw_scan(seed, size=80),
     "clean": draw_case,
     "scanned": draw_scanned,
+    "large": draw_large,
     "unseen": lambda seed: draw_scanned(seed, UNSEEN),
 }
 
@@ -95,13 +97,16 @@ def measure(job: tuple[str, str, int]) -> dict[str, Any] | None:
         scan = calibrate(prepare(ScanPart.of(given).checked(), backend), backend)
         posed = with_total_error(scan, pose(scan, backend, np.complex64))
         problem, base = posed.problem, KtSLR(solver=solver if len(given.kspace) > 1 else None)
-        present = dataclasses.replace(base, p_rank=0.5).resolved(problem)  # the rules' exponent
+        present = dataclasses.replace(base, p_rank=0.5, p_tv=1).resolved(
+            problem
+        )  # as the rules are
         ranks = np.multiply(present.rank_weight, _RANK_FACTORS).tolist()
         tvs = np.multiply(present.tv_weight, _TV_FACTORS).tolist()
-        p, (scores, kept) = base.resolved(problem).p_rank, np.zeros((2, 3, 3))
+        usual, (scores, kept) = base.resolved(problem), np.zeros((2, 3, 3))
         for r, t in np.ndindex(3, 3):
-            weight = for_exponent(ranks[r], 0.5, p, TYPICAL_RANK)
-            method = dataclasses.replace(base, rank_weight=weight, tv_weight=tvs[t])
+            rank = for_exponent(ranks[r], 0.5, usual.p_rank, TYPICAL_RANK)
+            tv = for_exponent(tvs[t], 1, usual.p_tv, TYPICAL_GRADIENT)
+            method = dataclasses.replace(base, rank_weight=rank, tv_weight=tv)
             x = quick_solve(method := method.resolved(problem), problem)
             scores[r, t], kept[r, t] = score(x), _kept(scan, posed, method, x) if 1 in (r, t) else 0
     kept = kept[:, 1:2] + kept[1] - kept[1, 1]  # the two weights' tolls are taken to add up
@@ -150,8 +155,8 @@ def fit(rows: list[dict[str, Any]], present: tuple[PowerLaw, PowerLaw], worth: f
 
     shares = [(kind != "unseen") / kinds.count(kind) for kind in kinds]  # the kinds count alike
     unmoved = np.zeros(2 * len(dataclasses.fields(PowerLaw)))
-    moves = minimize(
-        lambda m: np.average(by_scan(m), weights=shares) + _INERTIA * m @ m,
+    moves = minimize(  # the logarithm keeps a few hopeless scans from setting the rule
+        lambda m: np.average(np.log1p(by_scan(m)), weights=shares) + _INERTIA * m @ m,
         unmoved,
         method="L-BFGS-B",
     ).x
@@ -175,7 +180,7 @@ def main() -> None:
     parser.add_argument(
         "--worth", type=float, default=5, help="dB that the lesions' whole contrast counts for [5]"
     )
-    for kind, count in zip(_DRAWS, (44, 24, 36, 18), strict=True):
+    for kind, count in zip(_DRAWS, (33, 20, 30, 8, 15), strict=True):
         parser.add_argument(f"--{kind}", type=int, default=sized(count, 1), help=f"scans [{count}]")
     arguments = parser.parse_args()
     if not arguments.scores.exists():

@@ -40,6 +40,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "`--sparse-cutoff 2`": {"sparse_cutoff": 2},
     "`--sparse-cutoff 3.5`": {"sparse_cutoff": 3.5},
     "`--p-rank 0.5`": {"p_rank": 0.5},
+    "`--p-tv 1`": {"p_tv": 1},
     "`--tv-weight 0`": {"tv_weight": 0},
     "`--solver heavy-ball`": {"solver": "heavy-ball"},
 }

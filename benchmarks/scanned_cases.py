@@ -16,6 +16,7 @@ from cupyrecon.operators.cartesian import centred_fft
 
 FITTED = ("rat_echoes", "rat_recovery", "dce")
 UNSEEN = ("cine a", "cine b", "breast")
+_ACCELERATIONS = {"lines": (2.5, 8), "golden": (6, 20)}
 
 
 def scanned_series(name: str) -> HostArray:
@@ -43,6 +44,13 @@ def draw_scanned(seed: int, names: tuple[str, ...] = FITTED) -> Case:
         series = series * np.exp(1j * field / field.std())
     series = series.swapaxes(1, 2) if rng.random() < 0.5 else series
     pattern = ("lines", "golden", "lines")[seed // len(names) % 3]
-    return sampled_at_random(
-        name, series, pattern, rng, seed, (2.5, 8) if pattern == "lines" else (6, 20)
-    )
+    return sampled_at_random(name, series, pattern, rng, seed, _ACCELERATIONS[pattern])
+
+
+def draw_large(seed: int) -> Case:
+    """In turn a scanned series at its own size, and the phantom at about that size."""
+    rng, name = np.random.default_rng(seed), ("phantom", *FITTED[:2], "phantom")[seed % 4]
+    size, frames = (int(rng.integers(*sized(own, (24, 25)))) for own in ((176, 225), (12, 25)))
+    series = perfusion_phantom(size // 8 * 8, frames) if name == "phantom" else scanned_series(name)
+    pattern = ("lines", "golden")[seed // 4 % 2]
+    return sampled_at_random(name, series, pattern, rng, seed, _ACCELERATIONS[pattern])

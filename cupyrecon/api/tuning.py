@@ -55,8 +55,9 @@ def _searches(given: KtSLR, first: KtSLR) -> Iterator[tuple[list[Move], bool]]:
         yield [_exponent("p_rank", "rank_weight", p, defaults.TYPICAL_RANK) for p in others], False
     if first.rank_weight and first.block and given.block == "auto":
         yield [_resized(1.5), _resized(0.7)], False
-    if given.tv_weight is None and given.p_tv == KtSLR.p_tv:
-        yield [_exponent("p_tv", "tv_weight", 0.5, defaults.TYPICAL_GRADIENT)], False
+    if given.tv_weight is None and given.p_tv is None:
+        other = 0.5 if first.p_tv == 1 else 1.0
+        yield [_exponent("p_tv", "tv_weight", other, defaults.TYPICAL_GRADIENT)], False
 
 
 def _search(given: KtSLR, holdout: Holdout) -> KtSLR:

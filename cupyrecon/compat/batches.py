@@ -30,6 +30,7 @@ _ADDED = {"drop_outliers": True, "recentre": True} | dict.fromkeys(_AUTOMATIC)  
 _SINCE_0_2_0 = {"probe": False} | dict.fromkeys(
     ("smoothing", "sparse_cutoff", "follow_phase", "planned_iterations")
 )
+_EXPONENTS_OF_0_2_0 = {"p_rank": 0.5, "p_tv": 1.0}  # of k-t SLR, which now chooses them
 
 
 def listed_by_0_2_0(settings: Mapping[str, Any]) -> dict[str, Any] | None:
@@ -38,9 +39,8 @@ def listed_by_0_2_0(settings: Mapping[str, Any]) -> dict[str, Any] | None:
         return None
     listed = {name: value for name, value in settings.items() if name not in _SINCE_0_2_0}
     listed["edition"] = min(listed["edition"], EDITION_OF_0_2_0)
-    if listed.get("p_rank", 0) is None:
-        listed["p_rank"] = 0.5
-    return listed
+    fixed = {name: p for name, p in _EXPONENTS_OF_0_2_0.items() if listed.get(name, 0) is None}
+    return listed | fixed
 
 
 def listed_by_0_1_0(settings: Mapping[str, Any]) -> dict[str, Any] | None:

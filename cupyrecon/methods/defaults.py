@@ -1,7 +1,7 @@
 """Today's defaults for the methods that reconstruct dynamic series.
 
-benchmarks/fit_weights.py fits the two weight rules, on simulated scans of many sizes, coil counts,
-accelerations and errors. benchmarks/sweep.py checks them on others.
+benchmarks/fit_weights.py fits the weight rules, on scans of many sizes, coil counts, accelerations
+and errors. It checks them on series that the fit did not see, as does benchmarks/sweep.py.
 
 A record stores what these chose, and pilots have rules of their own, so a change here leaves the
 images of old records as they were.
@@ -45,11 +45,17 @@ RUN_LENGTHS = {
     "mm": _SPLITTING,
 }
 MOST_WAITING = 5  # the paced solver's limit on iterations, over those that it plans
-P_RANK, PACED_P_RANK = 0.5, 0.0
-SPARSE_CUTOFF = 2.6
+EXPONENTS = {"p_rank": 0.5, "p_tv": 1.0}
+# benchmarks/pace.py varies each of the paced solver's values.
+PACED_EXPONENTS = {"p_rank": 0.0, "p_tv": 0.5}  # more concave penalties dim a lesion less
+SPARSE_CUTOFF = 2.5  # lower keeps more of a flash, and more noise
+# A higher start erases the detail by which the solver sees that it must wait.
 PACED_FIRST_THRESHOLD, PACED_LEAST_CONTINUATION = 0.1, 5.0
-_TURNING_IN_TIME, _TURNING_IN_SPACE = 0.7, 0.125  # radians for each frame, and each pixel
-_NEEDS_FULL_SMOOTHING = 0.6  # the share of k-space that is sampled
+# Radians for each frame, and each pixel. Below both, following the phase only costs time.
+_TURNING_IN_TIME, _TURNING_IN_SPACE = 0.7, 0.125
+# The share of k-space that is sampled. A scan that skips every other line lies below it, unless
+# its calibration lines are over a fifth of all.
+_NEEDS_FULL_SMOOTHING = 0.6
 FIRST_SIGMA = 0.5  # of a denoiser
 GLOBAL_SHARES = (0.7, 1.5)  # of the two weights, when low rank is global
 TYPICAL_RANK, TYPICAL_GRADIENT = 0.02, 0.05  # the sizes at which shrinkage decides most
@@ -87,8 +93,30 @@ _WEIGHTS = WeightRules(
     coefficient_rank=1.25,  # neither of these two is part of the fit
     coefficient_gradient=0.2,
 )
-PACED_RANK_RULE = replace(RANK_RULE, floor=RANK_RULE.floor * 1.42, factor=RANK_RULE.factor * 1.42)
-PACED_TV_RULE = TV_RULE
+PACED_RANK_RULE = PowerLaw(
+    floor=0.000643,
+    factor=0.0022,
+    noise=1.15,
+    coverage=0.442,
+    coils=0.131,
+    sample_weight=0.155,
+    fill=-0.501,
+    detail=-0.1,
+    frames=-0.0482,
+    still=0.739,
+)
+PACED_TV_RULE = PowerLaw(
+    floor=4.55e-05,
+    factor=9.78e-05,
+    noise=1.44,
+    coverage=0.245,
+    coils=0.259,
+    sample_weight=-0.486,
+    fill=-0.106,
+    detail=-1.76,
+    frames=-0.941,
+    still=1.42,
+)
 RULES = Rules(
     weights=_WEIGHTS,
     heavy_solver="paced",

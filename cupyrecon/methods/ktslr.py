@@ -108,7 +108,7 @@ class KtSLR(KtSLRParameters):
         penalties: list[Penalty] = [self._low_rank(problem)] if self.rank_weight else []
         if self.tv_weight:
             weight = self._gain * self.tv_weight
-            penalties.append(Sparsity(self._sparsifier(problem), weight, self.p_tv))
+            penalties.append(Sparsity(self._sparsifier(problem), weight, known(self.p_tv)))
         return penalties
 
     def parts(self, problem: LeastSquares) -> list[Component]:

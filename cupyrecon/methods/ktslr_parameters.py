@@ -59,7 +59,7 @@ class KtSLRParameters(Method):
     p_rank: float | None = parameter(
         None, number(-1, 1), "the exponent on singular values; 1 is convex, and 0 is log-det"
     )
-    p_tv: float = parameter(1.0, number(-1, 1), "the exponent on gradients; 1 is convex")
+    p_tv: float | None = parameter(None, number(-1, 1), "the exponent on gradients; 1 is convex")
     block: int | Sequence[int] | str | None = parameter(
         "auto",
         BLOCK,
@@ -166,9 +166,9 @@ class KtSLRParameters(Method):
         return self.solver == PACED
 
     def _with_paced_terms(self, problem: LeastSquares) -> Self:
-        """What only the paced solver has."""
+        """The exponents, and what only the paced solver has."""
         if self.solver == PACED:
-            method = self.filled(p_rank=defaults.PACED_P_RANK, sparse_cutoff=defaults.SPARSE_CUTOFF)
+            method = self.filled(**defaults.PACED_EXPONENTS, sparse_cutoff=defaults.SPARSE_CUTOFF)
             if self.follow_phase is None:
                 return replace(method, follow_phase=defaults.has_turning_phase(problem))
             return method
@@ -177,7 +177,7 @@ class KtSLRParameters(Method):
                 f"sparse_cutoff and follow_phase need the {PACED} solver, which takes a series in"
                 " blocks. Set them to 0 and false for any other"
             )
-        return self.filled(p_rank=defaults.P_RANK, sparse_cutoff=0.0, follow_phase=False)
+        return self.filled(**defaults.EXPONENTS, sparse_cutoff=0.0, follow_phase=False)
 
     def _with_block_sides(self, rules: BlockRules, problem: LeastSquares) -> Self:
         frames, grid = problem.shape[0], problem.shape[1:]
@@ -237,7 +237,7 @@ class KtSLRParameters(Method):
         return method.filled(
             time_weight=defaults.TIME_WEIGHT,
             rank_weight=defaults.for_exponent(rank, 0.5, known(self.p_rank), defaults.TYPICAL_RANK),
-            tv_weight=defaults.for_exponent(tv, 1, self.p_tv, defaults.TYPICAL_GRADIENT),
+            tv_weight=defaults.for_exponent(tv, 1, known(self.p_tv), defaults.TYPICAL_GRADIENT),
         )
 
     def _with_run_length(self, rules: Rules, problem: LeastSquares, *, is_tv_alone: bool) -> Self:

@@ -9,7 +9,9 @@ from cupyrecon.backend.terms import Array
 from cupyrecon.penalties.low_rank import LowRank
 
 SPARSE = "sparse"  # in the penalty's memory
-_NEIGHBOURHOOD = 4.0  # pixels: several times a small lesion's radius, so that it cannot hide itself
+# Pixels: several times a lesion's radius, so that it cannot raise its own bar. From 7 to 11, scores
+# in benchmarks/pace.py are flat.
+_NEIGHBOURHOOD = 8.0
 _NO_LIMIT = 1e6  # squared thresholds: before any level is known, nothing stands out
 _LEAST_LIMIT = 1e-2  # squared thresholds: where nothing is removed, rounding must not stand out
 

@@ -46,7 +46,7 @@ def test_the_fingerprint_follows_the_files_and_the_parameters():
         return plan("in/x.mat", sens="in/x.npy", **options)[0].fingerprint
 
     first = fingerprint()
-    assert first == fingerprint(backend="cpu", p_tv="1.0") != fingerprint(p_rank=1)
+    assert first == fingerprint(backend="cpu", beta="5") != fingerprint(p_rank=1)
     os.utime("in/x.npy", (1, 1))
     assert fingerprint() != first
 

@@ -16,7 +16,7 @@ from tests.helpers import CUPYRECON
 ROOT = Path(__file__).parents[2]
 SCRIPTS = sorted(p.stem for p in ROOT.glob("benchmarks/*.py") if "__main__" in p.read_text())
 ARGUMENTS = {  # of each run, for a script that needs any
-    "fit_weights": ["{folder}/scores.json --flawed 1 --clean 1 --scanned 1 --unseen 1"],
+    "fit_weights": ["{folder}/scores.json --flawed 1 --clean 1 --scanned 1 --large 1 --unseen 1"],
     "flawed": ["--scans 1"],
     "gpu_start": ["--against HEAD"],
     "large": ["volumes --bart 0.001 4", f"radial {shlex.quote(shlex.join(CUPYRECON))}"],
