@@ -53,7 +53,7 @@ FIRST_SEED = 1000
 _PRESENT = {"paced": (PACED_RANK_RULE, PACED_TV_RULE), "heavy-ball": (RANK_RULE, TV_RULE)}
 _RANK_FACTORS, _TV_FACTORS = (0.45, 1, 2.2), (0.4, 1, 2.5)  # times the present rules' weights
 _SCALES = ("floor", "factor", "still")  # fitted as logarithms; the others are exponents
-_INERTIA = 0.01  # dB for each squared unit that a constant moves, so that idle ones stay put
+_INERTIA = 0.02  # dB for each squared unit that a constant moves, so that idle ones stay put
 _DRAWS: dict[str, Callable[[int], Case | FlawedScan]] = {
     "flawed": lambda seed: draw_scan(seed, size=80),
     "clean": draw_case,
@@ -153,7 +153,7 @@ def fit(rows: list[dict[str, Any]], present: tuple[PowerLaw, PowerLaw], worth: f
         moved = rules(moves)
         return np.array([shortfall(*moved) for shortfall in shortfalls])
 
-    shares = [(kind != "unseen") / kinds.count(kind) for kind in kinds]  # the kinds count alike
+    shares = [kind != "unseen" for kind in kinds]
     unmoved = np.zeros(2 * len(dataclasses.fields(PowerLaw)))
     moves = minimize(  # the logarithm keeps a few hopeless scans from setting the rule
         lambda m: np.average(np.log1p(by_scan(m)), weights=shares) + _INERTIA * m @ m,
@@ -178,7 +178,10 @@ def main() -> None:
         help="the other's rules serve stills too",
     )
     parser.add_argument(
-        "--worth", type=float, default=5, help="dB that the lesions' whole contrast counts for [5]"
+        "--worth",
+        type=float,
+        default=10,
+        help="dB that the lesions' whole contrast counts for [10]",
     )
     for kind, count in zip(_DRAWS, (33, 20, 30, 8, 15), strict=True):
         parser.add_argument(f"--{kind}", type=int, default=sized(count, 1), help=f"scans [{count}]")

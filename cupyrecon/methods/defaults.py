@@ -47,7 +47,7 @@ RUN_LENGTHS = {
 MOST_WAITING = 5  # the paced solver's limit on iterations, over those that it plans
 EXPONENTS = {"p_rank": 0.5, "p_tv": 1.0}
 # benchmarks/pace.py varies each of the paced solver's values.
-PACED_EXPONENTS = {"p_rank": 0.0, "p_tv": 0.5}  # more concave penalties dim a lesion less
+_PACED_EXPONENTS = {"p_rank": 0.0, "p_tv": 0.5}  # more concave penalties dim a lesion less
 SPARSE_CUTOFF = 2.5  # lower keeps more of a flash, and more noise
 # A higher start erases the detail by which the solver sees that it must wait.
 PACED_FIRST_THRESHOLD, PACED_LEAST_CONTINUATION = 0.1, 5.0
@@ -93,28 +93,30 @@ _WEIGHTS = WeightRules(
     coefficient_rank=1.25,  # neither of these two is part of the fit
     coefficient_gradient=0.2,
 )
+# Of the paced solver: what `python -m benchmarks.fit_weights` printed. They are for p = ½ and p = 1,
+# like those above, which `--solver heavy-ball` fits.
 PACED_RANK_RULE = PowerLaw(
-    floor=0.000643,
-    factor=0.0022,
-    noise=1.15,
-    coverage=0.442,
-    coils=0.131,
-    sample_weight=0.155,
-    fill=-0.501,
-    detail=-0.1,
-    frames=-0.0482,
+    floor=0.000534,
+    factor=0.00144,
+    noise=1.27,
+    coverage=0.643,
+    coils=0.214,
+    sample_weight=0.196,
+    fill=-0.472,
+    detail=-0.0233,
+    frames=0.0861,
     still=0.739,
 )
 PACED_TV_RULE = PowerLaw(
-    floor=4.55e-05,
-    factor=9.78e-05,
-    noise=1.44,
-    coverage=0.245,
-    coils=0.259,
-    sample_weight=-0.486,
-    fill=-0.106,
-    detail=-1.76,
-    frames=-0.941,
+    floor=4.78e-05,
+    factor=8.58e-05,
+    noise=1.26,
+    coverage=0.345,
+    coils=0.325,
+    sample_weight=-0.669,
+    fill=-0.584,
+    detail=-1.69,
+    frames=-0.787,
     still=1.42,
 )
 RULES = Rules(
@@ -159,6 +161,12 @@ def smoothing_for(problem: LeastSquares) -> float:
     recovered.
     """
     return round(min(1.0, (1 - problem.statistics.sampled) / (1 - _NEEDS_FULL_SMOOTHING)), 3)
+
+
+def paced_exponents(noise: float) -> dict[str, float]:
+    """Concave total variation spares large gradients. Noise well above the image's own gradients
+    would be spared too, and sharpened into patches: that cost 0.15 dB on real radial scans."""
+    return _PACED_EXPONENTS | ({"p_tv": 1.0} if noise > 2 * TYPICAL_GRADIENT else {})
 
 
 def has_turning_phase(problem: LeastSquares) -> bool:

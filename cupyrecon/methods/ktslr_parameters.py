@@ -168,7 +168,8 @@ class KtSLRParameters(Method):
     def _with_paced_terms(self, problem: LeastSquares) -> Self:
         """The exponents, and what only the paced solver has."""
         if self.solver == PACED:
-            method = self.filled(**defaults.PACED_EXPONENTS, sparse_cutoff=defaults.SPARSE_CUTOFF)
+            exponents = defaults.paced_exponents(known(self.noise))
+            method = self.filled(**exponents, sparse_cutoff=defaults.SPARSE_CUTOFF)
             if self.follow_phase is None:
                 return replace(method, follow_phase=defaults.has_turning_phase(problem))
             return method
