@@ -93,7 +93,7 @@ _WEIGHTS = WeightRules(
     coefficient_rank=1.25,  # neither of these two is part of the fit
     coefficient_gradient=0.2,
 )
-# Of the paced solver: what `python -m benchmarks.fit_weights` printed. They are for p = ½ and p = 1,
+# Of the paced solver, as benchmarks/fit_weights.py printed them. They are for p = ½ and p = 1,
 # like those above, which `--solver heavy-ball` fits.
 PACED_RANK_RULE = PowerLaw(
     floor=0.000534,
