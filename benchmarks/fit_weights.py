@@ -38,12 +38,12 @@ from cupyrecon.methods.defaults import (
     TV_RULE,
     TYPICAL_GRADIENT,
     TYPICAL_RANK,
-    for_exponent,
 )
 from cupyrecon.methods.rules import PowerLaw
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import Posed, pose
 from cupyrecon.operators.base import Statistics
+from cupyrecon.penalties.base import for_exponent
 from cupyrecon.prepare import prepare
 from cupyrecon.quality.lesions import plan_lesions
 from cupyrecon.quality.probe import CONTRAST, Probe

@@ -2,8 +2,6 @@
 #pragma once
 #include "grid.h"
 
-constexpr Real OUTLIER_SHARE = 0.125;  // as in backend/reference.py, which says why
-
 // x -= sparse, and sparse = the x that came in.
 KERNEL set_sparse_aside(Complex* x, Complex* sparse, Index count) {
     for_each_packed(count, [=](auto i) {
@@ -30,9 +28,10 @@ KERNEL pool_removed(const Complex* whole, const Complex* x, Complex* pooled, Ind
 // With r = sparse - x and e the larger of |pooled|^2 / limit.re and |pooled, summed over five
 // frames|^2 / limit.im: sparse = max(0, 1 - 1 / e) * r, and x += sparse. A voxel's limits are
 // `scale` times its `levels`, and `powers` gets the sums over frames of those two squares. One that is
-// over its limit counts as a share of that limit.
+// over its limit counts as `outlier_share` of that limit.
 KERNEL keep_sparse(Complex* x, Complex* sparse, const Complex* pooled, const Complex* levels,
-                   Complex* powers, Index frames, Index count, Real scale, Real least_limit) {
+                   Complex* powers, Index frames, Index count, Real scale, Real least_limit,
+                   Real outlier_share) {
     for_each_packed(count, [=](auto column) {
         using Value = decltype(load(x, column));
         const auto pooled_in = [=](Index frame) {
@@ -48,8 +47,8 @@ KERNEL keep_sparse(Complex* x, Complex* sparse, const Complex* pooled, const Com
             const auto brief = abs2(now), longer = abs2(before2 + before + now + next + next2);
             const auto brief_share = brief > limit.re ? limit.re / brief : one;
             const auto longer_share = longer > limit.im ? limit.im / longer : one;
-            sums.re += brief > limit.re ? OUTLIER_SHARE * limit.re : brief;
-            sums.im += longer > limit.im ? OUTLIER_SHARE * limit.im : longer;
+            sums.re += brief > limit.re ? outlier_share * limit.re : brief;
+            sums.im += longer > limit.im ? outlier_share * limit.im : longer;
             const auto gain = one - (brief_share < longer_share ? brief_share : longer_share);
             const Value shrunk = load(x, i), kept = gain * (load(sparse, i) - shrunk);
             store(sparse, i, kept);

@@ -15,6 +15,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.methods import KtSLR, Method, as_method, defaults
 from cupyrecon.methods.base import known, quick_solve
 from cupyrecon.mri.holdout import Holdout
+from cupyrecon.penalties.base import for_exponent
 
 MOST_TRIALS = 15
 _TRIAL_ITERATIONS = 24
@@ -30,7 +31,7 @@ def _scaled(**factors: float) -> Move:
 
 def _exponent(name: str, weight: str, p: float, typical: float) -> Move:
     def move(method: KtSLR) -> KtSLR:
-        matched = defaults.for_exponent(getattr(method, weight), getattr(method, name), p, typical)
+        matched = for_exponent(getattr(method, weight), getattr(method, name), p, typical)
         changes: dict[str, Any] = {name: p, weight: matched}
         return replace(method, **changes)
 

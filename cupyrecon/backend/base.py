@@ -234,7 +234,13 @@ class Backend(LowRankSteps):
 
     @abstractmethod
     def keep_sparse(
-        self, x: Array, sparse: Array, levels: Array, scale: float, least_limit: float
+        self,
+        x: Array,
+        sparse: Array,
+        levels: Array,
+        scale: float,
+        least_limit: float,
+        outlier_share: float,
     ) -> Array:
         """Of r = sparse − x, keep what stands out: sparse ← max(0, 1 − 1/e) · r, and x += sparse.
 
@@ -244,7 +250,7 @@ class Backend(LowRankSteps):
         the second as its imaginary part.
 
         Returns the two powers in that layout, summed over frames. One that is over its limit
-        counts as an eighth of that limit.
+        counts as `outlier_share` of that limit.
         """
 
     @abstractmethod

@@ -263,11 +263,17 @@ class KernelBackend(Backend):
         self.launch("set_sparse_aside", x.size, x, sparse, x.size)
 
     def keep_sparse(
-        self, x: Array, sparse: Array, levels: Array, scale: float, least_limit: float
+        self,
+        x: Array,
+        sparse: Array,
+        levels: Array,
+        scale: float,
+        least_limit: float,
+        outlier_share: float,
     ) -> Array:
         pooled, powers = self.xp.empty_like(x), self.xp.empty_like(levels)
         self.launch("pool_removed", x.size, sparse, x, pooled, len(x), *as_3d(x.shape[1:], 1))
-        scalars = (len(x), levels.size, float(scale), float(least_limit))
+        scalars = (len(x), levels.size, *map(float, (scale, least_limit, outlier_share)))
         self.launch("keep_sparse", x.size, x, sparse, pooled, levels, powers, *scalars)
         return powers
 

@@ -73,8 +73,6 @@ def _block_offsets(shape: Shape, width: int) -> HostArray:
 
 
 # f and f′ of each concave penalty φ(x; a) = f(a x) / a.
-# What stands out must not raise the level that it is judged by, so it counts as about that level.
-_OUTLIER_SHARE = 0.125
 _CONCAVE: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
     "rational": (lambda u: u / (1 + u / 2), lambda u: (1 + u / 2) ** -2),
     "log": (np.log1p, lambda u: 1 / (1 + u)),
@@ -245,7 +243,13 @@ class NumpyBackend(HostBackend):
         x[...], sparse[...] = x - sparse, x.copy()
 
     def keep_sparse(
-        self, x: Array, sparse: Array, levels: Array, scale: float, least_limit: float
+        self,
+        x: Array,
+        sparse: Array,
+        levels: Array,
+        scale: float,
+        least_limit: float,
+        outlier_share: float,
     ) -> Array:
         pooled = removed = sparse - x
         for axis in (axis for axis in range(1, x.ndim) if x.shape[axis] > 1):
@@ -255,7 +259,7 @@ class NumpyBackend(HostBackend):
         limits = scale * np.stack([levels.real, levels.imag])[:, None] + least_limit
         sparse[...] = (1 - (limits / np.maximum(powers, limits)).min(axis=0)) * removed
         x += sparse
-        brief, longer = np.where(powers > limits, _OUTLIER_SHARE * limits, powers).sum(axis=1)
+        brief, longer = np.where(powers > limits, outlier_share * limits, powers).sum(axis=1)
         return (brief + 1j * longer).astype(x.dtype)
 
     def haar_bands(self, series: Array, bands: Array, shift: Shape, *, back: bool = False) -> None:

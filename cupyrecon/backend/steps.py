@@ -225,7 +225,7 @@ class Steps:
 
         def keep() -> Array:
             self.backend.set_sparse_aside(x, sparse)
-            return self.backend.keep_sparse(x, sparse, levels, 6.0 * 3 ** len(self.grid), 0.1)
+            return self.backend.keep_sparse(x, sparse, levels, 6.0 * 3 ** len(self.grid), 0.1, 0.2)
 
         return Prepared(keep, [x, sparse])
 

@@ -38,7 +38,7 @@ class RunLength:
 _USUAL_ITERATIONS = {quality: count for quality, (count, _) in QUALITIES.items()}
 _SPLITTING = RunLength({quality: 5 * count for quality, count in _USUAL_ITERATIONS.items()}, 100)
 RUN_LENGTHS = {
-    "paced": RunLength({"fast": 45, "default": 70, "best": 130}),  # if it never has to wait
+    "paced": RunLength({"fast": 45, "default": 70, "best": 80}),  # if it never has to wait
     "heavy-ball": RunLength({"fast": 42, "default": 64, "best": 130}),
     "momentum": RunLength(_USUAL_ITERATIONS, tv_alone=(2, 3)),  # that penalty shortens its steps
     "admm": _SPLITTING,
@@ -222,8 +222,3 @@ def denoiser_sigma(noise: float) -> float:
     """Half the noise did best for block denoisers, on simulated and real scans. The floor is what
     exact data still needs."""
     return math.hypot(0.002, noise / 2)
-
-
-def for_exponent(weight: float, p: float, new_p: float, typical: float) -> float:
-    """The weight that, with `new_p`, shrinks a value of the `typical` size by as much."""
-    return float(typical * (weight / typical) ** ((2 - p) / (2 - new_p)))

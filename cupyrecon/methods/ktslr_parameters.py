@@ -13,6 +13,7 @@ from cupyrecon.methods.gradient_solvers import GRADIENT_SOLVERS
 from cupyrecon.methods.rules import BlockRules, Rules, WeightRules
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.parameters import SWITCH, Rule, choice, either, number, parameter, sizes, whole
+from cupyrecon.penalties.base import for_exponent
 
 PACED = "paced"
 _FOLLOW_GRADIENTS = (PACED, *GRADIENT_SOLVERS)
@@ -237,8 +238,8 @@ class KtSLRParameters(Method):
             tv /= math.sqrt(max(1, known(method.time_weight)))
         return method.filled(
             time_weight=defaults.TIME_WEIGHT,
-            rank_weight=defaults.for_exponent(rank, 0.5, known(self.p_rank), defaults.TYPICAL_RANK),
-            tv_weight=defaults.for_exponent(tv, 1, known(self.p_tv), defaults.TYPICAL_GRADIENT),
+            rank_weight=for_exponent(rank, 0.5, known(self.p_rank), defaults.TYPICAL_RANK),
+            tv_weight=for_exponent(tv, 1, known(self.p_tv), defaults.TYPICAL_GRADIENT),
         )
 
     def _with_run_length(self, rules: Rules, problem: LeastSquares, *, is_tv_alone: bool) -> Self:

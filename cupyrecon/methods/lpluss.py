@@ -11,6 +11,7 @@ from cupyrecon.methods.gradient_solvers import GRADIENT_SOLVERS
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Gradient, Identity, TemporalFourier, Transform
 from cupyrecon.parameters import SWITCH, choice, number, parameter, with_parameters_listed
+from cupyrecon.penalties.base import for_exponent
 from cupyrecon.penalties.low_rank import LowRank
 from cupyrecon.penalties.sparsity import Sparsity
 from cupyrecon.solvers.base import Solver
@@ -71,10 +72,8 @@ class LPlusS(Method):
         )
         rank, sparse = defaults.low_rank_plus_sparse_weights(known(method.noise))
         method = method.filled(
-            rank_weight=defaults.for_exponent(rank, 1, self.p_rank, defaults.TYPICAL_RANK),
-            sparse_weight=defaults.for_exponent(
-                sparse, 1, self.p_sparse, defaults.TYPICAL_GRADIENT
-            ),
+            rank_weight=for_exponent(rank, 1, self.p_rank, defaults.TYPICAL_RANK),
+            sparse_weight=for_exponent(sparse, 1, self.p_sparse, defaults.TYPICAL_GRADIENT),
         )
         factor = max(1.0, defaults.RULES.first_threshold / known(method.rank_weight))
         return method.filled(continuation=factor if problem.start is None else 1.0)

@@ -9,6 +9,11 @@ from cupyrecon.backend.terms import Array
 from cupyrecon.operators.transforms import Transform
 
 
+def for_exponent(weight: float, p: float, new_p: float, typical: float) -> float:
+    """The weight that, with `new_p`, shrinks a value of the `typical` size by as much."""
+    return float(typical * (weight / typical) ** ((2 - p) / (2 - new_p)))
+
+
 @dataclass(frozen=True)
 class Penalty(ABC):
     """weight^(2−p) · Σ|v|ᵖ/p, over magnitudes v that a subclass takes from G x.

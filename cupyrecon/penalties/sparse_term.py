@@ -58,6 +58,11 @@ class LowRankPlusSparse(LowRank):
             if name in memory
             else (backend.xp.zeros_like(x[0]), _NO_LIMIT)
         )
-        powers = backend.keep_sparse(x, memory[SPARSE], levels, unit * self.cutoff**2, unit * least)
+        # What stands out counts as the level itself. More would hide it; with less, the level would
+        # fall, more would stand out, and so on.
+        ratio = self.cutoff**2
+        powers = backend.keep_sparse(
+            x, memory[SPARSE], levels, unit * ratio, unit * least, 1 / ratio
+        )
         memory[name] = backend.multiply(1 / (unit * len(x)), backend.along_axes(powers, self.blur))
         return penalty

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.operators.base import LeastSquares
-from cupyrecon.penalties.base import Penalty
+from cupyrecon.penalties.base import Penalty, for_exponent
 from cupyrecon.penalties.low_rank import LowRank
 from cupyrecon.penalties.sparse_term import SPARSE, LowRankPlusSparse
 from cupyrecon.solvers.base import Continuation, Limit, Report
@@ -27,6 +27,7 @@ _LONGEST_MEAN = 2  # times the planned one, in a run that had to wait
 _HASTE = 1.6  # see `Continuation`
 _FIRST_EXPONENT = 0.9
 _SPARSE_FROM = 0.4  # of the continuation. Before that, aliasing would stand out
+_GRADIENT = 0.05  # the size at which convex total variation is matched to the concave
 _PHASE_EVERY = 8  # iterations
 _WAITS_UNTIL = 0.75  # of the continuation. Lingering under a concave penalty sharpens its errors
 _LAGGING = 0.3  # a pace below this shows that the start was too quick
@@ -80,8 +81,16 @@ class Paced(Momentum):
         self.scalars |= {"went back": False, "hurried": False}
 
     def _graduated(self, penalty: Penalty, remaining: float) -> Penalty:
-        if not isinstance(penalty, LowRank) or self.continuation.factor == 1:
+        """The penalty, when this share of the continuation remains."""
+        if self.continuation.factor == 1:
             return penalty
+        if not isinstance(penalty, LowRank):
+            if not self._may_wait():
+                return penalty
+            # Concave total variation keeps sharpening edges, which would pass for slow recovery.
+            return replace(
+                penalty, p=1, weight=for_exponent(penalty.weight, penalty.p, 1, _GRADIENT)
+            )
         if isinstance(penalty, LowRankPlusSparse) and remaining > 1 - _SPARSE_FROM:
             penalty = replace(penalty, cutoff=0)
         return replace(penalty, p=penalty.p + (_FIRST_EXPONENT - penalty.p) * remaining)
