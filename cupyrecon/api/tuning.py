@@ -19,7 +19,6 @@ from cupyrecon.penalties.base import for_exponent
 
 MOST_TRIALS = 15
 _TRIAL_ITERATIONS = 24
-# Where data are few, a warm trial hardly moves, though the same weights do harm in a cold run.
 _LEAST_GAIN = 0.02  # the share by which the held-out error must fall
 
 Move = Callable[[KtSLR], KtSLR]
@@ -63,7 +62,8 @@ def _searches(given: KtSLR, first: KtSLR) -> Iterator[tuple[list[Move], bool]]:
 
 def _search(given: KtSLR, holdout: Holdout) -> KtSLR:
     problem = with_total_error(holdout.scan, holdout.posed).problem
-    best = cast(KtSLR, resolved_in(holdout.scan.options.recipe, given, problem))
+    recipe = holdout.scan.options.recipe
+    best = usual = cast(KtSLR, resolved_in(recipe, given, problem))
     warm = replace(problem, start=quick_solve(best, problem))
 
     def error(method: KtSLR) -> float:
@@ -81,17 +81,19 @@ def _search(given: KtSLR, holdout: Holdout) -> KtSLR:
                 best, least, improved = move(best), value, True
             if improved:
                 break
-    chosen = (
-        "smoothing",
-        "rank_weight",
-        "tv_weight",
-        "p_rank",
-        "p_tv",
-        "block",
-        "band_block",
-        *["patches"] * bool(best.patches),
-    )
-    return replace(given, **{name: getattr(best, name) for name in chosen})
+    tuned = _with_choices(given, best)
+    if best is usual:
+        return tuned
+    # Where data are few, a warm trial hardly moves, though the same weights do harm in a cold run.
+    cold = holdout.error(quick_solve(resolved_in(recipe, tuned, problem), problem))
+    is_better = cold < holdout.error(warm.start) * (1 - _LEAST_GAIN)
+    return tuned if is_better else _with_choices(given, usual)
+
+
+def _with_choices(given: KtSLR, found: KtSLR) -> KtSLR:
+    names = ["smoothing", "rank_weight", "tv_weight", "p_rank", "p_tv", "block", "band_block"]
+    names += ["patches"] * bool(found.patches)
+    return replace(given, **{name: getattr(found, name) for name in names})
 
 
 def tune(

@@ -27,6 +27,7 @@ _LONGEST_MEAN = 2  # times the planned one, in a run that had to wait
 _HASTE = 1.6  # see `Continuation`
 _FIRST_EXPONENT = 0.9
 _SPARSE_FROM = 0.4  # of the continuation. Before that, aliasing would stand out
+_USUAL_LENGTH, _RISE = 85, 2.0  # iterations; and what leaves a run of 500 no worse than one of 70
 _GRADIENT = 0.05  # the size at which convex total variation is matched to the concave
 _PHASE_EVERY = 8  # iterations
 _WAITS_UNTIL = 0.75  # of the continuation. Lingering under a concave penalty sharpens its errors
@@ -40,6 +41,15 @@ class Schedule:
     planned: int  # the iterations of a run that never has to wait
     most: int
     limit: Limit  # whose choice `most` is
+
+
+def _raised_for(iterations: int, cutoff: float) -> float:
+    """The sparse term's cutoff, in a run of this length.
+
+    Noise that stands out once tends to stay, and each iteration gives it another chance. So a long
+    run has a higher bar, which rises as the largest of that many draws does.
+    """
+    return math.sqrt(cutoff**2 + _RISE * math.log(max(1, iterations / _USUAL_LENGTH)))
 
 
 class Paced(Momentum):
@@ -80,7 +90,7 @@ class Paced(Momentum):
         self.scalars = {"progress": 0.0, "pace": 1.0, "in mean": 0}
         self.scalars |= {"went back": False, "hurried": False}
 
-    def _graduated(self, penalty: Penalty, remaining: float) -> Penalty:
+    def _graduated(self, penalty: Penalty, remaining: float, iteration: int) -> Penalty:
         """The penalty, when this share of the continuation remains."""
         if self.continuation.factor == 1:
             return penalty
@@ -91,8 +101,10 @@ class Paced(Momentum):
             return replace(
                 penalty, p=1, weight=for_exponent(penalty.weight, penalty.p, 1, _GRADIENT)
             )
-        if isinstance(penalty, LowRankPlusSparse) and remaining > 1 - _SPARSE_FROM:
-            penalty = replace(penalty, cutoff=0)
+        if isinstance(penalty, LowRankPlusSparse):
+            has_begun = remaining <= 1 - _SPARSE_FROM
+            cutoff = _raised_for(self.expected_iterations(iteration), penalty.cutoff)
+            penalty = replace(penalty, cutoff=cutoff if has_begun else 0)
         return replace(penalty, p=penalty.p + (_FIRST_EXPONENT - penalty.p) * remaining)
 
     def _renew_phase(self, find_phase: SmoothPhase) -> None:
@@ -140,7 +152,7 @@ class Paced(Momentum):
             self._renew_phase(self._find_phase)
         if (phase := self.state.get("phase")) is not self._posed_for:
             self._pose_for(phase)
-        penalties = [self._graduated(penalty, remaining) for penalty in self.penalties]
+        penalties = [self._graduated(penalty, remaining, iteration) for penalty in self.penalties]
         self._components = [Component("x", penalties)]
         scalars["progress"] = self._next_progress(iteration)
         return self._step_at(iteration, self.continuation(progress), int(scalars["in mean"]))

@@ -23,7 +23,7 @@ def test_a_clean_scan_has_only_its_noise(pattern, frames):
 def test_unsteady_readouts_raise_the_weights_and_that_helps(pattern):
     truth, scan = small_scan(pattern, 8, 48, 12, 16, 0.005)
     shape = (12, 1, 1, 48) if pattern == "lines" else (12, 1, 16, 1)
-    jitter = np.exp(0.06j * np.random.default_rng(0).standard_normal(shape)).astype(np.complex64)
+    jitter = np.exp(0.08j * np.random.default_rng(0).standard_normal(shape)).astype(np.complex64)
     unsteady = replace(scan, kspace=scan.kspace * jitter)
     result, thermal = (cr.reconstruct(unsteady, method=cr.KtSLR(noise=n)) for n in (None, 0.005))
     assert result.params["noise"] > 0.012

@@ -23,11 +23,11 @@ def test_it_keeps_a_flash_that_low_rank_dims_and_spoils_nothing_else():
     assert own_error < 1.05 * error_without
 
 
-def test_a_low_cutoff_does_not_run_away_in_a_long_run():
+def test_it_gathers_no_noise_in_a_long_run():
     truth = perfusion_phantom(48, 12)
     scan = simulate(truth, "lines", 10, 4, 0.03)
-    usual, low = (
-        cr.reconstruct(scan, method=cr.KtSLR(sparse_cutoff=cutoff, iterations=200)).image
-        for cutoff in (None, 2.1)
+    usual, long = (
+        cr.reconstruct(scan, method=cr.KtSLR(iterations=count, tolerance=0)).image
+        for count in (None, 500)
     )
-    assert error(low, truth) < 1.3 * error(usual, truth)
+    assert error(long, truth) < error(usual, truth)
