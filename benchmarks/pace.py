@@ -26,9 +26,14 @@ from cupyrecon.solvers.pace import persistence
 from cupyrecon.solvers.phase import Turning
 
 SIZE, PLANNED = sized(96, 32), RUN_LENGTHS["paced"].iterations["default"]
-SCANS = sized(  # lines a frame, coils, and the noise that is added
-    {"rat_echoes": (28, 1, 0.0), "rat_recovery": (28, 1, 0.0), "cine a": (12, 8, 0.03)},
-    {"phantom": (12, 1, 0.01)},
+SCANS = sized(  # the series, lines a frame, coils, and the noise that is added
+    [
+        ("rat_echoes", 20, 1, 0.0),
+        ("rat_echoes", 28, 1, 0.0),
+        ("rat_recovery", 28, 1, 0.0),
+        ("cine a", 12, 8, 0.03),
+    ],
+    [("phantom", 12, 1, 0.01)],
 )
 VARIANTS: dict[str, dict[str, Any]] = {
     "the default": {},
@@ -65,11 +70,11 @@ def largest_persistence(scan: cr.Acquisition) -> str:
     return f"{max(value for value in found if value is not None):+.2f}"
 
 
-def column(name: str) -> list[str]:
+def column(name: str, lines: int, coils: int, noise: float) -> list[str]:
     truth = scanned_series(name)
     for axis in (1, 2):
         truth = signal.resample(truth, SIZE, axis=axis)
-    scan = simulate(truth, "lines", *SCANS[name])
+    scan = simulate(truth, "lines", lines, coils, noise)
     turning = Turning.of(truth.astype(np.complex64), NumpyBackend())
     return [
         *(scores(scan, truth, parameters) for parameters in VARIANTS.values()),
@@ -82,8 +87,9 @@ def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     logging.disable(logging.WARNING)
     labels = [*VARIANTS, "the phase's step in time, and in space", "persistence"]
-    rows = list(zip(labels, *map(column, SCANS), strict=True))
-    print(markdown_table(("dB, flash, iterations", *SCANS), rows))
+    rows = list(zip(labels, *(column(*scan) for scan in SCANS), strict=True))
+    titles = (f"{name}, {lines} lines" for name, lines, *_ in SCANS)
+    print(markdown_table(("dB, flash, iterations", *titles), rows))
 
 
 if __name__ == "__main__":

@@ -88,7 +88,7 @@ def judged(scan: Any, options: dict[str, Any]) -> tuple[float, bool]:
     """How far a default run's worst frame stands out, and whether the run warns of it."""
     with mock.patch("cupyrecon.api.mri.check", wraps=check) as spy:
         warnings = cr.reconstruct(scan, **options).warnings
-    (evidence,) = spy.call_args.args
+    evidence = spy.call_args.args[0]
     worst = float(standing_out(evidence, evidence.fit).max())
     return worst, any("ruined" in line for line in warnings)
 

@@ -48,7 +48,8 @@ MOST_WAITING = 5  # the paced solver's limit on iterations, over those that it p
 EXPONENTS = {"p_rank": 0.5, "p_tv": 1.0}
 # benchmarks/pace.py varies each of the paced solver's values.
 _PACED_EXPONENTS = {"p_rank": 0.0, "p_tv": 0.5}  # more concave penalties dim a lesion less
-SPARSE_CUTOFF = 2.5  # lower keeps more of a flash, and more noise
+_SPARSE_CUTOFF = 2.5  # lower keeps more of a flash, and more noise
+_SHARP_ALIAS = 0.42  # ten random lines stay under it; a lattice with a quarter fully sampled, above
 # A higher start erases the detail by which the solver sees that it must wait.
 PACED_FIRST_THRESHOLD, PACED_LEAST_CONTINUATION = 0.1, 5.0
 # Radians for each frame, and each pixel. Below both, following the phase only costs time.
@@ -167,6 +168,12 @@ def paced_exponents(noise: float) -> dict[str, float]:
     """Concave total variation spares large gradients. Noise well above the image's own gradients
     would be spared too, and sharpened into patches: that cost 0.15 dB on real radial scans."""
     return _PACED_EXPONENTS | ({"p_tv": 1.0} if noise > 2 * TYPICAL_GRADIENT else {})
+
+
+def sparse_cutoff_for(problem: LeastSquares) -> float:
+    """0 for a lattice, such as TSENSE. There a small change's alias is as sparse as the change, and
+    would be kept as a false lesion."""
+    return 0.0 if problem.statistics.alias > _SHARP_ALIAS else _SPARSE_CUTOFF
 
 
 def has_turning_phase(problem: LeastSquares) -> bool:

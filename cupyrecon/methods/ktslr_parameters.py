@@ -170,7 +170,7 @@ class KtSLRParameters(Method):
         """The exponents, and what only the paced solver has."""
         if self.solver == PACED:
             exponents = defaults.paced_exponents(known(self.noise))
-            method = self.filled(**exponents, sparse_cutoff=defaults.SPARSE_CUTOFF)
+            method = self.filled(**exponents, sparse_cutoff=defaults.sparse_cutoff_for(problem))
             if self.follow_phase is None:
                 return replace(method, follow_phase=defaults.has_turning_phase(problem))
             return method

@@ -11,6 +11,7 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, Shape, as_sets, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import centre_slices
+from cupyrecon.mri.aliasing import strongest_alias
 from cupyrecon.mri.completeness import sampled_share
 from cupyrecon.mri.expansion import combined_sets
 from cupyrecon.mri.noise import noise_and_detail
@@ -269,6 +270,7 @@ def pose(scan: ScanPart, backend: Backend, dtype: DTypeLike) -> Posed:
             coils=coils,
             sample_weight=sampling.sample_weight,
             coherent=True,
+            alias=strongest_alias(scan) if len(scan.kspace) > 1 else 0.0,
         ),
         frames=_frame_axes(scan),
         plan_pooled=encoding.plan_pooled if scan.basis is None and len(target) > 1 else None,

@@ -86,6 +86,7 @@ class Statistics:
     coils: int = 1
     sample_weight: float = 1.0  # Σw² / Σw, if the samples are weighted
     coherent: bool = False  # what is missed lies together, as high frequencies do
+    alias: float = 0.0  # the strongest folded copy of a point, over the point
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def test_a_turning_phase_is_followed_and_waited_for():
         assert error(result.image, truth) < 0.9 * error(solved(scan, **without).image, truth)
 
 
-def test_interleaved_lines_are_not_taken_for_a_turning_phase():
+def test_interleaved_lines_are_taken_for_neither_a_turning_phase_nor_a_lesion():
     truth, maps = perfusion_phantom(32, 8), loop_coils(4, (32, 32))
     mask = (np.arange(32) % 4 == np.arange(8)[:, None] % 4)[:, None, None]
     kspace = with_noise(dft(truth[:, None] * maps)) * mask
@@ -51,6 +51,7 @@ def test_interleaved_lines_are_not_taken_for_a_turning_phase():
         cr.reconstruct(kspace, sens=maps, method=cr.KtSLR(follow_phase=own)) for own in (None, True)
     )
     assert not plain.params["follow_phase"]
+    assert plain.params["sparse_cutoff"] == 0  # or else it would keep the bolus's aliases
     assert error(following.image, truth) < 1.2 * error(plain.image, truth)
 
 
