@@ -46,7 +46,7 @@ RUN_LENGTHS = {
 }
 MOST_WAITING = 5  # the paced solver's limit on iterations, over those that it plans
 EXPONENTS = {"p_rank": 0.5, "p_tv": 1.0}
-# benchmarks/pace.py varies each of the paced solver's values.
+# benchmarks/pace.py varies the exponents and the cutoff, and prints how far the phase turns.
 _PACED_EXPONENTS = {"p_rank": 0.0, "p_tv": 0.5}  # more concave penalties dim a lesion less
 _SPARSE_CUTOFF = 2.5  # lower keeps more of a flash, and more noise
 _SHARP_ALIAS = 0.42  # ten random lines stay under it; a lattice with a quarter fully sampled, above

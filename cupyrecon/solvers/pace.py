@@ -11,7 +11,7 @@ from cupyrecon.backend.tally import Tally, totals
 from cupyrecon.backend.terms import Array
 
 _WATCHED_VOXELS = 1 << 16  # about so many tell the image's direction
-_KEEPS_UP = -0.15  # series that gain nothing from more iterations stay below this persistence
+_KEEPS_UP = -0.15  # the pace begins to fall here. Waiting gained 2 dB at 0.35, and none near 0
 _LAG = 0.2  # the persistence above that at which the pace is 1/e
 _SLOWEST = 0.08
 _RECOVERY = 1.025  # for each look. A series that lagged once lags again at lower thresholds
