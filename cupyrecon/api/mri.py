@@ -168,6 +168,7 @@ def reconstruct_prepared(
         export = make_export(posed, scan.placement.time_shape(len(scan.kspace)), original)
         chosen = resolved_in(scan.options.recipe, method, problem_of(export, initial))
         result, fit = _solve(scan, chosen, initial, watch, began, export)
+        chosen = as_in(result.params, chosen)  # with what the solver decided on the way
         evidence = Evidence(scan, posed, fit, given.sens is not None)
         quality = Quality(acceleration(scan, posed), None, np.zeros(export.time_shape))
         if not why_empty(given):

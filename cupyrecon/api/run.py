@@ -230,7 +230,7 @@ def run_method(
     fit = Fit.of(problem, estimate())
     result = Result(
         image=export(fit.x),
-        params=params | {"backend": backend.describe(), "scale": problem.scale},
+        params=params | solver.decisions() | {"backend": backend.describe(), "scale": problem.scale},
         history=history,
         parts={name: export(part) for name, part in solver.parts().items()}
         | dict(more_parts(fit.x)),

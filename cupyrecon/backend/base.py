@@ -15,6 +15,7 @@ from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import (
     Array,
     Differences,
+    FlowEquations,
     LinearMap,
     PatchGroups,
     PatchSearch,
@@ -251,6 +252,29 @@ class Backend(LowRankSteps):
 
         Returns the two powers in that layout, summed over frames. One that is over its limit
         counts as `outlier_share` of that limit.
+        """
+
+    @abstractmethod
+    def warp(
+        self, series: Array, field: Array, out: Array, *, sinc: bool = False, add: bool = False
+    ) -> None:
+        """out[t](r) = series[t](r + field[t](r)); or with `add`, out += that.
+
+        `series` is real or complex, on a grid of two or three axes, and is not `out`. `field` is
+        (frames, ndim, *grid), in voxels. Beyond the grid, its edge continues.
+
+        Interpolation is by Keys' cubic, over 4 voxels an axis. With `sinc` it is by
+        sinc(d) · (1 − d²/16)² over 8, scaled to a sum of 1, which blurs less.
+        """
+
+    @abstractmethod
+    def flow_equations(
+        self, series: Array, reference: Array, beside: float, ridge: float
+    ) -> FlowEquations:
+        """For real frames and a `reference`, (*grid), whose sides are multiples of FLOW_CELL.
+
+        A node's window is its own cell, and along each axis the two next to it, with the weight
+        `beside`. `ridge` is added to the reference's variance there. ∇ is a central difference.
         """
 
     @abstractmethod

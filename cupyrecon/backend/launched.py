@@ -10,9 +10,11 @@ import numpy as np
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import (
     CONCAVE_PENALTIES,
+    FLOW_CELL,
     SECOND_TIME,
     Array,
     Differences,
+    FlowEquations,
     LinearMap,
     PatchGroups,
     PatchSearch,
@@ -276,6 +278,27 @@ class KernelBackend(Backend):
         scalars = (len(x), levels.size, *map(float, (scale, least_limit, outlier_share)))
         self.launch("keep_sparse", x.size, x, sparse, pooled, levels, powers, *scalars)
         return powers
+
+    def warp(
+        self, series: Array, field: Array, out: Array, *, sinc: bool = False, add: bool = False
+    ) -> None:
+        layout = (parts_of(series), series.ndim - 1, len(series), *as_3d(series.shape[1:], 1))
+        kernel = "warp_sinc" if sinc else "warp_cubic"
+        self.launch(kernel, 4 * series.size, series, field, out, *layout, add)
+
+    def flow_equations(
+        self, series: Array, reference: Array, beside: float, ridge: float
+    ) -> FlowEquations:
+        frames, grid, ndim = len(series), series.shape[1:], series.ndim - 1
+        nodes, pairs = tuple(size // FLOW_CELL for size in grid), (ndim + 3) * (ndim + 4) // 2
+        moments = self.xp.empty((frames, *nodes, pairs), series.dtype)
+        layout = (ndim, frames, *as_3d(grid, 1))
+        self.launch("flow_moments", series.size, series, reference, moments, *layout)
+        shapes = ((frames, *axes, math.prod(nodes)) for axes in ((ndim, ndim), (ndim,), (), ()))
+        equations = FlowEquations(*(self.xp.empty(shape, series.dtype) for shape in shapes))
+        scalars = (ndim, frames, *as_3d(nodes, 1), float(beside), float(ridge))
+        self.launch("flow_equations", moments.size, moments, *equations, *scalars)
+        return equations
 
     def haar_bands(self, series: Array, bands: Array, shift: Shape, *, back: bool = False) -> None:
         planes = (math.prod(series.shape[:-2]), *series.shape[-2:])

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.backend import reference_motion
 from cupyrecon.backend.host import HostBackend
 from cupyrecon.backend.shrinkage_rule import removed_share
 from cupyrecon.backend.terms import (
     SECOND_TIME,
     Array,
     Differences,
+    FlowEquations,
     HostArray,
     LinearMap,
     PatchGroups,
@@ -261,6 +263,19 @@ class NumpyBackend(HostBackend):
         x += sparse
         brief, longer = np.where(powers > limits, outlier_share * limits, powers).sum(axis=1)
         return (brief + 1j * longer).astype(x.dtype)
+
+    def warp(
+        self, series: Array, field: Array, out: Array, *, sinc: bool = False, add: bool = False
+    ) -> None:
+        for frame, shifts, target in zip(series, field, out, strict=True):
+            warped = reference_motion.warped(frame, shifts, sinc=sinc)
+            target[...] = target + warped if add else warped
+
+    def flow_equations(
+        self, series: Array, reference: Array, beside: float, ridge: float
+    ) -> FlowEquations:
+        each = (reference_motion.flow_equations(own, reference, beside, ridge) for own in series)
+        return FlowEquations(*(np.array(terms, series.dtype) for terms in zip(*each, strict=True)))
 
     def haar_bands(self, series: Array, bands: Array, shift: Shape, *, back: bool = False) -> None:
         moved = np.roll(series, np.negative(shift), (-2, -1))

@@ -10,6 +10,7 @@ from cupyrecon.backend.comparison import Prepared, allowed_disagreement
 from cupyrecon.backend.fft_lengths import toeplitz_shape
 from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import (
+    FLOW_CELL,
     Array,
     Differences,
     HostArray,
@@ -53,6 +54,8 @@ class Steps:
         "extrapolate",
         "momentum_passes",
         "sparse_term",
+        "warp",
+        "flow_equations",
         "differences",
         "shrink_vectors",
         "concave_gains",
@@ -228,6 +231,23 @@ class Steps:
             return self.backend.keep_sparse(x, sparse, levels, 6.0 * 3 ** len(self.grid), 0.1, 0.2)
 
         return Prepared(keep, [x, sparse])
+
+    def warp(self) -> Prepared:
+        """Both interpolations. The shifts reach beyond the grid."""
+        x, out, back = (self._noise(*self.shape) for _ in range(3))
+        shifts = self.rng.uniform(-3, 3, (self.shape[0], len(self.grid), *self.grid))
+        field = self.backend.to_device(shifts, real_dtype(self.dtype))
+
+        def there_and_on() -> None:
+            self.backend.warp(x, field, out)
+            self.backend.warp(out, field, back, sinc=True, add=True)
+
+        return Prepared(there_and_on, [out, back])
+
+    def flow_equations(self) -> Prepared:
+        grid = [FLOW_CELL * -(-size // FLOW_CELL) for size in self.grid]
+        series, reference = self._uniform(self.shape[0], *grid), self._uniform(*grid)
+        return Prepared(lambda: self.backend.flow_equations(series, reference, 0.3, 0.01), [])
 
     def differences(self) -> Prepared:
         x, field, out = (self._noise(*self.shape) for _ in range(3))

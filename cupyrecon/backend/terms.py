@@ -65,6 +65,25 @@ class Differences:
         return sum(4 * self.weight(axis) ** 2 for axis in self.axes(shape))
 
 
+FLOW_CELL = 4  # voxels along each axis, for each node of a displacement field. As in kernels/flow.h
+
+
+class FlowEquations(NamedTuple):
+    """How the match of each frame J with a reference R changes under a small shift δ.
+
+    In the window around a node, with the gain a and offset b that fit best,
+
+        mean((J + ∇J · δ − a·R − b)²) = residual + 2 slope · δ + δᵀ curvature δ.
+
+    δ is in voxels. The last axis of each array runs over the nodes.
+    """
+
+    curvature: Array  # (frames, ndim, ndim, nodes)
+    slope: Array  # (frames, ndim, nodes)
+    residual: Array  # (frames, nodes)
+    variance: Array  # of J in the window: (frames, nodes)
+
+
 class Stride(NamedTuple):
     """A `step` down the gradient at x, which starts from x + push · (x − behind)."""
 

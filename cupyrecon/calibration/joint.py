@@ -16,7 +16,7 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, squared
 from cupyrecon.calibration.basis import CosineBasis, blurred
 from cupyrecon.calibration.centre import Centre
-from cupyrecon.calibration.map_fit import MapFit
+from cupyrecon.calibration.map_fit import SMOOTHNESS, MapFit
 from cupyrecon.compat.pilots import Pilot
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.coils import pooled_convolution
@@ -77,9 +77,10 @@ class JointEstimate:
         backend: Backend,
         edges: Mapping[int, float] | None = None,
         outside: float = _FAINT_OUTSIDE,
+        smoothness: float = SMOOTHNESS,
     ) -> None:
         self.centre, self.backend, self._rounds = centre, backend, 0
-        self._fit = MapFit(centre, CosineBasis(centre.fields, highest), backend)
+        self._fit = MapFit(centre, CosineBasis(centre.fields, highest), backend, smoothness)
         favour, clear = np.ones((2, *centre.grid), np.float32)
         for axis, edge in (edges or {}).items():
             out = np.abs(centre.places[axis] + 1e-6)

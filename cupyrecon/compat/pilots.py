@@ -61,6 +61,7 @@ _UNLESS_STATED = {  # None is for the rules to choose
     "smoothing": 1.0,
     "sparse_cutoff": 0.0,
     "follow_phase": False,
+    "compensate_motion": False,
     "planned_iterations": None,
     "rank_weight": None,
     "tv_weight": None,

@@ -10,6 +10,7 @@ from cupyrecon.methods import defaults
 from cupyrecon.methods.base import known
 from cupyrecon.methods.gradient_solvers import GRADIENT_SOLVERS
 from cupyrecon.methods.ktslr_parameters import ADMM_THRESHOLD, PACED, KtSLRParameters
+from cupyrecon.motion.compensation import MotionCompensated
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Gradient, Identity, Sandwich, Transform
 from cupyrecon.parameters import with_parameters_listed
@@ -132,7 +133,12 @@ class KtSLR(KtSLRParameters):
             is_automatic = iterations == defaults.MOST_WAITING * planned  # also in a repeated run
             limit: Limit = "own limit" if is_automatic else "given limit"
             schedule = Schedule(factor, planned, iterations, limit)
-            return Paced(problem, penalties, schedule, follows_phase=bool(self.follow_phase))
+            follows_phase, tests_first = bool(self.follow_phase), self.compensate_motion is None
+            if self.compensate_motion is False:
+                return Paced(problem, penalties, schedule, follows_phase=follows_phase)
+            return MotionCompensated(
+                problem, penalties, schedule, follows_phase=follows_phase, tests_first=tests_first
+            )
         shifting = bool(penalties and self.rank_weight and self.block)
         factor = factor if penalties else 1.0
         solver = GRADIENT_SOLVERS[known(self.solver)]

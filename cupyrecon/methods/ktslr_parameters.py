@@ -17,6 +17,7 @@ from cupyrecon.penalties.base import for_exponent
 
 PACED = "paced"
 _FOLLOW_GRADIENTS = (PACED, *GRADIENT_SOLVERS)
+_WITHOUT_PACED_TERMS = {"sparse_cutoff": 0.0, "follow_phase": False, "compensate_motion": False}
 ADMM_THRESHOLD = 0.03  # each split is as stiff as gives it this final threshold
 _LEAST_SIDE = 16  # pixels, of an image that is cut into Haar bands, patches or moving blocks
 
@@ -76,6 +77,11 @@ class KtSLRParameters(Method):
     )
     motion: bool | None = parameter(
         None, SWITCH, "also apply low rank to blocks that track motion, in 2-D"
+    )
+    compensate_motion: bool | None = parameter(
+        None,
+        SWITCH,
+        "apply low rank along the motion; by default, if the image shows motion as it forms",
     )
     patches: bool | None = parameter(
         None, SWITCH, "in a still image, apply low rank across the patches of each block"
@@ -155,7 +161,12 @@ class KtSLRParameters(Method):
 
     @property
     def _asks_for_pacing(self) -> bool:
-        return bool(self.sparse_cutoff or self.follow_phase or self.planned_iterations)
+        return bool(self._paced_terms or self.planned_iterations)
+
+    @property
+    def _paced_terms(self) -> list[str]:
+        """Those that are asked for, of what only the paced solver has."""
+        return [name for name in _WITHOUT_PACED_TERMS if getattr(self, name)]
 
     def _is_long(self, rules: Rules) -> bool:
         return (self.iterations or math.inf) >= rules.fewest_heavy_ball_iterations
@@ -171,15 +182,17 @@ class KtSLRParameters(Method):
         if self.solver == PACED:
             exponents = defaults.paced_exponents(known(self.noise))
             method = self.filled(**exponents, sparse_cutoff=defaults.sparse_cutoff_for(problem))
+            if sorted(problem.shape[1:])[-2] < _LEAST_SIDE:
+                method = method.filled(compensate_motion=False)
             if self.follow_phase is None:
                 return replace(method, follow_phase=defaults.has_turning_phase(problem))
             return method
-        if self.sparse_cutoff or self.follow_phase:
+        if asked := self._paced_terms:
             raise InputError(
-                f"sparse_cutoff and follow_phase need the {PACED} solver, which takes a series in"
-                " blocks. Set them to 0 and false for any other"
+                f"only the {PACED} solver has {' and '.join(asked)}. It needs low rank in blocks, and"
+                " several frames with no basis"
             )
-        return self.filled(**defaults.EXPONENTS, sparse_cutoff=0.0, follow_phase=False)
+        return self.filled(**defaults.EXPONENTS, **_WITHOUT_PACED_TERMS)
 
     def _with_block_sides(self, rules: BlockRules, problem: LeastSquares) -> Self:
         frames, grid = problem.shape[0], problem.shape[1:]

@@ -1,8 +1,10 @@
 """The Schatten-p penalty on a series as a frames-by-voxels matrix, whole or block by block."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,14 @@ _PATCH_SIDES = (3, 4)  # pixels
 _LOW_BAND_SHARE = 1.3  # the low band holds most of the aliasing, so its threshold is higher
 
 Band = tuple[slice, PatchGroups]  # rows of an image, and groups whose origins count from there
+Turn = Callable[[Array, float, int], Tally]  # shrinks a series, by a threshold, for the nth time
+
+
+class Warp(NamedTuple):
+    """Displacement fields, (frames, ndim, *grid): to the frames' common position, and back."""
+
+    there: Array
+    back: Array
 
 
 def noise_norm(rows: int, columns: int) -> float:
@@ -74,6 +84,11 @@ class LowRank(Penalty):
     frame to frame, which keeps their rank low under breathing. An iteration takes `passes` turns,
     which share its step.
 
+    With a `warp` W, the blocks are cut from the registered series: x += W⁻¹(shrink(W x) − W x).
+    Only the change is warped back, so the image is never blurred by interpolation. One turn still
+    takes plain blocks from x itself, for the finest detail, which W weakens, and for what the field
+    gets wrong.
+
     A still image has no frames to be alike. With `patches` it is cut into small ones, whose pixels
     stand as the frames: the patches of one block then share a few edges and textures.
     """
@@ -84,19 +99,32 @@ class LowRank(Penalty):
     passes: int = 1
     patches: bool = False
     band_block: int | None = None
+    warp: Warp | None = None
 
     @property
-    def kinds(self) -> int:
+    def kinds(self) -> list[Turn]:
         """Of block, that take turns."""
-        return 1 + self.subbands + self.motion
+        kinds: list[Turn] = [self._in_patches if self.patches else self._plain]
+        kinds += [self._in_bands] * self.subbands
+        if self.warp:
+            kinds = [*(partial(self._along, self.warp, kind) for kind in kinds), self._plain]
+        return kinds + [self._moving] * self.motion
 
     def shrink(self, field: Array, threshold: float, iteration: int) -> Tally:
-        first = self._in_patches if self.patches else self._plain
-        kinds = [first, *[self._in_bands] * self.subbands, *[self._moving] * self.motion]
+        kinds = self.kinds
         threshold, penalty = threshold / self.passes ** (1 / (2 - self.p)), Tally()
         for turn in range(iteration * self.passes, (iteration + 1) * self.passes):
-            count, kind = divmod(turn, self.kinds)
+            count, kind = divmod(turn, len(kinds))
             penalty += kinds[kind](field[0], threshold, count)
+        return penalty
+
+    def _along(self, warp: Warp, kind: Turn, series: Array, threshold: float, count: int) -> Tally:
+        backend, registered = self.backend, self.backend.xp.empty_like(series)
+        backend.warp(series, warp.there, registered)
+        change = backend.multiply(-1.0, registered)
+        penalty = kind(registered, threshold, count)
+        backend.add_product(change, 1.0, registered)
+        backend.warp(change, warp.back, series, add=True)
         return penalty
 
     def _plain(self, series: Array, threshold: float, count: int) -> Tally:

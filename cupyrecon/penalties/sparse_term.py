@@ -52,7 +52,7 @@ class LowRankPlusSparse(LowRank):
         penalty = super().shrink(field, threshold, iteration)
         # Each kind of block removes its own amount. Levels are kept in squared thresholds, so that
         # they follow the continuation.
-        name, unit = f"levels {iteration * self.passes % self.kinds}", threshold**2
+        name, unit = f"levels {iteration * self.passes % len(self.kinds)}", threshold**2
         levels, least = (
             (memory[name], _LEAST_LIMIT)
             if name in memory

@@ -62,6 +62,10 @@ class Solver(ABC):
         """The named terms that the image is the sum of, if there are several."""
         return {}
 
+    def decisions(self) -> dict[str, bool]:
+        """The method's automatic parameters that were settled during the run, by name."""
+        return {}
+
     def expected_iterations(self, done: int) -> int | None:
         """In all, if it means to stop before its limit."""
         return None

@@ -10,6 +10,7 @@
 #define KERNEL EXPORT __attribute__((flatten)) void
 #define UNROLL _Pragma("GCC unroll 8")
 #define ROLLED
+#define SIDE_BY_SIDE _Pragma("omp simd")  // a short loop whose turns fill one vector
 #define ALIGNED_COMPLEX false  // NumPy aligns a complex number only as its parts
 #define VECTORISED true  // so a loop gains from knowing more at compile time
 

@@ -4,6 +4,7 @@
 #define INLINE __device__ __forceinline__
 #define UNROLL _Pragma("unroll")
 #define ROLLED _Pragma("unroll 1")  // for loops that unrolling would only make slower to compile
+#define SIDE_BY_SIDE UNROLL
 #define ALIGNED_COMPLEX true
 #define VECTORISED false
 

@@ -1,0 +1,59 @@
+"""Whether a second set of maps holds any tissue.
+
+At low resolution, a body that ends at the edge of the field of view looks just like one that folds
+over by a pixel or two. Yet one set of maps fails on the second, by 5 dB or more, and two sets double
+the time of the first. The mean of all frames at full resolution tells them apart.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.calibration.joint import JointEstimate
+from cupyrecon.mri.part import ScanPart
+from cupyrecon.mri.pooling import pooled_frames
+from cupyrecon.mri.problem import pose
+from cupyrecon.solvers.quadratic import START_STEPS, conjugate_gradients
+
+log = logging.getLogger("cupyrecon")
+
+# Both were measured on the series of benchmarks/folds.py.
+_RINGING = 0.03  # a bright edge puts up to 0.01 of its energy beyond its blur
+_LEAST_FOLD = 0.06  # with no fold the share stays under 0.04, and one of a pixel gives 0.16 or more
+
+
+def _reaches_far_out(estimate: JointEstimate) -> bool:
+    """Whether more lies beyond the edges than their ringing explains."""
+    centre = estimate.centre
+    outside = estimate.share_outside(dict.fromkeys(centre.unfolded, 0.5))
+    with_edges = estimate.share_outside({a: 0.5 - 2 * centre.blur(a) for a in centre.unfolded})
+    return outside > _RINGING * (with_edges - outside)
+
+
+def _share_of_a_line(scan: ScanPart, sets: HostArray, axes: Shape, backend: Backend) -> float:
+    """The most power that the second of two `sets` takes in any line across one of the `axes`.
+
+    That is over the power in an average line, or in an outermost one if that has more: errors of
+    the maps spill a little of a bright edge into the second set.
+    """
+    mean = pooled_frames(replace(scan, basis=None), np.zeros(len(scan.kspace), int), 1)
+    posed = pose(replace(mean, sens=sets).with_placement(second_time=None), backend, np.complex64)
+    image = conjugate_gradients(posed.problem.normal, posed.problem.target, None, START_STEPS, backend)
+    power = backend.to_host(backend.power(posed.encoding.by_set(image), 0))
+    shares = []
+    for axis in axes:
+        first, second = np.moveaxis(power, 1 + axis, 1).reshape(2, scan.grid[axis], -1).sum(axis=2)
+        shares.append(second.max() / max(first.mean(), first[0], first[-1]))
+    return float(max(shares))
+
+
+def folds_over(scan: ScanPart, estimate: JointEstimate, sets: HostArray) -> bool:
+    """For an unfolded `estimate`, and the two orthonormal `sets` of maps that it gives."""
+    if _reaches_far_out(estimate):
+        return True
+    share = _share_of_a_line(scan, sets, estimate.centre.unfolded, estimate.backend)
+    log.debug("the second set has %.2g of a line", share)
+    return share > _LEAST_FOLD

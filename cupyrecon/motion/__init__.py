@@ -1,0 +1,1 @@
+"""Estimating a displacement field, warping by it, and the solver that does both."""

@@ -1,0 +1,4 @@
+#include "cuda/loops.h"
+
+#include "flow.h"
+#include "warp.h"

@@ -1,0 +1,3 @@
+#include "cuda/loops.h"
+
+#include "resample.h"

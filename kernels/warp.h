@@ -1,0 +1,9 @@
+// The warp of a motion-compensated iteration, and of the estimate of flow.
+#pragma once
+#include "interpolation.h"
+
+// out (+)= series(r + field(r)). `field` is (frames, ndim, *grid), and a voxel is `numbers` reals.
+KERNEL warp_cubic(const Real* series, const Real* field, Real* out, Index numbers, Index ndim,
+                  Index frames, Index depth, Index height, Index width, Index add) {
+    warp_any<4>(series, field, out, numbers, ndim, frames, int(depth), int(height), int(width), add);
+}
