@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from cupyrecon.api.general import solve
     from cupyrecon.api.maps import coil_maps
     from cupyrecon.api.mri import reconstruct
+    from cupyrecon.api.register import register
     from cupyrecon.api.run import Progress, Result
     from cupyrecon.api.tuning import tune
     from cupyrecon.batching.runner import batch
@@ -49,6 +50,7 @@ __all__ = [
     "denoise_matrix",
     "load",
     "reconstruct",
+    "register",
     "save",
     "shrink",
     "shrink_blocks",
@@ -63,6 +65,7 @@ _HOMES = {
     "api.general": "solve",
     "api.maps": "coil_maps",
     "api.mri": "reconstruct",
+    "api.register": "register",
     "api.run": "Progress Result",
     "api.tuning": "tune",
     "batching.runner": "batch",

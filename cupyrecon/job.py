@@ -8,9 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from cupyrecon.api.memory import most_registration_bytes, within_memory
 from cupyrecon.api.mri import reconstruct_prepared
+from cupyrecon.api.registered import with_registered
 from cupyrecon.api.run import (
     COEFFICIENTS,
+    REGISTERED,
     SET_PREFIX,
     Result,
     Watch,
@@ -25,7 +28,14 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.options import FILE_OPTIONS, LoadOptions, is_keyword
 from cupyrecon.io.readers.formats import split_reference
 from cupyrecon.io.records import make_record, read_params
-from cupyrecon.io.saving import basis_path, files_of, gating_path, record_path, write_results
+from cupyrecon.io.saving import (
+    basis_path,
+    files_of,
+    gating_path,
+    motion_path,
+    record_path,
+    write_results,
+)
 from cupyrecon.methods import METHODS, NLRCS, LPlusS, Method, PlugAndPlay, as_method
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.scan import Scan
@@ -46,6 +56,9 @@ class RunOptions(Parameters):
     probe: bool = parameter(
         False, SWITCH, "solve again with small lesions added, and say how much of them survives"
     )
+    register: bool = parameter(
+        False, SWITCH, "also write NAME_registered, with the breath taken out of every frame"
+    )
     backend: str = parameter("auto", BACKEND, f"where to compute: {BACKEND.expects}")
     precision: str = parameter("single", PRECISION, "complex64 or complex128")
     keep_phase: bool = parameter(False, SWITCH, "write complex values to NIfTI, not magnitudes")
@@ -53,7 +66,7 @@ class RunOptions(Parameters):
 
 
 OPTION_NAMES = (*LoadOptions.names(), *RunOptions.names(), *METHOD_FIELDS)
-_NOT_SHAPING = ("params", "probe", "backend", "keep_phase", "patient_details")
+_NOT_SHAPING = ("params", "probe", "register", "backend", "keep_phase", "patient_details")
 
 
 @dataclass(frozen=True)
@@ -130,7 +143,9 @@ class Settings:
     def outputs(self, output: Path) -> list[Path]:
         parts = ["low_rank", "sparse"] * isinstance(self.method, LPlusS)
         parts += [COEFFICIENTS] * bool(self.reading.basis)
+        parts += [REGISTERED] * self.running.register
         beside = [gating_path(output)] * self.reading.asks_for_gating
+        beside += [motion_path(output)] * self.running.register
         beside += [basis_path(output)] * bool(self.reading.learnt_curves)
         return [*files_of(output, parts), record_path(output), *beside]
 
@@ -163,6 +178,19 @@ class Settings:
         )
         parts = {name: x for name, x in result.parts.items() if not name.startswith(SET_PREFIX)}
         return changed(result, parts=parts, sens=result.sens if keep_maps else None)
+
+    def bytes_to_register(self, scan: Scan, backend: Backend) -> int:
+        """It comes last, so a scan that leaves no room for it is refused before it is solved."""
+        if not self.running.register:
+            return 0
+        needed = most_registration_bytes(scan[0], complex_dtype(self.running.precision))
+        return within_memory(backend, needed, lambda active: needed)
+
+    def registered(self, results: list[Result], backend: Backend) -> list[Result]:
+        """Of all a scan's parts, if that was asked for. It needs nothing but their images."""
+        if not self.running.register:
+            return results
+        return with_registered(results, backend, with_motion=False)
 
     def write(
         self,

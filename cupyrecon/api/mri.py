@@ -12,6 +12,7 @@ import numpy as np
 from cupyrecon.api.export import Export
 from cupyrecon.api.memory import probe_bytes, run_bytes, within_memory
 from cupyrecon.api.probing import probed, problem_of
+from cupyrecon.api.registered import with_registered
 from cupyrecon.api.run import NOT_DIFFERENTIATED, Callback, Result, Watch, changed, run_method
 from cupyrecon.api.scans import PreparedPart, calibrated, checked_part, maps_for, one_part, prepared
 from cupyrecon.backend import complex_dtype, select_backend
@@ -67,6 +68,7 @@ def reconstruct(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
     probe: bool = False,
+    register: bool = False,
     **options: Any,
 ) -> Result[Kind]:
     """Reconstruct an image series from undersampled k-space, by compressed sensing.
@@ -107,6 +109,8 @@ def reconstruct(
     checkpoint_seconds: the time between those saves.
     probe: also measure how much of a small lesion would survive, as `result.quality.retention`.
         That takes a second solve, or up to five for a small image, and does not change the image.
+    register: also take the breath out, as `register` does. `result.parts["registered"]` is that
+        series, and `result.motion` the field. The image itself does not change.
     options: the preprocessing options of `cupyrecon recon`, with underscores: `map_sets=2`,
         `correct_delays=False`, `coils=8`, `gate="cardiac"`. `gate` may also be a recorded signal,
         with a value for each readout.
@@ -127,6 +131,7 @@ def reconstruct(
     """
     began, watch = time.perf_counter(), Watch(callback, checkpoint, checkpoint_seconds)
     earlier, probe = earlier_run(checkpoint), checked("probe", probe, SWITCH)
+    register = checked("register", register, SWITCH)
     chosen, dtype = as_in(earlier, as_method(method)), complex_dtype(precision)
     arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights, "basis": basis}
     arrays |= {"shape": shape, "traj_units": traj_units}
@@ -140,9 +145,13 @@ def reconstruct(
     selected = select_backend(backend, given.kspace)
     selected.compile_ahead(dtype)
     part = PreparedPart(given, prepared(given, selected), time.perf_counter() - began)
-    return reconstruct_prepared(
+    result = reconstruct_prepared(
         part, chosen, selected, dtype, watch, initial, original, probe=probe
     )
+    if register:
+        (result,) = with_registered([result], selected, with_motion=True)
+        result = changed(result, seconds=time.perf_counter() - began)
+    return result
 
 
 def reconstruct_prepared(

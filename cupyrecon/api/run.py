@@ -30,6 +30,7 @@ log = logging.getLogger("cupyrecon")
 
 SET_PREFIX = "set_"  # of the parts that hold the image of each set of maps
 COEFFICIENTS = "coefficients"  # the part that holds those of a basis
+REGISTERED = "registered"  # the part that holds every frame in one position
 NOT_DIFFERENTIATED = "whole runs are not differentiated, but Encoding and the shrinkages are"
 
 
@@ -43,6 +44,7 @@ class Result(Generic[Kind]):
     history: the cost and the change of the image at each iteration.
     parts: the images that `image` is made of, by name: "low_rank" and "sparse" for `LPlusS`,
         "coefficients" with a basis, and "set_1", "set_2" and so on with several sets of maps.
+        With `register=True` there is also "registered", with every frame in one position.
     residual: the relative data misfit, ‖A x − y‖ / ‖y‖.
     stopped_by: "tolerance", "iterations" or "callback".
     seconds: the time that the run took.
@@ -52,6 +54,8 @@ class Result(Generic[Kind]):
     basis: the temporal basis, as it was given or learnt.
     quality: how far to trust the image: the acceleration, the SNR, each frame's misfit, and what
         `probe=True` found. Every run has one.
+    motion: with `register=True`, the displacement field in pixels, (frames, ndim, *grid):
+        registered[t](r) = image[t](r + motion[t](r)). Otherwise None.
 
     >>> import numpy as np
     >>> import cupyrecon as cr
@@ -75,6 +79,7 @@ class Result(Generic[Kind]):
     warnings: tuple[str, ...] = ()
     basis: HostArray | None = field(default=None, repr=False)
     quality: Quality | None = field(default=None, repr=False)
+    motion: Kind | None = field(default=None, repr=False)
 
     @property
     def gating(self) -> dict[str, Any] | None:
@@ -230,7 +235,9 @@ def run_method(
     fit = Fit.of(problem, estimate())
     result = Result(
         image=export(fit.x),
-        params=params | solver.decisions() | {"backend": backend.describe(), "scale": problem.scale},
+        params=params
+        | solver.decisions()
+        | {"backend": backend.describe(), "scale": problem.scale},
         history=history,
         parts={name: export(part) for name, part in solver.parts().items()}
         | dict(more_parts(fit.x)),

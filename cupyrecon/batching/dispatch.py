@@ -120,7 +120,7 @@ class Dispatcher:
             )
         if not (survey := self.surveys[entry]).waiting:
             self.ready.appendleft(
-                _Step(tasks.assemble, entry, (survey.parts, survey.method), survey.bytes_each)
+                _Step(tasks.assemble, entry, (survey.parts, survey.method), survey.bytes_at_end)
             )
 
     def run(self, entries: Sequence[Entry]) -> None:

@@ -124,7 +124,7 @@ def _outputs(rows: list[Row], folder: Path, suffix: str) -> list[Path]:
         n.casefold() + end
         for names in wanted
         for n in names
-        for end in ("", "_low_rank", "_sparse", "_coefficients")
+        for end in ("", "_low_rank", "_sparse", "_coefficients", "_registered")
     )
     claims[REPORT_NAME] += suffix.startswith("nii")  # its sidecar would be the batch's report
     existing = {path.name for path in folder.iterdir()} if folder.is_dir() else set()

@@ -28,6 +28,8 @@ from cupyrecon.mri.scan import Scan
 from cupyrecon.overlap import Turns
 from cupyrecon.resources import PeakMemory, usable_threads
 
+Solved = tuple[Result, dict[str, Any]]  # a part, and what it took of its worker
+
 _gpu_turns = Turns()
 
 
@@ -36,6 +38,7 @@ class Survey:
     waiting: list[int]  # the parts that are not done yet
     parts: int
     bytes_each: int
+    bytes_at_end: int  # to put the parts together
     method: Method
 
 
@@ -81,6 +84,7 @@ def survey(entry: Entry, overwrite: bool) -> Survey:
     with turns.files():
         scan, method = _scan(entry), entry.settings.method
         middle = scan.part_with_data(len(scan) // 2)
+        to_register = entry.settings.bytes_to_register(scan, backend)
         if running.tune:
             with turns.device():
                 method = entry.settings.tuned(middle, backend)
@@ -88,7 +92,7 @@ def survey(entry: Entry, overwrite: bool) -> Survey:
     dtype = complex_dtype(running.precision)
     needed = most_job_bytes(middle, entry.settings.method, dtype) + sample_bytes(middle)
     needed += running.probe * probe_bytes(middle, dtype)
-    return Survey(waiting, len(scan), needed, method)
+    return Survey(waiting, len(scan), needed, max(needed, to_register), method)
 
 
 def _solved(
@@ -114,9 +118,16 @@ def solve_part(entry: Entry, part: int, method: Method, threads: int | None) -> 
     write_finished_part(_part_path(entry, part), result, usage)
 
 
-def _publish(
-    entry: Entry, scan: Scan, method: Method, solved: list[tuple[Result, dict[str, Any]]]
-) -> dict[str, Any]:
+def _registered(entry: Entry, solved: list[Solved], threads: int | None) -> list[Solved]:
+    if not entry.settings.running.register:
+        return solved
+    backend = _backend(entry.settings.running.backend, threads)
+    with _turns(backend).device():
+        results = entry.settings.registered([result for result, _ in solved], backend)
+    return [(result, usage) for result, (_, usage) in zip(results, solved, strict=True)]
+
+
+def _publish(entry: Entry, scan: Scan, method: Method, solved: list[Solved]) -> dict[str, Any]:
     results = [result for result, _ in solved]
     with staged(preview_path(entry.output)) as partial:
         write_png(partial, series_of(results), most_tiles=4)
@@ -142,7 +153,7 @@ def solve_whole(entry: Entry, method: Method, threads: int | None) -> dict[str, 
     """Reconstruct a scan of one part, write it, and return its record."""
     result, usage, scan = _solved(entry, 0, method, threads)
     with _turns(_kept_backend(entry.settings.running.backend)).files():
-        return _publish(entry, scan, method, [(result, usage)])
+        return _publish(entry, scan, method, _registered(entry, [(result, usage)], threads))
 
 
 def assemble(entry: Entry, parts: int, method: Method) -> dict[str, Any]:
@@ -151,4 +162,4 @@ def assemble(entry: Entry, parts: int, method: Method) -> dict[str, Any]:
         scan = _scan(entry)
         patient = entry.settings.patient_of(scan)
         solved = [read_finished_part(_part_path(entry, n), patient) for n in range(parts)]
-        return _publish(entry, scan, method, solved)
+        return _publish(entry, scan, method, _registered(entry, solved, None))

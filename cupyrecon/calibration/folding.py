@@ -1,8 +1,8 @@
 """Whether a second set of maps holds any tissue.
 
 At low resolution, a body that ends at the edge of the field of view looks just like one that folds
-over by a pixel or two. Yet one set of maps fails on the second, by 5 dB or more, and two sets double
-the time of the first. The mean of all frames at full resolution tells them apart.
+over by a pixel or two. Yet one set of maps fails on the second, by 5 dB or more, and two sets
+double the time of the first. The mean of all frames at full resolution tells them apart.
 """
 
 import logging
@@ -41,7 +41,9 @@ def _share_of_a_line(scan: ScanPart, sets: HostArray, axes: Shape, backend: Back
     """
     mean = pooled_frames(replace(scan, basis=None), np.zeros(len(scan.kspace), int), 1)
     posed = pose(replace(mean, sens=sets).with_placement(second_time=None), backend, np.complex64)
-    image = conjugate_gradients(posed.problem.normal, posed.problem.target, None, START_STEPS, backend)
+    image = conjugate_gradients(
+        posed.problem.normal, posed.problem.target, None, START_STEPS, backend
+    )
     power = backend.to_host(backend.power(posed.encoding.by_set(image), 0))
     shares = []
     for axis in axes:

@@ -42,7 +42,9 @@ class MapFit:
     smooth maps, and is learnt from the coefficients, so that close coils get the detail they need.
     """
 
-    def __init__(self, centre: Centre, basis: CosineBasis, backend: Backend, smoothness: float) -> None:
+    def __init__(
+        self, centre: Centre, basis: CosineBasis, backend: Backend, smoothness: float
+    ) -> None:
         self._smoothness = smoothness
         self.backend, self.basis, self._places = backend, basis, centre.places
         self.coil_images = backend.to_device(centre.coil_images)

@@ -22,7 +22,7 @@ from cupyrecon.io.input_files import checksums, input_files
 from cupyrecon.io.loading import open_scan
 from cupyrecon.io.readers.array_files import read_array
 from cupyrecon.io.records import parameter_file
-from cupyrecon.io.saving import gating_path, output_format, require_outputs
+from cupyrecon.io.saving import gating_path, motion_path, output_format, require_outputs
 from cupyrecon.io.writers.maps import map_files, write_maps
 from cupyrecon.job import Settings
 from cupyrecon.methods import Method
@@ -35,7 +35,7 @@ from cupyrecon.resuming import Checkpoints, resumed_edition
 log = logging.getLogger("cupyrecon")
 
 _EVERYDAY = """overwrite sens traj mask axes spokes_per_frame gate smoothing tune probe
-backend quality""".split()  # noqa: SIM905
+register backend quality""".split()  # noqa: SIM905
 _EXAMPLES = """\
   cupyrecon recon scan.h5 out.nii.gz
   cupyrecon recon spokes.mat out.gif --traj golden --spokes-per-frame 21"""
@@ -158,14 +158,23 @@ def _solve_parts(
 def _summary(output: Path, results: list[Result]) -> str:
     times, grid = image_shape(results[0])
     smoothing = max(result.params.get("smoothing", 1) for result in results)
+    along = "along the motion, " * any(r.params.get("compensate_motion", False) for r in results)
     smoothed = {0: "no smoothing, ", 1: ""}.get(smoothing, f"smoothing {smoothing:g}, ")
     return (
         f"{output}: {f'{len(results)} parts of ' * (len(results) > 1)}{'×'.join(map(str, grid))},"
         f" {'×'.join(map(str, times))} frame{'s' * (max(times) > 1)};"
-        f" {results[0].params['method']}, {smoothed}"
+        f" {results[0].params['method']}, {along}{smoothed}"
         f"{max(len(r.history) for r in results)} iterations,"
         f" residual {max(r.residual for r in results):.1%}"
     )
+
+
+def _about_registration(results: list[Result]) -> str:
+    reports = (result.placement.registration or {} for result in results)
+    report = max(reports, key=lambda own: own["largest"])
+    if not report["largest"]:
+        return "found no breathing, so the registered series is the image as it is"
+    return f"registered to {report['position']}, by up to {report['largest']:.1f} pixels"
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -195,6 +204,7 @@ def run(arguments: argparse.Namespace) -> None:
     if repeat and (other_input or repeat.is_changed):
         repeat = None  # only its options hold
     checkpoints = arguments.checkpoint and Checkpoints(arguments.checkpoint, scan, settings, sums)
+    settings.bytes_to_register(scan, backend)
     if settings.running.tune:
         settings = replace(
             settings, method=settings.tuned(scan.part_with_data(len(scan) // 2), backend)
@@ -204,6 +214,7 @@ def run(arguments: argparse.Namespace) -> None:
     results = _solve_parts(arguments, settings, scan, methods, backend, starts, checkpoints)
 
     warn(repeat.other_outcome(results) if repeat else None)
+    results = settings.registered(results, backend)
     facts = {"reading": list(scan.notes), "initial": initial, "checksums": sums}
     settings.write(source, outputs.image, results, time.perf_counter() - began, warnings, **facts)
     if outputs.maps:
@@ -216,6 +227,8 @@ def run(arguments: argparse.Namespace) -> None:
     if results[0].gating:
         gating = summary_of_parts([result.gating for result in results])
         log.info("gated: %s. See %s", gating, gating_path(outputs.image))
+    if settings.running.register:
+        log.info("%s. See %s", _about_registration(results), motion_path(outputs.image))
     if settings.running.probe or not arguments.quiet:
         for line in lines_about([(r.placement.index, r.quality) for r in results if r.quality]):
             print(line)

@@ -38,6 +38,11 @@ def now() -> str:
     return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
 
 
+def _registration_of(result: Result) -> dict[str, Any]:
+    report = result.placement.registration
+    return {"registration": {k: v for k, v in report.items() if k != "plot"}} if report else {}
+
+
 def make_record(
     source: Path, settings: Mapping[str, Any], results: Sequence[Result], seconds: float
 ) -> dict[str, Any]:
@@ -52,6 +57,7 @@ def make_record(
             "warnings": list(result.warnings),
             "seconds": round(result.seconds, 3),
             **({"gating": result.gating} if result.gating else {}),
+            **_registration_of(result),
         }
         for result in results
     ]

@@ -21,6 +21,7 @@ from cupyrecon.io.writers.dicom import Study, write_dicom
 from cupyrecon.io.writers.gating_plot import write_gating_plot
 from cupyrecon.io.writers.ismrmrd import write_ismrmrd
 from cupyrecon.io.writers.matlab import write_mat
+from cupyrecon.io.writers.motion_plot import write_motion_plot
 from cupyrecon.io.writers.nifti import write_nifti
 from cupyrecon.io.writers.npy import write_npy, write_npz
 from cupyrecon.io.writers.preview import write_gif, write_png
@@ -49,6 +50,10 @@ def record_path(output: Path) -> Path:
 
 def gating_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.gating.png")
+
+
+def motion_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.motion.png")
 
 
 def basis_path(output: Path) -> Path:
@@ -108,6 +113,8 @@ def _with_sidecar(path: Path, series: Series, folder: Path) -> list[str]:
 def _write_beside_record(path: Path, results: Sequence[Result], record: Mapping[str, Any]) -> None:
     if results[0].gating:
         write_gating_plot(gating_path(path), [result.placement for result in results])
+    if results[0].placement.registration:
+        write_motion_plot(motion_path(path), [result.placement for result in results])
     if is_learnt(record["settings"]["basis"] or ""):  # the coefficients mean nothing without it
         bases = np.array([result.basis for result in results])
         np.save(basis_path(path), bases if len(bases) > 1 else bases[0])

@@ -38,7 +38,7 @@ class RunLength:
 _USUAL_ITERATIONS = {quality: count for quality, (count, _) in QUALITIES.items()}
 _SPLITTING = RunLength({quality: 5 * count for quality, count in _USUAL_ITERATIONS.items()}, 100)
 RUN_LENGTHS = {
-    "paced": RunLength({"fast": 45, "default": 70, "best": 80}),  # if it never has to wait
+    "paced": RunLength({"fast": 45, "default": 70, "best": 140}),  # if it never has to wait
     "heavy-ball": RunLength({"fast": 42, "default": 64, "best": 130}),
     "momentum": RunLength(_USUAL_ITERATIONS, tv_alone=(2, 3)),  # that penalty shortens its steps
     "admm": _SPLITTING,

@@ -61,7 +61,10 @@ class KtSLR(KtSLRParameters):
         usual = 11 if self.motion or self.quality == "best" else 9
         if not self._may_be_paced(defaults.RULES):
             return usual
-        return usual + (2 if self.follow_phase is False else 6)  # the sparse term, and the phase
+        sparse_term, phase = 2, 4 * (self.follow_phase is not False)
+        # Two fields. A warp's scratch space is taken at other times than the phase's.
+        motion = (3 if phase else 5) * (self.compensate_motion is not False)
+        return usual + sparse_term + phase + motion
 
     def _sparsifier(self, problem: LeastSquares) -> Transform:
         backend, frames, voxels = problem.backend, problem.shape[0], math.prod(problem.shape[1:])

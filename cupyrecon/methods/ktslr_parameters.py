@@ -184,6 +184,8 @@ class KtSLRParameters(Method):
             method = self.filled(**exponents, sparse_cutoff=defaults.sparse_cutoff_for(problem))
             if sorted(problem.shape[1:])[-2] < _LEAST_SIDE:
                 method = method.filled(compensate_motion=False)
+            elif self.quality == "best":
+                method = method.filled(compensate_motion=True)
             if self.follow_phase is None:
                 return replace(method, follow_phase=defaults.has_turning_phase(problem))
             return method
@@ -205,10 +207,10 @@ class KtSLRParameters(Method):
         if problem.frames.are_coefficients:
             return replace(method, block=rules.coefficient_sides(frames, grid))
         has_bands = min(grid[-2:]) >= _LEAST_SIDE and self.subbands is not False
-        prefers_two = (
-            self.solver == PACED or GRADIENT_SOLVERS[known(self.solver)].prefers_two_blocks
+        prefers_two = self.solver == PACED or (
+            GRADIENT_SOLVERS[known(self.solver)].prefers_two_blocks and self.quality != "best"
         )
-        if prefers_two and has_bands and self.quality != "best":
+        if prefers_two and has_bands:
             side, band_side = rules.paired_sides(frames, grid)
             return replace(method.filled(band_block=band_side), block=(side,))
         return replace(method, block=rules.three_sides(frames, grid))
@@ -224,7 +226,7 @@ class KtSLRParameters(Method):
         if self.patches and not (has_blocks and _is_still_image(problem)):
             raise InputError("patches needs blocks, and one frame of at least 16 by 16 pixels")
         is_best = self.quality == "best" and self.block is not None
-        passes = 2 if is_best else 1
+        passes = 2 if is_best and self.solver != PACED else 1  # that one gains more by iterations
         if problem.frames.are_coefficients and self.block and not self.patches:
             passes = rules.coefficient_passes
         return self.filled(

@@ -73,7 +73,11 @@ class MotionCompensated(Paced):
 
     def _look(self) -> None:
         backend, x, earlier = self.backend, self.state["x"], self.state.get("motion")
-        if earlier is None and self._tests_first and explained_by_motion(x, backend) < LEAST_EXPLAINED:
+        if (
+            earlier is None
+            and self._tests_first
+            and explained_by_motion(x, backend) < LEAST_EXPLAINED
+        ):
             self.scalars["looks"] = len(_LOOKS)
             return
         flow = Flow(backend.xp.abs(x), backend, earlier)
@@ -90,7 +94,10 @@ class MotionCompensated(Paced):
 
     def step(self, iteration: int) -> Report:
         backend, grid, looks = self.backend, self.problem.shape[1:], int(self.scalars["looks"])
-        if looks < len(_LOOKS) and self.scalars["progress"] >= _LOOKS[looks] * self.continuation.length:
+        if (
+            looks < len(_LOOKS)
+            and self.scalars["progress"] >= _LOOKS[looks] * self.continuation.length
+        ):
             self._set_warp(None)  # frees the whole fields
             self._look()
         if (field := self.state.get("motion")) is not self._warped_by:

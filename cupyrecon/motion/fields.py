@@ -1,8 +1,8 @@
 """Displacement fields, held at the nodes of a coarse grid.
 
-A field u is (frames, ndim, *nodes), in voxels of the image. It takes each frame to a common position:
-registered[t](r) = image[t](r + u[t](r)). Nodes and voxels are the centres of equal cells that span
-the same field of view, and a field between its nodes is the sum of cosines through them.
+A field u is (frames, ndim, *nodes), in voxels of the image. It takes each frame to a common
+position: registered[t](r) = image[t](r + u[t](r)). Nodes and voxels are the centres of equal cells
+that span the same field of view, and a field between its nodes is the sum of cosines through them.
 """
 
 import math
@@ -86,7 +86,9 @@ def warped(series: Array, field: Array, backend: Backend, *, sinc: bool = False)
     return out
 
 
-def principal_curves(field: HostArray, weights: HostArray, most: int) -> tuple[HostArray, HostArray]:
+def principal_curves(
+    field: HostArray, weights: HostArray, most: int
+) -> tuple[HostArray, HostArray]:
     """The orthonormal time curves, (frames, curves), that hold most of a field; and each one's mean
     square displacement. `weights`, (*nodes), sum to 1."""
     rows = (field * np.sqrt(weights)).reshape(len(field), -1).astype(float)

@@ -1,8 +1,8 @@
 """Optical flow from every frame of a series to their common mean, from coarse to fine.
 
 Contrast that changes must not pass for motion. So a frame is compared with the mean in small
-windows, each with its own gain and offset, which fits any edge between two tissues exactly. A window
-that still fits badly, in that frame or in the others, counts for little.
+windows, each with its own gain and offset, which fits any edge between two tissues exactly. A
+window that still fits badly, in that frame or in the others, counts for little.
 """
 
 from dataclasses import dataclass
@@ -33,8 +33,8 @@ class Level:
     steps: of Gauss and Newton's method.
     stiffness: a factor on the prior, beside reduction². At low resolution a bolus looks most like
         motion, so the field is nearly rigid there.
-    cautious: evens out the contrast, and heeds a bad window still less. That suits a field that must
-        be right, more than one that must reach a beating heart.
+    cautious: evens out the contrast, and heeds a bad window still less. That suits a field that
+        must be right, more than one that must reach a beating heart.
     """
 
     reduction: int
@@ -96,7 +96,9 @@ class Flow:
         """Of a level's `images`, after they are warped by `field`."""
         backend = self.backend
         if field is not None:
-            images = warped(images, in_units_of(images.shape[1:], field, self.grid, backend), backend)
+            images = warped(
+                images, in_units_of(images.shape[1:], field, self.grid, backend), backend
+            )
         return backend.flow_equations(images, backend.mean_frame(images)[0], _BESIDE, _RIDGE)
 
     def _weights(self, residual: Array, level: Level) -> Array:
@@ -112,16 +114,24 @@ class Flow:
 
     def improve(self, level: Level) -> None:
         """The level must be no coarser than the field so far."""
-        backend, nodes, images = self.backend, nodes_of(self.grid, level.reduction), self.images(level)
+        backend, nodes, images = (
+            self.backend,
+            nodes_of(self.grid, level.reduction),
+            self.images(level),
+        )
         field, body = interpolated(self.field, nodes, backend), self.body(nodes)
         per_voxel = 1 / spacing(images.shape[1:], self.grid).reshape(-1, 1)
-        once, twice = (backend.to_device(a, field.dtype) for a in (per_voxel, per_voxel[:, None] * per_voxel))
+        once, twice = (
+            backend.to_device(a, field.dtype) for a in (per_voxel, per_voxel[:, None] * per_voxel)
+        )
         for _ in range(level.steps):
             curvature, slope, residual, _ = self.equations(images, field)
             weights = self._weights(residual, level)[:, None]
             curvature = backend.multiply(twice, backend.multiply(weights[:, None], curvature))
             slope = backend.multiply(once, backend.multiply(weights, slope))
-            prior = Smoothness(field, self.grid, body, level.stiffness * level.reduction**2, backend)
+            prior = Smoothness(
+                field, self.grid, body, level.stiffness * level.reduction**2, backend
+            )
             backend.add_product(field, 1.0, prior.step(field, curvature, slope))
             backend.add_product(field, -1.0, backend.mean_frame(field))
         self.field = field

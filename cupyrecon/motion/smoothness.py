@@ -21,14 +21,16 @@ class Smoothness:
     """The cost stiffness · Σ (stretching · |∇u|² + bending · |∇²u|²), over frames and nodes.
 
     Frames do not move independently: a breath is one pattern times one time curve. So the field's
-    principal curves pay less, by 1 + (their RMS displacement / `_FREE_FROM`)². A deep breath is then
-    fitted from all frames together, and is hardly flattened. What one frame alone suggests, as a
-    bolus does, stays stiff.
+    principal curves pay less, by 1 + (their RMS displacement / `_FREE_FROM`)². A deep breath is
+    then fitted from all frames together, and is hardly flattened. What one frame alone suggests, as
+    a bolus does, stays stiff.
 
     body: the weight of each node in that RMS.
     """
 
-    def __init__(self, field: Array, grid: Shape, body: HostArray, stiffness: float, backend: Backend) -> None:
+    def __init__(
+        self, field: Array, grid: Shape, body: HostArray, stiffness: float, backend: Backend
+    ) -> None:
         self._backend, self._dtype, nodes = backend, field.dtype, field.shape[2:]
         self._synthesis = [self._on_device(cosines(count, count)) for count in nodes]
         self._analysis = [waves.T for waves in self._synthesis]
@@ -82,6 +84,8 @@ class Smoothness:
             backend.add_product(out, 1.0, force)
 
         gradient = self._scaling(self._costs)(backend.along_axes(field, self._analysis))
-        backend.add_product(gradient, 1.0, backend.along_axes(slope.reshape(field.shape), self._analysis))
+        backend.add_product(
+            gradient, 1.0, backend.along_axes(slope.reshape(field.shape), self._analysis)
+        )
         downhill = backend.multiply(-1.0, whiten(gradient))
         return to_field(conjugate_gradients(normal, downhill, None, _STEPS, backend))

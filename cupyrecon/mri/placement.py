@@ -29,6 +29,8 @@ class Placement:
     periodic: bool = False  # the frames are the phases of a heartbeat
     second_time: int | None = None  # the length of a second time axis; the frames are its inner one
     gating: Mapping[str, Any] | None = field(default=None, repr=False)  # see `Gating.report`
+    # If it was registered: the "position", and the "largest" displacement in voxels.
+    registration: Mapping[str, Any] | None = field(default=None, repr=False)
 
     def without_times(self) -> "Placement":
         return replace(self, frame_seconds=None, trigger_seconds=None, uneven_times=None)
