@@ -49,9 +49,10 @@ wheel:
 	$*/bin/pip install --quiet --editable ".$(EXTRAS)"
 	touch $@
 
-# For the tests of gradients, and the examples. Where pip has PyTorch's CPU build, it takes that.
+# For the tests of gradients, the examples and the benchmarks' peers. Where pip has PyTorch's CPU
+# build, it takes that.
 .venv-test/peers: .venv-test/installed
-	.venv-test/bin/pip install --quiet --no-compile torch==2.13.0 sigpy
+	.venv-test/bin/pip install --quiet --no-compile torch==2.13.0 sigpy itk-elastix
 	touch $@
 
 # The lowest version of every dependency. The builds for AVX are left out, to save time.

@@ -136,10 +136,10 @@ INLINE void warp_frames(const Real* series, const Real* field, Real* out, Index 
 }
 
 template <int COUNT>
-INLINE void warp_any(const Real* series, const Real* field, Real* out, Index numbers, Index ndim,
+INLINE void warp_any(const Real* series, const Real* field, Real* out, Index parts, Index ndim,
                      Index frames, int depth, int height, int width, bool add) {
-    if (numbers == 1 && ndim == 2) warp_frames<COUNT, 1, 2>(series, field, out, frames, depth, height, width, add);
-    if (numbers == 2 && ndim == 2) warp_frames<COUNT, 2, 2>(series, field, out, frames, depth, height, width, add);
-    if (numbers == 1 && ndim == 3) warp_frames<COUNT, 1, 3>(series, field, out, frames, depth, height, width, add);
-    if (numbers == 2 && ndim == 3) warp_frames<COUNT, 2, 3>(series, field, out, frames, depth, height, width, add);
+    if (parts == 1 && ndim == 2) warp_frames<COUNT, 1, 2>(series, field, out, frames, depth, height, width, add);
+    if (parts == 2 && ndim == 2) warp_frames<COUNT, 2, 2>(series, field, out, frames, depth, height, width, add);
+    if (parts == 1 && ndim == 3) warp_frames<COUNT, 1, 3>(series, field, out, frames, depth, height, width, add);
+    if (parts == 2 && ndim == 3) warp_frames<COUNT, 2, 3>(series, field, out, frames, depth, height, width, add);
 }

@@ -73,7 +73,7 @@ def probe_bytes(scan: ScanPart, dtype: np.dtype[Any]) -> int:
 
 
 def registration_bytes(series: Shape, itemsize: int, *, whole_field: bool) -> int:
-    """To register a series of this shape. A `whole_field` is one that is returned at every voxel."""
+    """To register a series of this shape. A `whole_field` is returned at every voxel."""
     copies = _REGISTERING + whole_field * 2 * (len(series) - 1)
     return copies * math.prod(series) * itemsize
 

@@ -110,8 +110,8 @@ def _register_group(
     first = results[volumes[0][0]]
     if first.placement.stack and first.placement.stack[1] > len(volumes[0]):
         findings.append(
-            "this is one slice of a stack, so only motion within it was followed. `cupyrecon recon"
-            " --register` registers the whole stack, and so does `register` on its slices as a volume"
+            "this is one slice of a stack, so only motion within it was followed. To follow it"
+            " across slices, use `cupyrecon recon --register`, or give `register` the whole volume"
         )
     warnings = tuple(f"warning: {finding}" for finding in findings)
     for line in warnings:

@@ -35,7 +35,7 @@ from cupyrecon.resuming import Checkpoints, resumed_edition
 log = logging.getLogger("cupyrecon")
 
 _EVERYDAY = """overwrite sens traj mask axes spokes_per_frame gate smoothing tune probe
-register backend quality""".split()  # noqa: SIM905
+backend quality""".split()  # noqa: SIM905
 _EXAMPLES = """\
   cupyrecon recon scan.h5 out.nii.gz
   cupyrecon recon spokes.mat out.gif --traj golden --spokes-per-frame 21"""

@@ -191,8 +191,8 @@ class KtSLRParameters(Method):
             return method
         if asked := self._paced_terms:
             raise InputError(
-                f"only the {PACED} solver has {' and '.join(asked)}. It needs low rank in blocks, and"
-                " several frames with no basis"
+                f"for {' and '.join(asked)} you need the {PACED} solver, which takes low rank in"
+                " blocks, and several frames with no basis"
             )
         return self.filled(**defaults.EXPONENTS, **_WITHOUT_PACED_TERMS)
 

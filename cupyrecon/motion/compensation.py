@@ -20,12 +20,12 @@ from cupyrecon.solvers.base import Report
 from cupyrecon.solvers.paced import Paced, Schedule
 
 # Shares of the continuation. By the first, aliasing is faint. More looks gain under 0.05 dB.
-_LOOKS = (0.35, 0.7)
+LOOKS = (0.35, 0.7)
 _HALF, _FULL = Level(2, 3, stiffness=0.08), Level(1, 2, stiffness=0.02, cautious=False)
 _TESTED_FRAMES = 8
 _TEST_LEVELS = (Level(4, 3), Level(2, 3, stiffness=0.05, cautious=False))
 _GOLDEN = (5**0.5 - 1) / 2
-LEAST_EXPLAINED = 0.3
+_LEAST_EXPLAINED = 0.3
 
 
 def explained_by_motion(series: Array, backend: Backend) -> float:
@@ -76,9 +76,9 @@ class MotionCompensated(Paced):
         if (
             earlier is None
             and self._tests_first
-            and explained_by_motion(x, backend) < LEAST_EXPLAINED
+            and explained_by_motion(x, backend) < _LEAST_EXPLAINED
         ):
-            self.scalars["looks"] = len(_LOOKS)
+            self.scalars["looks"] = len(LOOKS)
             return
         flow = Flow(backend.xp.abs(x), backend, earlier)
         for level in [*coarse_levels(flow.grid), _HALF, _FULL] if earlier is None else [_FULL]:
@@ -95,8 +95,8 @@ class MotionCompensated(Paced):
     def step(self, iteration: int) -> Report:
         backend, grid, looks = self.backend, self.problem.shape[1:], int(self.scalars["looks"])
         if (
-            looks < len(_LOOKS)
-            and self.scalars["progress"] >= _LOOKS[looks] * self.continuation.length
+            looks < len(LOOKS)
+            and self.scalars["progress"] >= LOOKS[looks] * self.continuation.length
         ):
             self._set_warp(None)  # frees the whole fields
             self._look()

@@ -26,8 +26,8 @@ def about_folds(field: HostArray, grid: Shape, body: HostArray) -> str | None:
     if folded <= _MOST_FOLDED:
         return None
     return (
-        f"the displacement field folds, over {folded:.1%} of the body, so the registered series shows"
-        " some tissue twice and leaves some out. Do not measure there before you have looked"
+        f"the displacement field folds, over {folded:.1%} of the body, so the registered series"
+        " shows some tissue twice and leaves some out. Look at it before you measure in it"
     )
 
 
@@ -49,7 +49,7 @@ def about_misfit(unexplained: HostArray, distances: HostArray) -> str | None:
     is_bad = unexplained > _MOST_UNEXPLAINED
     is_deep = distances > np.quantile(distances, 0.75)
     breaths = np.count_nonzero(np.diff(is_deep.astype(int), prepend=0) > 0)
-    if breaths > 1:
+    if breaths > 2:
         at_rest = np.median(unexplained[distances <= np.median(distances)])
         if np.median(unexplained[is_deep]) > at_rest + _MOST_WITH_BREATH:
             is_bad |= unexplained > at_rest + _MOST_WITH_BREATH
@@ -57,7 +57,8 @@ def about_misfit(unexplained: HostArray, distances: HostArray) -> str | None:
         return None
     named = ", ".join(map(str, frames[:_NAMED_FRAMES])) + ", …" * (len(frames) > _NAMED_FRAMES)
     return (
-        f"registration leaves much unexplained: {len(frames)} of {len(unexplained)} frames ({named})"
-        f" still differ from the others, in up to {unexplained.max():.0%} of their detail. Tissue"
-        " may slide or cross the slice, or noise may hide it. Curves may still show the motion"
+        f"registration leaves much unexplained: {len(frames)} of {len(unexplained)} frames"
+        f" [{named}] still differ from the others, in up to {unexplained.max():.0%} of their"
+        " detail. Tissue may slide or cross the slice, or noise may hide it. Curves may still show"
+        " the motion"
     )

@@ -1,6 +1,7 @@
 """One line of a series over time, before and after registration."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,5 +29,5 @@ class Line:
             (np.indices(body.shape) + 0.5).reshape(len(grid), -1) @ weights.ravel() / weights.sum()
         )
         voxel = tuple(int(n) for n in centres * np.divide(grid, body.shape))
-        line = (slice(None), *voxel[:axis], slice(None), *voxel[axis + 1 :])
+        line: tuple[Any, ...] = (slice(None), *voxel[:axis], slice(None), *voxel[axis + 1 :])
         return cls(axis, voxel, np.abs(series[line]), np.abs(registered[line]))

@@ -47,7 +47,7 @@ class Smoothness:
         return self._backend.to_device(array, self._dtype)
 
     def _scaling(self, factors: HostArray) -> Callable[[Array], Array]:
-        """Multiplies a field's cosine coefficients by `factors`, which are laid out as the costs."""
+        """Multiplies a field's cosine coefficients by `factors`, laid out as the costs are."""
         backend, curves = self._backend, self._curves
         usual, more = self._on_device(factors[0]), self._on_device(factors[1:] - factors[0])
 
@@ -69,7 +69,8 @@ class Smoothness:
         backend, ndim = self._backend, field.shape[1]
         flat = (len(field), 1, ndim, -1)
         identity = self._on_device(np.eye(ndim)[:, :, None])
-        mean = max(float(np.einsum("taan->", backend.to_host(curvature))) / field.size, 1e-9)
+        over_frames = backend.to_host(backend.mean_frame(curvature))[0]
+        mean = max(float(np.einsum("aan->an", over_frames).mean()), 1e-9)
         uneven = backend.multiply(1.0, curvature)
         backend.add_product(uneven, -mean, identity)
         whiten = self._scaling((mean + self._costs) ** -0.5)

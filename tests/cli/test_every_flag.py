@@ -23,13 +23,13 @@ RECON = [
     "full.h5 --lines 24 --no-keep-phase --no-patient-details --no-recentre --no-drop-outliers"
     " --no-whiten --no-correct-delays --no-keep-3d --no-tune --no-subbands --no-motion"
     " --no-patches --no-periodic-time --no-probe --no-follow-phase --backend numpy"
-    " --precision double",
+    " --no-register --no-compensate-motion --precision double",
     "arrays.npz --variable y --axes frame,coil,x,y --sens arrays.npz:s --sens-axes coil,x,y"
     " --mask arrays.npz:m --mask-axes frame,x,y --frame-seconds 0.5 --initial truth.npy"
     " --noise 0.01 --tolerance 0 --continuation 2 --quality fast --rank-weight 0.01"
     " --tv-weight 0.001 --p-rank 0 --p-tv 0.5 --block 4,6 --subbands --band-block 2 --motion"
     " --passes 2 --time-weight 1 --periodic-time --smoothing 2 --sparse-cutoff 3 --follow-phase"
-    " --planned-iterations 4",
+    " --planned-iterations 4 --compensate-motion --register",
     "spokes.npy --axes frame,coil,spoke,sample --traj traj.npy --traj-units fov --shape 24,24"
     " --traj-axes frame,spoke,sample,component --keep-3d --correct-delays --widen 1.2"
     " --spokes-per-frame 8 --basis auto:2",

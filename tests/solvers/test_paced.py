@@ -78,7 +78,9 @@ def test_a_checkpoint_resumes_it_exactly(tmp_path):
     np.testing.assert_array_equal(cr.reconstruct(scan, checkpoint=path).image, whole.image)
 
 
-@pytest.mark.parametrize("parameter", [{"sparse_cutoff": 3}, {"follow_phase": True}])
+@pytest.mark.parametrize(
+    "parameter", [{"sparse_cutoff": 3}, {"follow_phase": True}, {"compensate_motion": True}]
+)
 def test_its_terms_are_refused_for_another_solver(parameter):
     with pytest.raises(cr.InputError, match="need the paced solver"):
         solved(small_scan()[1], solver="momentum", **parameter)

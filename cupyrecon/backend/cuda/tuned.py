@@ -32,7 +32,14 @@ from cupyrecon.backend.terms import (
 from cupyrecon.resources import usable_threads
 
 # A kernel from each unit that a default run needs, in that order. Starting has compiled one more.
-_TUNED_KERNELS = ("multiply", "convolve_lines", "advance", "shrink_tiled", "keep_sparse")
+_TUNED_KERNELS = (
+    "multiply",
+    "convolve_lines",
+    "advance",
+    "shrink_tiled",
+    "keep_sparse",
+    "warp_cubic",
+)
 _LIBRARY_KERNELS = ("descend",)
 
 

@@ -93,6 +93,7 @@ def test_a_default_iteration_takes_at_most_15_calls(machine):
 def test_the_paced_solver_agrees_with_numpy_and_moves_only_scalars(path):
     scan, seen = small_scan("lines", 2, 17, 6, 8)[1], []
     method = cr.KtSLR(follow_phase=True, planned_iterations=30, iterations=35, smoothing=0.5)
+    method = replace(method, compensate_motion=False)  # tests/motion counts what that moves
     with emulated_gpus(path=path) as machine:
 
         def note(at):
