@@ -18,7 +18,8 @@ from cupyrecon.backend import select_backend
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.data import ser_db
 from cupyrecon.bench.tables import markdown_table
-from cupyrecon.motion.compensation import LOOKS, explained_by_motion
+from cupyrecon.motion.compensation import LOOKS
+from cupyrecon.motion.evidence import explained_by_motion
 from cupyrecon.mri.simulation import simulate
 
 SCANS = sized(  # the series, its breath in pixels, the sampling, readouts a frame, and coils

@@ -4,6 +4,7 @@ CuPy compiles a kernel for each operation, type and layout that it meets, at abo
 Code that keeps to these few calls lets a GPU do all of them with kernels of ours.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -18,9 +19,13 @@ T = TypeVar("T")
 
 def along_axes(array: Array, matrices: Sequence[Array], xp: Any = np) -> Array:
     """Each of the last axes of `array`, multiplied by its own matrix: (new length, length)."""
-    first = array.ndim - len(matrices)
-    for matrix in matrices:
-        array = xp.tensordot(array, matrix, ((first,), (1,)))
+    for axis, matrix in zip(range(-1, -array.ndim - 1, -1), reversed(matrices), strict=False):
+        before, after = array.shape[:axis], array.shape[axis:][1:]
+        if after:  # a stack of products, so that nothing is transposed in memory
+            product = xp.matmul(matrix, array.reshape(-1, array.shape[axis], math.prod(after)))
+        else:
+            product = xp.matmul(array.reshape(-1, array.shape[axis]), matrix.T)
+        array = product.reshape(*before, len(matrix), *after)
     return array
 
 

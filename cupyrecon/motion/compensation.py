@@ -1,16 +1,14 @@
 """Motion-compensated low rank: the paced solver, with blocks that follow the anatomy.
 
 Records name this solver, so a change to its constants changes what they mean.
-benchmarks/compensation.py shows what it gains, and what its test for motion sees.
+benchmarks/compensation.py shows what it gains.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array
+from cupyrecon.motion.evidence import convincing_part, explained_by_motion
 from cupyrecon.motion.fields import interpolated, inverse
 from cupyrecon.motion.flow import Flow, Level, coarse_levels
 from cupyrecon.operators.base import LeastSquares
@@ -21,32 +19,8 @@ from cupyrecon.solvers.paced import Paced, Schedule
 
 # Shares of the continuation. By the first, aliasing is faint. More looks gain under 0.05 dB.
 LOOKS = (0.35, 0.7)
-_HALF, _FULL = Level(2, 3, stiffness=0.08), Level(1, 2, stiffness=0.02, cautious=False)
-_TESTED_FRAMES = 8
-_TEST_LEVELS = (Level(4, 3), Level(2, 3, stiffness=0.05, cautious=False))
-_GOLDEN = (5**0.5 - 1) / 2
-_LEAST_EXPLAINED = 0.3
-
-
-def explained_by_motion(series: Array, backend: Backend) -> float:
-    """The share of the frames' differences that a rough field removes, in a few frames.
-
-    Those are spaced irregularly, so that they cannot all fall at one point of a rhythm.
-    """
-    places = np.arange(_TESTED_FRAMES) * _GOLDEN % 1 * len(series)
-    chosen = np.unique(places.astype(int)).tolist()
-    some = backend.xp.empty((len(chosen), *series.shape[1:]), series.dtype)
-    for frame, own in zip(chosen, some, strict=True):
-        backend.multiply(1.0, series[frame], out=own)
-    flow = Flow(backend.xp.abs(some), backend)
-    for level in _TEST_LEVELS:
-        flow.improve(level)
-    images = flow.images(_TEST_LEVELS[-1])
-    before, after = (
-        float(backend.to_host(flow.equations(images, field).residual).sum())
-        for field in (None, flow.field)
-    )
-    return 1 - after / before if before else 0.0
+_HALF, _FULL = Level(2, 3, stiffness=0.08), Level(1, 2, stiffness=0.02)
+_LEAST_EXPLAINED = 0.09  # series that do not move give up to 0.07
 
 
 class MotionCompensated(Paced):
@@ -54,7 +28,8 @@ class MotionCompensated(Paced):
     time on, low rank works along it.
 
     With `tests_first`, it does so only if that first image shows motion which it can follow.
-    Otherwise the run is exactly that of `Paced`.
+    Otherwise the run is exactly that of `Paced`. Without it, a series that fails that test is
+    trusted with a breath at most, since its local motion would be a change of contrast.
     """
 
     def __init__(
@@ -72,39 +47,44 @@ class MotionCompensated(Paced):
         self.scalars["looks"] = 0
 
     def _look(self) -> None:
-        backend, x, earlier = self.backend, self.state["x"], self.state.get("motion")
-        if (
-            earlier is None
-            and self._tests_first
-            and explained_by_motion(x, backend) < _LEAST_EXPLAINED
-        ):
-            self.scalars["looks"] = len(LOOKS)
+        backend, x, scalars = self.backend, self.state["x"], self.scalars
+        if not scalars["looks"]:
+            scalars["moves"] = explained_by_motion(x, backend) >= _LEAST_EXPLAINED
+        scalars["looks"] += 1
+        if self._tests_first and not scalars["moves"]:
             return
+        earlier = self.state.pop("motion", None)
         flow = Flow(backend.xp.abs(x), backend, earlier)
         for level in [*coarse_levels(flow.grid), _HALF, _FULL] if earlier is None else [_FULL]:
             flow.improve(level)
-        self.state["motion"] = flow.field
-        self.scalars["looks"] += 1
+        if (field := convincing_part(flow, with_local=bool(scalars["moves"]))).any():
+            self.state["motion"] = backend.to_device(field)
 
-    def _set_warp(self, warp: Warp | None) -> None:
+    def _warp_by(self, field: Array | None) -> None:
+        backend, grid, warp = self.backend, self.problem.shape[1:], None
+        if field is not None:
+            there, back = (
+                interpolated(own, grid, backend) for own in (field, inverse(field, grid, backend))
+            )
+            warp = Warp(there, back, is_slight=not self.scalars["moves"])
         self.penalties = [
             replace(penalty, warp=warp) if isinstance(penalty, LowRank) else penalty
             for penalty in self.penalties
         ]
+        self._warped_by = field
 
     def step(self, iteration: int) -> Report:
-        backend, grid, looks = self.backend, self.problem.shape[1:], int(self.scalars["looks"])
-        if (
-            looks < len(LOOKS)
-            and self.scalars["progress"] >= LOOKS[looks] * self.continuation.length
-        ):
-            self._set_warp(None)  # frees the whole fields
+        looks, share = (
+            int(self.scalars["looks"]),
+            self.scalars["progress"] / self.continuation.length,
+        )
+        if looks < len(LOOKS) and share >= LOOKS[looks]:
+            self._warp_by(None)  # which frees the whole fields
             self._look()
         if (field := self.state.get("motion")) is not self._warped_by:
-            back = inverse(field, grid, backend)
-            self._set_warp(Warp(*(interpolated(own, grid, backend) for own in (field, back))))
-            self._warped_by = field
+            self._warp_by(field)
         return super().step(iteration)
 
     def decisions(self) -> dict[str, bool]:
-        return {"compensate_motion": "motion" in self.state} if self.scalars["looks"] else {}
+        has_tested = self._tests_first and self.scalars["looks"]
+        return {"compensate_motion": bool(self.scalars["moves"])} if has_tested else {}

@@ -4,10 +4,10 @@ import numpy as np
 
 from cupyrecon.backend.terms import Array, HostArray, Shape
 from cupyrecon.motion.fields import spacing
-from cupyrecon.motion.flow import Flow, Level, nodes_of
+from cupyrecon.motion.flow import Flow, nodes_of
 
 _MOST_FOLDED = 1e-3  # of the body
-_JUDGED = Level(2, 0)  # noise is weaker there than at full size
+_REDUCTION = 2  # noise is weaker there than at full size
 _LEAST_DETAIL = 0.3  # of the median frame's
 # Shares of a frame's detail. In the series of benchmarks/registration.py, a strong bolus leaves up
 # to 0.55 unexplained in a few frames, but that does not come and go with the breath.
@@ -34,8 +34,8 @@ def about_folds(field: HostArray, grid: Shape, body: HostArray) -> str | None:
 def unexplained_shares(flow: Flow, field: Array) -> HostArray:
     """For each frame, the share of its detail that still differs from the mean frame's, once it is
     warped by `field`. A frame with next to no detail has 0."""
-    equations = flow.equations(flow.images(_JUDGED), field)
-    body = flow.body(nodes_of(flow.grid, _JUDGED.reduction)).ravel()
+    equations = flow.equations(flow.details(_REDUCTION), field)
+    body = flow.body(nodes_of(flow.grid, _REDUCTION)).ravel()
     left, detail = (
         flow.backend.to_host(own) @ body for own in (equations.residual, equations.variance)
     )

@@ -20,7 +20,8 @@ _ANTIALIAS = 0.5  # voxels of a level
 _BESIDE = 0.23  # the weight of a window's outer cells, for a deviation of 2.5 voxels
 _RIDGE = 1e-4  # above the rounding of a variance in single precision
 _MISFIT = 0.04  # what a good match leaves, RMS
-_LOCAL, _FAINT, _CONTRAST = 1.5, 0.05, 0.25  # see `_with_even_contrast`
+# Detail is what a blur of this many voxels removes. Unless it is faint, it is given one contrast.
+_LOCAL, _FAINT, _CONTRAST = 1.5, 0.05, 0.25
 _COARSEST_SIDE = 14  # voxels
 _COARSE_STEPS = 5
 
@@ -33,14 +34,11 @@ class Level:
     steps: of Gauss and Newton's method.
     stiffness: a factor on the prior, beside reduction². At low resolution a bolus looks most like
         motion, so the field is nearly rigid there.
-    cautious: evens out the contrast, and heeds a bad window still less. That suits a field that
-        must be right, more than one that must reach a beating heart.
     """
 
     reduction: int
     steps: int
     stiffness: float = 1.0
-    cautious: bool = True
 
 
 def coarse_levels(grid: Shape) -> list[Level]:
@@ -54,16 +52,6 @@ def nodes_of(grid: Shape, reduction: int = 1) -> Shape:
     """A thin axis keeps its detail: it has two nodes at every level, if it has room for them."""
     finest = (max(1, round(size / FLOW_CELL)) for size in grid)
     return tuple(max(min(count, 2), round(count / reduction)) for count in finest)
-
-
-def _with_even_contrast(images: Array, backend: Backend) -> Array:
-    """Detail over its local RMS, so that bright edges do not outvote the others."""
-    grid, detail = images.shape[1:], backend.multiply(1.0, images)
-    backend.add_product(detail, -1.0, averaged(images, grid, _LOCAL, backend))
-    power = averaged(backend.multiply(detail, detail), grid, _LOCAL, backend)
-    backend.add_product(power, 1.0, backend.to_device(np.array(_FAINT**2), power.dtype))
-    backend.multiply(backend.inverse_root(power, _FAINT), detail, out=detail)
-    return backend.multiply(_CONTRAST, detail, out=detail)
 
 
 class Flow:
@@ -85,12 +73,22 @@ class Flow:
         shares = self.backend.to_host(averaged(self._is_body, nodes, 0.5, self.backend))
         return np.asarray(shares / shares.sum())
 
-    def images(self, level: Level) -> Array:
-        """The frames as a level compares them."""
-        size = tuple(FLOW_CELL * count for count in nodes_of(self.grid, level.reduction))
+    def images(self, reduction: int) -> Array:
+        """The frames at a level's resolution, scaled for a body of intensity 1."""
+        size = tuple(FLOW_CELL * count for count in nodes_of(self.grid, reduction))
         images = averaged(self._magnitudes, size, _ANTIALIAS, self.backend)
-        self.backend.multiply(self._gain, images, out=images)
-        return _with_even_contrast(images, self.backend) if level.cautious else images
+        return self.backend.multiply(self._gain, images, out=images)
+
+    def details(self, reduction: int) -> Array:
+        """Those images as they are compared: their detail over its local RMS, so that bright edges
+        do not outvote the others."""
+        backend, detail = self.backend, self.images(reduction)
+        grid = detail.shape[1:]
+        backend.add_product(detail, -1.0, averaged(detail, grid, _LOCAL, backend))
+        power = averaged(backend.multiply(detail, detail), grid, _LOCAL, backend)
+        backend.add_product(power, 1.0, backend.to_device(np.array(_FAINT**2), power.dtype))
+        backend.multiply(backend.inverse_root(power, _FAINT), detail, out=detail)
+        return backend.multiply(_CONTRAST, detail, out=detail)
 
     def equations(self, images: Array, field: Array | None) -> FlowEquations:
         """Of a level's `images`, after they are warped by `field`."""
@@ -101,15 +99,14 @@ class Flow:
             )
         return backend.flow_equations(images, backend.mean_frame(images)[0], _BESIDE, _RIDGE)
 
-    def _weights(self, residual: Array, level: Level) -> Array:
-        """1 / (the window's misfit), where half of that is its mean over all frames."""
+    def _weights(self, residual: Array) -> Array:
+        """m² / (m² + e)², for m = `_MISFIT`. Half of a window's e is its mean over all frames."""
         backend = self.backend
         misfit = backend.multiply(0.5, residual)
         backend.add_product(misfit, 0.5, backend.mean_frame(residual))
         backend.add_product(misfit, 1.0, backend.to_device(np.array(_MISFIT**2), misfit.dtype))
         root = backend.inverse_root(misfit, _MISFIT)
-        if level.cautious:
-            root = backend.multiply(_MISFIT, backend.multiply(root, root))
+        root = backend.multiply(_MISFIT, backend.multiply(root, root))
         return backend.multiply(root, root)
 
     def improve(self, level: Level) -> None:
@@ -117,7 +114,7 @@ class Flow:
         backend, nodes, images = (
             self.backend,
             nodes_of(self.grid, level.reduction),
-            self.images(level),
+            self.details(level.reduction),
         )
         field, body = interpolated(self.field, nodes, backend), self.body(nodes)
         per_voxel = 1 / spacing(images.shape[1:], self.grid).reshape(-1, 1)
@@ -126,7 +123,7 @@ class Flow:
         )
         for _ in range(level.steps):
             curvature, slope, residual, _ = self.equations(images, field)
-            weights = self._weights(residual, level)[:, None]
+            weights = self._weights(residual)[:, None]
             curvature = backend.multiply(twice, backend.multiply(weights[:, None], curvature))
             slope = backend.multiply(once, backend.multiply(weights, slope))
             prior = Smoothness(

@@ -28,6 +28,7 @@ class Warp(NamedTuple):
 
     there: Array
     back: Array
+    is_slight: bool = False  # the series hardly moves
 
 
 def noise_norm(rows: int, columns: int) -> float:
@@ -87,7 +88,7 @@ class LowRank(Penalty):
     With a `warp` W, the blocks are cut from the registered series: x += W⁻¹(shrink(W x) − W x).
     Only the change is warped back, so the image is never blurred by interpolation. One turn still
     takes plain blocks from x itself, for the finest detail, which W weakens, and for what the field
-    gets wrong.
+    gets wrong. If the motion is slight, so does one turn of each other kind.
 
     A still image has no frames to be alike. With `patches` it is cut into small ones, whose pixels
     stand as the frames: the patches of one block then share a few edges and textures.
@@ -107,7 +108,8 @@ class LowRank(Penalty):
         kinds: list[Turn] = [self._in_patches if self.patches else self._plain]
         kinds += [self._in_bands] * self.subbands
         if self.warp:
-            kinds = [*(partial(self._along, self.warp, kind) for kind in kinds), self._plain]
+            in_place = kinds if self.warp.is_slight else kinds[:1]
+            kinds = [*(partial(self._along, self.warp, kind) for kind in kinds), *in_place]
         return kinds + [self._moving] * self.motion
 
     def shrink(self, field: Array, threshold: float, iteration: int) -> Tally:
