@@ -12,8 +12,8 @@ from cupyrecon.motion.breath import Breath
 from cupyrecon.motion.fields import averaged
 from cupyrecon.motion.flow import Flow, Level
 
-_TESTED_FRAMES = 8
-_TEST_LEVELS = (Level(4, 3), Level(2, 3, stiffness=0.08))
+_TESTED_FRAMES = 16  # with eight, all may fall where the body rests
+_TEST_LEVELS = (Level(4, 2), Level(2, 2, stiffness=0.08))
 _GOLDEN = (5**0.5 - 1) / 2
 _NEGLIGIBLE = 1e-4  # a mean square, for a body of intensity 1
 # Of a node's misfit. A bolus gives up to about the second, and a beating heart 0.5 or more.
@@ -36,8 +36,7 @@ def explained_by_motion(series: Array, backend: Backend) -> float:
 
     A few frames are enough. They are spaced irregularly, so that no rhythm can hide between them.
     """
-    places = np.arange(_TESTED_FRAMES) * _GOLDEN % 1 * len(series)
-    chosen = np.unique(places.astype(int)).tolist()
+    chosen = np.argsort(np.arange(len(series)) ** 2 * _GOLDEN % 1)[:_TESTED_FRAMES].tolist()
     some = backend.xp.empty((len(chosen), *series.shape[1:]), series.dtype)
     for number, frame in enumerate(chosen):
         backend.multiply(1.0, series[frame], out=some[number])

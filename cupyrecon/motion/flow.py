@@ -22,7 +22,7 @@ _RIDGE = 1e-4  # above the rounding of a variance in single precision
 _MISFIT = 0.04  # what a good match leaves, RMS
 # Detail is what a blur of this many voxels removes. Unless it is faint, it is given one contrast.
 _LOCAL, _FAINT, _CONTRAST = 1.5, 0.05, 0.25
-_COARSEST_SIDE = 14  # voxels
+_COARSEST_SIDE = 7  # voxels
 _COARSE_STEPS = 5
 
 
