@@ -1,4 +1,4 @@
-"""Whether a second set of maps holds any tissue.
+"""Maps for a body that ends at the edge of the field of view, or just beyond it.
 
 At low resolution, a body that ends at the edge of the field of view looks just like one that folds
 over by a pixel or two. Yet one set of maps fails on the second, by 5 dB or more, and two sets
@@ -20,17 +20,29 @@ from cupyrecon.solvers.quadratic import START_STEPS, conjugate_gradients
 
 log = logging.getLogger("cupyrecon")
 
-# Both were measured on the series of benchmarks/folds.py.
+# These were measured on series like those of benchmarks/folds.py.
 _RINGING = 0.03  # a bright edge puts up to 0.01 of its energy beyond its blur
 _LEAST_FOLD = 0.06  # with no fold the share stays under 0.04, and one of a pixel gives 0.16 or more
+_FRAMES_FOR_STIFFENING, _MOST_STIFFENING = 2, 20.0
 
 
-def _reaches_far_out(estimate: JointEstimate) -> bool:
-    """Whether more lies beyond the edges than their ringing explains."""
-    centre = estimate.centre
-    outside = estimate.share_outside(dict.fromkeys(centre.unfolded, 0.5))
-    with_edges = estimate.share_outside({a: 0.5 - 2 * centre.blur(a) for a in centre.unfolded})
-    return outside > _RINGING * (with_edges - outside)
+def ends_at_edge(estimate: JointEstimate) -> bool:
+    """Whether it is unfolded, and has no more beyond the edges than their ringing explains."""
+    if not (axes := estimate.centre.unfolded):
+        return False
+    outside = estimate.share_outside(dict.fromkeys(axes, 0.5))
+    with_edges = estimate.share_outside({a: 0.5 - 2 * estimate.centre.blur(a) for a in axes})
+    return outside <= _RINGING * (with_edges - outside)
+
+
+def stiffening_at_edge(estimate: JointEstimate) -> float:
+    """A low-resolution image cannot hold a sharp edge, and the maps ripple to make up for that.
+
+    That error is the same in every frame, so more frames must not loosen the maps as they usually
+    do. Elsewhere this stiffening would cost close coils up to 3 dB.
+    """
+    frames = estimate.centre.coil_images.shape[1]
+    return min(_MOST_STIFFENING, max(1.0, frames / _FRAMES_FOR_STIFFENING))
 
 
 def _share_of_a_line(scan: ScanPart, sets: HostArray, axes: Shape, backend: Backend) -> float:
@@ -53,9 +65,7 @@ def _share_of_a_line(scan: ScanPart, sets: HostArray, axes: Shape, backend: Back
 
 
 def folds_over(scan: ScanPart, estimate: JointEstimate, sets: HostArray) -> bool:
-    """For an unfolded `estimate`, and the two orthonormal `sets` of maps that it gives."""
-    if _reaches_far_out(estimate):
-        return True
+    """For an `estimate` that ends at the edge, and the two orthonormal `sets` of maps that it gives."""
     share = _share_of_a_line(scan, sets, estimate.centre.unfolded, estimate.backend)
     log.debug("the second set has %.2g of a line", share)
     return share > _LEAST_FOLD

@@ -16,7 +16,7 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, squared
 from cupyrecon.calibration.basis import CosineBasis, blurred
 from cupyrecon.calibration.centre import Centre
-from cupyrecon.calibration.map_fit import SMOOTHNESS, MapFit
+from cupyrecon.calibration.map_fit import MapFit
 from cupyrecon.compat.pilots import Pilot
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.coils import pooled_convolution
@@ -77,10 +77,10 @@ class JointEstimate:
         backend: Backend,
         edges: Mapping[int, float] | None = None,
         outside: float = _FAINT_OUTSIDE,
-        smoothness: float = SMOOTHNESS,
     ) -> None:
         self.centre, self.backend, self._rounds = centre, backend, 0
-        self._fit = MapFit(centre, CosineBasis(centre.fields, highest), backend, smoothness)
+        self.stiffening = 1.0  # a factor on the maps' smoothness, for the rounds still to come
+        self._fit = MapFit(centre, CosineBasis(centre.fields, highest), backend)
         favour, clear = np.ones((2, *centre.grid), np.float32)
         for axis, edge in (edges or {}).items():
             out = np.abs(centre.places[axis] + 1e-6)
@@ -102,9 +102,10 @@ class JointEstimate:
         )
 
     def _variance(self, misfit: float) -> float:
-        """Of the error in one sample."""
+        """Of the error in one sample, times the `stiffening`."""
         centre = self.centre
-        return max(misfit, 1e-6 * centre.energy) / (len(centre.coil_images) * centre.samples)
+        samples = len(centre.coil_images) * centre.samples
+        return self.stiffening * max(misfit, 1e-6 * centre.energy) / samples
 
     def _problem(self) -> LeastSquares:
         """That of the series, with the maps as they are now."""

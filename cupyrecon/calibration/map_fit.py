@@ -12,16 +12,9 @@ from cupyrecon.calibration.centre import Centre
 from cupyrecon.solvers.quadratic import conjugate_gradients
 
 _STEPS = 4  # of conjugate gradients, each time
-SMOOTHNESS = 3.0  # the prior's weight over the Bayesian one: errors here are not independent
-# What the low-resolution model misses is the same in every frame, so more frames do not average it
-# out. With 36 frames, a weight of 30 gained 1.4 dB over 3, and one of 300 lost 0.4 dB again.
-_INDEPENDENT_FRAMES, _MOST_SMOOTHNESS = 4, 30.0
+_SMOOTHNESS = 3.0  # the prior's weight over the Bayesian one: errors here are not independent
 _LIKE_FREQUENCIES = 0.35  # cycles per field of view; modes this close share their prior
 _IMAGES_AT_ONCE = 16  # fewer are not worth a call, and more leave the cache
-
-
-def smoothness_for(frames: int) -> float:
-    return min(_MOST_SMOOTHNESS, SMOOTHNESS * max(1, frames / _INDEPENDENT_FRAMES))
 
 
 def _triangular_inverse(lower: HostArray) -> HostArray:
@@ -42,10 +35,7 @@ class MapFit:
     smooth maps, and is learnt from the coefficients, so that close coils get the detail they need.
     """
 
-    def __init__(
-        self, centre: Centre, basis: CosineBasis, backend: Backend, smoothness: float
-    ) -> None:
-        self._smoothness = smoothness
+    def __init__(self, centre: Centre, basis: CosineBasis, backend: Backend) -> None:
         self.backend, self.basis, self._places = backend, basis, centre.places
         self.coil_images = backend.to_device(centre.coil_images)
         self.transfer = backend.to_device(centre.transfer)
@@ -94,11 +84,10 @@ class MapFit:
         power = backend.to_host(backend.power(x, 0)).astype(float)
         passed = float(backend.to_host(backend.inner(x, seen))) / power.sum()
         gram = self.basis.gram(power * passed, self._places)
-        variance *= self._smoothness
-        ridge = variance / self._prior + 1e-6 * gram[0, 0]
+        ridge = _SMOOTHNESS * variance / self._prior + 1e-6 * gram[0, 0]
         factor = np.linalg.cholesky(gram + np.diag(ridge))
         inverse = _triangular_inverse(factor)
-        self._uncertainty = variance * squared(inverse).sum(axis=0) if learn else None
+        self._uncertainty = _SMOOTHNESS * variance * squared(inverse).sum(axis=0) if learn else None
         self._ridge, self._inverse = self._spread(ridge), self._spread(inverse)
         self._factor = self._spread(factor.T).T
 

@@ -5,7 +5,6 @@ they do at its true place. So the maps are estimated on a wider field, and the s
 part outside, moved in by one field of view.
 """
 
-import functools
 import itertools
 import logging
 from collections.abc import Iterable
@@ -16,9 +15,8 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.calibration.basis import blurred
 from cupyrecon.calibration.centre import Centre, centre_of, highest_frequencies, joined
-from cupyrecon.calibration.folding import folds_over
+from cupyrecon.calibration.folding import ends_at_edge, folds_over, stiffening_at_edge
 from cupyrecon.calibration.joint import FIRST_ROUNDS, TRIAL_ROUNDS, JointEstimate
-from cupyrecon.calibration.map_fit import SMOOTHNESS, smoothness_for
 from cupyrecon.compat.recipes import Recipe
 from cupyrecon.mri.coils import mix_coils
 from cupyrecon.mri.part import ScanPart
@@ -52,33 +50,28 @@ def _touched_axes(estimate: JointEstimate) -> list[int]:
 def _best_estimate(
     centre: Centre, grid: Shape, sets: int | None, recipe: Recipe, backend: Backend
 ) -> JointEstimate:
-    """The unfolded one if more sets were asked for, or room outside explains the data better."""
-    frames = centre.coil_images.shape[1]
-    estimate = functools.partial(
-        JointEstimate,
-        highest=highest_frequencies(grid),
-        pilot=recipe.joint_pilot,
-        backend=backend,
-        smoothness=smoothness_for(frames) if recipe.smooths_maps_of_series else SMOOTHNESS,
-    )
-    plain = estimate(centre)
+    """The unfolded one if more sets were asked for, or the body reaches the edge or beyond."""
+    highest, pilot = highest_frequencies(grid), recipe.joint_pilot
+    plain = JointEstimate(centre, highest, pilot, backend)
     plain.advance(FIRST_ROUNDS)
     if sets == 1 or not (axes := _touched_axes(plain)):
         return plain
     edges = dict.fromkeys(axes, 0.5)
-    unfolded = estimate(centre.unfolding(axes), edges=edges)
+    unfolded = JointEstimate(centre.unfolding(axes), highest, pilot, backend, edges)
     unfolded.advance(TRIAL_ROUNDS)
-    # Even a body that only touches the edge blurs past it, and bends maps that have no room there.
-    least = 0 if recipe.tests_folds_at_full_size else _FOLDED_SHARE
-    if unfolded.share_outside(edges) < least / 4 and not sets:
+    is_empty_outside = unfolded.share_outside(edges) < _FOLDED_SHARE / 4
+    if is_empty_outside and not (sets or recipe.models_body_at_edge):
         return plain
     unfolded.advance(FIRST_ROUNDS)
+    # Even a body that only touches the edge blurs past it, and bends maps that have no room there.
+    if recipe.models_body_at_edge and ends_at_edge(unfolded):
+        return unfolded
     outside = unfolded.share_outside(edges)
-    before, after = (own.misfit() / centre.energy for own in (plain, unfolded))
+    before, after = (estimate.misfit() / centre.energy for estimate in (plain, unfolded))
     gain = before - after
     log.debug("outside: %.2g of the energy, which lowers the misfit by %.2g", outside, gain)
-    is_better = min(outside, gain) >= least and gain > _CLEAR_FALL * before
-    return unfolded if sets or is_better else plain
+    folds = min(outside, gain) > _FOLDED_SHARE and gain > _CLEAR_FALL * before
+    return unfolded if sets or folds else plain
 
 
 def _folded_maps(estimate: JointEstimate, grid: Shape) -> HostArray:
@@ -126,13 +119,16 @@ def estimate_map_sets(
     centres = [centre_of(part.with_stage(gain=scan.gain), backend) for part in parts]
     centre = joined([own for own in centres if own])
     estimate = _best_estimate(centre, grid, wanted, recipe, backend)
+    is_at_edge = recipe.models_body_at_edge and ends_at_edge(estimate)
+    if is_at_edge:
+        estimate.stiffening = stiffening_at_edge(estimate)
     estimate.advance()
     places = _pixel_places(grid)
     sets = [estimate.maps_at(places)]
     if estimate.centre.unfolded and (folded := _folded_maps(estimate, grid)).any():
-        is_untested = wanted or not recipe.tests_folds_at_full_size
-        if is_untested or folds_over(scan, estimate, _orthonormal([*sets, folded], None)):
-            sets.append(folded)
+        sets.append(folded)
+        if is_at_edge and not wanted and not folds_over(scan, estimate, _orthonormal(sets, None)):
+            sets.pop()
     for nudges in [(1, 0, 0), (0, 1, 0), (-1, -1, 1)][: max(0, (wanted or 1) - len(sets))]:
         sets.append(
             estimate.maps_at([p + _NUDGE * n for p, n in zip(places, nudges, strict=False)])

@@ -49,8 +49,7 @@ class Recipe:
     maps: Literal["espirit", "joint"]
     most_given_map_sets: int | None
     balances_frames_for_maps: bool  # so that a few bright frames do not decide them
-    smooths_maps_of_series: bool  # the more, the more frames there are
-    tests_folds_at_full_size: bool  # which finds narrow ones, and no false ones at a bright edge
+    models_body_at_edge: bool  # of the field of view, and folds of a pixel or two
     keeps_rare_curves: bool  # in a learnt basis, though few voxels follow them
     error_pilot: Pilot
     error_pilot_frames: int  # that are enough of a long non-Cartesian series
@@ -98,8 +97,7 @@ _OF_0_1_0 = Recipe(
     maps="espirit",
     most_given_map_sets=1,
     balances_frames_for_maps=False,
-    smooths_maps_of_series=False,
-    tests_folds_at_full_size=False,
+    models_body_at_edge=False,
     keeps_rare_curves=False,
     error_pilot=pilots.ERROR_PILOT,
     error_pilot_frames=10,
@@ -146,8 +144,7 @@ _OF_0_3_0 = replace(
     confirms_spikes=True,
     confirms_delays=True,
     balances_frames_for_maps=True,
-    smooths_maps_of_series=True,
-    tests_folds_at_full_size=True,
+    models_body_at_edge=True,
     keeps_rare_curves=True,
     paces_series=True,
     smooths_full_scans=False,

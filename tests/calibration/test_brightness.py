@@ -7,7 +7,6 @@ import pytest
 
 from cupyrecon.backend import select_backend
 from cupyrecon.calibration.brightness import frame_gains
-from cupyrecon.compat.recipes import EDITION, RECIPES
 from cupyrecon.mri import sampling
 from cupyrecon.mri.acquisition import Acquisition
 from tests.calibration.test_maps import estimated
@@ -58,11 +57,9 @@ def test_they_hold_on_a_gpu(machine):
 
 
 @pytest.mark.parametrize("pattern", ["lines", "golden"])
-def test_an_ordinary_scan_keeps_its_maps(pattern, monkeypatch):
+def test_an_ordinary_scan_keeps_its_maps(pattern):
     scan = small_scan(pattern)[1]
-    balanced = estimated(scan)
-    monkeypatch.setitem(RECIPES, EDITION, replace(RECIPES[EDITION], balances_frames_for_maps=False))
-    assert np.array_equal(balanced, estimated(scan))
+    assert np.array_equal(estimated(scan), estimated(scan, edition=2))
 
 
 def gains_of(images, trust=1):
