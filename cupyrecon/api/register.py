@@ -14,6 +14,8 @@ from cupyrecon.motion.fields import interpolated, warped
 from cupyrecon.motion.registration import Registration
 from cupyrecon.toolbox.operands import backend_for
 
+_WORKING_TYPES = {"d": "d", "g": "d", "F": "F", "D": "D", "G": "D"}  # any other becomes float32
+
 
 def _checked(series: Kind) -> Array:
     values = adopt(series, "the series")
@@ -27,8 +29,7 @@ def _checked(series: Kind) -> Array:
 
 def _registered(values: Array, backend: Backend) -> tuple[Array, Array, list[str]]:
     xp = backend.xp
-    own_type = values.dtype.char if values.dtype.char in "fdFD" else np.float32
-    series = backend.to_device(values, own_type)
+    series = backend.to_device(values, _WORKING_TYPES.get(values.dtype.char, "f"))
     magnitudes = xp.abs(series)
     if not np.isfinite(peak := float(backend.to_host(magnitudes.max()))):
         raise InputError("the series holds NaN or infinity. Replace them, as with zeros")
