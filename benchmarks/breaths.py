@@ -31,7 +31,7 @@ def at_size(name: str) -> HostArray:
 
 
 def with_uptake(image: HostArray) -> HostArray:
-    """A first pass through a still image. Its brightest tissues start dark, so edges change sign."""
+    """A first pass through a still image. Its bright tissues start dark, so edges change sign."""
     tissues = np.digitize(
         ndimage.gaussian_filter(image, 1), np.quantile(image, [0.55, 0.75, 0.88, 0.95])
     )
@@ -55,7 +55,7 @@ def _volumes(series: HostArray) -> HostArray:
 
 
 def unbreathing(name: str) -> HostArray:
-    """One of "still", "first pass", "beating", "abdomen" or "volumes", which are of the first pass."""
+    """One of "still", "first pass", "beating", "abdomen", or "volumes" of the first pass."""
     cine = at_size("cine b")
     if name == "first pass":
         return with_uptake(cine[0])

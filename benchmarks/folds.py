@@ -1,8 +1,8 @@
 """Estimated coil maps where the body meets the edge of the field of view, or folds over a little.
 
-A cine whose bright chest wall lies at that edge is sampled in lines. A cell has the magnitudes' score
-with estimated maps, and how many sets those have. With `--debug`, the tests for a fold say what
-they measured.
+A cine whose bright chest wall lies at that edge is sampled in lines. A cell has the magnitudes'
+score with estimated maps, and how many sets those have. With `--debug`, the tests for a fold say
+what they measured.
 """
 
 import argparse

@@ -1,4 +1,5 @@
-"""The error of the displacement field under simulated breaths, and `cr.register` beside ITK-Elastix.
+"""The error of the displacement field under simulated breaths, and `cr.register` beside
+ITK-Elastix.
 
 Errors are in pixels, RMS within the body. A cell of the first table has that of `cr.register` on
 noisy images, and that of `reconstruct` on an eighth of their lines, with the maps estimated. The

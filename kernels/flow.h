@@ -22,7 +22,8 @@ INLINE void cell_moments(const Real* series, const Real* reference, Real* moment
             Real sums[PAIRS] = {};
             ROLLED
             for (int line = 0; line < DEEP * CELL; ++line) {
-                const Index z = in_frame.remainder * DEEP + line / CELL, y = in_plane.remainder * CELL + line % CELL;
+                const Index z = in_frame.remainder * DEEP + line / CELL;
+                const Index y = in_plane.remainder * CELL + line % CELL;
                 Steps steps[3] = {steps_at(z, depth, area, false), steps_at(y, height, width, false), {}};
                 ROLLED
                 for (Index x = node * CELL; x < (node + 1) * CELL; ++x) {
@@ -111,8 +112,10 @@ KERNEL flow_equations(const Real* moments, Real* curvature, Real* slope, Real* r
                       Index ndim, Index frames, Index depth, Index height, Index width, Real beside,
                       Real ridge) {
     if (ndim == 2) {
-        window_equations<2>(moments, curvature, slope, residual, variance, frames, depth, height, width, beside, ridge);
+        window_equations<2>(moments, curvature, slope, residual, variance, frames, depth, height,
+                            width, beside, ridge);
     } else {
-        window_equations<3>(moments, curvature, slope, residual, variance, frames, depth, height, width, beside, ridge);
+        window_equations<3>(moments, curvature, slope, residual, variance, frames, depth, height,
+                            width, beside, ridge);
     }
 }

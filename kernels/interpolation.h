@@ -89,11 +89,16 @@ INLINE void add_plane(Real* columns, const Real* plane, Real scale, const Taps<C
     }
 }
 
+struct Extent {
+    Index frames, depth, height, width;
+};
+
 template <int COUNT, int NUMBERS, int NDIM>
-INLINE void warp_frames(const Real* series, const Real* field, Real* out, Index frames, int depth,
-                        int height, int width, bool add) {
+INLINE void warp_frames(const Real* series, const Real* field, Real* out, Extent extent, bool add) {
+    const int depth = int(extent.depth), height = int(extent.height), width = int(extent.width);
     const Index area = Index(height) * width, volume = depth * area;
-    for_each_in_rows(frames * depth * height, (width + RUN_LENGTH - 1) / RUN_LENGTH, [=](Index row) {
+    const int runs = (width + RUN_LENGTH - 1) / RUN_LENGTH;
+    for_each_in_rows(extent.frames * depth * height, runs, [=](Index row) {
         const Division in_plane = divide(row, height), in_frame = divide(in_plane.quotient, depth);
         const Real* frame = series + in_frame.quotient * volume * NUMBERS;
         return [=](Index run) {
@@ -122,7 +127,9 @@ INLINE void warp_frames(const Real* series, const Real* field, Real* out, Index 
                 for (int part = 0; part < NUMBERS; ++part) {
                     Real sum = 0;
                     UNROLL
-                    for (int k = 0; k < COUNT; ++k) sum += across.weight[k][v] * columns[v][k * NUMBERS + part];
+                    for (int k = 0; k < COUNT; ++k) {
+                        sum += across.weight[k][v] * columns[v][k * NUMBERS + part];
+                    }
                     sums[v * NUMBERS + part] = sum;
                 }
             }
@@ -135,11 +142,12 @@ INLINE void warp_frames(const Real* series, const Real* field, Real* out, Index 
     });
 }
 
+// For a voxel of so many `parts`, on a grid of `ndim` axes.
 template <int COUNT>
 INLINE void warp_any(const Real* series, const Real* field, Real* out, Index parts, Index ndim,
-                     Index frames, int depth, int height, int width, bool add) {
-    if (parts == 1 && ndim == 2) warp_frames<COUNT, 1, 2>(series, field, out, frames, depth, height, width, add);
-    if (parts == 2 && ndim == 2) warp_frames<COUNT, 2, 2>(series, field, out, frames, depth, height, width, add);
-    if (parts == 1 && ndim == 3) warp_frames<COUNT, 1, 3>(series, field, out, frames, depth, height, width, add);
-    if (parts == 2 && ndim == 3) warp_frames<COUNT, 2, 3>(series, field, out, frames, depth, height, width, add);
+                     Extent extent, bool add) {
+    if (parts == 1 && ndim == 2) warp_frames<COUNT, 1, 2>(series, field, out, extent, add);
+    if (parts == 2 && ndim == 2) warp_frames<COUNT, 2, 2>(series, field, out, extent, add);
+    if (parts == 1 && ndim == 3) warp_frames<COUNT, 1, 3>(series, field, out, extent, add);
+    if (parts == 2 && ndim == 3) warp_frames<COUNT, 2, 3>(series, field, out, extent, add);
 }

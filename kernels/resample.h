@@ -6,5 +6,5 @@
 // As `warp_cubic`, with a windowed sinc.
 KERNEL warp_sinc(const Real* series, const Real* field, Real* out, Index parts, Index ndim,
                  Index frames, Index depth, Index height, Index width, Index add) {
-    warp_any<8>(series, field, out, parts, ndim, frames, int(depth), int(height), int(width), add);
+    warp_any<8>(series, field, out, parts, ndim, {frames, depth, height, width}, add);
 }

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.terms import Shape, as_sets
+from cupyrecon.backend.terms import Shape, as_sets, real_dtype
 from cupyrecon.errors import RunError, TooLargeError
 from cupyrecon.gating.bins import USUAL_PHASES
 from cupyrecon.methods import Method
@@ -28,7 +29,7 @@ _MEMORY_TRIES = 4
 # estimate. Off the grid, a sample also has its position and weights, in several layouts.
 _COPIES_ON_GRID, _COPIES_OFF_GRID, _BYTES_PER_COORDINATE = 2, 3, 80
 _KEPT_WHILE_PROBING = 5  # series: Aᴴy, the unknown, its image twice, and a part
-_REGISTERING = 5  # series: its magnitudes at the stages of the flow, and then the result
+_REGISTERING = 8  # real series: the magnitudes at each stage of the flow, and then the result
 _USUAL_FIELD = 1.4  # times the field of view, where a grid is widened
 
 
@@ -72,17 +73,17 @@ def probe_bytes(scan: ScanPart, dtype: np.dtype[Any]) -> int:
     return int(scan.kspace.nbytes + _problem_bytes(scan, _KEPT_WHILE_PROBING, dtype))
 
 
-def registration_bytes(series: Shape, itemsize: int, *, whole_field: bool) -> int:
+def registration_bytes(series: Shape, dtype: DTypeLike, *, whole_field: bool) -> int:
     """To register a series of this shape. A `whole_field` is returned at every voxel."""
-    copies = _REGISTERING + whole_field * 2 * (len(series) - 1)
-    return copies * math.prod(series) * itemsize
+    copies = _REGISTERING + whole_field * (len(series) - 1)
+    return copies * math.prod(series) * real_dtype(dtype).itemsize
 
 
 def most_registration_bytes(scan: ScanPart, dtype: np.dtype[Any]) -> int:
     """`registration_bytes` for the images of an unsolved part, or for the stack that it is of."""
     frames = max(_solved_images(scan), len(scan.kspace) * scan.has_basis)
     slices = scan.placement.stack[1] if scan.placement.stack else 1
-    return registration_bytes((frames, *scan.grid, slices), dtype.itemsize, whole_field=False)
+    return registration_bytes((frames, *scan.grid, slices), dtype, whole_field=False)
 
 
 def most_job_bytes(scan: ScanPart, method: Method, dtype: np.dtype[Any]) -> int:

@@ -14,7 +14,11 @@ from cupyrecon.motion.fields import interpolated, warped
 from cupyrecon.motion.registration import Registration
 from cupyrecon.toolbox.operands import backend_for
 
-_WORKING_TYPES = {"d": "d", "g": "d", "F": "F", "D": "D", "G": "D"}  # any other becomes float32
+_WORKING_TYPES = {"d": "d", "g": "d", "F": "F", "D": "D", "G": "D"}
+
+
+def _working_type(values: Array) -> str:
+    return _WORKING_TYPES.get(values.dtype.char, "f")
 
 
 def _checked(series: Kind) -> Array:
@@ -29,7 +33,7 @@ def _checked(series: Kind) -> Array:
 
 def _registered(values: Array, backend: Backend) -> tuple[Array, Array, list[str]]:
     xp = backend.xp
-    series = backend.to_device(values, _WORKING_TYPES.get(values.dtype.char, "f"))
+    series = backend.to_device(values, _working_type(values))
     magnitudes = xp.abs(series)
     if not np.isfinite(peak := float(backend.to_host(magnitudes.max()))):
         raise InputError("the series holds NaN or infinity. Replace them, as with zeros")
@@ -72,7 +76,7 @@ def register(series: Kind, *, backend: str | Backend = "auto") -> tuple[Kind, Ki
     selected = backend_for(backend, device_of(series), "the series")
     with stream_of(series):
         values = _checked(series)
-        needed = registration_bytes(values.shape, max(4, values.itemsize), whole_field=True)
+        needed = registration_bytes(values.shape, _working_type(values), whole_field=True)
         registered, motion, findings = within_memory(
             selected, needed, lambda active: _registered(values, active)
         )

@@ -15,10 +15,11 @@ import numpy as np
 
 from cupyrecon.api.memory import registration_bytes, within_memory
 from cupyrecon.api.run import REGISTERED, Result, changed, held_image, image_shape
+from cupyrecon.backend import complex_dtype
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import adopt, like
 from cupyrecon.backend.location import on_host
-from cupyrecon.backend.terms import HostArray, Shape
+from cupyrecon.backend.terms import Array, HostArray, Shape
 from cupyrecon.motion.fields import interpolated, warped
 from cupyrecon.motion.profile import Line
 from cupyrecon.motion.registration import Registration
@@ -34,11 +35,10 @@ Volume = list[int]  # the numbers of the results that are its slices; or of one,
 def _groups(results: Sequence[Result]) -> list[list[Volume]]:
     """For each field, a volume for each echo and set."""
     groups: dict[int, dict[Shape, Volume]] = {}
-    for number, result in sorted(
-        enumerate(results), key=lambda own: own[1].placement.index.get("slice", 0)
-    ):
-        index, stack = result.placement.index, result.placement.stack
-        volumes = groups.setdefault(index.get("slice", 0) // (stack[1] if stack else 1), {})
+    slices = [result.placement.index.get("slice", 0) for result in results]
+    for number in np.argsort(slices, kind="stable").tolist():
+        index, stack = results[number].placement.index, results[number].placement.stack
+        volumes = groups.setdefault(slices[number] // (stack[1] if stack else 1), {})
         volumes.setdefault((index.get("echo", 0), index.get("set", 0)), []).append(number)
     return [list(volumes.values()) for volumes in groups.values()]
 
@@ -58,20 +58,17 @@ def _series_of(volume: Volume, results: Sequence[Result]) -> HostArray:
 def _bins(placement: Placement, times: Shape) -> tuple[HostArray, HostArray | None]:
     """For each frame, the number of its position, which the phases of a heartbeat share. And the
     positions that gating found to be end-expiration, if it did."""
-    names = (
-        list(placement.gating["axes"])
-        if placement.gating
-        else [CARDIAC if placement.periodic else ""]
-    )
-    axes = dict(zip([*names, "second"], range(len(times))[::-1], strict=False))
+    names = [CARDIAC] if placement.periodic else []
+    if placement.gating:
+        names = list(placement.gating["axes"])
     places = np.indices(times).reshape(len(times), -1)
-    if CARDIAC in axes:
-        places[axes[CARDIAC]] = 0
+    bins = dict(zip(names, places[::-1], strict=False))  # the first time axis is the inner one
+    if CARDIAC in bins:
+        bins[CARDIAC][:] = 0
     positions = np.unique(np.ravel_multi_index(tuple(places), times), return_inverse=True)[1]
-    expiration = (
-        np.unique(positions[places[axes[RESPIRATORY]] == 0]) if RESPIRATORY in axes else None
-    )
-    return positions, expiration
+    if RESPIRATORY not in bins:
+        return positions, None
+    return positions, np.unique(positions[bins[RESPIRATORY] == 0])
 
 
 def _headward(placement: Placement, ndim: int) -> HostArray | None:
@@ -102,50 +99,60 @@ def _registration(
     return replace(found, field=found.field[positions])
 
 
-def _register_group(
-    volumes: list[Volume], results: Sequence[Result], backend: Backend, *, with_motion: bool
-) -> dict[int, Result]:
-    registration, done = _registration(volumes, results, backend), {}
-    field, findings = backend.to_device(registration.field), list(registration.findings)
-    first = results[volumes[0][0]]
-    if first.placement.stack and first.placement.stack[1] > len(volumes[0]):
+def _warnings(registration: Registration, placement: Placement, slices: int) -> tuple[str, ...]:
+    findings = list(registration.findings)
+    if placement.stack and placement.stack[1] > slices:
         findings.append(
             "this is one slice of a stack, so only motion within it was followed. To follow it"
             " across slices, use `cupyrecon recon --register`, or give `register` the whole volume"
         )
-    warnings = tuple(f"warning: {finding}" for finding in findings)
-    for line in warnings:
-        log.warning("%s", line)
+    return tuple(f"warning: {finding}" for finding in findings)
+
+
+def _resampled(series: HostArray, registration: Registration, backend: Backend) -> HostArray:
+    """A few frames at a time, so that the device never holds a whole stack twice."""
+    registered = series.copy()
+    if registration.moves:
+        for frames in backend.chunks(len(series), series[0].nbytes):
+            own, field = (backend.to_device(a[frames]) for a in (series, registration.field))
+            registered[frames] = backend.to_host(warped(own, field, backend, sinc=True))
+    return registered
+
+
+def _as_image_of(result: Result, frames: Array) -> Array:
+    """With its time axes, and as its kind of array."""
+    return like(frames.reshape(*image_shape(result)[0], *frames.shape[1:]), held_image(result))
+
+
+def _register_group(
+    volumes: list[Volume], results: Sequence[Result], backend: Backend, *, with_motion: bool
+) -> dict[int, Result]:
+    registration, first, done = _registration(volumes, results, backend), results[volumes[0][0]], {}
+    warnings, motion = _warnings(registration, first.placement, len(volumes[0])), None
+    if with_motion:
+        field = backend.to_device(registration.field)
+        motion = _as_image_of(first, interpolated(field, image_shape(first)[1], backend))
     for volume in volumes:
         series = _series_of(volume, results)
-        registered = series.copy()
-        for frames in backend.chunks(len(series) * registration.moves, series[0].nbytes):
-            own = warped(backend.to_device(series[frames]), field[frames], backend, sinc=True)
-            registered[frames] = backend.to_host(own)
-        report: dict[str, Any] = {
-            "position": registration.position,
-            "largest": registration.largest,
-        }
-        for place, number in enumerate(volume):
-            result, (times, grid) = results[number], image_shape(results[number])
-            original = held_image(result)
-            own = np.ascontiguousarray(registered[..., place]) if len(volume) > 1 else registered
-            parts = {**result.parts, REGISTERED: like(own.reshape(*times, *grid), original)}
-            motion = None
-            if with_motion:
-                motion = like(
-                    interpolated(field, grid, backend).reshape(*times, -1, *grid), original
-                )
-            plot = (
-                {"plot": Line.through(series, registered, registration)} if result is first else {}
-            )
+        registered = _resampled(series, registration, backend)
+        slices = np.moveaxis(registered, -1, 0).copy() if len(volume) > 1 else [registered]
+        for number, frames in zip(volume, slices, strict=True):
+            result = results[number]
+            report: dict[str, Any] = {
+                "position": registration.position,
+                "largest": registration.largest,
+            }
+            if result is first:
+                report["plot"] = Line.through(series, registered, registration)
             done[number] = changed(
                 result,
-                parts=parts,
+                parts={**result.parts, REGISTERED: _as_image_of(result, frames)},
                 motion=motion,
                 warnings=(*result.warnings, *warnings),
-                placement=replace(result.placement, registration=report | plot),
+                placement=replace(result.placement, registration=report),
             )
+    for line in warnings:
+        log.warning("%s", line)
     return done
 
 
@@ -157,8 +164,8 @@ def with_registered(
     for volumes in _groups(results):
         times, grid = image_shape(first := results[volumes[0][0]])
         shape = (math.prod(times), *grid, *[len(volumes[0])] * (len(volumes[0]) > 1))
-        itemsize = 8 if first.params["precision"] == "single" else 16
-        needed = registration_bytes(shape, itemsize, whole_field=with_motion)
+        dtype = complex_dtype(first.params["precision"])
+        needed = registration_bytes(shape, dtype, whole_field=with_motion)
         job = functools.partial(_register_group, volumes, results, with_motion=with_motion)
         done |= within_memory(backend, needed, job)
     return [done[number] for number in range(len(results))]

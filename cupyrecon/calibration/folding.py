@@ -65,7 +65,7 @@ def _share_of_a_line(scan: ScanPart, sets: HostArray, axes: Shape, backend: Back
 
 
 def folds_over(scan: ScanPart, estimate: JointEstimate, sets: HostArray) -> bool:
-    """For an `estimate` that ends at the edge, and the two orthonormal `sets` of maps that it gives."""
+    """For an `estimate` that ends at the edge, and the two orthonormal `sets` that it gives."""
     share = _share_of_a_line(scan, sets, estimate.centre.unfolded, estimate.backend)
     log.debug("the second set has %.2g of a line", share)
     return share > _LEAST_FOLD

@@ -116,9 +116,13 @@ def estimate_map_sets(
     tissue that moved, or fat that was shifted, is seen through.
     """
     grid, recipe = scan.grid, scan.options.recipe
-    centres = [centre_of(part.with_stage(gain=scan.gain), backend) for part in parts]
-    centre = joined([own for own in centres if own])
-    estimate = _best_estimate(centre, grid, wanted, recipe, backend)
+    centres: list[Centre] = []
+    first = scan
+    for part in parts:
+        if centre := centre_of(part.with_stage(gain=scan.gain), backend):
+            first = first if centres else part  # whichever part asks, the same one is tested
+            centres.append(centre)
+    estimate = _best_estimate(joined(centres), grid, wanted, recipe, backend)
     is_at_edge = recipe.models_body_at_edge and ends_at_edge(estimate)
     if is_at_edge:
         estimate.stiffening = stiffening_at_edge(estimate)
@@ -127,7 +131,7 @@ def estimate_map_sets(
     sets = [estimate.maps_at(places)]
     if estimate.centre.unfolded and (folded := _folded_maps(estimate, grid)).any():
         sets.append(folded)
-        if is_at_edge and not wanted and not folds_over(scan, estimate, _orthonormal(sets, None)):
+        if is_at_edge and not wanted and not folds_over(first, estimate, _orthonormal(sets, None)):
             sets.pop()
     for nudges in [(1, 0, 0), (0, 1, 0), (-1, -1, 1)][: max(0, (wanted or 1) - len(sets))]:
         sets.append(

@@ -62,8 +62,7 @@ class KtSLR(KtSLRParameters):
         if not self._may_be_paced(defaults.RULES):
             return usual
         sparse_term, phase = 2, 4 * (self.follow_phase is not False)
-        # Two fields. A warp's scratch space is taken at other times than the phase's.
-        motion = (3 if phase else 5) * (self.compensate_motion is not False)
+        motion = 5 * (self.compensate_motion is not False)  # two fields, and a warp's scratch space
         return usual + sparse_term + phase + motion
 
     def _sparsifier(self, problem: LeastSquares) -> Transform:

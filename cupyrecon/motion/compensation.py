@@ -27,9 +27,9 @@ class MotionCompensated(Paced):
     """Twice in the run, a displacement field is estimated from the image so far. From the first
     time on, low rank works along it.
 
-    With `tests_first`, it does so only if that first image shows motion which it can follow.
-    Otherwise the run is exactly that of `Paced`. Without it, a series that fails that test is
-    trusted with a breath at most, since its local motion would be a change of contrast.
+    That first image is also tested for motion. If it shows none, then with `tests_first` the run is
+    exactly that of `Paced`. Without `tests_first`, only a breath is then followed, since what looks
+    like local motion is more likely a change of contrast.
     """
 
     def __init__(
@@ -63,9 +63,8 @@ class MotionCompensated(Paced):
     def _warp_by(self, field: Array | None) -> None:
         backend, grid, warp = self.backend, self.problem.shape[1:], None
         if field is not None:
-            there, back = (
-                interpolated(own, grid, backend) for own in (field, inverse(field, grid, backend))
-            )
+            there = interpolated(field, grid, backend)
+            back = interpolated(inverse(field, grid, backend), grid, backend)
             warp = Warp(there, back, is_slight=not self.scalars["moves"])
         self.penalties = [
             replace(penalty, warp=warp) if isinstance(penalty, LowRank) else penalty
@@ -74,10 +73,8 @@ class MotionCompensated(Paced):
         self._warped_by = field
 
     def step(self, iteration: int) -> Report:
-        looks, share = (
-            int(self.scalars["looks"]),
-            self.scalars["progress"] / self.continuation.length,
-        )
+        looks = int(self.scalars["looks"])
+        share = self.scalars["progress"] / self.continuation.length
         if looks < len(LOOKS) and share >= LOOKS[looks]:
             self._warp_by(None)  # which frees the whole fields
             self._look()

@@ -1,7 +1,8 @@
 """How much of a series' change a field explains: to tell whether, and where, anything moves.
 
 A warp can always mimic a little of a change in contrast, but it leaves most of that. Of true motion
-it leaves little. benchmarks/compensation.py prints the test's figure beside what compensation gains.
+it leaves little. benchmarks/compensation.py prints the test's figure beside what compensation
+gains.
 """
 
 import numpy as np

@@ -94,9 +94,8 @@ class Flow:
         """Of a level's `images`, after they are warped by `field`."""
         backend = self.backend
         if field is not None:
-            images = warped(
-                images, in_units_of(images.shape[1:], field, self.grid, backend), backend
-            )
+            shifts = in_units_of(images.shape[1:], field, self.grid, backend)
+            images = warped(images, shifts, backend)
         return backend.flow_equations(images, backend.mean_frame(images)[0], _BESIDE, _RIDGE)
 
     def _weights(self, residual: Array) -> Array:
@@ -111,24 +110,22 @@ class Flow:
 
     def improve(self, level: Level) -> None:
         """The level must be no coarser than the field so far."""
-        backend, nodes, images = (
-            self.backend,
-            nodes_of(self.grid, level.reduction),
-            self.details(level.reduction),
-        )
+        backend, images = self.backend, self.details(level.reduction)
+        nodes = nodes_of(self.grid, level.reduction)
+        stiffness = level.stiffness * level.reduction**2
         field, body = interpolated(self.field, nodes, backend), self.body(nodes)
+        # The equations are for a shift in the level's voxels, and the field is in the image's.
         per_voxel = 1 / spacing(images.shape[1:], self.grid).reshape(-1, 1)
-        once, twice = (
-            backend.to_device(a, field.dtype) for a in (per_voxel, per_voxel[:, None] * per_voxel)
-        )
+        slope_unit = backend.to_device(per_voxel, field.dtype)
+        curvature_unit = backend.to_device(per_voxel[:, None] * per_voxel, field.dtype)
         for _ in range(level.steps):
             curvature, slope, residual, _ = self.equations(images, field)
             weights = self._weights(residual)[:, None]
-            curvature = backend.multiply(twice, backend.multiply(weights[:, None], curvature))
-            slope = backend.multiply(once, backend.multiply(weights, slope))
-            prior = Smoothness(
-                field, self.grid, body, level.stiffness * level.reduction**2, backend
+            curvature = backend.multiply(
+                curvature_unit, backend.multiply(weights[:, None], curvature)
             )
+            slope = backend.multiply(slope_unit, backend.multiply(weights, slope))
+            prior = Smoothness(field, self.grid, body, stiffness, backend)
             backend.add_product(field, 1.0, prior.step(field, curvature, slope))
             backend.add_product(field, -1.0, backend.mean_frame(field))
         self.field = field

@@ -1,5 +1,6 @@
 """The field that holds a series in one position."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +12,16 @@ from cupyrecon.motion.doubts import about_folds, about_misfit, unexplained_share
 from cupyrecon.motion.fields import displaced, inverse
 from cupyrecon.motion.flow import Flow, Level, coarse_levels
 
+# A stiff field is the more accurate, and a supple one tells a heartbeat from a breath.
 _FINE_LEVELS = (Level(2, 3, stiffness=0.5), Level(1, 2, stiffness=0.3))
 _SUPPLE = Level(1, 3, stiffness=0.03)
 
 
 @dataclass(frozen=True)
 class Registration:
-    """field: at the nodes, and on the host. See `motion.fields`.
+    """The displacement that takes the breath out of a series.
+
+    field: at the nodes, and on the host. See `motion.fields`.
     position: in words, the one that it takes every frame to.
     body: each node's share of the body.
     findings: what is doubtful about it.
@@ -32,7 +36,7 @@ class Registration:
     def moves(self) -> bool:
         return bool(self.field.any())
 
-    @property
+    @functools.cached_property
     def largest(self) -> float:
         """The longest displacement within the body, in voxels."""
         inside = self.body > self.body.max() / 2

@@ -10,7 +10,7 @@ from cupyrecon.backend.terms import Array, HostArray, Shape
 from cupyrecon.motion.fields import cosines, principal_curves
 from cupyrecon.solvers.quadratic import conjugate_gradients
 
-# benchmarks/registration.py shows what these give. Twice or half of either changes little.
+# benchmarks/registration.py shows what these give. A third of either changes its errors little.
 _STRETCHING, _BENDING = 10.0, 2000.0
 _FREE_FROM = 0.5  # voxels RMS. At a quarter, a bolus could free its own curve
 _CURVES = 8  # a breath takes one or two, and a heartbeat about four

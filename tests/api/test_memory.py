@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.api.memory import job_bytes, most_job_bytes, sample_bytes
+from cupyrecon.api.memory import job_bytes, most_job_bytes, registration_bytes, sample_bytes
 from cupyrecon.api.scans import checked_part
 from cupyrecon.backend import CpuBackend
 from tests.helpers import prepared, small_scan
+from tests.motion.bodies import scan_of
 
 
 @pytest.mark.parametrize(
@@ -63,3 +64,31 @@ def test_frames_that_are_still_to_be_cut_are_counted():
     scan, single = small_scan("golden", 1, 16, 1, 2400)[1], np.dtype(np.complex64)
     before = checked_part(scan, {}, {"spokes_per_frame": 12})
     assert job_bytes(before, cr.KtSLR(), single) == job_bytes(prepared(before), cr.KtSLR(), single)
+
+
+@pytest.mark.parametrize("grid", [(96, 96), (48, 48, 16)])
+def test_the_estimates_cover_motion(grid):
+    (truth, scan), backend = scan_of(3, "lines", grid), CpuBackend(1)
+    method, backend.work_bytes = (
+        cr.KtSLR(compensate_motion=True, follow_phase=False, iterations=12),
+        1 << 19,
+    )
+    series = truth.astype(np.complex64)
+    for run, estimate in (
+        (
+            lambda: cr.reconstruct(scan, method=method, backend=backend),
+            job_bytes(scan, method, series.dtype),
+        ),
+        (
+            lambda: cr.register(series, backend=backend),
+            registration_bytes(series.shape, series.dtype, whole_field=True),
+        ),
+    ):
+        run()  # for the imports
+        tracemalloc.start()
+        try:
+            run()
+            peak = tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+        assert 0.5 < peak / estimate < 1

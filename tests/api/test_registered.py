@@ -106,7 +106,7 @@ def test_a_stack_of_stars_is_registered_across_its_slices(command):
 
 
 def write_scan():
-    """Two slices, of which the first breathes; and two echoes, of which the second is all but empty."""
+    """Two slices, of which the first breathes; and two echoes, of which the second is faint."""
     breathing, still = series_of(DEPTHS[:8]), series_of(np.zeros(8))
     faint = 0.01 * np.ones_like(still) * np.linspace(1, 2, 48)[:, None]
     parts = {(0, 0): breathing, (0, 1): faint, (1, 0): still, (1, 1): faint}
