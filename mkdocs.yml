@@ -42,6 +42,7 @@ nav:
       - Methods: methods.md
       - Reading a scan: reading.md
       - Preparation: preparation.md
+      - Free-breathing DCE: breathing.md
       - Gating: gating.md
       - Subspaces: subspaces.md
       - Files and conventions: formats.md
