@@ -55,7 +55,7 @@ class Result(Generic[Kind]):
     quality: how far to trust the image: the acceleration, the SNR, each frame's misfit, and what
         `probe=True` found. Every run has one.
     motion: with `register=True`, the displacement field in pixels, (frames, ndim, *grid):
-        registered[t](r) = image[t](r + motion[t](r)). Otherwise None.
+        `registered[t](r) = image[t](r + motion[t](r))`. Otherwise None.
 
     >>> import numpy as np
     >>> import cupyrecon as cr
