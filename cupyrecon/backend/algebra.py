@@ -19,12 +19,18 @@ T = TypeVar("T")
 
 def along_axes(array: Array, matrices: Sequence[Array], xp: Any = np) -> Array:
     """Each of the last axes of `array`, multiplied by its own matrix: (new length, length)."""
-    for axis, matrix in zip(range(-1, -array.ndim - 1, -1), reversed(matrices), strict=False):
-        before, after = array.shape[:axis], array.shape[axis:][1:]
-        if after:  # a stack of products, so that nothing is transposed in memory
-            product = xp.matmul(matrix, array.reshape(-1, array.shape[axis], math.prod(after)))
+    first = array.ndim - len(matrices)
+    if xp is not np:
+        for matrix in matrices:
+            array = xp.tensordot(array, matrix, ((first,), (1,)))
+        return array
+    # On the host, a stack of products is up to twice as fast, since nothing is transposed.
+    for axis, matrix in reversed(list(enumerate(matrices, first))):
+        before, after = array.shape[:axis], array.shape[axis + 1 :]
+        if after:
+            product = matrix @ array.reshape(-1, array.shape[axis], math.prod(after))
         else:
-            product = xp.matmul(array.reshape(-1, array.shape[axis]), matrix.T)
+            product = array.reshape(-1, array.shape[axis]) @ matrix.T
         array = product.reshape(*before, len(matrix), *after)
     return array
 

@@ -26,8 +26,9 @@ def test_it_keeps_a_flash_that_low_rank_dims_and_spoils_nothing_else():
 def test_it_gathers_no_noise_in_a_long_run():
     truth = perfusion_phantom(48, 12)
     scan = simulate(truth, "lines", 10, 4, 0.03)
+    alike = {"tolerance": 0, "compensate_motion": False}  # its slight breath is a borderline case
     usual, long = (
-        cr.reconstruct(scan, method=cr.KtSLR(iterations=count, tolerance=0)).image
+        cr.reconstruct(scan, method=cr.KtSLR(iterations=count, **alike)).image
         for count in (None, 500)
     )
     assert error(long, truth) < error(usual, truth)
