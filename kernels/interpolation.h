@@ -61,6 +61,18 @@ INLINE void add_plane(Real* columns, const Real* plane, Real scale, const Taps<C
                       const Taps<COUNT>& across, int v, int height, int width, bool starts) {
     const int top = down.first[v], left = across.first[v];
     const Index pitch = Index(width) * NUMBERS;
+    if constexpr (!VECTORISED && COUNT > 4) {  // all its loads at once would spill a GPU's registers
+        ROLLED
+        for (int y = 0; y < COUNT; ++y) {
+            const Real *row = plane + within(top + y, height) * pitch, weight = scale * down.weight[y][v];
+            SIDE_BY_SIDE
+            for (int k = 0; k < COUNT * NUMBERS; ++k) {
+                const Real term = weight * row[within(left + k / NUMBERS, width) * NUMBERS + k % NUMBERS];
+                columns[k] = starts && y == 0 ? term : columns[k] + term;
+            }
+        }
+        return;
+    }
     if (top >= 0 && top + COUNT <= height && left >= 0 && left + COUNT <= width) {
         const Real* corner = plane + top * pitch + left * NUMBERS;
         SIDE_BY_SIDE
