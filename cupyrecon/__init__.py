@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cupyrecon.api.denoise import denoise_matrix
+    from cupyrecon.api.fit import FitResult, fit
     from cupyrecon.api.general import solve
     from cupyrecon.api.maps import coil_maps
     from cupyrecon.api.mri import reconstruct
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from cupyrecon.api.tuning import tune
     from cupyrecon.batching.runner import batch
     from cupyrecon.errors import CupyreconError, InputError, RunError
+    from cupyrecon.fitting.model import SignalModel
     from cupyrecon.io.loading import load
     from cupyrecon.io.saving import save
     from cupyrecon.methods import NLRCS, KtSLR, LPlusS, Method, NonconvexCS, PlugAndPlay
@@ -32,6 +34,7 @@ __all__ = [
     "Completion",
     "CupyreconError",
     "Encoding",
+    "FitResult",
     "History",
     "InputError",
     "KtSLR",
@@ -45,9 +48,11 @@ __all__ = [
     "Retention",
     "RunError",
     "Scan",
+    "SignalModel",
     "batch",
     "coil_maps",
     "denoise_matrix",
+    "fit",
     "load",
     "reconstruct",
     "register",
@@ -62,6 +67,7 @@ __all__ = [
 # Names are imported when first used, so that the command starts without NumPy.
 _HOMES = {
     "api.denoise": "denoise_matrix",
+    "api.fit": "FitResult fit",
     "api.general": "solve",
     "api.maps": "coil_maps",
     "api.mri": "reconstruct",
@@ -70,6 +76,7 @@ _HOMES = {
     "api.tuning": "tune",
     "batching.runner": "batch",
     "errors": "CupyreconError InputError RunError",
+    "fitting.model": "SignalModel",
     "io.loading": "load",
     "io.saving": "save",
     "methods": "NLRCS KtSLR LPlusS Method NonconvexCS PlugAndPlay",

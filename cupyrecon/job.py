@@ -4,10 +4,11 @@ import dataclasses
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from cupyrecon.api.evened import with_even_intensity
 from cupyrecon.api.memory import most_registration_bytes, within_memory
 from cupyrecon.api.mri import reconstruct_prepared
 from cupyrecon.api.registered import with_registered
@@ -25,24 +26,33 @@ from cupyrecon.backend import BACKEND, PRECISION, complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.compat.runs import as_in, earlier_run, edition_of
 from cupyrecon.errors import InputError
+from cupyrecon.io.fit_options import FitOptions
+from cupyrecon.io.input_files import input_files
 from cupyrecon.io.options import FILE_OPTIONS, LoadOptions, is_keyword
 from cupyrecon.io.readers.formats import split_reference
-from cupyrecon.io.records import make_record, read_params
+from cupyrecon.io.records import about_series, make_record, read_params
 from cupyrecon.io.saving import (
     basis_path,
     files_of,
     gating_path,
     motion_path,
+    part_path,
     record_path,
+    series_of,
+    study_for,
     write_results,
 )
+from cupyrecon.io.writers.dicom import Study
+from cupyrecon.mapping.fits import SeriesFit, fit_series
+from cupyrecon.mapping.outline import require_fit_of_scan
+from cupyrecon.mapping.outputs import possible_files, write_fit
 from cupyrecon.methods import METHODS, NLRCS, LPlusS, Method, PlugAndPlay, as_method
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import SWITCH, TEXT, Parameters, parameter, require_known
 
 METHOD_FIELDS = {
-    field.name: field for kind in reversed(METHODS.values()) for field in kind.described_fields()
+    own.name: own for kind in reversed(METHODS.values()) for own in kind.described_fields()
 }
 
 
@@ -61,12 +71,28 @@ class RunOptions(Parameters):
     )
     backend: str = parameter("auto", BACKEND, f"where to compute: {BACKEND.expects}")
     precision: str = parameter("single", PRECISION, "complex64 or complex128")
-    keep_phase: bool = parameter(False, SWITCH, "write complex values to NIfTI, not magnitudes")
+    even_intensity: bool = parameter(False, SWITCH, "take out the coils' shading")
+    keep_phase: bool = parameter(
+        False, SWITCH, "write complex values to NIfTI, and a series of phases to DICOM"
+    )
     patient_details: bool = parameter(False, SWITCH, "copy the patient's details into DICOM output")
 
 
-OPTION_NAMES = (*LoadOptions.names(), *RunOptions.names(), *METHOD_FIELDS)
-_NOT_SHAPING = ("params", "probe", "register", "backend", "keep_phase", "patient_details")
+OPTION_NAMES = (*LoadOptions.names(), *RunOptions.names(), *FitOptions.names(), *METHOD_FIELDS)
+_NOT_SHAPING = (
+    *("params", "probe", "register", "even_intensity", "backend", "keep_phase", "patient_details"),
+    *FitOptions.names(),
+)
+
+
+@dataclass(frozen=True)
+class Written:
+    """A scan's image, as it has been written."""
+
+    output: Path
+    results: list[Result]
+    record: Mapping[str, Any]
+    study: Study | None  # which its maps join
 
 
 @dataclass(frozen=True)
@@ -74,6 +100,7 @@ class Settings:
     reading: LoadOptions
     running: RunOptions
     method: Method
+    fitting: FitOptions = field(default_factory=FitOptions)
 
     @classmethod
     def of(cls, options: Mapping[str, Any], base: "Settings | None" = None) -> "Settings":
@@ -107,7 +134,12 @@ class Settings:
             "group", None
         )
         reading = (vars(base.reading) if base else edition_of(params)) | reading
-        return cls(LoadOptions(**reading), running, as_method(params | fields))
+        fitting = among(FitOptions.names())
+        if base and fitting.get("fit", base.fitting.fit) == base.fitting.fit:
+            fitting = vars(base.fitting) | fitting
+        return cls(
+            LoadOptions(**reading), running, as_method(params | fields), FitOptions(**fitting)
+        )
 
     @classmethod
     def from_dict(cls, listed: Mapping[str, Any]) -> "Settings":
@@ -121,12 +153,14 @@ class Settings:
         # The recorded backend may not be on this machine, and patients are named only on request.
         running |= {"backend": "auto", "patient_details": False}
         reading["group"] = listed.get("file_group")
-        return cls(LoadOptions(**reading), RunOptions(**running), method)
+        fitting = {name: listed[name] for name in FitOptions.names() if name in listed}
+        return cls(LoadOptions(**reading), RunOptions(**running), method, FitOptions(**fitting))
 
     def as_dict(self) -> dict[str, Any]:
         reading = dataclasses.asdict(self.reading)
         reading["file_group"] = reading.pop("group")
-        return reading | dataclasses.asdict(self.running) | self.method.as_params()
+        fitting = dataclasses.asdict(self.fitting) if self.fitting.fit else {}
+        return reading | dataclasses.asdict(self.running) | fitting | self.method.as_params()
 
     def shaping_options(self) -> dict[str, Any]:
         """Those that decide the image. Of a file it lists the variable: checksums tell the rest."""
@@ -140,7 +174,14 @@ class Settings:
         """The details that are to be written."""
         return scan[0].placement.patient if self.running.patient_details else {}
 
+    def input_files(self, source: Path) -> list[Path]:
+        return [*input_files(source, self.reading), *self.fitting.files()]
+
+    def possible_outputs(self, output: Path) -> list[Path]:
+        return [*self.outputs(output), *possible_files(output, self.fitting)]
+
     def outputs(self, output: Path) -> list[Path]:
+        """Those of the reconstruction. A fit's record lists its own."""
         parts = ["low_rank", "sparse"] * isinstance(self.method, LPlusS)
         parts += [COEFFICIENTS] * bool(self.reading.basis)
         parts += [REGISTERED] * self.running.register
@@ -186,8 +227,15 @@ class Settings:
         needed = most_registration_bytes(scan[0], complex_dtype(self.running.precision))
         return within_memory(backend, needed, lambda active: needed)
 
-    def registered(self, results: list[Result], backend: Backend) -> list[Result]:
-        """Of all a scan's parts, if that was asked for. It needs nothing but their images."""
+    def require_fit(self, scan: Scan) -> None:
+        if self.fitting.fit:
+            require_fit_of_scan(scan, self.fitting)
+
+    def finished(self, results: list[Result], backend: Backend) -> list[Result]:
+        """All of a scan's parts, evened and registered if that was asked for. Both need nothing
+        but the images."""
+        if self.running.even_intensity:  # first, as the shading does not move with the body
+            results = with_even_intensity(results)
         if not self.running.register:
             return results
         return with_registered(results, backend, with_motion=False)
@@ -200,15 +248,27 @@ class Settings:
         seconds: float,
         warnings: Sequence[str] = (),
         **extra: Any,
-    ) -> None:
+    ) -> Written:
         """`warnings` are of the whole run, and `extra` are further entries of its record."""
         record = make_record(source, self.as_dict(), results, seconds) | extra
+        record["series"] = about_series(series_of(results), results)
         record["warnings"] += warnings
-        running = self.running
-        write_results(
-            output,
-            results,
-            record,
-            keep_phase=running.keep_phase,
-            patient_details=running.patient_details,
-        )
+        study = study_for(output, patient_details=self.running.patient_details)
+        write_results(output, results, record, keep_phase=self.running.keep_phase, study=study)
+        return Written(output, results, record, study)
+
+    def fit(self, written: Written, backend: Backend) -> tuple[SeriesFit, dict[str, Any]]:
+        """The maps and their record. The image is written first, so that it outlives a refusal."""
+        part, output = REGISTERED if self.running.register else None, written.output
+        rank = written.record["series"]["basis_curves"]
+        try:
+            found = fit_series(series_of(written.results, part), self.fitting, rank, backend)
+        except InputError as error:
+            raise InputError(
+                f"{error}. The image is written to {output}, and `cupyrecon fit` can fit it"
+            ) from error
+        about = {
+            "series": str(part_path(output, part) if part else output),
+            "series_finished": written.record["finished"],
+        }
+        return found, write_fit(output, found, self.fitting, written.study, about)

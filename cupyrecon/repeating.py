@@ -17,7 +17,7 @@ from cupyrecon.io.input_files import (
     differing_roles,
     files_named,
 )
-from cupyrecon.io.options import FILE_OPTIONS, LoadOptions, is_keyword
+from cupyrecon.io.options import FILE_OPTIONS, FIT_FILE_OPTIONS, LoadOptions, is_keyword
 from cupyrecon.io.readers.formats import split_reference
 from cupyrecon.io.records import RecordedPart, RecordedRun, read_recorded_run
 from cupyrecon.job import Settings
@@ -36,12 +36,16 @@ def _found(run: RecordedRun, role: str, reference: str, scan: Path) -> str:
     recorded = run.checksums.get(role, {}) if run.checksums else {}
     folders = [*(Path(file).parent for file in recorded), scan.parent, run.path.parent]
     places = dict.fromkeys([path, *(folder / path.name for folder in folders)])
-    there = [place for place in places if os.path.isfile(files_named(place)[0])]  # noqa: PTH113
+    there = [place for place in places if os.path.exists(files_named(place)[0])]  # noqa: PTH110
     if not there:
         raise InputError(
             f"the run in {run.path} read {path}, which is not found. Name it with {flag_of(role)}"
         )
-    same = (place for place in there if checksum(files_named(place)[0]) in recorded.values())
+    same = (
+        place
+        for place in there
+        if recorded and checksum(files_named(place)[0]) in recorded.values()
+    )
     found = next(same, there[0])
     return f"{found}:{variable}" if variable else str(found)
 
@@ -72,6 +76,8 @@ class Repeat:
         run = read_recorded_run(record)
         recorded = _recorded_settings(run)
         named = {role: getattr(recorded.reading, role) for role in FILE_OPTIONS}
+        if flags.get("fit", recorded.fitting.fit) == recorded.fitting.fit:
+            named |= {role: getattr(recorded.fitting, role) for role in FIT_FILE_OPTIONS}
         files = {
             role: _found(run, role, text, scan)
             for role, text in named.items()

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.api.evened import with_even_intensity
 from cupyrecon.api.export import Export
 from cupyrecon.api.memory import probe_bytes, run_bytes, within_memory
 from cupyrecon.api.probing import probed, problem_of
@@ -69,6 +70,7 @@ def reconstruct(
     checkpoint_seconds: float = 60.0,
     probe: bool = False,
     register: bool = False,
+    even_intensity: bool = False,
     **options: Any,
 ) -> Result[Kind]:
     """Reconstruct an image series from undersampled k-space, by compressed sensing.
@@ -111,6 +113,8 @@ def reconstruct(
         That takes a second solve, or up to five for a small image, and does not change the image.
     register: also take the breath out, as `register` does. `result.parts["registered"]` is that
         series, and `result.motion` the field. The image itself does not change.
+    even_intensity: take out the coils' shading, with one factor for all frames. It is found from
+        the image, so two scans get different ones.
     options: the preprocessing options of `cupyrecon recon`, with underscores: `map_sets=2`,
         `correct_delays=False`, `coils=8`, `gate="cardiac"`. `gate` may also be a recorded signal,
         with a value for each readout.
@@ -132,6 +136,7 @@ def reconstruct(
     began, watch = time.perf_counter(), Watch(callback, checkpoint, checkpoint_seconds)
     earlier, probe = earlier_run(checkpoint), checked("probe", probe, SWITCH)
     register = checked("register", register, SWITCH)
+    even_intensity = checked("even_intensity", even_intensity, SWITCH)
     chosen, dtype = as_in(earlier, as_method(method)), complex_dtype(precision)
     arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights, "basis": basis}
     arrays |= {"shape": shape, "traj_units": traj_units}
@@ -148,6 +153,8 @@ def reconstruct(
     result = reconstruct_prepared(
         part, chosen, selected, dtype, watch, initial, original, probe=probe
     )
+    if even_intensity:
+        (result,) = with_even_intensity([result])
     if register:
         (result,) = with_registered([result], selected, with_motion=True)
         result = changed(result, seconds=time.perf_counter() - began)

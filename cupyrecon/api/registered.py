@@ -15,6 +15,7 @@ import numpy as np
 
 from cupyrecon.api.memory import registration_bytes, within_memory
 from cupyrecon.api.run import REGISTERED, Result, changed, held_image, image_shape
+from cupyrecon.api.volumes import Volume, groups_of
 from cupyrecon.backend import complex_dtype
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import adopt, like
@@ -28,19 +29,6 @@ from cupyrecon.mri.options import CARDIAC, RESPIRATORY
 from cupyrecon.mri.placement import Placement
 
 log = logging.getLogger("cupyrecon")
-
-Volume = list[int]  # the numbers of the results that are its slices; or of one, if it is no stack
-
-
-def _groups(results: Sequence[Result]) -> list[list[Volume]]:
-    """For each field, a volume for each echo and set."""
-    groups: dict[int, dict[Shape, Volume]] = {}
-    slices = [result.placement.index.get("slice", 0) for result in results]
-    for number in np.argsort(slices, kind="stable").tolist():
-        index, stack = results[number].placement.index, results[number].placement.stack
-        volumes = groups.setdefault(slices[number] // (stack[1] if stack else 1), {})
-        volumes.setdefault((index.get("echo", 0), index.get("set", 0)), []).append(number)
-    return [list(volumes.values()) for volumes in groups.values()]
 
 
 def _frames_of(result: Result) -> HostArray:
@@ -161,7 +149,7 @@ def with_registered(
 ) -> list[Result]:
     """Each with the part "registered". `with_motion` adds the field, for results of no stack."""
     done: dict[int, Result] = {}
-    for volumes in _groups(results):
+    for volumes in groups_of(results):
         times, grid = image_shape(first := results[volumes[0][0]])
         shape = (math.prod(times), *grid, *[len(volumes[0])] * (len(volumes[0]) > 1))
         dtype = complex_dtype(first.params["precision"])

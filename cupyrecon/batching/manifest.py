@@ -1,7 +1,5 @@
 """Manifests: a spreadsheet with a row for each scan, and a column for each option."""
 
-import csv
-import io
 import os
 import re
 from dataclasses import dataclass
@@ -9,8 +7,9 @@ from pathlib import Path
 
 from cupyrecon.atomic import describe_os_error
 from cupyrecon.errors import InputError
-from cupyrecon.io.options import FILE_OPTIONS, is_keyword
+from cupyrecon.io.options import FILE_OPTIONS, FIT_FILE_OPTIONS, is_keyword
 from cupyrecon.io.readers.formats import SCAN_SUFFIXES
+from cupyrecon.io.readers.tables import Table, table_in
 from cupyrecon.io.text import read_text
 from cupyrecon.job import OPTION_NAMES
 from cupyrecon.parameters import TEXT, checked, suggestion
@@ -18,12 +17,18 @@ from cupyrecon.parameters import TEXT, checked, suggestion
 MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt")
 _INPUT_NAMES = ("input", "kspace", "scan", "file", "path")
 _COLUMNS = ("input", "name", "notes", *OPTION_NAMES)
-_PATHS = ("input", "params", *FILE_OPTIONS)
+_PATHS = ("input", "params", *FILE_OPTIONS, *FIT_FILE_OPTIONS)
 # In these a comma may separate values.
-_LISTS = ("block", "shape", "voxel_size", "fov", "centre", "user_counters", "phases")
-_TITLE_ROWS = 10
-_BLANKS = re.compile(r"\A[^\S\n]+|\s+\Z")
-_END = "end of the manifest"
+_LISTS = (
+    "block",
+    "shape",
+    "voxel_size",
+    "fov",
+    "centre",
+    "user_counters",
+    "phases",
+    "baseline_frames",
+)
 
 
 @dataclass(frozen=True)
@@ -39,42 +44,7 @@ def _column(cell: str) -> str:
     return "input" if name in _INPUT_NAMES else name
 
 
-@dataclass(frozen=True)
-class _Table:
-    header: list[str]
-    rows: list[tuple[int, list[str]]]  # each with the number of its first line
-    delimiter: str
-    ends_in_quotes: bool
-
-
-def _table_with(delimiter: str, text: str, path: Path) -> _Table | None:
-    """The header is the first row with an input column."""
-    # A last row of our own shows whether a quote is still open at the end.
-    lines = io.StringIO(f"{text}\n{_END}", newline=None)
-    reader, rows, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], 1
-    try:
-        for row in reader:
-            rows.append((line, row))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, line {line}: {error}. Is a quote there never closed?") from None
-    last = rows[-1][1]
-    ends_in_quotes, last[-1] = last != [_END], last[-1].removesuffix(_END)
-    # A cell keeps a line break at its start, which may be that of a stray quote.
-    rows = [(n, [_BLANKS.sub("", cell) for cell in row]) for n, row in rows if "".join(row).strip()]
-    for place, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
-        if "input" in (header := list(map(_column, cells))):
-            return _Table(header, rows[place + 1 :], delimiter, ends_in_quotes)
-    return None
-
-
-def _table(text: str, path: Path) -> _Table:
-    if not (found := list(filter(None, (_table_with(mark, text, path) for mark in ",;\t|")))):
-        raise InputError(f"{path} has no header row with a column named input")
-    return max(found, key=lambda table: len(table.header))
-
-
-def _require_no_lost_rows(table: _Table, cells: list[str], folder: Path) -> None:
+def _require_no_lost_rows(table: Table, cells: list[str], folder: Path) -> None:
     """A quote that is not closed on its line takes in the lines below. Only a note may do that."""
 
     spanning = [place for place, cell in enumerate(cells) if "\n" in cell]
@@ -120,7 +90,8 @@ def _value(column: str, text: str, folder: Path) -> str:
 
 def read_manifest(path: Path) -> tuple[list[Row], list[str]]:
     """The rows, and what is wrong with any others. An empty cell leaves its option as it was."""
-    table = _table(read_text(path), path)
+    if not (table := table_in(read_text(path), path, "input", _column)):
+        raise InputError(f"{path} has no header row with a column named input")
     header = table.header
     for column in filter(None, header):
         if column not in _COLUMNS:

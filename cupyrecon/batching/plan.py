@@ -21,17 +21,20 @@ from cupyrecon.compat.batches import (
 from cupyrecon.compat.recipes import EDITION_OF_0_2_0
 from cupyrecon.compat.spoilt import why_spoilt
 from cupyrecon.errors import InputError
+from cupyrecon.io.fit_options import FitOptions
 from cupyrecon.io.input_files import input_files
-from cupyrecon.io.options import with_absolute_paths
-from cupyrecon.io.readers.formats import SCAN_SUFFIXES
+from cupyrecon.io.options import FIT_FILE_OPTIONS, is_keyword, with_absolute_paths
+from cupyrecon.io.readers.formats import SCAN_SUFFIXES, split_reference
 from cupyrecon.io.saving import record_path
 from cupyrecon.io.text import read_json
 from cupyrecon.job import Settings
+from cupyrecon.mapping.outputs import fit_of_run, name_endings
 from cupyrecon.repeating import not_restored
 
 log = logging.getLogger("cupyrecon")
 
 WORK_FOLDER, REPORT_NAME = ".cupyrecon", "report"
+_ENDINGS = ("", "_low_rank", "_sparse", "_coefficients", "_registered")
 _MOST_PROBLEMS = 20
 _LONGEST_NAME = 230  # bytes: file systems take 255, and the endings need the rest
 
@@ -100,7 +103,7 @@ def read_record(output: Path) -> dict[str, Any]:
     return record if is_whole else {}
 
 
-def _outputs(rows: list[Row], folder: Path, suffix: str) -> list[Path]:
+def _outputs(rows: list[Row], folder: Path, suffix: str, model: Any) -> list[Path]:
     """Each scan's own name, if unique; otherwise with its folder's, or a digest of its path too.
 
     A scan keeps the name that an earlier run gave it, and takes none that another's output has.
@@ -121,10 +124,10 @@ def _outputs(rows: list[Row], folder: Path, suffix: str) -> list[Path]:
     wanted = [choices(row) for row in rows]
     # Case is folded, as some file systems do; and the endings of parts must not collide either.
     claims = Counter(
-        n.casefold() + end
-        for names in wanted
+        (n + end).casefold()
+        for row, names in zip(rows, wanted, strict=True)
         for n in names
-        for end in ("", "_low_rank", "_sparse", "_coefficients", "_registered")
+        for end in (*_ENDINGS, *name_endings(row.options.get("fit", model)))
     )
     claims[REPORT_NAME] += suffix.startswith("nii")  # its sidecar would be the batch's report
     existing = {path.name for path in folder.iterdir()} if folder.is_dir() else set()
@@ -168,10 +171,22 @@ def plan_batch(
     problems: list[str] = []
     options, rows, entries = with_absolute_paths(options), list(_rows(inputs, folder, problems)), []
     settings_of: dict[str, tuple[Settings, list[str]]] = {}
-    companions = set(input_files(folder, Settings.of(options).reading)[1:])
+    # A manifest may name the model that the command's options of a fit are for.
+    shared = {name: value for name, value in options.items() if name not in FitOptions.names()}
+    companions = set(input_files(folder, Settings.of(shared).reading)[1:])
+    named = (
+        own.get(name)
+        for own in (options, *(row.options for row in rows))
+        for name in FIT_FILE_OPTIONS
+    )
+    companions |= {
+        split_reference(text)[0]
+        for text in named
+        if isinstance(text, str) and not is_keyword("times", text)
+    }
     # Maps among the scans are no scan, but a lone file may hold both.
     rows = [row for row in rows if row.source not in companions] or rows
-    for row, output in zip(rows, _outputs(rows, folder, suffix), strict=True):
+    for row, output in zip(rows, _outputs(rows, folder, suffix, options.get("fit")), strict=True):
         try:
             if row.name and (
                 Path(row.name).name != row.name or row.name[0] == "." or "\\" in row.name
@@ -191,7 +206,7 @@ def plan_batch(
                 listings = [neutral.as_dict(), earlier, earlier and listed_by_0_1_0(earlier)]
                 settings_of[key] = (settings, [_digest(own) for own in listings if own])
             settings, digests = settings_of[key]
-            files = {str(file): file.stat() for file in input_files(row.source, settings.reading)}
+            files = {str(file): file.stat() for file in settings.input_files(row.source)}
             stamps = [(name, status.st_size, status.st_mtime_ns) for name, status in files.items()]
             own, *others = (_digest([stamps, digest, output.name]) for digest in digests)
             entries.append(_as_begun(Entry(row.source, output, settings, own, tuple(others))))
@@ -228,6 +243,8 @@ def finished_record(entry: Entry) -> tuple[dict[str, Any] | None, str | None]:
     earlier release made it wrongly, the reason."""
     record = read_record(entry.output)
     if not all(map(os.path.exists, entry.settings.outputs(entry.output))):
+        return None, None
+    if entry.settings.fitting.fit and not fit_of_run(entry.output, record):
         return None, None
     fingerprint, reading = record.get("fingerprint"), entry.settings.reading
     reason = why_outdated(record, entry.source, reading, entry.output)

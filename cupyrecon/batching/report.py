@@ -3,11 +3,13 @@
 import base64
 import dataclasses
 import html
+import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from cupyrecon.atomic import dump_json, staged
 from cupyrecon.batching.misfit_plot import misfit_plot
@@ -15,10 +17,12 @@ from cupyrecon.batching.plan import REPORT_NAME, Entry
 from cupyrecon.batching.tasks import preview_path
 from cupyrecon.gating.report import summary_of_parts
 from cupyrecon.io.records import now, software_versions
-from cupyrecon.io.saving import gating_path
+from cupyrecon.io.saving import gating_path, page_path
+from cupyrecon.mapping.outputs import fit_of_run, lines_about_maps
 from cupyrecon.quality.figures import from_entry
 from cupyrecon.quality.summary import Part, lines_about
 from cupyrecon.resources import format_bytes
+from cupyrecon.viewer.page import is_page
 
 FORMAT, VERSION = "cupyrecon batch report", 1
 
@@ -67,6 +71,7 @@ class ScanOutcome:
     outdated: str | None = None  # why an earlier release's output does not stand
     gating: tuple[dict[str, Any], ...] = ()  # of each part, as in its record
     quality: tuple[dict[str, Any], ...] = ()  # likewise, with the part's "index"
+    maps: tuple[str, ...] = ()  # a line about each that was fitted
 
     @classmethod
     def of(
@@ -78,6 +83,7 @@ class ScanOutcome:
         devices = {
             f"{p['params']['backend']} on {u['host']}" for p, u in zip(parts, usage, strict=True)
         }
+        fit = fit_of_run(entry.output, record) if entry.settings.fitting.fit else {}
         return cls(
             str(entry.source),
             str(entry.output),
@@ -87,11 +93,12 @@ class ScanOutcome:
             device="; ".join(sorted(devices)),
             peak_bytes=max(own["peak_bytes"] for own in usage),
             gpu_bytes=max(own.get("gpu_bytes", 0) for own in usage) or None,
-            warnings=tuple(record.get("warnings", ())),
+            warnings=tuple(dict.fromkeys([*record.get("warnings", ()), *fit.get("warnings", ())])),
             gating=tuple(part["gating"] for part in parts if "gating" in part),
             quality=tuple(
                 {"index": part["index"], **part["quality"]} for part in parts if part.get("quality")
             ),
+            maps=tuple(lines_about_maps(fit) if fit else ()),
         )
 
 
@@ -132,7 +139,10 @@ def _doubt(scan: ScanOutcome) -> tuple[bool, bool, float, float]:
 
 
 def _row(scan: ScanOutcome) -> str:
-    name = f"{html.escape(Path(scan.output).name)}<br><small>{html.escape(scan.input)}</small>"
+    name, page = html.escape(Path(scan.output).name), page_path(Path(scan.output))
+    if scan.residual is not None and is_page(page):
+        name = f'<a href="./{quote(os.fsencode(page.name))}">{name}</a>'
+    name += f"<br><small>{html.escape(scan.input)}</small>"
     gated = scan.gating and f"gated: {summary_of_parts(scan.gating)}"
     name += "".join(
         f"<p>{html.escape(line)}</p>" for line in (scan.outdated, gated, *scan.warnings) if line
@@ -149,7 +159,7 @@ def _row(scan: ScanOutcome) -> str:
     image += _picture(gating_path(Path(scan.output)), "gating") if scan.gating else ""
     parts = _parts(scan)
     plot = misfit_plot([quality.misfit for _, quality in parts])
-    words = html.escape("\n".join(lines_about(parts)))
+    words = html.escape("\n".join([*lines_about(parts), *scan.maps]))
     run = [f"residual {scan.residual:.1%}", f"{scan.seconds:.1f} s", html.escape(scan.device or "")]
     run += [f"peak memory {format_bytes(scan.peak_bytes or 0)}"]
     run += [f"GPU {format_bytes(scan.gpu_bytes)}"] if scan.gpu_bytes else []

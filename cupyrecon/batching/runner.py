@@ -95,8 +95,8 @@ def batch(
 
     Returns a report. A bad scan raises no error, but is listed in its `failures`. Each of its
     `scans` has an `input`, `output`, `status`, `error`, `warnings`, `residual`, `seconds` and
-    `device`. `quality` has each part's figures, as its record does. `outdated` says why an earlier
-    release's output is made again.
+    `device`. `quality` has each part's figures, as its record does, and `maps` a line about each
+    fitted map. `outdated` says why an earlier release's output is made again.
 
     >>> import numpy as np
     >>> import cupyrecon as cr

@@ -4,12 +4,13 @@ import dataclasses
 import functools
 import shutil
 import socket
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from cupyrecon.api.memory import most_job_bytes, probe_bytes, sample_bytes
-from cupyrecon.api.run import Result, Watch
+from cupyrecon.api.run import REGISTERED, Result, Watch
 from cupyrecon.api.scans import PreparedPart
 from cupyrecon.atomic import staged
 from cupyrecon.backend import complex_dtype, select_backend
@@ -21,15 +22,19 @@ from cupyrecon.batching.plan import WORK_FOLDER, Entry, read_record, unfinished_
 from cupyrecon.io.finished_parts import PART_VERSION, read_finished_part, write_finished_part
 from cupyrecon.io.input_files import checksums
 from cupyrecon.io.loading import open_scan
-from cupyrecon.io.saving import require_outputs, series_of
+from cupyrecon.io.saving import page_path, require_outputs, series_of
 from cupyrecon.io.writers.preview import write_png
+from cupyrecon.io.writers.series import Series
 from cupyrecon.methods import Method
 from cupyrecon.mri.scan import Scan
 from cupyrecon.overlap import Turns
 from cupyrecon.resources import PeakMemory, usable_threads
+from cupyrecon.viewer.about import About
+from cupyrecon.viewer.page import may_replace_page, write_page
 
 Solved = tuple[Result, dict[str, Any]]  # a part, and what it took of its worker
 
+_PAGE_VALUES = 2_000_000  # about 5 MB for each scan. `cupyrecon view` holds more
 _gpu_turns = Turns()
 
 
@@ -75,7 +80,9 @@ def survey(entry: Entry, overwrite: bool) -> Survey:
     """Open the scan, and tune on its middle part if that was asked for."""
     ours = "fingerprint" in read_record(entry.output)
     require_outputs(
-        entry.settings.outputs(entry.output), [entry.source], overwrite=overwrite or ours
+        entry.settings.possible_outputs(entry.output),
+        [entry.source, *entry.settings.fitting.files()],
+        overwrite=overwrite or ours,
     )
     running = entry.settings.running
     backend = _backend(running.backend, None)
@@ -85,6 +92,7 @@ def survey(entry: Entry, overwrite: bool) -> Survey:
         scan, method = _scan(entry), entry.settings.method
         middle = scan.part_with_data(len(scan) // 2)
         to_register = entry.settings.bytes_to_register(scan, backend)
+        entry.settings.require_fit(scan)
         if running.tune:
             with turns.device():
                 method = entry.settings.tuned(middle, backend)
@@ -118,17 +126,16 @@ def solve_part(entry: Entry, part: int, method: Method, threads: int | None) -> 
     write_finished_part(_part_path(entry, part), result, usage)
 
 
-def _registered(entry: Entry, solved: list[Solved], threads: int | None) -> list[Solved]:
-    if not entry.settings.running.register:
-        return solved
+def _device_turn(backend: Backend, *, is_needed: bool) -> AbstractContextManager[object]:
+    return _turns(backend).device() if is_needed else nullcontext()
+
+
+def _publish(
+    entry: Entry, scan: Scan, method: Method, solved: list[Solved], threads: int | None
+) -> dict[str, Any]:
     backend = _backend(entry.settings.running.backend, threads)
-    with _turns(backend).device():
-        results = entry.settings.registered([result for result, _ in solved], backend)
-    return [(result, usage) for result, (_, usage) in zip(results, solved, strict=True)]
-
-
-def _publish(entry: Entry, scan: Scan, method: Method, solved: list[Solved]) -> dict[str, Any]:
-    results = [result for result, _ in solved]
+    with _device_turn(backend, is_needed=entry.settings.running.register):
+        results = entry.settings.finished([result for result, _ in solved], backend)
     with staged(preview_path(entry.output)) as partial:
         write_png(partial, series_of(results), most_tiles=4)
     extra: dict[str, Any] = {
@@ -143,7 +150,16 @@ def _publish(entry: Entry, scan: Scan, method: Method, solved: list[Solved]) -> 
     seconds = sum(r.seconds for r in results)
     marker = unfinished_marker(entry.output)
     marker.touch()
-    settings.write(entry.source, entry.output, results, seconds, **extra)
+    written = settings.write(entry.source, entry.output, results, seconds, **extra)
+    maps, fit_record = dict[str, Series](), dict[str, Any]()
+    if settings.fitting.fit:
+        with _turns(backend).device():
+            found, fit_record = settings.fit(written, backend)
+        maps = found.maps()
+    shown = series_of(results, REGISTERED if maps and settings.running.register else None)
+    if may_replace_page(page := page_path(entry.output)):
+        about = About.of(entry.output.name, read_record(entry.output), fit_record)
+        write_page(page, shown, list(maps.values()), about, _PAGE_VALUES)
     marker.unlink(missing_ok=True)
     shutil.rmtree(entry.work, ignore_errors=True)
     return read_record(entry.output)
@@ -153,7 +169,7 @@ def solve_whole(entry: Entry, method: Method, threads: int | None) -> dict[str, 
     """Reconstruct a scan of one part, write it, and return its record."""
     result, usage, scan = _solved(entry, 0, method, threads)
     with _turns(_kept_backend(entry.settings.running.backend)).files():
-        return _publish(entry, scan, method, _registered(entry, [(result, usage)], threads))
+        return _publish(entry, scan, method, [(result, usage)], threads)
 
 
 def assemble(entry: Entry, parts: int, method: Method) -> dict[str, Any]:
@@ -162,4 +178,4 @@ def assemble(entry: Entry, parts: int, method: Method) -> dict[str, Any]:
         scan = _scan(entry)
         patient = entry.settings.patient_of(scan)
         solved = [read_finished_part(_part_path(entry, n), patient) for n in range(parts)]
-        return _publish(entry, scan, method, _registered(entry, solved, None))
+        return _publish(entry, scan, method, solved, None)

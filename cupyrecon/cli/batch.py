@@ -13,7 +13,7 @@ from cupyrecon.cli.progress import ProgressDisplay
 from cupyrecon.io.saving import OUTPUT_FORMATS
 
 _OWN = ("format", "workers", "scheduler", "dashboard", "overwrite", "dry_run")
-_EVERYDAY = (*_OWN, "output", "params", "tune", "probe", "backend", "quality")
+_EVERYDAY = (*_OWN, "output", "params", "fit", "probe", "backend", "quality")
 _EXAMPLES = """\
   cupyrecon batch scans/ -o out/
   cupyrecon batch study.csv -o out/ --format dcm --params tuned.params.json"""

@@ -1,10 +1,11 @@
 """Command-line flags, made from the fields that declare each parameter."""
 
 import argparse
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import Field
 from typing import Any
 
+from cupyrecon.io.fit_options import FitOptions
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.job import METHOD_FIELDS, OPTION_NAMES, RunOptions
 from cupyrecon.methods import METHODS, Method
@@ -20,6 +21,7 @@ _PLACEHOLDERS = {
     "traj": "FILE|SCHEME",
     "basis": "FILE|auto:K",
     "gate": "MOTION",
+    "fit": "MODEL",
     "phases": "N[,M]",
     "shape": "NX,NY[,NZ]",
     "voxel_size": "MM,MM,MM",
@@ -42,7 +44,10 @@ def _help_of(field: Field[Any]) -> str:
 
 
 def add_field_flags(
-    parser: argparse.ArgumentParser, title: str, fields: Iterable[Field[Any]]
+    parser: argparse.ArgumentParser,
+    title: str,
+    fields: Iterable[Field[Any]],
+    other_flags: Mapping[str, str] | None = None,
 ) -> None:
     """A flag that is not given leaves no attribute, so the field's own default holds."""
     group = parser.add_argument_group(title)
@@ -51,8 +56,9 @@ def add_field_flags(
         kind: dict[str, Any] = {"metavar": _PLACEHOLDERS.get(field.name, rule.placeholder)}
         if rule is SWITCH:
             kind = {"action": argparse.BooleanOptionalAction}
+        flags = filter(None, [(other_flags or {}).get(field.name), flag_of(field.name)])
         group.add_argument(
-            flag_of(field.name), default=argparse.SUPPRESS, help=_help_of(field), **kind
+            *flags, dest=field.name, default=argparse.SUPPRESS, help=_help_of(field), **kind
         )
 
 
@@ -66,6 +72,7 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
 def add_recon_flags(parser: argparse.ArgumentParser) -> None:
     add_reading_flags(parser)
     add_field_flags(parser, "running", RunOptions.described_fields())
+    add_field_flags(parser, "fitting maps to the image", FitOptions.described_fields())
     common = Method.names()
     add_field_flags(
         parser,

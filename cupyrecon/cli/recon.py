@@ -14,11 +14,12 @@ from cupyrecon.api.scans import PreparedPart
 from cupyrecon.atomic import write_json
 from cupyrecon.backend.base import Backend
 from cupyrecon.cli.brief_help import keep_help_brief
+from cupyrecon.cli.fit import report
 from cupyrecon.cli.flags import add_recon_flags, given_options
 from cupyrecon.cli.progress import ProgressDisplay
 from cupyrecon.errors import InputError
 from cupyrecon.gating.report import summary_of_parts
-from cupyrecon.io.input_files import checksums, input_files
+from cupyrecon.io.input_files import checksums
 from cupyrecon.io.loading import open_scan
 from cupyrecon.io.readers.array_files import read_array
 from cupyrecon.io.records import parameter_file
@@ -34,7 +35,7 @@ from cupyrecon.resuming import Checkpoints, resumed_edition
 
 log = logging.getLogger("cupyrecon")
 
-_EVERYDAY = """overwrite sens traj mask axes spokes_per_frame gate smoothing tune probe
+_EVERYDAY = """overwrite sens traj mask axes spokes_per_frame gate smoothing fit probe
 backend quality""".split()  # noqa: SIM905
 _EXAMPLES = """\
   cupyrecon recon scan.h5 out.nii.gz
@@ -97,12 +98,12 @@ class _Outputs:
 
     @classmethod
     def checked(cls, arguments: argparse.Namespace, settings: Settings) -> "_Outputs":
-        inputs = input_files(arguments.kspace, settings.reading)
+        inputs = settings.input_files(arguments.kspace)
         image = _as_bart_names(arguments.output, inputs)
         maps = arguments.save_sens and _as_bart_names(arguments.save_sens, inputs)
         output_format(image)
         params = image.with_name(f"{image.name}.params.json") if settings.running.tune else None
-        written = [*settings.outputs(image), *filter(None, [params])]
+        written = [*settings.possible_outputs(image), *filter(None, [params])]
         map_paths = map_files(maps) if maps else []
         for flag, path, others in (
             *(("--save-sens", path, written) for path in map_paths),
@@ -205,6 +206,7 @@ def run(arguments: argparse.Namespace) -> None:
         repeat = None  # only its options hold
     checkpoints = arguments.checkpoint and Checkpoints(arguments.checkpoint, scan, settings, sums)
     settings.bytes_to_register(scan, backend)
+    settings.require_fit(scan)
     if settings.running.tune:
         settings = replace(
             settings, method=settings.tuned(scan.part_with_data(len(scan) // 2), backend)
@@ -214,9 +216,10 @@ def run(arguments: argparse.Namespace) -> None:
     results = _solve_parts(arguments, settings, scan, methods, backend, starts, checkpoints)
 
     warn(repeat.other_outcome(results) if repeat else None)
-    results = settings.registered(results, backend)
+    results = settings.finished(results, backend)
     facts = {"reading": list(scan.notes), "initial": initial, "checksums": sums}
-    settings.write(source, outputs.image, results, time.perf_counter() - began, warnings, **facts)
+    seconds = time.perf_counter() - began
+    written = settings.write(source, outputs.image, results, seconds, warnings, **facts)
     if outputs.maps:
         write_maps(outputs.maps, results)
     if outputs.params:
@@ -234,3 +237,5 @@ def run(arguments: argparse.Namespace) -> None:
             print(line)
     seconds = time.perf_counter() - began
     print(f"{_summary(outputs.image, results)}; {seconds:.1f} s on {backend.describe()}")
+    if settings.fitting.fit:
+        report(settings.fit(written, backend)[1])

@@ -27,8 +27,8 @@ tick_seconds gate phases readout_seconds basis band_block""".split()  # noqa: SI
 _ADDED = {"drop_outliers": True, "recentre": True} | dict.fromkeys(_AUTOMATIC)  # with defaults
 
 
-_SINCE_0_2_0 = {"probe": False, "register": False} | dict.fromkeys(
-    ("smoothing", "sparse_cutoff", "follow_phase", "compensate_motion", "planned_iterations")
+_SINCE_0_2_0 = {"probe": False, "register": False, "even_intensity": False} | dict.fromkeys(
+    ("smoothing", "sparse_cutoff", "follow_phase", "compensate_motion", "planned_iterations", "fit")
 )
 _EXPONENTS_OF_0_2_0 = {"p_rank": 0.5, "p_tv": 1.0}  # of k-t SLR, which now chooses them
 

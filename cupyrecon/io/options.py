@@ -1,5 +1,6 @@
 """The options that say how to read a scan."""
 
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from cupyrecon.errors import InputError
-from cupyrecon.io.readers.cfl import pair_of
 from cupyrecon.io.readers.readouts import USER_COUNTERS
 from cupyrecon.mri.options import Preparation, is_learnt, motions_in
 from cupyrecon.mri.trajectory import PHYSICAL_UNITS, UNITS
@@ -36,6 +36,8 @@ def _read_names(value: Any) -> str:
 _AXES = Rule("axis names, such as x,y,coil,frame", _read_names)
 _LENGTH = number(0, above=True)
 FILE_OPTIONS = ("sens", "traj", "mask", "seq", "basis", "gate")
+FIT_LISTS = ("times", "flip_angles", "tr", "venc")  # each is numbers, or a file of them
+FIT_FILE_OPTIONS = (*FIT_LISTS, "t1", "b1", "aif", "aif_region", "fit_mask", "roi")
 RAW_OPTIONS = ("group", "lines", "user_counters", "tick_seconds")
 BY_COUNTERS, NO_SEQUENCE = "cartesian", "none"
 _SPOKE_SCHEME = re.compile(r"golden|radial|tiny-golden:[1-9][0-9]{0,2}", re.IGNORECASE)
@@ -43,21 +45,28 @@ _RAW_SUFFIXES = (".dat", ".h5", ".hdf5", ".mrd")
 
 
 def is_keyword(option: str, text: str, folder: Path = Path()) -> bool:
-    """Whether the value of one of the `FILE_OPTIONS` names no file."""
+    """Whether the value of one of the `FILE_OPTIONS` or `FIT_FILE_OPTIONS` names no file."""
     if option in ("basis", "gate"):  # preparation knows these words too, and has no files
         return is_learnt(text) if option == "basis" else motions_in(text) is not None
     word = text.lower()
     fits = {
         "seq": word == NO_SEQUENCE,
         "traj": word == BY_COUNTERS or _SPOKE_SCHEME.fullmatch(word),
+        "aif": word == "parker",
+        **dict.fromkeys((*FIT_LISTS, "t1", "b1"), re.fullmatch(r"[-+−\d.,;e\s]*\d[.,;\s]*", word)),
     }
     path = folder / text  # a file of that name wins
-    return bool(fits.get(option)) and not (path.is_file() or pair_of(path)[1].is_file())
+    # Path's own test fails on a list of times that is too long for a name.
+    files = (os.path.isfile(f"{path}{end}") for end in ("", ".hdr", ".HDR"))  # noqa: PTH113
+    return bool(fits.get(option)) and not any(files)
 
 
 def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
     """For use from another folder, as by a batch's workers."""
-    paths = (name for name in (*FILE_OPTIONS, "params") if options.get(name))
+    named = (*FILE_OPTIONS, *FIT_FILE_OPTIONS, "params")
+    paths = (
+        name for name in named if isinstance(options.get(name), str | os.PathLike) and options[name]
+    )
     files = (name for name in paths if not is_keyword(name, str(options[name])))
     return {**options, **{name: str(Path(options[name]).absolute()) for name in files}}
 

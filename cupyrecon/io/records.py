@@ -14,11 +14,15 @@ from cupyrecon.compat.runs import upgraded_settings
 from cupyrecon.errors import InputError
 from cupyrecon.io.input_files import Checksums
 from cupyrecon.io.text import read_versioned
+from cupyrecon.io.writers.series import Series
+from cupyrecon.io.writers.timing import timing_of
 from cupyrecon.methods import Method, as_method
 from cupyrecon.quality.figures import as_entry
 
 RECORD, PARAMETERS = "cupyrecon record", "cupyrecon parameters"
+FIT = "cupyrecon fit"
 VERSIONS = {RECORD: 1, PARAMETERS: 1}
+FIT_VERSION = 1
 
 
 def software_versions() -> dict[str, str]:
@@ -41,6 +45,20 @@ def now() -> str:
 def _registration_of(result: Result) -> dict[str, Any]:
     report = result.placement.registration
     return {"registration": {k: v for k, v in report.items() if k != "plot"}} if report else {}
+
+
+def about_series(series: Series, results: Sequence[Result]) -> dict[str, Any]:
+    """What it takes to read the image back from a format that holds only an array."""
+    by_slice = {key[2]: own for key, own in sorted(series.placements.items(), reverse=True)}
+    names, basis = ("voxel_size", "directions", "centre"), results[0].basis
+    return {
+        "shape": list(series.shape),
+        "geometry": [
+            {name: getattr(by_slice[n], name) for name in names} for n in sorted(by_slice)
+        ],
+        "basis_curves": None if basis is None else basis.shape[-1],
+        **timing_of(series),
+    }
 
 
 def make_record(

@@ -10,16 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.api.fit import FitResult
 from cupyrecon.api.run import COEFFICIENTS, SET_PREFIX, Result, held_image
 from cupyrecon.atomic import dump_json, require_writable, staged
 from cupyrecon.backend.foreign import adopt
 from cupyrecon.backend.location import on_host
 from cupyrecon.errors import InputError
+from cupyrecon.io.parameter_maps import maps_of_result
 from cupyrecon.io.writers import bids
 from cupyrecon.io.writers.cfl import write_bart
 from cupyrecon.io.writers.dicom import Study, write_dicom
 from cupyrecon.io.writers.gating_plot import write_gating_plot
 from cupyrecon.io.writers.ismrmrd import write_ismrmrd
+from cupyrecon.io.writers.map_plot import write_map_plot
 from cupyrecon.io.writers.matlab import write_mat
 from cupyrecon.io.writers.motion_plot import write_motion_plot
 from cupyrecon.io.writers.nifti import write_nifti
@@ -33,6 +36,7 @@ from cupyrecon.mri.placement import Placement
 log = logging.getLogger("cupyrecon")
 
 OUTPUT_FORMATS = ("nii.gz", "nii", "dcm", "h5", "mrd", "mat", "npy", "npz", "cfl", "gif", "png")
+_PICTURES = ("gif", "png")
 
 
 def output_format(path: Path) -> str:
@@ -56,6 +60,14 @@ def motion_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.motion.png")
 
 
+def fit_record_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.fit.json")
+
+
+def page_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.html")
+
+
 def basis_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.basis.npy")
 
@@ -70,9 +82,9 @@ def part_path(output: Path, part: str) -> Path:
     return output.with_name(f"{stem}_{part}{output.name.removeprefix(stem)}")
 
 
-def files_of(output: Path, parts: Iterable[str] = ()) -> list[Path]:
+def files_of(output: Path, parts: Iterable[str] = (), *, with_image: bool = True) -> list[Path]:
     """What is written for `output` and for the named `parts` of its image."""
-    paths = [output, *(part_path(output, part) for part in parts)]
+    paths = [output] * with_image + [part_path(output, part) for part in parts]
     return paths + [path.with_suffix(".hdr") for path in paths if output_format(output) == "cfl"]
 
 
@@ -110,6 +122,30 @@ def _with_sidecar(path: Path, series: Series, folder: Path) -> list[str]:
     return []
 
 
+def study_for(path: Path, *, patient_details: bool) -> Study | None:
+    return Study(patient_details) if output_format(path) == "dcm" else None
+
+
+def write_series(
+    path: Path, series: Series, folder: Path, study: Study | None, *, keep_phase: bool
+) -> list[str]:
+    """To a staged `path`, which will move to `folder`. Returns what the file could not hold."""
+    kind = output_format(path)
+    if study:
+        write_dicom(path, series, study, keep_phase=keep_phase)
+    elif kind in ("nii", "nii.gz"):
+        return write_nifti(path, series, keep_phase=keep_phase) + _with_sidecar(
+            path, series, folder
+        )
+    elif kind in _PICTURES and series.quantity:
+        write_map_plot(path, series)
+    else:
+        _PLAIN_WRITERS[kind](path, series)
+    if keep_phase and kind in _PICTURES:
+        return [f"--keep-phase has no effect: a .{kind} picture shows magnitudes only"]
+    return []
+
+
 def _write_beside_record(path: Path, results: Sequence[Result], record: Mapping[str, Any]) -> None:
     if results[0].gating:
         write_gating_plot(gating_path(path), [result.placement for result in results])
@@ -127,21 +163,14 @@ def _write(
     results: Sequence[Result],
     *,
     keep_phase: bool,
-    patient_details: bool,
+    study: Study | None,
 ) -> None:
     """The image, each of its named parts, and the record with what goes beside it; or none."""
-    kind, findings = output_format(path), []
-    study = Study(patient_details) if kind == "dcm" else None
+    findings = []
     with staged(path) as partial:
         for part, make in images.items():
             target, series = partial if part is None else part_path(partial, part), make()
-            if study:
-                write_dicom(target, series, study)
-            elif kind in ("nii", "nii.gz"):
-                findings += write_nifti(target, series, keep_phase=keep_phase)
-                findings += _with_sidecar(target, series, path.parent)
-            else:
-                _PLAIN_WRITERS[kind](target, series)
+            findings += write_series(target, series, path.parent, study, keep_phase=keep_phase)
         warnings = [f"warning: {finding}" for finding in dict.fromkeys(findings)]
         if record is not None:
             _write_beside_record(partial, results, record)
@@ -161,11 +190,11 @@ def write_results(
     record: Mapping[str, Any] | None,
     *,
     keep_phase: bool,
-    patient_details: bool,
+    study: Study | None,
 ) -> None:
     parts = (None, *_written_parts(results[0]))
     images = {part: functools.partial(series_of, results, part) for part in parts}
-    _write(path, images, record, results, keep_phase=keep_phase, patient_details=patient_details)
+    _write(path, images, record, results, keep_phase=keep_phase, study=study)
 
 
 def _placed(result: Result, part: str | None) -> tuple[Frames, Placement]:
@@ -177,6 +206,19 @@ def _placed(result: Result, part: str | None) -> tuple[Frames, Placement]:
 
 def series_of(results: Sequence[Result], part: str | None = None) -> Series:
     return Series.of([_placed(result, part) for result in results])
+
+
+def write_parameter_maps(
+    staged_path: Path, maps: Mapping[str, Series], folder: Path, study: Study | None
+) -> list[str]:
+    """Each under the output's name, with its own added. See `write_series`."""
+    return [
+        finding
+        for name, series in maps.items()
+        for finding in write_series(
+            part_path(staged_path, name), series, folder, study, keep_phase=False
+        )
+    ]
 
 
 def save(
@@ -192,9 +234,10 @@ def save(
     path: its ending gives the format: .nii.gz, .nii, .dcm (a folder of DICOM files), .h5 or .mrd
         (ISMRMRD), .mat, .npy, .npz, .cfl, .gif or .png. NIfTI also gets a BIDS sidecar.
     images: a `Result`; a list of them, for the slices, echoes and sets of one scan; or an array,
-        (frames, *grid).
+        (frames, *grid). A `FitResult` is written as NAME_T1, NAME_T1_sd, NAME_misfit and so on.
     overwrite: replace the file if it exists.
-    keep_phase: write complex values to NIfTI, which otherwise holds magnitudes.
+    keep_phase: write complex values to NIfTI, and a series of phases to DICOM. They otherwise hold
+        magnitudes.
     patient_details: copy the patient's details from the raw file. Only DICOM takes them.
 
     >>> import numpy as np
@@ -204,16 +247,22 @@ def save(
     (8, 32, 32)
     """
     target, results = Path(path), [images] if isinstance(images, Result) else images
-    options = {"keep_phase": keep_phase, "patient_details": patient_details}
+    study = study_for(target, patient_details=patient_details)
+    if isinstance(images, FitResult):
+        maps = maps_of_result(images)
+        require_outputs(files_of(target, maps, with_image=False), overwrite=overwrite)
+        with staged(target) as partial:
+            write_parameter_maps(partial, maps, target.parent, study)
+        return
     if (
         isinstance(results, list | tuple)
         and results
         and all(isinstance(r, Result) for r in results)
     ):
         require_outputs(files_of(target, _written_parts(results[0])), overwrite=overwrite)
-        write_results(target, results, None, **options)
+        write_results(target, results, None, keep_phase=keep_phase, study=study)
         return
     require_outputs(files_of(target), overwrite=overwrite)
     array = on_host(adopt(images, "the image"))
     series = Series.of([(array[None] if array.ndim == 2 else array, Placement())])
-    _write(target, {None: lambda: series}, None, (), **options)
+    _write(target, {None: lambda: series}, None, (), keep_phase=keep_phase, study=study)

@@ -1,12 +1,26 @@
 """Where and when an image was taken: all that a writer needs beside its pixels."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray, Shape
+
+# The sequence's settings by DICOM keyword, and what turns DICOM's units into seconds and degrees.
+SETTINGS = {"EchoTime": 1e-3, "InversionTime": 1e-3, "RepetitionTime": 1e-3, "FlipAngle": 1.0}
+CLOCK, VENC = "FrameTime", "VelocityEncoding"  # beside those, in `Placement.settings`
+
+
+def number_in(protocol: Mapping[str, str], keyword: str) -> float:
+    """0 if the header has none, or has something else there."""
+    try:
+        value = float(protocol.get(keyword, 0))
+    except ValueError:
+        return 0.0
+    return value if math.isfinite(value) and abs(value) < 1e9 else 0.0
 
 
 @dataclass(frozen=True)
@@ -31,9 +45,26 @@ class Placement:
     gating: Mapping[str, Any] | None = field(default=None, repr=False)  # see `Gating.report`
     # If it was registered: the "position", and the "largest" displacement in voxels.
     registration: Mapping[str, Any] | None = field(default=None, repr=False)
+    # Those of the `SETTINGS` that change from frame to frame, in DICOM's units.
+    varying: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    venc: Sequence[float] = ()  # of a flow scan, in m/s: one for all directions, or one for each
 
     def without_times(self) -> "Placement":
-        return replace(self, frame_seconds=None, trigger_seconds=None, uneven_times=None)
+        return replace(
+            self, frame_seconds=None, trigger_seconds=None, uneven_times=None, varying={}
+        )
+
+    def settings(self, frames: int) -> dict[str, HostArray]:
+        """What is known of the `SETTINGS` and the `CLOCK`, for each frame; and any `VENC`."""
+        found = {}
+        for keyword, unit in SETTINGS.items():
+            if len(own := self.varying.get(keyword, ())) == frames:
+                found[keyword] = (unit * np.array(own, float)).round(9)
+            elif (value := number_in(self.protocol, keyword)) > 0:
+                found[keyword] = np.full(frames, round(unit * value, 9))
+        if self.frame_seconds or self.uneven_times:
+            found[CLOCK] = self.frame_times(frames)
+        return found | ({VENC: np.array(self.venc, float)} if len(self.venc) else {})
 
     def time_shape(self, frames: int) -> Shape:
         """Of so many frames in all."""

@@ -34,7 +34,7 @@ def _in_frames_of(scan: ScanPart, spokes: int) -> ScanPart:
     if counts.min() == counts.max():  # whichever of angles and partitions is the inner loop
         order = np.argsort(ranks_within(partitions), kind="stable")
     kept = tuple(index[order[: frames * each]] for index in taken)
-    placement = replace(scan.placement, second_time=None)
+    placement = replace(scan.placement, second_time=None, varying={})
     if placement.frame_seconds:
         seconds = placement.frame_seconds * len(scan.kspace) * spokes / counts.max()
         placement = replace(placement, frame_seconds=seconds, uneven_times=None)

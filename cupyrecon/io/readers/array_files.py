@@ -15,6 +15,8 @@ from cupyrecon.io.readers.containers import Container, values_of, with_nested
 from cupyrecon.io.readers.formats import RAW_READERS, format_of, reading, split_reference
 from cupyrecon.resources import require_memory
 
+IMAGE = "image"  # its name in the files that are written
+
 
 def _require_whole_npy(stream: Any, size: int, name: str) -> int:
     version = np.lib.format.read_magic(stream)
@@ -93,9 +95,9 @@ def open_container(path: Path) -> Container:
 
 
 def read_array(text: str, what: str) -> Any:
-    """The whole of the array that FILE or FILE:VARIABLE names."""
+    """The whole of the array that FILE or FILE:VARIABLE names. Of an output, it is the image."""
     path, variable = split_reference(text)
     with reading(path):
         container = open_container(path)
-        array = container.get(container.choose(variable, (), what, "FILE:VARIABLE"))
+        array = container.get(container.choose(variable, (IMAGE,), what, "FILE:VARIABLE"))
         return values_of(array)

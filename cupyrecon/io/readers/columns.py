@@ -21,6 +21,7 @@ class Columns:
     values: HostArray  # (rows, columns)
     names: list[str] | None  # in lower case
     units: Sequence[str] = ()  # the row below the names, if there is one. It may be shorter
+    title: str = ""  # the last line before the numbers, if it names no columns
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -32,7 +33,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def _number(cell: str) -> complex | None:
+def number_in_cell(cell: str) -> complex | None:
     """A comma that is left within a cell marks decimals. Spreadsheets put negatives in brackets."""
     cell = re.sub(r"^\(([\d.,]+)\)$", r"-\1", cell)
     try:
@@ -63,7 +64,7 @@ def _delimiter(lines: list[str]) -> str:
     return "," if has_commas and not _commas_mark_decimals(headings, body) else " "
 
 
-def _names_row(headings: list[list[str]], columns: int, path: Path) -> int | None:
+def _names_row(headings: list[list[str]], columns: int, path: Path | str) -> int | None:
     """Which of the `headings` names the columns. A row of units may follow, and the last columns
     may be empty."""
     fitting = [row for row, cells in enumerate(headings) if len(cells) == columns]
@@ -71,19 +72,19 @@ def _names_row(headings: list[list[str]], columns: int, path: Path) -> int | Non
     if not fitting or len(headings[fitting[0]]) < columns:
         return None
     last = headings[fitting[-1]]
-    is_number = [_number(cell) is not None for cell in last]
+    is_number = [number_in_cell(cell) is not None for cell in last]
     if len(is_number) == columns and any(is_number) and not all(is_number):
         raise InputError(f"{path}, its first row: {last[is_number.index(False)]!r} is not a number")
     return fitting[0]
 
 
-def _labelled(values: HostArray, headings: list[list[str]], path: Path) -> Columns:
+def _labelled(values: HostArray, headings: list[list[str]], path: Path | str) -> Columns:
     if (columns := values.shape[1]) == 1:
         return Columns(values, [" ".join(headings[-1]).lower()] if headings else None)
     # Where spaces part the columns, a unit in brackets belongs to the name before it.
     headings = [_with_units_joined(cells) if len(cells) > columns else cells for cells in headings]
     if (row := _names_row(headings, columns, path)) is None:
-        return Columns(values, None)
+        return Columns(values, None, title=" ".join(headings[-1]).lower() if headings else "")
     names, units, *_ = ([cell.lower() for cell in cells] for cells in [*headings[row:], []])
     return Columns(values, names[:columns], units)
 
@@ -99,8 +100,11 @@ def _with_units_joined(cells: list[str]) -> list[str]:
 
 
 def read_columns(path: Path) -> Columns:
+    return columns_in(read_text(path, only_ascii_matters=True), path)
+
+
+def columns_in(text: str, path: Path | str) -> Columns:
     """Titles, a row of names, blank lines and lines that start with # or % are passed over."""
-    text = read_text(path, only_ascii_matters=True)
     lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"\xa0')]
     is_remark = [line.lstrip(' \t"')[0] in "#%" for _, line in lines]
     delimiter = _delimiter([x for (_, x), no in zip(lines, is_remark, strict=True) if not no])
@@ -108,7 +112,7 @@ def read_columns(path: Path) -> Columns:
     headings: list[list[str]] = []
     for place, ((number, line), remark) in enumerate(zip(lines, is_remark, strict=True)):
         cells = _cells(line.lstrip("#% ") if remark else line, delimiter)
-        row = [_number(cell) for cell in cells]
+        row = [number_in_cell(cell) for cell in cells]
         if not rows and (remark or (place < _MOST_TITLES and _is_heading(line))):
             headings.append(cells)
         elif remark:

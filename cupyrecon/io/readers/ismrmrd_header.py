@@ -1,6 +1,7 @@
 """The XML header of ISMRMRD and fastMRI files. Any part may be missing, or in other letter case."""
 
 import math
+from collections.abc import Sequence
 from xml.etree.ElementTree import Element, ParseError
 
 from cupyrecon.errors import InputError
@@ -14,6 +15,8 @@ _PROTOCOL = {
     "RepetitionTime": "sequenceParameters/TR",
     "FlipAngle": "sequenceParameters/flipAngle_deg",
 }
+_LISTS = {"InversionTime": "ti", "RepetitionTime": "tr", "FlipAngle": "flipangledeg"}
+_SIEMENS_IDLE_TI = 300.0  # ms. Its converter copies this from protocols with no inversion
 _PATIENT = {
     "PatientName": "subjectInformation/patientName",
     "PatientID": "subjectInformation/patientID",
@@ -44,6 +47,19 @@ def _number(text: str, name: str) -> float:
     return value
 
 
+def _numbers(texts: Sequence[str | None]) -> list[float]:
+    """None at all if one is no number: the image does not depend on them."""
+    try:
+        return [_number((text or "").strip(), "list") for text in texts]
+    except InputError:
+        return []
+
+
+def _user_values(root: Element, *names: str) -> list[str]:
+    nodes = (*root.iter("userparameterlong"), *root.iter("userparameterdouble"))
+    return [_text(node, "value") for node in nodes if _plain(_text(node, "name")) in names]
+
+
 def _space(node: Element) -> Space:
     def triple(path: str) -> tuple[float, ...]:
         return tuple(_number(_text(node, f"{path}/{axis}"), path) for axis in "xyz")
@@ -68,11 +84,7 @@ def _refuse_unsupported(root: Element) -> None:
     ):
         raise InputError("this is an EPI (echo-planar) scan, which is not supported")
     bands = [node.text for node in root.iter("multibandfactor")]
-    bands += [
-        _text(node, "value")
-        for node in root.iter("userparameterlong")
-        if _plain(_text(node, "name")) in ("multibandfactor", "smsfactor")
-    ]
+    bands += _user_values(root, "multibandfactor", "smsfactor")
     if any(_number((band or "").strip(), "multiband factor") > 1 for band in bands):
         raise InputError(
             "this is a simultaneous multi-slice (multiband) scan, which is not supported"
@@ -100,7 +112,7 @@ def header_of(root: Element) -> Header:
     for node in root.iter():
         node.tag = _plain(node.tag.rpartition("}")[2])
     _refuse_unsupported(root)
-    return Header(
+    header = Header(
         [_space(node) for node in root.iter("encoding")],
         {key: text for key, path in _PROTOCOL.items() if (text := _text(root, path))},
         {key: text for key, path in _PATIENT.items() if (text := _text(root, path))},
@@ -116,4 +128,12 @@ def header_of(root: Element) -> Header:
             _text(root, f"measurementInformation/{name}")
             for name in ("sequenceName", "protocolName")
         ),
+        venc=[speed / 100 for speed in _numbers(_user_values(root, "venc0")) if speed],
     )
+    lists = {
+        key: _numbers([node.text for node in root.findall(f"sequenceparameters/{name}")])
+        for key, name in _LISTS.items()
+    }
+    if header.is_siemens and lists["InversionTime"] == [_SIEMENS_IDLE_TI]:
+        del lists["InversionTime"]
+    return header.with_lists(lists)

@@ -68,10 +68,20 @@ class Header:
     echo_times: Sequence[float] = ()  # ms
     embedded_reference: bool = False  # calibration lines have the image's own contrast and timing
     sequence_name: str = ""
+    # Inversion times, TRs and flip angles, if it has several: by DICOM keyword, in ms or degrees.
+    listed: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    venc: Sequence[float] = ()  # m/s
 
     @property
     def is_siemens(self) -> bool:
         return "siemens" in self.protocol.get("Manufacturer", "").lower()
+
+    def with_lists(self, lists: Mapping[str, Sequence[float]]) -> "Header":
+        """With those as `listed` that vary. An inversion time that does not joins the protocol."""
+        listed = {key: own for key, own in lists.items() if len(set(own)) > 1}
+        inversions = set(lists.get("InversionTime", ()))
+        single = {"InversionTime": str(inversions.pop())} if len(inversions) == 1 else {}
+        return replace(self, protocol={**self.protocol, **single}, listed=listed)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from cupyrecon.mri.physiology import BELT, ECG, PULSE
 
 _READOUT_OVERSAMPLING = 2
 _INTEGRATED = 2  # the reference scan's mode, where it is part of the image's
+_NO_INVERSION = 4  # the protocol keeps an inversion time even then
 _SCAN_HEADER_BYTES = 128  # the shorter of the two versions'
 _COUNTERS = {
     "line": "Lin",
@@ -65,6 +66,13 @@ def _as_text(value: Any) -> str:
     return value if isinstance(value, str) else str(value).removesuffix(".0")
 
 
+def _velocity_encodings(protocol: dict[str, Any]) -> list[float]:
+    """In m/s, from cm/s."""
+    flow = protocol.get("sAngio", {}).get("sFlowArray", {})
+    used = flow.get("asElm", [])[: int(flow.get("lSize", 0))]
+    return [own["nVelocity"] / 100 for own in used if own and own.get("nVelocity")]
+
+
 def _header(sections: dict[str, Any], first: Any) -> Header:
     protocol, config = sections["MeasYaps"], sections.get("Config", {})
     _refuse_unsupported(protocol)
@@ -103,7 +111,7 @@ def _header(sections: dict[str, Any], first: Any) -> Header:
         "FrameOfReferenceUID": config.get("FrameOfReference"),
     }
     texts = [{k: _as_text(v) for k, v in values.items() if v} for values in (settings, patient)]
-    return Header(
+    header = Header(
         [space],
         texts[0],
         texts[1],
@@ -111,7 +119,18 @@ def _header(sections: dict[str, Any], first: Any) -> Header:
         embedded_reference=int(str(protocol.get("sPat", {}).get("ucRefScanMode", 1)), 0)
         == _INTEGRATED,
         sequence_name=str(protocol.get("tSequenceFileName", "")),
+        venc=_velocity_encodings(protocol),
     )
+    lists = {
+        "RepetitionTime": [time / 1000 for time in protocol.get("alTR", []) if time],
+        "FlipAngle": [angle for angle in protocol.get("adFlipAngleDegree", []) if angle],
+    }
+    if (
+        int(str(protocol.get("sPrepPulses", {}).get("ucInversion", _NO_INVERSION)), 0)
+        != _NO_INVERSION
+    ):
+        lists["InversionTime"] = [time / 1000 for time in protocol.get("alTI", []) if time]
+    return header.with_lists(lists)
 
 
 def _kind(block: Any) -> int:

@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import cupyrecon
-from cupyrecon.io.writers.series import Series, number_in
+from cupyrecon.io.writers.series import Series
+from cupyrecon.io.writers.timing import timing_of
+from cupyrecon.mri.placement import number_in
 
-_SOFTWARE = "cupyrecon"
+SOFTWARE = "cupyrecon"
 _TEXTS = {
     "Manufacturer": "Manufacturer",
     "ManufacturersModelName": "ManufacturerModelName",
@@ -21,28 +23,23 @@ def may_replace(sidecar: Path) -> bool:
     if not os.path.lexists(sidecar):
         return True
     try:
-        return bool(json.loads(sidecar.read_bytes())["ConversionSoftware"] == _SOFTWARE)
+        return bool(json.loads(sidecar.read_bytes())["ConversionSoftware"] == SOFTWARE)
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return False
 
 
 def sidecar_of(series: Series) -> dict[str, Any]:
-    first, frames = series.first, series.frames
-    by_echo = {key[1]: own.protocol for key, own in sorted(series.placements.items())}
-    echoes = [round(number_in(own, "EchoTime") / 1000, 9) for own in by_echo.values()]
+    first = series.first
     facts = {
         "Modality": "MR",
         **{name: first.protocol.get(keyword) for name, keyword in _TEXTS.items()},
         "MagneticFieldStrength": number_in(first.protocol, "MagneticFieldStrength"),
         "MRAcquisitionType": series.acquisition_type,
         "SliceThickness": first.voxel_size and first.voxel_size[2],
-        "EchoTime": all(echoes) and (echoes if len(echoes) > 1 else echoes[0]),
-        "RepetitionTimeExcitation": round(number_in(first.protocol, "RepetitionTime") / 1000, 9),
-        # BIDS has the frame time under this name, or else the time of each frame.
-        "RepetitionTime": frames > 1 and not first.uneven_times and first.frame_seconds,
-        "VolumeTiming": first.uneven_times and first.frame_times(frames).round(6).tolist(),
-        "FlipAngle": number_in(first.protocol, "FlipAngle"),
-        "ConversionSoftware": _SOFTWARE,
+        **timing_of(series),
+        "Description": series.quantity and series.quantity.name,
+        "Units": series.quantity and (series.quantity.unit or "1"),
+        "ConversionSoftware": SOFTWARE,
         "ConversionSoftwareVersion": cupyrecon.__version__,
     }
     return {name: value for name, value in facts.items() if value}

@@ -11,10 +11,19 @@ from typing import Any
 import numpy as np
 
 import cupyrecon
+from cupyrecon.io.writers.dicom_pixels import (
+    PADDING,
+    Pixels,
+    decimals,
+    magnitudes,
+    phases,
+    quantities,
+)
 from cupyrecon.io.writers.series import Plane, Series
-from cupyrecon.mri.placement import Placement
+from cupyrecon.mri.placement import SETTINGS, Placement
 
-_BRIGHTEST = 4095
+# A series has its frame time as TR, so the sequence's own TR, in ms, is in a private element.
+PRIVATE_GROUP, PRIVATE_CREATOR, SEQUENCE_TR, VELOCITY_ENCODING = 0x0071, "cupyrecon", 1, 2
 # The standard wants these present, though they may be empty.
 _EMPTY = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime"),
@@ -42,11 +51,6 @@ class Study:
     series_numbers: Iterator[int] = field(default_factory=lambda: itertools.count(1))
 
 
-def _decimals(values: Any) -> list[str]:
-    """The format allows 16 characters for each."""
-    return [f"{value + 0:.8g}" for value in np.atleast_1d(values)]
-
-
 def _valid(details: Mapping[str, str]) -> dict[str, Any]:
     """The header's values in the forms that DICOM allows. Any that has none is left out."""
     from pydicom.datadict import dictionary_VR
@@ -55,7 +59,7 @@ def _valid(details: Mapping[str, str]) -> dict[str, Any]:
     for keyword, text in details.items():
         kind = dictionary_VR(keyword)
         if kind == "DS" and re.fullmatch(r"\d+\.?\d*([eE][-+]?\d{1,2})?", text):
-            valid[keyword] = _decimals(float(text))
+            valid[keyword] = decimals(float(text))
         elif kind == "DA" and re.fullmatch(r"\d{4}-?\d\d-?\d\d", text):
             valid[keyword] = text.replace("-", "")
         elif kind == "CS" and re.fullmatch(_CODES[keyword], text.upper()):
@@ -83,13 +87,10 @@ def _shared(series: Series, study: Study) -> dict[str, Any]:
         "SoftwareVersions": f"cupyrecon {cupyrecon.__version__}",
         "ContentDate": now.strftime("%Y%m%d"),
         "ContentTime": now.strftime("%H%M%S"),
-        "ImageType": ["DERIVED", "PRIMARY", "OTHER"],
         "ScanningSequence": "RM",
         "SequenceVariant": "NONE",
         "MRAcquisitionType": series.acquisition_type,
         "NumberOfTemporalPositions": series.frames,
-        "WindowCenter": str(_BRIGHTEST // 2),
-        "WindowWidth": str(_BRIGHTEST),
     }
 
 
@@ -97,11 +98,11 @@ def _geometry(plane: Plane) -> dict[str, Any]:
     spacing = np.linalg.norm([plane.down, plane.across], axis=1)
     across, down = plane.across / spacing[1], plane.down / spacing[0]
     return {
-        "ImagePositionPatient": _decimals(plane.corner),
-        "ImageOrientationPatient": _decimals([*across, *down]),
-        "PixelSpacing": _decimals(spacing),
-        "SliceThickness": _decimals(plane.thickness),
-        "SliceLocation": _decimals(np.cross(across, down) @ plane.corner),
+        "ImagePositionPatient": decimals(plane.corner),
+        "ImageOrientationPatient": decimals([*across, *down]),
+        "PixelSpacing": decimals(spacing),
+        "SliceThickness": decimals(plane.thickness),
+        "SliceLocation": decimals(np.cross(across, down) @ plane.corner),
         "EchoNumbers": plane.placement.index.get("echo", 0) + 1,
         "AcquisitionNumber": plane.placement.index.get("set", 0) + 1,
     }
@@ -113,10 +114,10 @@ def _timing(frame: int, frames: int, placement: Placement) -> dict[str, Any]:
         timing["CardiacNumberOfImages"] = frames
     if not (seconds := placement.frame_seconds):
         return timing
-    timing["TemporalResolution"] = _decimals(1000 * seconds)
+    timing["TemporalResolution"] = decimals(1000 * seconds)
     elapsed = float(placement.frame_times(frames)[frame])
     if placement.trigger_seconds is not None:
-        since_r_wave = _decimals(1000 * (placement.trigger_seconds + elapsed))
+        since_r_wave = decimals(1000 * (placement.trigger_seconds + elapsed))
         timing |= {"ScanOptions": "CG", "TriggerTime": since_r_wave}
     # Counted from midnight: the time of the scan would help to identify the patient.
     time = datetime.datetime.min + datetime.timedelta(seconds=elapsed % 86400)
@@ -124,7 +125,10 @@ def _timing(frame: int, frames: int, placement: Placement) -> dict[str, Any]:
 
 
 def _details(placement: Placement, study: Study) -> dict[str, Any]:
-    details = _valid({**placement.protocol, **(placement.patient if study.patient_details else {})})
+    protocol = {
+        k: v for k, v in placement.protocol.items() if k != "InversionTime"
+    }  # see _settings
+    details = _valid({**protocol, **(placement.patient if study.patient_details else {})})
     if placement.directions is None:  # then the image does not lie in the scan's frame
         details.pop("FrameOfReferenceUID", None)
     if (
@@ -135,32 +139,68 @@ def _details(placement: Placement, study: Study) -> dict[str, Any]:
     return details
 
 
-def write_dicom(path: Path, series: Series, study: Study) -> None:
-    """Viewers sort a series by position and time, so each set has its own."""
+def _settings(frame: int, frames: int, placement: Placement) -> dict[str, Any]:
+    stated = placement.settings(frames)
+    own = {k: decimals(stated[k][frame] / unit) for k, unit in SETTINGS.items() if k in stated}
+    own |= {"ScanningSequence": ["RM", "IR"]} if "InversionTime" in own else {}
+    return own | ({"EchoNumbers": frame + 1} if "EchoTime" in placement.varying else {})
+
+
+def _image(plane: Plane, frame: int, series: Series, shared: Mapping[str, Any]) -> Any:
+    """All but its pixels."""
     from pydicom import Dataset, FileMetaDataset
     from pydicom.uid import ExplicitVRLittleEndian
 
-    path.mkdir()
-    shared, files = _shared(series, study), itertools.count(1)
-    peaks = (np.abs(run).max() for key in series.parts for run in series.runs(key))
-    unit = float(max(peaks)) / _BRIGHTEST or 1.0
-    shared["ImageComments"] = f"One step of pixel value is {unit:.8g} in the data's scale"
+    dataset: Any = Dataset()
+    dataset.file_meta = FileMetaDataset()
+    dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+    placement, frames = plane.placement, series.frames
+    settings = _settings(frame, frames, placement)
+    dataset.update({**shared, **settings, **_timing(frame, frames, placement)})
+    dataset.SOPInstanceUID = _new_uid()
     # Converters take the time between volumes from TR, and split a series where that varies.
-    seconds = series.first.frame_seconds if series.frames > 1 else None
-    volume_time = {"RepetitionTime": _decimals(1000 * seconds)} if seconds else {}
-    for _, of_set in itertools.groupby(series.planes(), lambda p: p.placement.index.get("set")):
-        planes = list(of_set)
-        shared |= {"SeriesInstanceUID": _new_uid(), "SeriesNumber": next(study.series_numbers)}
-        for number, plane in enumerate(planes, 1):
-            of_plane = shared | _details(plane.placement, study) | _geometry(plane) | volume_time
-            for frame in range(series.frames):
-                dataset: Any = Dataset()
-                dataset.file_meta = FileMetaDataset()
-                dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-                dataset.update(of_plane | _timing(frame, series.frames, plane.placement))
-                dataset.SOPInstanceUID = _new_uid()
-                # Volume by volume: dcm2niix finds the slices' direction from the first two.
-                dataset.InstanceNumber = frame * len(planes) + number
-                pixels = np.rint(np.abs(plane.frames[frame]) / unit).astype(np.uint16, order="C")
-                dataset.set_pixel_data(pixels, "MONOCHROME2", 12, generate_instance_uid=False)
-                dataset.save_as(path / f"{next(files):06d}.dcm", enforce_file_format=True)
+    if frames > 1 and series.first.frame_seconds and "RepetitionTime" not in placement.varying:
+        dataset.RepetitionTime = decimals(1000 * series.first.frame_seconds)
+    private = {
+        SEQUENCE_TR: settings.get("RepetitionTime"),
+        VELOCITY_ENCODING: decimals(placement.venc),
+    }
+    for offset, value in private.items():
+        if value:
+            dataset.private_block(PRIVATE_GROUP, PRIVATE_CREATOR, create=True).add_new(
+                offset, "DS", value
+            )
+    if series.quantity:
+        dataset.add_new("PixelPaddingValue", "SS", PADDING)
+    return dataset
+
+
+def _write_series(
+    files: Iterator[Path], planes: list[Plane], series: Series, pixels: Pixels, study: Study
+) -> None:
+    shared = _shared(series, study) | pixels.attributes
+    shared |= {"SeriesInstanceUID": _new_uid(), "SeriesNumber": next(study.series_numbers)}
+    for number, plane in enumerate(planes, 1):
+        of_plane = shared | _details(plane.placement, study) | _geometry(plane)
+        for frame in range(series.frames):
+            dataset = _image(plane, frame, series, of_plane)
+            # Volume by volume: dcm2niix finds the slices' direction from the first two.
+            dataset.InstanceNumber = frame * len(planes) + number
+            stored = np.ascontiguousarray(pixels.stored(plane.frames[frame]))
+            dataset.set_pixel_data(stored, "MONOCHROME2", pixels.bits, generate_instance_uid=False)
+            dataset.save_as(next(files), enforce_file_format=True)
+
+
+def write_dicom(path: Path, series: Series, study: Study, *, keep_phase: bool) -> None:
+    """Viewers sort a series by position and time, so each set has its own. The phases follow all
+    the magnitudes, in series of their own."""
+    path.mkdir()
+    files = (path / f"{number:06d}.dcm" for number in itertools.count(1))
+    kinds = (
+        [quantities(series)]
+        if series.quantity
+        else [magnitudes(series), phases()][: 1 + keep_phase]
+    )
+    for pixels in kinds:
+        for _, planes in itertools.groupby(series.planes(), lambda p: p.placement.index.get("set")):
+            _write_series(files, list(planes), series, pixels, study)

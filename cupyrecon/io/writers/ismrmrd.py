@@ -1,4 +1,4 @@
-"""ISMRMRD output: complex images in /dataset/image_0, one for each part and frame."""
+"""ISMRMRD output: complex images or real maps in /dataset/image_0, by part and frame."""
 
 import io
 from pathlib import Path
@@ -10,9 +10,17 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.readers.ismrmrd_records import IMAGE_HEAD
-from cupyrecon.io.writers.series import Series, number_in
+from cupyrecon.io.writers.series import Series
+from cupyrecon.io.writers.timing import BIDS_NAMES, timing_of
+from cupyrecon.mri.placement import SETTINGS, number_in
 
-_COMPLEX_FLOAT, _COMPLEX_IMAGE = 7, 5  # the format's codes
+_COMPLEX_CODES, _REAL_CODES = (7, 5), (5, 3)  # the format's, for the data's and the image's type
+_SEQUENCE = {
+    "RepetitionTime": "TR",
+    "EchoTime": "TE",
+    "InversionTime": "TI",
+    "FlipAngle": "flipAngle_deg",
+}
 _PAIR = np.dtype([("real", "<f4"), ("imag", "<f4")])
 _MOST = np.iinfo(np.uint16).max
 _HERTZ_PER_TESLA = 42_577_478
@@ -37,14 +45,42 @@ def _xml(series: Series, matrix: HostArray, fov: HostArray) -> bytes:
                 _add(root, f"encoding/{space}/{name}/{axis}", value)
     _add(root, "encoding/encodingLimits")
     _add(root, "encoding/trajectory", "other")
+    timing = timing_of(series)
+    for keyword, name in _SEQUENCE.items():
+        for value in np.atleast_1d(timing.get(BIDS_NAMES[keyword], [])):
+            SubElement(
+                _add(root, "sequenceParameters"), name
+            ).text = f"{value / SETTINGS[keyword]:.9g}"
+    for number, speed in enumerate(series.first.venc):
+        own = SubElement(_add(root, "userParameters"), "userParameterDouble")
+        _add(own, "name", f"VENC_{number}")
+        _add(own, "value", f"{100 * speed:.9g}")
     return bytes(tostring(root, "utf-8", xml_declaration=True))
+
+
+def _attributes(series: Series) -> list[bytes]:
+    """Each image's own settings, in ms and degrees; and a map's name and unit."""
+    texts = []
+    for _, placement in sorted(series.placements.items()):
+        settings = placement.settings(series.frames)
+        for frame in range(series.frames):
+            facts = {
+                k: f"{settings[k][frame] / u:.9g}" for k, u in SETTINGS.items() if k in settings
+            }
+            facts |= dict(zip(("ImageComments", "Units"), series.quantity or (), strict=False))
+            root = Element("ismrmrdMeta")
+            for name, value in facts.items():
+                _add(meta := SubElement(root, "meta"), "name", name)
+                _add(meta, "value", value)
+            texts.append(tostring(root) if facts else b"")
+    return texts
 
 
 def _heads(series: Series, matrix: HostArray, fov: HostArray) -> HostArray:
     """(parts, frames). Time stamps are in ms, from the first frame or from the R wave."""
     heads = np.zeros((len(series.placements), series.frames), IMAGE_HEAD)
     heads["version"], heads["channels"] = 1, 1
-    heads["data_type"], heads["image_type"] = _COMPLEX_FLOAT, _COMPLEX_IMAGE
+    heads["data_type"], heads["image_type"] = _REAL_CODES if series.quantity else _COMPLEX_CODES
     heads["matrix_size"], heads["field_of_view"] = matrix, fov
     heads["image_index"] = (np.arange(heads.size).reshape(heads.shape) + 1) % (_MOST + 1)
     frames = np.arange(heads.shape[1])
@@ -98,21 +134,23 @@ def write_ismrmrd(path: Path, series: Series) -> None:
         raise InputError(f"ISMRMRD counts to {_MOST} along each axis. Write .npy or .cfl instead")
     matrix = np.array((*series.grid, 1)[:3])
     fov = matrix * np.array(series.first.voxel_size or (1.0, 1.0, 1.0))
-    heads = _heads(series, matrix, fov).ravel()
+    heads, attributes = _heads(series, matrix, fov).ravel(), _attributes(series)
+    heads["attribute_string_len"] = list(map(len, attributes))
+    dtype, stored = ("<f4", "<f4") if series.quantity else ("<c8", _PAIR)
     with _UnfailingFile(path, "w+") as stream, h5py.File(stream, "w") as file:
         text = h5py.string_dtype("ascii")
         file.create_dataset("dataset/xml", data=[_xml(series, matrix, fov)], dtype=text)
         group = file.create_group("dataset/image_0")
         group.create_dataset("header", data=heads, maxshape=(None,))
-        group.create_dataset("attributes", data=[b""] * len(heads), dtype=text, maxshape=(None,))
+        group.create_dataset("attributes", data=attributes, dtype=text, maxshape=(None,))
         shape = (1, *matrix[::-1])  # channels, z, y, x
         data = group.create_dataset(
-            "data", (len(heads), *shape), _PAIR, maxshape=(None, *shape), chunks=(1, *shape)
+            "data", (len(heads), *shape), stored, maxshape=(None, *shape), chunks=(1, *shape)
         )
         written = 0
         for run in (run for key in sorted(series.parts) for run in series.runs(key)):
             if stream.failure:
                 break
             images = run.reshape(len(run), 1, *matrix).transpose(0, 1, 4, 3, 2)
-            data[written : written + len(run)] = np.ascontiguousarray(images, "<c8").view(_PAIR)
+            data[written : written + len(run)] = np.ascontiguousarray(images, dtype).view(stored)
             written += len(run)

@@ -7,7 +7,7 @@ import numpy as np
 from cupyrecon.errors import InputError
 from cupyrecon.io.writers.series import Series
 
-_DICOM_TO_NIFTI = np.diag([-1.0, -1.0, 1.0, 1.0])  # left, back, up to right, front, up
+DICOM_TO_NIFTI = np.diag([-1.0, -1.0, 1.0, 1.0])  # left, back, up to right, front, up
 _MOST = np.iinfo(np.int16).max
 _SAME_TIME = 0.2  # a pulse varies by less from one breath-hold to the next
 
@@ -22,9 +22,10 @@ def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> list[str]:
     shape = [*grid[:2], slices * grid[2], frames, echoes, sets]
     while len(shape) > 3 and shape[-1] == 1:
         shape.pop()
+    keep_phase, keeps_sign = keep_phase and not series.quantity, keep_phase or series.quantity
     dtype = np.dtype(np.complex64 if keep_phase else np.float32)
     affine, is_even = series.stack_affine()
-    affine, seconds = _DICOM_TO_NIFTI @ affine, series.first.frame_seconds
+    affine, seconds = DICOM_TO_NIFTI @ affine, series.first.frame_seconds
     nifti = nibabel.Nifti1Image(np.broadcast_to(dtype.type(0), shape), affine)
     code = "scanner" if series.first.directions else "aligned"
     nifti.set_qform(affine, code)
@@ -34,12 +35,15 @@ def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> list[str]:
     )
     nifti.header["pixdim"][4] = seconds or 1.0
     nifti.header.set_slope_inter(1, 0)
+    if series.quantity:
+        name, unit = series.quantity
+        nifti.header["descrip"] = (name + f" ({unit})" * bool(unit)).encode()[:79]
     # nibabel.save takes only whole arrays.
     with nibabel.openers.ImageOpener(str(path), "wb") as stream:
         nifti.header.write_to(stream)
         for set_, echo, frame in np.ndindex(sets, echoes, frames):
             volume = series.volume(set_, echo, frame).reshape(slices, *grid).transpose(0, 3, 2, 1)
-            stream.write((volume if keep_phase else np.abs(volume)).astype(dtype).tobytes())
+            stream.write((volume if keeps_sign else np.abs(volume)).astype(dtype).tobytes())
     findings = []
     if not is_even:
         findings.append(

@@ -7,6 +7,7 @@ from typing import IO
 import numpy as np
 
 from cupyrecon.io.writers.series import Series
+from cupyrecon.io.writers.timing import as_variables
 
 
 def _write_array(stream: IO[bytes], series: Series) -> None:
@@ -25,8 +26,9 @@ def write_npy(path: Path, series: Series) -> None:
 
 
 def write_npz(path: Path, series: Series) -> None:
-    with (
-        zipfile.ZipFile(path, "w") as archive,
-        archive.open("image.npy", "w", force_zip64=True) as stream,
-    ):
-        _write_array(stream, series)
+    with zipfile.ZipFile(path, "w") as archive:
+        with archive.open("image.npy", "w", force_zip64=True) as stream:
+            _write_array(stream, series)
+        for name, value in as_variables(series).items():
+            with archive.open(f"{name}.npy", "w") as stream:
+                np.save(stream, value)

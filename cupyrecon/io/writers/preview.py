@@ -24,7 +24,7 @@ def to_grey(images: HostArray, white: float | None = None) -> HostArray:
     return grey
 
 
-def _spread(count: int, most: int) -> HostArray:
+def spread(count: int, most: int) -> HostArray:
     chosen = min(count, most)
     return ((np.arange(chosen) + 0.5) * count / chosen).astype(int)
 
@@ -44,8 +44,8 @@ def write_png(target: Path | IO[bytes], series: Series, most_tiles: int = _MOST_
 
     planes = series.planes()
     frames = series.frames
-    chosen = [planes[i] for i in _spread(len(planes), most_tiles // min(frames, 4))]
-    times = _spread(frames, most_tiles // len(chosen))
+    chosen = [planes[i] for i in spread(len(planes), most_tiles // min(frames, 4))]
+    times = spread(frames, most_tiles // len(chosen))
     tiles = [plane.frames[time] for plane in chosen for time in times]
     columns = len(times) if len(chosen) > 1 < len(times) else min(len(tiles), 4)
     Image.fromarray(to_grey(_mosaic(tiles, columns))).save(target, "PNG")
@@ -63,12 +63,12 @@ def write_animation(path: Path, frames: HostArray, frame_seconds: float | None =
 
 def write_gif(path: Path, series: Series) -> None:
     planes = series.planes()
-    planes = [planes[i] for i in _spread(len(planes), _MOST_TILES)]
+    planes = [planes[i] for i in spread(len(planes), _MOST_TILES)]
     columns = math.ceil(math.sqrt(len(planes)))
     is_expanded = isinstance(planes[0].frames, Expansion)
     sheets = [
         _mosaic([plane.frames[time] for plane in planes], columns)
-        for time in _spread(series.frames, _MOST_EXPANDED if is_expanded else series.frames)
+        for time in spread(series.frames, _MOST_EXPANDED if is_expanded else series.frames)
     ]
     seconds = (series.first.frame_seconds or 0) * series.frames / len(sheets)
     write_animation(path, to_grey(np.stack(sheets)), seconds)

@@ -2,9 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,13 +21,9 @@ _RUN_BYTES = 16 << 20
 _AS_PLOTTED = ((0.0, 1.0, 0.0), (1.0, 0.0, 0.0), (0.0, 0.0, 1.0))
 
 
-def number_in(protocol: Mapping[str, str], keyword: str) -> float:
-    """0 if the header has none, or has something else there."""
-    try:
-        value = float(protocol.get(keyword, 0))
-    except ValueError:
-        return 0.0
-    return value if math.isfinite(value) and abs(value) < 1e9 else 0.0
+class Quantity(NamedTuple):
+    name: str
+    unit: str
 
 
 @dataclass(frozen=True)
@@ -73,6 +69,7 @@ class Series:
 
     parts: dict[Shape, Frames]  # by (set, echo, slice)
     placements: dict[Shape, Placement]
+    quantity: Quantity | None = None  # of a map. Its values are real, signed, and may be NaN
 
     @classmethod
     def of(cls, parts: Sequence[tuple[Frames, Placement]]) -> "Series":
@@ -113,7 +110,9 @@ class Series:
 
     @property
     def shape_without_single_parts(self) -> Shape:
-        return (*(n for n in self.shape[:3] if n > 1), *self.shape[3:])
+        """A map has an axis of frames only if there are several."""
+        outer = 4 if self.quantity else 3
+        return (*(n for n in self.shape[:outer] if n > 1), *self.shape[outer:])
 
     def part(self, key: Shape) -> Frames:
         return self.parts.get(key, np.broadcast_to(self.dtype.type(0), self.shape[3:]))

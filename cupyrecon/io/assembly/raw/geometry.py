@@ -31,14 +31,13 @@ def with_field_of_view(raw: RawFile, options: LoadOptions) -> RawFile:
 
 
 def placement_of(raw: RawFile, row: int) -> Placement:
-    first, protocol = raw.table[row], dict(raw.header.protocol)
+    first = raw.table[row]
     directions = np.nan_to_num(first["directions"])
-    if first["echo"] < len(raw.header.echo_times):
-        protocol["EchoTime"] = str(raw.header.echo_times[first["echo"]])
     is_oriented = np.allclose(directions @ directions.T, np.eye(3), atol=1e-2)
     return Placement(
         directions=tuple(map(tuple, directions.tolist())) if is_oriented else None,
         centre=tuple(np.nan_to_num(first["position"]).tolist()),
-        protocol=protocol,
+        protocol=raw.header.protocol,
         patient=raw.header.patient,
+        venc=tuple(raw.header.venc),
     )

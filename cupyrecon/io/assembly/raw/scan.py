@@ -21,6 +21,7 @@ from cupyrecon.io.assembly.raw.oversampling import with_true_oversampling
 from cupyrecon.io.assembly.raw.probes import batches
 from cupyrecon.io.assembly.raw.reference import reference_of, with_reference_lines
 from cupyrecon.io.assembly.raw.sequence import with_sequence
+from cupyrecon.io.assembly.raw.settings import settings_of_readouts, with_settings
 from cupyrecon.io.assembly.raw.trajectory import with_known_units, with_trajectory
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import NOISE, RawFile
@@ -105,7 +106,7 @@ def open_raw_scan(raw: RawFile, path: Path, options: LoadOptions) -> Scan:
         noise = [np.concatenate(batch.data, axis=1) for batch in batches(noisy, noise_rows)]
         return np.concatenate(noise, axis=1) if noise else None
 
-    gate = Gate.of(raw, options)
+    gate, settings = Gate.of(raw, options), settings_of_readouts(raw)
     if gate and gate.is_cine and not options.gate:
         raw = raw.corrected(
             "a retrospectively gated cine: it is sorted by its ECG stamps; see --gate"
@@ -126,11 +127,11 @@ def open_raw_scan(raw: RawFile, path: Path, options: LoadOptions) -> Scan:
     def read(part: int) -> ScanPart:
         own = framed(part)
         placement = geometry.placement_of(raw, own.rows[0])
+        placement = with_settings(placement, settings, own.rows, own.frame)
         if own.gating:
             placement = own.gating.placed(placement)
         elif counted.source == "echo":
-            protocol = {k: v for k, v in placement.protocol.items() if k != "EchoTime"}
-            placement = replace(placement, frame_axis="echo", protocol=protocol)
+            placement = replace(placement, frame_axis="echo")
         else:
             placement = with_times(
                 placement, raw, own.rows, own.frame, is_cine=counted.source == "phase"

@@ -14,6 +14,7 @@ from cupyrecon.io.readers.formats import reading
 from cupyrecon.io.readers.pulseq import PulseSequence, read_sequence
 from cupyrecon.io.readers.pulseq_text import read_sections, readout_lengths
 from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, NOISE, RawFile
+from cupyrecon.mri.placement import SETTINGS
 
 _LONGEST_UNSPLIT = 1000  # samples. Scanners store a longer readout in pieces
 _UNORIENTED = "a sequence's axes are its own, so the image is not oriented in the patient"
@@ -64,10 +65,8 @@ def _encoded_axes(
 def _unoriented(raw: RawFile) -> RawFile:
     """Without what the scanner's dummy protocol says."""
     header = raw.header
-    protocol = {
-        k: v for k, v in header.protocol.items() if k not in ("RepetitionTime", "FlipAngle")
-    }
-    raw = replace(raw, header=replace(header, protocol=protocol, echo_times=()))
+    protocol = {k: v for k, v in header.protocol.items() if k not in SETTINGS}
+    raw = replace(raw, header=replace(header, protocol=protocol, echo_times=(), listed={}, venc=()))
     raw = raw.with_space(encoded=(0, 0, 0), recon=(0, 0, 0), encoded_fov=raw.space.recon_fov)
     return raw.with_columns(slice(None), directions=0, position=0).corrected(_UNORIENTED)
 

@@ -1,0 +1,264 @@
+"""A signal model, fitted to every voxel of a series."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import Array, HostArray
+from cupyrecon.errors import InputError
+from cupyrecon.fitting.concentration import Conversion
+from cupyrecon.fitting.curves import Curves
+from cupyrecon.fitting.estimates import Estimates, estimates_of, joined
+from cupyrecon.fitting.fitter import LinearFit, refine
+from cupyrecon.fitting.inputs import Inputs
+from cupyrecon.fitting.magnitudes import above_floor, with_signs
+from cupyrecon.fitting.maps import CurveFit, Estimator, Maps, mean_curve
+from cupyrecon.fitting.model import SignalModel
+from cupyrecon.fitting.search import search
+from cupyrecon.fitting.verdicts import Criteria, maps_of
+from cupyrecon.fitting.voxels import Voxels
+
+_SAMPLE = 256  # bright voxels, on which the series is tested
+_SPREAD = 2048  # voxels, among which those are sought
+_IN_SUBSPACE = 1e-9  # the share of the energy that rounding leaves outside a basis
+# Phase that departs from the model harms the fit once it is this much of the signal, and the noise
+# of the complex fit is so many times that of the magnitudes'. Noise alone gives a ratio of 1.
+_HARMLESS_MISFIT, _PHASE_RATIO = 0.03, 2.0
+_POOR_MISFIT = 0.15  # sound scans have a few per cent
+
+
+def brightest(voxels: Voxels, backend: Backend) -> Voxels:
+    """A sample of the body. Air and dark tissue, which may be most of a series, are left out."""
+    some = voxels.spread(_SPREAD)
+    peaks = np.nan_to_num(some.each(lambda y: abs(y).max(axis=0), backend), posinf=0)
+    return some.only(peaks >= 0.3 * np.quantile(peaks, 0.99)).spread(_SAMPLE)
+
+
+def _median(values: HostArray) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite)) if len(finite) else np.nan
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeastSquares(Estimator):
+    model: SignalModel
+    inputs: Inputs
+    amplitudes: int = 1  # the number of the model's curves
+    # What magnitudes do to the curve: lift it at low signal, or fold it at its null.
+    magnitudes: Literal["floor", "fold"] | None = None
+    magnitude_model: SignalModel | None = None  # if it is another than `model`
+    positive: Collection[str] = ()  # see `Criteria`
+    conversion: Conversion | None = None  # of the series, before it is fitted
+    needs_signal: bool = True  # otherwise a curve of zeros is an answer too
+    ignores_phase: bool = False
+    floor_noise: float | None = None  # if the curves are means of magnitudes: that of each
+    projection: HostArray | None = None  # see `Curves`
+
+    def __post_init__(self) -> None:
+        if self._freedom(is_complex=self.inputs.is_complex and not self.ignores_phase) < 0:
+            self._refuse_as_too_short()
+        if len(np.unique(self.axis)) < self.amplitudes + 1:
+            self._refuse_as_too_short()
+
+    def _refuse_as_too_short(self) -> None:
+        has = f"{len(np.unique(self.axis))} different one(s)"
+        if self.inputs.rank and self.inputs.rank < len(np.unique(self.axis)):
+            has = f"a basis of only {self.inputs.rank} curve(s)"
+        needs = self.amplitudes + len(self._model_for(is_complex=False).ranges) + self._folds()
+        raise InputError(
+            f"too few times: {self.inputs.model} needs at least {needs} frames that differ in their"
+            f" {self.axis_name.partition(' (')[0]}, and the series has {has}"
+        )
+
+    def _model_for(self, *, is_complex: bool) -> SignalModel:
+        return self.model if is_complex else self.magnitude_model or self.model
+
+    def _folds(self) -> bool:
+        inputs = self.inputs
+        is_magnitude = self.ignores_phase or not (inputs.is_complex or inputs.is_signed)
+        return self.magnitudes == "fold" and is_magnitude
+
+    def _freedom(self, *, is_complex: bool) -> int:
+        frames = min(self.inputs.frames, self.inputs.rank or self.inputs.frames)
+        parameters = len(self._model_for(is_complex=is_complex).ranges)
+        freedom = (1 + is_complex) * (frames - self.amplitudes) - parameters
+        # With no frame to spare, magnitudes fit exactly whatever their signs.
+        return -1 if freedom == 0 and not is_complex and self._folds() else freedom
+
+    def _estimates(
+        self, y: Array, known: Mapping[str, Array], backend: Backend
+    ) -> tuple[Estimates, Array]:
+        """And the fitted curves."""
+        is_complex, times = y.dtype.kind == "c", backend.to_device(self.axis[:, None], np.float64)
+        curves = Curves(self._model_for(is_complex=is_complex), times, backend)
+        if self.conversion:
+            return self._of_concentration(curves, y, known)
+        if self.projection is not None:
+            curves = replace(curves, projection=backend.to_device(self.projection))
+        curves, y = replace(curves, known=known), curves.projected(y)
+        if self._is_magnitude(is_complex=is_complex) and self.magnitudes == "fold":
+            return with_signs(curves, y)
+        if self._is_magnitude(is_complex=is_complex):
+            noise = self.floor_noise or self.inputs.noise
+            return above_floor(curves, y, self._freedom(is_complex=False), noise)
+        fit = LinearFit.at(curves, y, refine(curves, y, search(curves, y)[0]))
+        return estimates_of(curves, y, fit), y - fit.residual
+
+    def _of_concentration(
+        self, curves: Curves, signal: Array, known: Mapping[str, Array]
+    ) -> tuple[Estimates, Array]:
+        assert self.conversion is not None
+        converted = self.conversion(curves.xp, signal, known)
+        y = converted.values
+        fit = LinearFit.at(curves, y, refine(curves, y, search(curves, y)[0]))
+        in_signal = replace(
+            estimates_of(curves, y, fit, converted.variance),
+            cost=fit.cost / (converted.by_signal**2).mean(axis=0),
+            energy=(signal**2).sum(axis=0),
+        )
+        return in_signal, y - fit.residual
+
+    def _is_magnitude(self, *, is_complex: bool) -> bool:
+        has_signs = is_complex or (self.inputs.is_signed and not self.ignores_phase)
+        return self.magnitudes is not None and not has_signs
+
+    def _all_estimates(self, voxels: Voxels, backend: Backend) -> Estimates:
+        def on_host(y: Array, known: Mapping[str, Array]) -> Estimates:
+            return self._estimates(y, known, backend)[0].mapped(backend.to_host)
+
+        return joined(voxels.in_chunks(on_host, backend))
+
+    def _finished(self, estimates: Estimates, *, is_complex: bool) -> Maps:
+        parameters = len(self._model_for(is_complex=is_complex).ranges)
+        criteria = Criteria(
+            max(0, self._freedom(is_complex=is_complex)),
+            self.inputs.frames,
+            unknowns=self.needs_signal * (parameters + 1 + is_complex),
+            is_magnitude=self._is_magnitude(is_complex=is_complex) or bool(self.conversion),
+            positive=self.positive,
+        )
+        return maps_of(estimates, criteria, self.inputs.noise)
+
+    def _maps(self, voxels: Voxels, backend: Backend) -> Maps:
+        return self._finished(self._all_estimates(voxels, backend), is_complex=voxels.is_complex)
+
+    def maps(self, voxels: Voxels, backend: Backend) -> Maps:
+        if not self.ignores_phase:
+            return self._maps(voxels, backend)
+        found = self._maps(voxels.magnitudes(), backend)
+        if set(self.units) <= set(found.values):
+            return found
+        of_phase = self._maps(voxels, backend)  # such as B0
+        values, deviations = dict(of_phase.values), dict(of_phase.deviations)
+        return replace(
+            found,
+            values=values | dict(found.values),
+            deviations=deviations | dict(found.deviations),
+        )
+
+    def _within_basis(self, sample: Voxels, backend: Backend) -> "LeastSquares":
+        """A series that was made from a basis is compared with the model's part in that basis."""
+        rank, curves = self.inputs.rank, sample.each(lambda y: y, backend)
+        curves = curves[:, np.isfinite(curves).all(axis=0)]
+        if not rank or rank >= min(curves.shape):
+            return self
+        vectors, sizes, _ = np.linalg.svd(curves, full_matrices=False)
+        if (sizes[rank:] ** 2).sum() > _IN_SUBSPACE * (sizes**2).sum():
+            return self  # it has been registered since, or each slice has its own basis
+        return replace(self, projection=np.ascontiguousarray(vectors[:, :rank].conj().T))
+
+    def _phase_misleads(self, sample: Voxels, backend: Backend) -> bool:
+        own = self._all_estimates(sample, backend)
+        if not _median(own.misfit) > _HARMLESS_MISFIT:
+            return False
+        try:
+            blind = replace(self, ignores_phase=True, projection=None)
+        except InputError:  # too few frames to do without it
+            return False
+        costs = blind._all_estimates(sample.magnitudes(), backend).cost
+        variance = _median(own.cost) / max(1, self._freedom(is_complex=True))
+        if not (freedom := blind._freedom(is_complex=False)):
+            return _median(own.misfit) > 3 * _HARMLESS_MISFIT
+        return bool(variance > _PHASE_RATIO**2 * _median(costs) / freedom)
+
+    def adapted(self, voxels: Voxels, backend: Backend) -> "LeastSquares":
+        if not voxels.is_complex or self.ignores_phase:
+            return self
+        sample = brightest(voxels, backend)
+        own = self._within_basis(sample, backend) if self.inputs.rank else self
+        if self.inputs.use_phase or not self.magnitudes or not own._phase_misleads(sample, backend):
+            return own
+        finding = (
+            "the phase changes from frame to frame in a way that the model does not have, so"
+            f" {', '.join(self._model_for(is_complex=False).units)} is fitted to the magnitudes."
+            " --use-phase fits the complex values all the same"
+        )
+        return replace(self, ignores_phase=True, warnings=(*self.warnings, finding))
+
+    def doubts(self, voxels: Voxels, maps: Maps, backend: Backend) -> list[str]:
+        if (found := super().doubts(voxels, maps, backend)) or not self.needs_signal:
+            return found
+        bright = np.searchsorted(voxels.numbers, brightest(voxels, backend).numbers)
+        for name, values in maps.values.items():
+            if len(bright) and (lost := np.isnan(values[bright]).mean()) > 0.5:
+                found.append(
+                    f"{name} could not be fitted in {lost:.0%} of the bright voxels. Their curves"
+                    " change too little over these frames, or the model or its times are wrong"
+                )
+        if not found and (misfit := _median(maps.misfit[bright])) > _POOR_MISFIT:
+            found.append(
+                f"the model misses even the bright voxels' curves by {misfit:.0%}. Unless they are"
+                " that noisy, the model is wrong, or the times are in another order than the frames"
+            )
+        return found
+
+    def fit_of_curve(
+        self, curve: HostArray, known: Mapping[str, HostArray], backend: Backend
+    ) -> CurveFit:
+        one = Voxels.of(curve[:, None], known)
+        ((estimates, fitted),) = one.in_chunks(
+            lambda y, own: self._estimates(y, own, backend), backend
+        )
+        maps = self._finished(estimates.mapped(backend.to_host), is_complex=one.is_complex)
+        return CurveFit(curve, backend.to_host(fitted)[:, 0], maps)
+
+    def mean_fit(self, region: Voxels, noise: float, backend: Backend) -> CurveFit:
+        """Complex values are averaged as magnitudes, since their phases differ."""
+        region = region.magnitudes() if region.is_complex else region
+        known = {name: mean_curve(own[None, region.numbers]) for name, own in region.known.items()}
+        conversion = self.conversion
+
+        def measured(y: Array, own: Mapping[str, Array]) -> HostArray:
+            return backend.to_host(conversion(backend.xp, y, own).values if conversion else y)
+
+        curve = mean_curve(np.concatenate(region.in_chunks(measured, backend), axis=1))
+        is_signed = self.inputs.is_signed and not self.ignores_phase
+        # The mean has less noise than a voxel, and its magnitudes need not lie in a basis.
+        inputs = replace(self.inputs, noise=None, is_signed=is_signed)
+        plain = replace(
+            self,
+            inputs=inputs,
+            conversion=None,
+            projection=None,
+            floor_noise=noise if noise > 0 else None,
+        )
+        return plain.fit_of_curve(curve, {} if conversion else known, backend)
+
+
+def relaxation(
+    model: SignalModel, inputs: Inputs, axis: HostArray, axis_name: str, **more: Any
+) -> LeastSquares:
+    """For a model whose times, in seconds, are positive; and whose magnitudes have a floor."""
+    return LeastSquares(
+        model=model,
+        inputs=inputs,
+        positive=[name for name, unit in model.units.items() if unit == "s"],
+        ignores_phase=inputs.is_complex and inputs.use_phase is False,
+        units=model.units,
+        axis=axis,
+        axis_name=axis_name,
+        **{"magnitudes": "floor", **more},
+    )

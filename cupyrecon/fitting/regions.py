@@ -1,0 +1,38 @@
+"""What a region of interest holds: its mean curve with a fit, and its voxels' values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cupyrecon.backend.base import Backend
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.fitting.maps import Estimator, Maps
+from cupyrecon.fitting.voxels import Voxels
+
+
+@dataclass(frozen=True)
+class Region:
+    curve: HostArray  # the mean, (frames,): a magnitude, a concentration or a phase
+    fitted: HostArray  # the model's curve for it
+    values: Mapping[str, float]  # of that fit, by the map's name
+    deviations: Mapping[str, float]
+    voxels: Mapping[str, HostArray]  # each map's values in the region, with any NaN
+
+    @classmethod
+    def of(
+        cls, inside: HostArray, voxels: Voxels, maps: Maps, estimator: Estimator, backend: Backend
+    ) -> "Region":
+        """`inside` marks some of the `voxels`, whose `maps` these are."""
+        levels = maps.noise[inside][np.isfinite(maps.noise[inside])]
+        noise = float(np.median(levels)) if len(levels) else np.nan
+        mean = estimator.mean_fit(voxels.only(inside), noise, backend)
+        unknown = np.full(1, np.nan)  # magnitudes tell no B0
+
+        def numbers(found: Mapping[str, HostArray]) -> dict[str, float]:
+            return {name: float(found.get(name, unknown)[0]) for name in estimator.units}
+
+        own = {name: maps.values[name][inside] for name in estimator.units}
+        return cls(
+            mean.curve, mean.fitted, numbers(mean.maps.values), numbers(mean.maps.deviations), own
+        )

@@ -1,0 +1,60 @@
+"""A series' times and sequence settings, in BIDS' names. They are in seconds, degrees and m/s."""
+
+from typing import Any
+
+import numpy as np
+
+from cupyrecon.backend.terms import HostArray
+from cupyrecon.io.writers.series import Series
+from cupyrecon.mri.placement import VENC
+
+# By DICOM keyword. In BIDS, RepetitionTime is the time between frames.
+BIDS_NAMES = {
+    "EchoTime": "EchoTime",
+    "InversionTime": "InversionTime",
+    "RepetitionTime": "RepetitionTimeExcitation",
+    "FlipAngle": "FlipAngle",
+}
+AXES = ("set", "echo", "frame")
+ALONG = "VariesAlong"  # names the axis of each setting that is a list
+
+
+def setting_of(series: Series, keyword: str) -> HostArray:
+    """(sets, echoes, frames), with NaN where it is unknown. Slices are taken to agree."""
+    values = np.full((*series.shape[:2], series.frames), np.nan)
+    for key, placement in sorted(series.placements.items(), reverse=True):
+        values[key[:2]] = placement.settings(series.frames).get(keyword, np.nan)
+    return values
+
+
+def varying_axes(values: HostArray) -> list[int]:
+    """Those of `setting_of` along which it changes."""
+    return [axis for axis in range(3) if (np.ptp(values, axis=axis) > 0).any()]
+
+
+def timing_of(series: Series) -> dict[str, Any]:
+    """What is unknown is left out. So is a setting that changes along several axes."""
+    first, frames = series.first, series.frames
+    facts: dict[str, Any] = {}
+    for keyword, name in BIDS_NAMES.items():
+        values = setting_of(series, keyword)
+        if np.isnan(values).any() or len(axes := varying_axes(values)) > 1:
+            continue
+        facts[name] = np.moveaxis(values, axes[0], 2)[0, 0].tolist() if axes else values.item(0)
+        facts |= {ALONG: facts.get(ALONG, {}) | {name: AXES[axes[0]]}} if axes else {}
+    times = first.frame_times(frames)
+    if first.uneven_times:
+        facts["VolumeTiming"] = times.round(6).tolist()
+    elif frames > 1 and first.frame_seconds:
+        facts["RepetitionTime"] = first.frame_seconds
+    if first.trigger_seconds is not None and first.frame_seconds:
+        facts["TriggerTime"] = (first.trigger_seconds + times).round(6).tolist()
+    if len(first.venc):
+        facts[VENC] = list(first.venc)
+    return facts
+
+
+def as_variables(series: Series) -> dict[str, Any]:
+    """For a file of named arrays: the timing, and a map's unit."""
+    facts = {name: own for name, own in timing_of(series).items() if name != ALONG}
+    return facts | ({"Units": series.quantity.unit} if series.quantity else {})
