@@ -1,8 +1,7 @@
 """The coils' shading, from an image alone.
 
-Within a tissue, the slope of the image's logarithm is that of the shading. So a smooth field is
-fitted to those slopes, by a robust fit that passes over the edges between tissues (after Zheng and
-others, 2009). It leaves the contrast across edges as it is.
+Shading smears each tissue's peak in the histogram of the image's logarithm. So the smooth field is
+sought whose removal gives that histogram the least entropy (after Likar and others, 2001).
 """
 
 import itertools
@@ -10,13 +9,16 @@ import itertools
 import numpy as np
 
 from cupyrecon.backend.algebra import along_axes
-from cupyrecon.backend.terms import HostArray
+from cupyrecon.backend.terms import HostArray, Shape
 
-_MOST_SAMPLES = 96, 40  # along an axis of an image, and of a volume
-_DEGREE = 5  # of the polynomial. See benchmarks/shading.py for these constants
-_STIFFNESS = 3e-5
-_ROUNDS = 12
-_DARKEST, _MOST_GAIN = 0.04, 10.0  # tissue, as a share of the brightest; and the factor, either way
+# benchmarks/shading.py measures these.
+_MOST_SAMPLES = {2: 96, 3: 40}  # along an axis of an image, and of a volume
+_DEGREE = 5  # of the polynomial
+_STIFFNESS = 0.02
+_WIDTH = 0.03  # of the blur: tissues that differ by less count as one
+_BINS_PER_WIDTH = 3
+_DARKEST = 0.04  # tissue, as a share of the brightest
+_MOST_GAIN = 10.0  # either way
 
 
 def _binning(size: int, count: int) -> HostArray:
@@ -24,49 +26,60 @@ def _binning(size: int, count: int) -> HostArray:
     return np.asarray(members / members.sum(axis=1, keepdims=True))
 
 
-def _slopes(logs: HostArray, is_body: HostArray, terms: HostArray) -> tuple[HostArray, HostArray]:
-    """Between neighbours in the body: the differences of each term, and of the `logs`."""
-    rows, values = [], []
-    for axis in range(logs.ndim):
-        both = np.delete(is_body, 0, axis) & np.delete(is_body, -1, axis)
-        rows.append(np.diff(terms, axis=axis)[both])
-        values.append(np.diff(logs, axis=axis)[both])
-    return np.concatenate(rows), np.concatenate(values)
+def _polynomials(grid: Shape) -> tuple[HostArray, list[HostArray], HostArray]:
+    """Products of Legendre polynomials, without the constant: the coefficients of each, the curves
+    along each axis that those are of, and each one's degree."""
+    curves = [
+        np.polynomial.legendre.legvander(np.linspace(-1, 1, n), min(_DEGREE, n - 1)) for n in grid
+    ]
+    counts = [own.shape[1] for own in curves]
+    degrees = np.array(
+        [own for own in itertools.product(*map(range, counts)) if sum(own) <= _DEGREE]
+    )
+    coefficients = np.zeros((len(degrees), *counts))
+    coefficients[(np.arange(len(degrees)), *degrees.T)] = 1
+    return coefficients[1:], curves, degrees.sum(axis=1)[1:]
+
+
+def _entropy(logs: HostArray, weights: HostArray) -> tuple[float, HostArray]:
+    """That of their blurred histogram, and its gradient."""
+    from scipy.ndimage import gaussian_filter1d
+
+    step = _WIDTH / _BINS_PER_WIDTH
+    places = (logs - logs.min()) / step + 5 * _BINS_PER_WIDTH
+    below, count = places.astype(int), int(places.max()) + 5 * _BINS_PER_WIDTH
+    share = weights * (places - below)
+    counts = np.bincount(below, weights - share, count) + np.bincount(below + 1, share, count)
+    density = gaussian_filter1d(counts, _BINS_PER_WIDTH, mode="constant") + 1e-12
+    by_count = -gaussian_filter1d(np.log(density), _BINS_PER_WIDTH, mode="constant")
+    return float(-density @ np.log(density)), weights * np.diff(by_count)[below] / step
 
 
 def evening_factor(magnitudes: HostArray) -> HostArray:
     """What an image or a volume is to be multiplied by. Its mean logarithm in the body is 0."""
     from scipy.ndimage import binary_erosion
+    from scipy.optimize import minimize
 
     grid = magnitudes.shape
-    binnings = [_binning(n, min(n, _MOST_SAMPLES[len(grid) == 3])) for n in grid]
+    binnings = [_binning(n, min(n, _MOST_SAMPLES[len(grid)])) for n in grid]
     coarse = along_axes(np.asarray(magnitudes, float), binnings)
     # The rim of the body fades for want of tissue, not of sensitivity.
     is_body = binary_erosion(coarse > _DARKEST * np.quantile(coarse, 0.995), border_value=1)
-    curves = [
-        np.polynomial.legendre.legvander(np.linspace(-1, 1, n), min(_DEGREE, n - 1)) for n in grid
-    ]
-    degrees = [
-        own
-        for own in itertools.product(*(range(c.shape[1]) for c in curves))
-        if 0 < sum(own) <= _DEGREE
-    ]
-    selectors = np.zeros((len(degrees), *(own.shape[1] for own in curves)))
-    selectors[(np.arange(len(degrees)), *np.transpose(degrees))] = 1
-    terms = along_axes(selectors, [b @ c for b, c in zip(binnings, curves, strict=True)])
-    rows, slopes = _slopes(np.log(np.where(is_body, coarse, 1)), is_body, np.moveaxis(terms, 0, -1))
-    if len(slopes) < 10 * len(degrees):
+    coefficients, curves, degrees = _polynomials(grid)
+    if is_body.sum() < 10 * len(degrees):
         return np.ones(grid, np.float32)
-    ridge = _STIFFNESS * np.diag(np.sum(degrees, axis=1) ** 2.0) / max(coarse.shape) ** 2
-    weights, amounts = np.ones(len(slopes)), np.zeros(len(degrees))
-    for _ in range(_ROUNDS):
-        misses = np.abs(slopes - rows @ amounts)
-        weights = 1 / (1 + (misses / (2 * np.median(misses) + 1e-6)) ** 2) ** 2
-        weighted = rows.T * (weights / weights.sum())
-        amounts = np.linalg.solve(weighted @ rows + ridge, weighted @ slopes)
-    inside = np.tensordot(amounts, terms, 1)[is_body]
-    # A polynomial runs wild beyond the body.
-    field = np.clip(
-        along_axes(np.tensordot(amounts, selectors, 1), curves), inside.min(), inside.max()
-    )
-    return np.asarray(np.exp(inside.mean() - field).clip(1 / _MOST_GAIN, _MOST_GAIN), np.float32)
+    binned = [binning @ own for binning, own in zip(binnings, curves, strict=True)]
+    terms, logs = along_axes(coefficients, binned)[:, is_body], np.log(coarse[is_body])
+    weights = np.minimum(1, coarse[is_body] / np.median(coarse[is_body]))  # dark ones are noisy
+    weights /= weights.sum()
+    ridge = _STIFFNESS * degrees**2.0
+
+    def cost(amounts: HostArray) -> tuple[float, HostArray]:
+        entropy, gradient = _entropy(logs - amounts @ terms, weights)
+        return entropy + amounts @ (ridge * amounts), 2 * ridge * amounts - terms @ gradient
+
+    amounts = minimize(cost, np.zeros(len(degrees)), method="L-BFGS-B", jac=True).x
+    # A polynomial runs wild beyond the tissue that it was fitted to.
+    inside, field = amounts @ terms, along_axes(np.tensordot(amounts, coefficients, 1), curves)
+    factor = np.exp(inside.mean() - field.clip(inside.min(), inside.max()))
+    return np.asarray(factor.clip(1 / _MOST_GAIN, _MOST_GAIN), np.float32)

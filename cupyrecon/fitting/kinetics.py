@@ -38,6 +38,7 @@ _EARLIEST, _LATEST, _DELAY_SPACING = -20.0, 40.0, 3.0  # s after a measured inpu
 _DELAY_SAMPLE, _FEW_VOXELS = 2000, 16
 _GOOD_MISFIT = 0.1  # voxels that fit better count alike, so that a few vessels do not decide
 _MOST_CONCENTRATION = 100.0  # mmol/l. An artery's peak is about 10
+_LEAST_PEAK = 0.02  # mmol/l. A hundredth of a dose gives more in an artery
 _LARGEST_START = 0.15  # of the highest mean, in a concentration. Tissue's signal starts above 0.3
 
 
@@ -104,10 +105,10 @@ def _require_input_function(inputs: Inputs, times: HostArray) -> None:
             f" {times[0]:g} to {times[-1]:g} s. If its times are in min or ms, head their column"
             ' with "time (min)" or "time (ms)"'
         )
-    if not 0 < inputs.aif.max() <= _MOST_CONCENTRATION:
+    if not _LEAST_PEAK < inputs.aif.max() <= _MOST_CONCENTRATION:
         raise InputError(
             f"the input function peaks at {inputs.aif.max():g}. It must be a concentration in"
-            f" mmol/l, above 0 and at most {_MOST_CONCENTRATION:g}"
+            f" mmol/l, above {_LEAST_PEAK:g} and at most {_MOST_CONCENTRATION:g}"
         )
 
 
@@ -157,7 +158,7 @@ class Kinetics(Plan):
             known |= {T1: np.array([self.inputs.blood_t1])} if self.inputs.blood_t1 else {}
             with np.errstate(all="ignore"):
                 blood = conversion(np, blood[:, None], known).values[:, 0]
-        if not (np.isfinite(blood).all() and blood.max() > 0):
+        if not (np.isfinite(blood).all() and blood.max() > _LEAST_PEAK):
             raise InputError(
                 "--aif-region gives no input function: its signal does not rise, or rises beyond"
                 " what its T1 and the flip angle allow. Check the region and --blood-t1"

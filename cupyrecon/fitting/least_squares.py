@@ -138,6 +138,7 @@ class LeastSquares(Estimator):
             self.inputs.frames,
             unknowns=self.needs_signal * (parameters + 1 + is_complex),
             is_magnitude=self._is_magnitude(is_complex=is_complex) or bool(self.conversion),
+            has_floor=self.magnitudes == "floor",
             positive=self.positive,
         )
         return maps_of(estimates, criteria, self.inputs.noise)

@@ -23,6 +23,7 @@ class Criteria:
     frames: int
     unknowns: int  # that the evidence of a signal is weighed against; 0 if no signal is an answer
     is_magnitude: bool = False
+    has_floor: bool = False  # the fit allows for it, so its residual tells the noise in air too
     positive: Collection[str] = ()  # the maps that are known only if they differ from zero
 
 
@@ -32,7 +33,8 @@ def _has_signal(estimates: Estimates, noise: Noise, criteria: Criteria) -> HostA
     if criteria.unknowns:
         is_noise |= estimates.evidence < noise.most_by_chance(criteria.unknowns)
     if criteria.is_magnitude:  # those of noise alone have a mean, which a curve would fit
-        is_noise |= estimates.energy < noise.most_by_chance(2 * criteria.frames) / RAYLEIGH_VARIANCE
+        share = 1 if criteria.has_floor else RAYLEIGH_VARIANCE
+        is_noise |= share * estimates.energy < noise.most_by_chance(2 * criteria.frames)
     return ~is_noise
 
 

@@ -67,6 +67,8 @@ def _table(option: str, text: str) -> Columns:
     if (values.dtype.kind == "c" and values.imag.any()) or values.squeeze().ndim > 2:
         raise InputError(f"{text} must hold a list of real numbers")
     values = values.real.astype(float)
+    if len(values) == 1 and values.size > 1:  # a list in one line, whose heading names no columns
+        columns = replace(columns, names=None, units=())
     if columns.names is None:
         values = values.squeeze() if values.squeeze().ndim == 2 else values.reshape(-1, 1)
         values = values.T if values.shape[1] > len(values) else values

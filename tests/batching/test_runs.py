@@ -127,7 +127,7 @@ def test_a_bad_scan_fails_alone_and_a_rerun_does_only_what_is_needed():
 
     (page := Page()).feed(Path("out/report.html").read_text())
     assert hostile.name in page.text
-    assert page.sources == ("data:image/png",) * 3
+    assert sorted(page.sources) == [f"./scan{n}.npy.ht" for n in range(3)] + ["data:image/png"] * 3
 
     hostile.write_bytes(Path("in/scan0.h5").read_bytes())
     Path("out/scan1.npy").unlink()

@@ -15,6 +15,15 @@ from cupyrecon.mri.phantoms import perfusion_phantom
 from tests.helpers import small_scan
 from tests.io.writers import header, lines_of, write_ismrmrd
 
+UPTAKE = "--times 0,20,40,60,80,100,120,140 --aif-delay 0"
+FITS = [
+    "t1-flip-angles --flip-angles 2,4,6,8,10,12,14,16 --tr 0.005 --b1 1.1 --use-phase"
+    " --fit-along frame --fit-mask disc.npy --roi disc.npy --image-noise 0.01",
+    "t2 --times 1,2,3,4,5,6,7,8 --no-use-phase",
+    f"tofts {UPTAKE} --aif parker --haematocrit 0.4 --concentration",
+    f"tofts {UPTAKE} --aif-region disc.npy --blood-t1 1.6 --no-concentration --t1 1 --tr 0.005"
+    " --flip-angles 30 --relaxivity 4 --baseline-frames 1",
+]
 RECON = [
     "raw.h5 --group dataset --encoding 0 --frames-from repetition --centre 12,12 --oversampling 1"
     " --user-counters none --tick-seconds 0.001 --seq none --fov 240,240 --voxel-size 2,2,5"
@@ -23,7 +32,7 @@ RECON = [
     "full.h5 --lines 24 --no-keep-phase --no-patient-details --no-recentre --no-drop-outliers"
     " --no-whiten --no-correct-delays --no-keep-3d --no-tune --no-subbands --no-motion"
     " --no-patches --no-periodic-time --no-probe --no-follow-phase --backend numpy"
-    " --no-register --no-compensate-motion --precision double",
+    " --no-register --no-compensate-motion --precision double --no-even-intensity",
     "arrays.npz --variable y --axes frame,coil,x,y --sens arrays.npz:s --sens-axes coil,x,y"
     " --mask arrays.npz:m --mask-axes frame,x,y --frame-seconds 0.5 --initial truth.npy"
     " --noise 0.01 --tolerance 0 --continuation 2 --quality fast --rank-weight 0.01"
@@ -44,8 +53,14 @@ RECON = [
     "still.npy --method nonconvex-cs --no-reweighted",
     "still.npy --method nlrcs --no-real",
     "full.h5 --method lpluss --sparse-in differences --sparse-weight 0.01 --p-sparse 0.5",
+    *(f"arrays.npz --variable y --even-intensity --fit {flags}" for flags in FITS),
 ]
 OTHERS = [
+    *(f"fit complex.npy maps.npy --overwrite --model {flags}" for flags in FITS),
+    "fit pair.npy flow.npy --model velocity --venc 1 --axes set,x,y --backend numpy --quiet",
+    "recon pair_k.npy flow.nii --axes frame,coil,x,y --fit velocity --venc 1 --iterations 2",
+    "batch pair_k.npy -o planned --dry-run --fit velocity --venc 1",
+    "view truth.npy -o page.html --map maps_Ktrans.npy --axes frame,x,y --overwrite --quiet",
     "recon full.h5 again.nii --repeat image.nii.json --quiet",
     "info full.h5 --preview look.png --overwrite --quiet",
     "batch still.npy -o out --format npy --workers 1 --dashboard 127.0.0.1:0 --overwrite --quiet",
@@ -73,6 +88,8 @@ def write_scans():
     for name, array in {"truth": truth, "spokes": spokes.kspace, "traj": spokes.traj}.items():
         np.save(name, array)
     np.save("still.npy", full[:1])
+    np.save("complex.npy", truth + 0j), np.save("disc.npy", np.abs(truth).std(axis=0) > 0.1)
+    np.save("pair.npy", truth[:2] + 0j), np.save("pair_k.npy", full[:2])
 
 
 def among(names, flags):

@@ -117,6 +117,7 @@ for _name in (
     "ge",
     "eq",
     "ne",
+    "abs",
     "neg",
     "invert",
     "iadd",

@@ -8,7 +8,8 @@ import numpy as np
 _NO_KERNEL = {"empty", "empty_like", "zeros", "zeros_like", "broadcast_to", "flip", "moveaxis"}
 _PRODUCTS = {"matmul", "rmatmul", "tensordot"}  # cuBLAS, after a copy of what is not contiguous
 _REARRANGING = {"roll", "fftshift", "ifftshift", "take", "sort", "argsort", "searchsorted", "fill"}
-_REDUCTIONS = {"all", "any", "argmin", "max", "mean", "median", "min", "sum", "eigvalsh"}
+_REARRANGING |= {"flatnonzero", "interp"}
+_REDUCTIONS = {"all", "any", "argmax", "argmin", "max", "mean", "median", "min", "sum", "eigvalsh"}
 _ALIASES = {"conj": "conjugate", "mul": "multiply", "rmul": "multiply", "imul": "multiply"}
 _ALIASES |= {"radd": "add", "iadd": "add", "rsub": "sub", "isub": "sub", "astype": "copy"}
 _ALIASES |= {"rtruediv": "truediv", "itruediv": "truediv", "ascontiguousarray": "copy"}

@@ -5,10 +5,11 @@ import struct
 import mrd
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import cupyrecon as cr
+from cupyrecon.io.readers.formats import _SIGNATURES
 from cupyrecon.job import Settings
 from tests.helpers import error, noise
 from tests.io.scans import FULL, SPOKES, TRAJ, XML, assert_off_grid, assert_reads
@@ -139,6 +140,7 @@ def test_a_fuzzed_stream_gives_a_scan_or_an_error_that_names_it(
         content = write_version_2(tmp_path / "scan.mrd", kspace).read_bytes()
         first = len(content) - 1400  # past the schema
     at = first + int(place * (len(content) - first))
+    assume(at or not junk.startswith(tuple(_SIGNATURES)))  # which would make it another format
     try:
         part = opened(tmp_path, content[:at] + junk + (b"" if cut else content[at + len(junk) :]))
     except cr.InputError as refusal:

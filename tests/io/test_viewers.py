@@ -58,8 +58,8 @@ def test_dcm2niix_gives_back_what_the_nifti_holds(tmp_path, command, counter, se
         assert back.header["pixdim"][4] == pytest.approx(0.04) == ours.header["pixdim"][4]
         back = nibabel.as_closest_canonical(back)
         np.testing.assert_allclose(back.affine, ours.affine, atol=1e-3)
-        scaled = ours.get_fdata() * 4095 / ours.get_fdata().max()
-        np.testing.assert_allclose(back.get_fdata(), scaled[..., e, s], atol=0.51)
+        step = ours.get_fdata().max() / 4095
+        np.testing.assert_allclose(back.get_fdata(), ours.get_fdata()[..., e, s], atol=0.51 * step)
     second = tmp_path / "ours.dcm" / "000002.dcm"
     timing = [pydicom.dcmread(second).get(key) for key in ("TriggerTime", "CardiacNumberOfImages")]
     assert timing == ([50, 4] if counter == "phase" else [None, None])

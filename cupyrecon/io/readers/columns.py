@@ -21,7 +21,7 @@ class Columns:
     values: HostArray  # (rows, columns)
     names: list[str] | None  # in lower case
     units: Sequence[str] = ()  # the row below the names, if there is one. It may be shorter
-    title: str = ""  # the last line before the numbers, if it names no columns
+    title: str = ""  # the last line before the numbers, in lower case
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -79,14 +79,15 @@ def _names_row(headings: list[list[str]], columns: int, path: Path | str) -> int
 
 
 def _labelled(values: HostArray, headings: list[list[str]], path: Path | str) -> Columns:
+    title = " ".join(headings[-1]).lower() if headings else ""
     if (columns := values.shape[1]) == 1:
-        return Columns(values, [" ".join(headings[-1]).lower()] if headings else None)
+        return Columns(values, [title] if headings else None)
     # Where spaces part the columns, a unit in brackets belongs to the name before it.
     headings = [_with_units_joined(cells) if len(cells) > columns else cells for cells in headings]
     if (row := _names_row(headings, columns, path)) is None:
-        return Columns(values, None, title=" ".join(headings[-1]).lower() if headings else "")
+        return Columns(values, None, title=title)
     names, units, *_ = ([cell.lower() for cell in cells] for cells in [*headings[row:], []])
-    return Columns(values, names[:columns], units)
+    return Columns(values, names[:columns], units, title)
 
 
 def _with_units_joined(cells: list[str]) -> list[str]:

@@ -17,7 +17,9 @@ from cupyrecon.io.writers.series import Series
 
 def describes_itself(path: Path) -> bool:
     """Whether its format says what its axes are, and where it lies."""
-    return is_nifti(path) or path.is_dir() or (format_of(path) == "hdf5" and holds_images(path))
+    if is_nifti(path):
+        return bool(path.stat())  # which names a missing file as the others do
+    return path.is_dir() or (format_of(path) == "hdf5" and holds_images(path))
 
 
 def _images(reference: str, axes: str | None, record: dict[str, Any]) -> Images:

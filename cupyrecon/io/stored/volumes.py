@@ -81,6 +81,8 @@ def on_grid_of(array: HostArray, series: Series, name: str, *, slices_first: boo
         return array.reshape(shape)
     if fits_last:
         return as_slices(array.reshape(volume), series)
+    if array.shape == (volume[2], *volume[:2]):  # the slices of a NIfTI file are one volume
+        return as_slices(np.moveaxis(array, 0, -1), series)
     wanted = shape[shape[0] == 1 :]
     raise InputError(f"{name} has shape {array.shape}, but the series' grid is {wanted}")
 
