@@ -1,8 +1,9 @@
 """The fitter beside a loop of SciPy's least_squares, and beside `bart mobafit`.
 
-SciPy gets its quickest method, exact derivatives, the same coarse start, and all cores. It is timed
-on a sample of the voxels. BART is timed as a whole command, and so is `cupyrecon fit` beside it.
-It gets the fewest iterations that bring its error within 5% of its best.
+Both peers fit voxel by voxel, so they are timed on a sample, and that is scaled to the image. SciPy
+gets its quickest method, exact derivatives and a coarse search. BART gets the fewest iterations
+that bring its error within 5% of its best, and `cupyrecon fit` beside it is a whole command.
+The model is T2, which every release of `mobafit` has.
 """
 
 import multiprocessing
@@ -21,7 +22,7 @@ from scipy.optimize import least_squares
 import cupyrecon as cr
 from benchmarks.bart import BART
 from benchmarks.cases import timed
-from benchmarks.fit_curves import GRADIENT_ECHOES, INVERSIONS, SPIN_ECHOES, Case, relaxations
+from benchmarks.fit_curves import INVERSIONS, SPIN_ECHOES, Case, relaxations
 from benchmarks.sizes import sized
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.bench.tables import markdown_table
@@ -30,6 +31,7 @@ from cupyrecon.io.writers.cfl import write_cfl
 from cupyrecon.resources import usable_threads
 
 SIDE, SAMPLE, ROUNDS = sized(256, 8), sized(4096, 8), sized(5, 1)
+BART_SIDE = sized(24, 4)
 STARTS = np.geomspace(0.05, 10, 16)
 PROJECTORS = [np.linalg.pinv(np.stack([np.ones(8), -np.exp(-INVERSIONS / t)], 1)) for t in STARTS]
 
@@ -93,20 +95,23 @@ def _beside_scipy(name: str, case: Case, y: HostArray) -> list[str]:
 
 
 def _beside_bart(name: str, case: Case, y: HostArray, folder: Path) -> list[str]:
-    flags, times, unit, place = ["-T"], SPIN_ECHOES, 1, 1
-    if case.model == "t2star":  # its times are in ms, and its sign of B0 is the other one
-        flags, times, unit, place, y = ["-G", "-m", "3"], GRADIENT_ECHOES, 1000, 1, y.conj()
     key, truth = next(iter(case.truth.items()))
     write_cfl(folder / "y.cfl", y.reshape(-1, SIDE, SIDE), (5, 0, 1))
-    write_cfl(folder / "t.cfl", unit * times, (5,))
+    write_cfl(folder / "s.cfl", y[:, : BART_SIDE**2].reshape(-1, BART_SIDE, BART_SIDE), (5, 0, 1))
+    write_cfl(folder / "t.cfl", SPIN_ECHOES, (5,))
     runs = []
     for steps in sized((3, 5, 8, 12, 20), (3,)):
-        seconds = timed(BART, "mobafit", *flags, "-i", steps, *(folder / n for n in "tyc"))
-        rate = unit * read_cfl(folder / "c.cfl").squeeze()[..., place].real
-        runs.append((_error(1 / np.where(rate > 0, rate, np.inf), truth), seconds))
+        seconds = timed(BART, "mobafit", "-T", "-i", steps, *(folder / n for n in "tsc"))
+        rate = read_cfl(folder / "c.cfl").squeeze()[..., 1].real
+        runs.append(
+            (
+                _error(1 / np.where(rate > 0, rate, np.inf), truth[: BART_SIDE**2]),
+                seconds * (SIDE / BART_SIDE) ** 2,
+            )
+        )
     error, theirs = next(run for run in runs if run[0] <= 1.05 * min(runs)[0])
     command = [sys.executable, "-m", "cupyrecon", "fit", folder / "y.cfl", folder / "map.npy", "-q"]
-    command += ["--model", case.model, "--times", ",".join(map(str, times)), "--overwrite"]
+    command += ["--model", case.model, "--times", ",".join(map(str, SPIN_ECHOES)), "--overwrite"]
     ours = _median_seconds(lambda: subprocess.run(command, check=True, capture_output=True))
     errors = (f"{own:.2%}" for own in (_error(np.load(folder / f"map_{key}.npy"), truth), error))
     return [name, "BART", f"{ours:.3f}", f"{theirs:.2f}", f"{theirs / ours:.1f}×", *errors]
@@ -116,7 +121,7 @@ def main() -> None:
     every, rng, rows = relaxations(SIDE**2, np.random.default_rng(0)), np.random.default_rng(1), []
     for name in ("t1-inversion, complex", "t1-inversion, magnitudes"):
         rows.append(_beside_scipy(name, every[name], every[name].noisy(0.01, rng)))
-    for name in ("t2, complex", "t2star, complex") if shutil.which(BART) else ():
+    for name in ("t2, complex",) if shutil.which(BART) else ():
         with tempfile.TemporaryDirectory() as folder:
             rows.append(_beside_bart(name, every[name], every[name].noisy(0.01, rng), Path(folder)))
     header = ["fit", "peer", "ours, s", "theirs, s", "ratio", "our error", "theirs"]

@@ -1,9 +1,9 @@
 """What --even-intensity leaves of a known shading, on real anatomy.
 
-An image is shaded by the root sum of squares of surface coils. A cell has the ratio of the 95th to
-the 5th percentile in the body: of that shading, and of what is left of it. The anatomy has a shading
-of its own, so the last is taken against the evened image that had none added. The last column is
-what the factor does to the image as it is.
+An image is shaded by the root sum of squares of surface coils. A cell has the ratio of the 95th
+to the 5th percentile in the body: of that shading, and of what is left of it. The anatomy has a
+shading of its own, so what is left is taken against the evened image that had none added. The last
+column is what the factor does to the image as it is.
 """
 
 import numpy as np

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cupyrecon.api.evened import with_even_intensity
 from cupyrecon.api.memory import most_registration_bytes, within_memory
@@ -43,13 +43,13 @@ from cupyrecon.io.saving import (
     write_results,
 )
 from cupyrecon.io.writers.dicom import Study
-from cupyrecon.mapping.fits import SeriesFit, fit_series
-from cupyrecon.mapping.outline import require_fit_of_scan
-from cupyrecon.mapping.outputs import possible_files, write_fit
 from cupyrecon.methods import METHODS, NLRCS, LPlusS, Method, PlugAndPlay, as_method
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import SWITCH, TEXT, Parameters, parameter, require_known
+
+if TYPE_CHECKING:
+    from cupyrecon.mapping.fits import SeriesFit
 
 METHOD_FIELDS = {
     own.name: own for kind in reversed(METHODS.values()) for own in kind.described_fields()
@@ -178,6 +178,11 @@ class Settings:
         return [*input_files(source, self.reading), *self.fitting.files()]
 
     def possible_outputs(self, output: Path) -> list[Path]:
+        if not self.fitting.fit:
+            return self.outputs(output)
+        # Here and below, so that a run with no fit is spared these imports.
+        from cupyrecon.mapping.outputs import possible_files
+
         return [*self.outputs(output), *possible_files(output, self.fitting)]
 
     def outputs(self, output: Path) -> list[Path]:
@@ -229,6 +234,8 @@ class Settings:
 
     def require_fit(self, scan: Scan) -> None:
         if self.fitting.fit:
+            from cupyrecon.mapping.outline import require_fit_of_scan
+
             require_fit_of_scan(scan, self.fitting)
 
     def finished(self, results: list[Result], backend: Backend) -> list[Result]:
@@ -257,8 +264,11 @@ class Settings:
         write_results(output, results, record, keep_phase=self.running.keep_phase, study=study)
         return Written(output, results, record, study)
 
-    def fit(self, written: Written, backend: Backend) -> tuple[SeriesFit, dict[str, Any]]:
+    def fit(self, written: Written, backend: Backend) -> tuple["SeriesFit", dict[str, Any]]:
         """The maps and their record. The image is written first, so that it outlives a refusal."""
+        from cupyrecon.mapping.fits import fit_series
+        from cupyrecon.mapping.outputs import write_fit
+
         part, output = REGISTERED if self.running.register else None, written.output
         rank = written.record["series"]["basis_curves"]
         try:

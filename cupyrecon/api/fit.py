@@ -8,7 +8,7 @@ from typing import Any, Generic
 
 import numpy as np
 
-from cupyrecon.api.fit_arguments import Request, model_named
+from cupyrecon.api.fit_arguments import Request
 from cupyrecon.api.memory import within_memory
 from cupyrecon.api.run import REGISTERED, Result, held_image
 from cupyrecon.backend.base import Backend
@@ -16,6 +16,7 @@ from cupyrecon.backend.foreign import adopt, like, stream_of, warn_of_lost_gradi
 from cupyrecon.backend.location import device_of
 from cupyrecon.backend.terms import Array, HostArray, Kind, Shape
 from cupyrecon.errors import InputError
+from cupyrecon.fitting.catalogue import model_named
 from cupyrecon.fitting.inputs import Inputs
 from cupyrecon.fitting.model import SignalModel
 from cupyrecon.fitting.regions import Region

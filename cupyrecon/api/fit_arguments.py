@@ -10,48 +10,19 @@ from cupyrecon.backend.foreign import adopt
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.errors import InputError
+from cupyrecon.fitting.catalogue import LONGEST_T1, MODELS, PARKER, RULES, require_taken
 from cupyrecon.fitting.concentration import B1, T1
-from cupyrecon.fitting.input_function import PARKER
-from cupyrecon.fitting.inputs import Inputs, option
-from cupyrecon.fitting.kinetics import EACH_VOXEL
+from cupyrecon.fitting.inputs import Inputs
 from cupyrecon.fitting.maps import Plan
 from cupyrecon.fitting.model import SignalModel
-from cupyrecon.fitting.models import MODELS
+from cupyrecon.fitting.models import plan_of_built_in
 from cupyrecon.fitting.own_models import plan_of
 from cupyrecon.mri.placement import VENC
-from cupyrecon.parameters import SWITCH, checked, choice, either, listed, number, suggestion, whole
+from cupyrecon.parameters import checked, choice
 
-_LONGEST_T1, _LARGEST_B1 = 20.0, 5.0  # a map's median beyond these is in ms, or in per cent
+_LARGEST_B1 = 5.0  # a map whose median is beyond this is in per cent
 MOST_REGIONS = 2000
-_FOR_ALL = ("mask", "roi", "noise")
 _LISTS = ("times", "flip_angles", "tr", "venc", "aif_times")
-RULES = {
-    "relaxivity": number(0, 1000, above=True),
-    "concentration": SWITCH,
-    "baseline_frames": listed(whole(0), "a count of frames, or FIRST,STOP", 1, 2),
-    "aif_delay": either(number(-3600, 3600), choice(EACH_VOXEL)),
-    "blood_t1": number(0, _LONGEST_T1, above=True),
-    "haematocrit": number(0, 1, below=True),
-    "noise": number(0, above=True),
-    "use_phase": SWITCH,
-}
-
-
-def model_named(name: Any) -> str:
-    plain = str(name).strip().lower().replace("_", "-")
-    if plain not in MODELS:
-        raise InputError(f"there is no model {name!r}. {suggestion(plain, MODELS)}")
-    return plain
-
-
-def require_taken(model: str | SignalModel, names: list[str]) -> None:
-    """An option that the model would ignore is a misunderstanding."""
-    takes = ("times",) if isinstance(model, SignalModel) else MODELS[model].takes
-    for name in names:
-        if name not in (*takes, *_FOR_ALL):
-            raise InputError(
-                f"{model if isinstance(model, str) else 'this model'} takes no {option(name)}"
-            )
 
 
 def _real(value: Any, name: str) -> HostArray:
@@ -143,13 +114,13 @@ class Request:
     ) -> "Request":
         """`series` describes the series alone. The `arguments` overrule what the scan `stated`."""
         given = {name: value for name, value in arguments.items() if value is not None}
-        require_taken(model, list(given))
+        require_taken(model if isinstance(model, str) else None, given)
         given = {k: v for k, v in _from_scan(model, stated).items() if v is not None} | given
         fields = {name: _numbers(given[name], name) for name in _LISTS if name in given}
         fields |= {name: checked(name, given[name], RULES[name]) for name in RULES if name in given}
         if T1 in given:
             fields[T1] = _value_or_map(
-                given[T1], T1, grid, _LONGEST_T1, "Give it in seconds, not ms"
+                given[T1], T1, grid, LONGEST_T1, "Give it in seconds, not ms"
             )
         if B1 in given:
             hint = "Give the true flip angle over the nominal one, not per cent"
@@ -161,7 +132,7 @@ class Request:
         elif aif is not None:
             fields["aif"] = _numbers(aif, "aif")
         inputs = replace(series, **fields)  # type: ignore[arg-type]
-        plan = MODELS[model].plan(inputs) if isinstance(model, str) else plan_of(model, inputs)
+        plan = plan_of_built_in(model, inputs) if isinstance(model, str) else plan_of(model, inputs)
         mask = _marked(given["mask"], "the mask", grid) if "mask" in given else None
         regions = _regions(given["roi"], grid) if "roi" in given else {}
         for name, inside in regions.items():

@@ -76,7 +76,7 @@ def evening_factor(magnitudes: HostArray) -> HostArray:
 
     def cost(amounts: HostArray) -> tuple[float, HostArray]:
         entropy, gradient = _entropy(logs - amounts @ terms, weights)
-        return entropy + amounts @ (ridge * amounts), 2 * ridge * amounts - terms @ gradient
+        return entropy + float(amounts @ (ridge * amounts)), 2 * ridge * amounts - terms @ gradient
 
     amounts = minimize(cost, np.zeros(len(degrees)), method="L-BFGS-B", jac=True).x
     # A polynomial runs wild beyond the tissue that it was fitted to.

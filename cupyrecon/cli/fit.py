@@ -6,12 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.api.fit_arguments import model_named
 from cupyrecon.backend import BACKEND, select_backend
 from cupyrecon.cli.brief_help import keep_help_brief
 from cupyrecon.cli.flags import add_field_flags, given_options
 from cupyrecon.errors import InputError
-from cupyrecon.fitting.models import MODELS
+from cupyrecon.fitting.catalogue import MODELS, model_named
 from cupyrecon.io.fit_options import FitOptions
 from cupyrecon.io.input_files import files_named
 from cupyrecon.io.readers.formats import split_reference

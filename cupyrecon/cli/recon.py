@@ -14,7 +14,6 @@ from cupyrecon.api.scans import PreparedPart
 from cupyrecon.atomic import write_json
 from cupyrecon.backend.base import Backend
 from cupyrecon.cli.brief_help import keep_help_brief
-from cupyrecon.cli.fit import report
 from cupyrecon.cli.flags import add_recon_flags, given_options
 from cupyrecon.cli.progress import ProgressDisplay
 from cupyrecon.errors import InputError
@@ -238,4 +237,6 @@ def run(arguments: argparse.Namespace) -> None:
     seconds = time.perf_counter() - began
     print(f"{_summary(outputs.image, results)}; {seconds:.1f} s on {backend.describe()}")
     if settings.fitting.fit:
+        from cupyrecon.cli.fit import report
+
         report(settings.fit(written, backend)[1])

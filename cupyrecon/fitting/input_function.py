@@ -9,7 +9,6 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.fitting.model import Range
 
-PARKER = "parker"
 USUAL_HAEMATOCRIT = 0.42  # as Parker and others take it
 KEP = Range(0.005, 30.0, 18)  # in 1/min: from no washout in an hour, to one within two seconds
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
+from cupyrecon.fitting.catalogue import option
 from cupyrecon.fitting.model import Range
 from cupyrecon.parameters import flag_of
 
@@ -14,11 +15,6 @@ LONGEST_RECOVERY = 100.0
 _LEAST_DEGREES = 1.6  # if no flip angle is larger, they are in radians
 _LONGEST_SPOILED_TR = 1.0
 _LONGEST_FRAME, _LONGEST_UPTAKE = 900.0, 6 * 3600.0
-
-
-def option(name: str) -> str:
-    """As a message names it, for the command and for Python."""
-    return f"{flag_of(name)} ({name}= in Python)"
 
 
 @dataclass(frozen=True, kw_only=True)

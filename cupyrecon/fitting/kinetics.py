@@ -10,25 +10,19 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.fitting.bolus import about_baseline, found_baseline, stated_baseline
+from cupyrecon.fitting.catalogue import EACH_VOXEL, PARKER, option
 from cupyrecon.fitting.concentration import T1, Conversion
 from cupyrecon.fitting.input_function import (
     KEP,
-    PARKER,
     USUAL_HAEMATOCRIT,
     InputFunction,
     parker_blood,
 )
-from cupyrecon.fitting.inputs import Inputs, option, require_rising
+from cupyrecon.fitting.inputs import Inputs, require_rising
 from cupyrecon.fitting.least_squares import LeastSquares
 from cupyrecon.fitting.maps import Plan, mean_curve
 from cupyrecon.fitting.model import Range, SignalModel
 from cupyrecon.fitting.voxels import Voxels
-
-EACH_VOXEL = "voxel"  # as the delay
-TAKES = (
-    *("times", "aif", "aif_times", "aif_region", "aif_delay", "haematocrit", "blood_t1"),
-    *("t1", "b1", "tr", "flip_angles", "relaxivity", "baseline_frames", "concentration"),
-)
 
 # The curves of a model, from (input function, xp, times, kep). Each amplitude is a volume fraction.
 Compartments = Callable[[InputFunction, Any, Array, Array], list[Array]]

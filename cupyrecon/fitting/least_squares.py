@@ -15,31 +15,16 @@ from cupyrecon.fitting.estimates import Estimates, estimates_of, joined
 from cupyrecon.fitting.fitter import LinearFit, refine
 from cupyrecon.fitting.inputs import Inputs
 from cupyrecon.fitting.magnitudes import above_floor, with_signs
-from cupyrecon.fitting.maps import CurveFit, Estimator, Maps, mean_curve
+from cupyrecon.fitting.maps import CurveFit, Estimator, Maps, mean_curve, mean_in_phase
 from cupyrecon.fitting.model import SignalModel
+from cupyrecon.fitting.samples import basis_of, brightest, doubts_about, finite_median
 from cupyrecon.fitting.search import search
 from cupyrecon.fitting.verdicts import Criteria, maps_of
 from cupyrecon.fitting.voxels import Voxels
 
-_SAMPLE = 256  # bright voxels, on which the series is tested
-_SPREAD = 2048  # voxels, among which those are sought
-_IN_SUBSPACE = 1e-9  # the share of the energy that rounding leaves outside a basis
 # Phase that departs from the model harms the fit once it is this much of the signal, and the noise
 # of the complex fit is so many times that of the magnitudes'. Noise alone gives a ratio of 1.
 _HARMLESS_MISFIT, _PHASE_RATIO = 0.03, 2.0
-_POOR_MISFIT = 0.15  # sound scans have a few per cent
-
-
-def brightest(voxels: Voxels, backend: Backend) -> Voxels:
-    """A sample of the body. Air and dark tissue, which may be most of a series, are left out."""
-    some = voxels.spread(_SPREAD)
-    peaks = np.nan_to_num(some.each(lambda y: abs(y).max(axis=0), backend), posinf=0)
-    return some.only(peaks >= 0.3 * np.quantile(peaks, 0.99)).spread(_SAMPLE)
-
-
-def _median(values: HostArray) -> float:
-    finite = values[np.isfinite(values)]
-    return float(np.median(finite)) if len(finite) else np.nan
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,36 +145,27 @@ class LeastSquares(Estimator):
             deviations=deviations | dict(found.deviations),
         )
 
-    def _within_basis(self, sample: Voxels, backend: Backend) -> "LeastSquares":
-        """A series that was made from a basis is compared with the model's part in that basis."""
-        rank, curves = self.inputs.rank, sample.each(lambda y: y, backend)
-        curves = curves[:, np.isfinite(curves).all(axis=0)]
-        if not rank or rank >= min(curves.shape):
-            return self
-        vectors, sizes, _ = np.linalg.svd(curves, full_matrices=False)
-        if (sizes[rank:] ** 2).sum() > _IN_SUBSPACE * (sizes**2).sum():
-            return self  # it has been registered since, or each slice has its own basis
-        return replace(self, projection=np.ascontiguousarray(vectors[:, :rank].conj().T))
-
     def _phase_misleads(self, sample: Voxels, backend: Backend) -> bool:
         own = self._all_estimates(sample, backend)
-        if not _median(own.misfit) > _HARMLESS_MISFIT:
+        if not finite_median(own.misfit) > _HARMLESS_MISFIT:
             return False
         try:
             blind = replace(self, ignores_phase=True, projection=None)
         except InputError:  # too few frames to do without it
             return False
         costs = blind._all_estimates(sample.magnitudes(), backend).cost
-        variance = _median(own.cost) / max(1, self._freedom(is_complex=True))
+        variance = finite_median(own.cost) / max(1, self._freedom(is_complex=True))
         if not (freedom := blind._freedom(is_complex=False)):
-            return _median(own.misfit) > 3 * _HARMLESS_MISFIT
-        return bool(variance > _PHASE_RATIO**2 * _median(costs) / freedom)
+            return finite_median(own.misfit) > 3 * _HARMLESS_MISFIT
+        return bool(variance > _PHASE_RATIO**2 * finite_median(costs) / freedom)
 
     def adapted(self, voxels: Voxels, backend: Backend) -> "LeastSquares":
         if not voxels.is_complex or self.ignores_phase:
             return self
         sample = brightest(voxels, backend)
-        own = self._within_basis(sample, backend) if self.inputs.rank else self
+        own, rank = self, self.inputs.rank
+        if rank:  # a series that was made from a basis is compared with the model's part in it
+            own = replace(self, projection=basis_of(sample, rank, backend))
         if self.inputs.use_phase or not self.magnitudes or not own._phase_misleads(sample, backend):
             return own
         finding = (
@@ -200,21 +176,8 @@ class LeastSquares(Estimator):
         return replace(self, ignores_phase=True, warnings=(*self.warnings, finding))
 
     def doubts(self, voxels: Voxels, maps: Maps, backend: Backend) -> list[str]:
-        if (found := super().doubts(voxels, maps, backend)) or not self.needs_signal:
-            return found
-        bright = np.searchsorted(voxels.numbers, brightest(voxels, backend).numbers)
-        for name, values in maps.values.items():
-            if len(bright) and (lost := np.isnan(values[bright]).mean()) > 0.5:
-                found.append(
-                    f"{name} could not be fitted in {lost:.0%} of the bright voxels. Their curves"
-                    " change too little over these frames, or the model or its times are wrong"
-                )
-        if not found and (misfit := _median(maps.misfit[bright])) > _POOR_MISFIT:
-            found.append(
-                f"the model misses even the bright voxels' curves by {misfit:.0%}. Unless they are"
-                " that noisy, the model is wrong, or the times are in another order than the frames"
-            )
-        return found
+        found = super().doubts(voxels, maps, backend)
+        return found or (doubts_about(maps, voxels, backend) if self.needs_signal else [])
 
     def fit_of_curve(
         self, curve: HostArray, known: Mapping[str, HostArray], backend: Backend
@@ -224,29 +187,33 @@ class LeastSquares(Estimator):
             lambda y, own: self._estimates(y, own, backend), backend
         )
         maps = self._finished(estimates.mapped(backend.to_host), is_complex=one.is_complex)
-        return CurveFit(curve, backend.to_host(fitted)[:, 0], maps)
+        fitted = backend.to_host(fitted)[:, 0]
+        return CurveFit(
+            curve, fitted if self.projection is None else fitted @ self.projection.conj(), maps
+        )
 
     def mean_fit(self, region: Voxels, noise: float, backend: Backend) -> CurveFit:
-        """Complex values are averaged as magnitudes, since their phases differ."""
-        region = region.magnitudes() if region.is_complex else region
+        # Voxels of different frequencies cannot be brought into phase.
+        is_complex = region.is_complex and not (self.ignores_phase or self.magnitude_model)
+        region = region.magnitudes() if region.is_complex and not is_complex else region
         known = {name: mean_curve(own[None, region.numbers]) for name, own in region.known.items()}
         conversion = self.conversion
 
         def measured(y: Array, own: Mapping[str, Array]) -> HostArray:
             return backend.to_host(conversion(backend.xp, y, own).values if conversion else y)
 
-        curve = mean_curve(np.concatenate(region.in_chunks(measured, backend), axis=1))
-        is_signed = self.inputs.is_signed and not self.ignores_phase
-        # The mean has less noise than a voxel, and its magnitudes need not lie in a basis.
-        inputs = replace(self.inputs, noise=None, is_signed=is_signed)
+        curves = np.concatenate(region.in_chunks(measured, backend), axis=1)
         plain = replace(
             self,
-            inputs=inputs,
+            inputs=replace(self.inputs, noise=None),  # a mean has less than a voxel
             conversion=None,
-            projection=None,
+            projection=self.projection if is_complex else None,
             floor_noise=noise if noise > 0 else None,
         )
-        return plain.fit_of_curve(curve, {} if conversion else known, backend)
+        if not is_complex:
+            return plain.fit_of_curve(mean_curve(curves), {} if conversion else known, backend)
+        found = plain.fit_of_curve(mean_in_phase(curves), known, backend)
+        return replace(found, curve=np.abs(found.curve), fitted=np.abs(found.fitted))
 
 
 def relaxation(

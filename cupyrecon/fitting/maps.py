@@ -75,3 +75,10 @@ def mean_curve(curves: HostArray) -> HostArray:
     """Of (frames, voxels), without those that hold a NaN. If all do, it is NaN."""
     whole = curves[:, np.isfinite(curves).all(axis=0)]
     return whole.mean(axis=1) if whole.size else np.full(len(curves), np.nan, curves.dtype)
+
+
+def mean_in_phase(curves: HostArray) -> HostArray:
+    """`mean_curve` of complex curves, each turned to the phase of what they have in common."""
+    whole = np.where(np.isfinite(curves).all(axis=0), curves, 0)
+    common = np.linalg.eigh(whole @ whole.conj().T)[1][:, -1]
+    return mean_curve(curves * np.exp(-1j * np.angle(common.conj() @ whole)))

@@ -26,7 +26,9 @@ class Region:
         """`inside` marks some of the `voxels`, whose `maps` these are."""
         levels = maps.noise[inside][np.isfinite(maps.noise[inside])]
         noise = float(np.median(levels)) if len(levels) else np.nan
-        mean = estimator.mean_fit(voxels.only(inside), noise, backend)
+        # Air has no concentration to speak of, and its noise would lift a mean of magnitudes.
+        tissue = inside & np.isfinite(maps.misfit)
+        mean = estimator.mean_fit(voxels.only(tissue if tissue.any() else inside), noise, backend)
         unknown = np.full(1, np.nan)  # magnitudes tell no B0
 
         def numbers(found: Mapping[str, HostArray]) -> dict[str, float]:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.fitting.input_function import USUAL_HAEMATOCRIT
 from cupyrecon.io.options import is_keyword
-from cupyrecon.io.readers.columns import Columns, columns_in
+from cupyrecon.io.readers.columns import TEXT_SUFFIXES, Columns, columns_in
+from cupyrecon.io.readers.formats import reading
+from cupyrecon.io.readers.tables import is_notes, table_in
 from cupyrecon.io.signals import read_numbers
+from cupyrecon.io.text import read_text
 from cupyrecon.io.time_units import UNIT, time_unit
 from cupyrecon.parameters import flag_of
 
@@ -57,10 +61,24 @@ def _scaled(columns: Columns, column: int, option: str) -> HostArray:
     return np.asarray(columns.values[:, column] * next(factors, 1))
 
 
+def _without_notes(path: Path) -> str:
+    """The file's text. A column of notes is left out."""
+    text = read_text(path, only_ascii_matters=True)
+    table = table_in(text, path, "notes", lambda cell: "notes" if is_notes(cell) else cell)
+    if table is None or len(table.header) < 2:
+        return text
+    kept = [n for n, name in enumerate(table.header) if name != "notes"]
+    cells = (table.header, *(row for _, row in table.rows))
+    return "\n".join("\t".join(row[n] for n in kept if n < len(row)) + "\t" for row in cells)
+
+
 def _table(option: str, text: str) -> Columns:
     """With one row for each frame or time, even if it was stored as columns."""
     if is_keyword(option, text):
         columns = columns_in(text, flag_of(option))
+    elif Path(text).suffix.lower() in TEXT_SUFFIXES:
+        with reading(Path(text)):
+            columns = columns_in(_without_notes(Path(text)), text)
     else:
         columns = read_numbers(text, f"the list of {flag_of(option)}")
     values = np.asarray(columns.values)
@@ -79,10 +97,20 @@ def _named(columns: Columns, form: str) -> list[int]:
     return [n for n, name in enumerate(columns.names or ()) if re.search(form, name)]
 
 
+def _counts_frames(columns: Columns) -> bool:
+    """As the first column does, if the one beside it is empty or lost."""
+    is_named = re.match(r"(frame|index|image|echo|n|no|number)\b", _heading(columns, 0))
+    return bool(
+        is_named and columns.values[0, 0] in (0, 1) and (np.diff(columns.values[:, 0]) == 1).all()
+    )
+
+
 def read_list(option: str, text: str) -> HostArray:
     """The numbers of --times, --tr, --flip-angles or --venc, in its unit."""
     columns = _table(option, text)
     fitting = [0] if columns.values.shape[1] == 1 else _named(columns, _NAMES[option])
+    if columns.values.shape[1] == 1 and _counts_frames(columns):
+        raise InputError(f"{text} has numbers only in a column that counts its rows")
     if len(fitting) != 1:
         raise InputError(
             f"{text} has {columns.values.shape[1]} columns, and it is unclear which is for"
@@ -107,9 +135,12 @@ def read_input_function(text: str) -> dict[str, Any]:
             f"{text} has {count} columns. An input function has one, with a value for each frame;"
             " or two, named time and plasma, or time and blood"
         )
+    heading = _heading(columns, others[0])
+    if not times and re.match(_TIME, heading):
+        raise InputError(f"{text} has numbers only in its column {heading!r}, and no concentration")
     found: dict[str, Any] = {"aif": _scaled(columns, others[0], "aif")}
     if times:
         found["aif_times"] = _seconds(columns, times[0], text)
-    if others[0] in _named(columns, _BLOOD) and "plasma" not in _heading(columns, others[0]):
+    if others[0] in _named(columns, _BLOOD) and "plasma" not in heading:
         found["haematocrit"] = USUAL_HAEMATOCRIT
     return found

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.fit_arguments import RULES, require_taken
 from cupyrecon.errors import InputError
-from cupyrecon.fitting.models import MODELS
+from cupyrecon.fitting.catalogue import MODELS, RULES, require_taken
 from cupyrecon.io.input_files import files_named
 from cupyrecon.io.options import FIT_FILE_OPTIONS, is_keyword
 from cupyrecon.io.readers.formats import split_reference

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cupyrecon.errors import InputError
+from cupyrecon.fitting.catalogue import PARKER
 from cupyrecon.io.readers.readouts import USER_COUNTERS
 from cupyrecon.mri.options import Preparation, is_learnt, motions_in
 from cupyrecon.mri.trajectory import PHYSICAL_UNITS, UNITS
@@ -52,7 +53,7 @@ def is_keyword(option: str, text: str, folder: Path = Path()) -> bool:
     fits = {
         "seq": word == NO_SEQUENCE,
         "traj": word == BY_COUNTERS or _SPOKE_SCHEME.fullmatch(word),
-        "aif": word == "parker",
+        "aif": word == PARKER,
         **dict.fromkeys((*FIT_LISTS, "t1", "b1"), re.fullmatch(r"[-+−\d.,;e\s]*\d[.,;\s]*", word)),
     }
     path = folder / text  # a file of that name wins

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cupyrecon.api.fit import FitResult
 from cupyrecon.backend.foreign import adopt
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array
 from cupyrecon.errors import InputError
 from cupyrecon.io.writers.series import Quantity, Series
 from cupyrecon.mri.placement import SETTINGS, Placement
+
+if TYPE_CHECKING:
+    from cupyrecon.api.fit import FitResult
 
 DEVIATION, MISFIT = "_sd", "misfit"  # in the files' names
 
@@ -21,7 +24,7 @@ def file_names(maps: Iterable[str]) -> list[str]:
     return [*(name + ending for name in maps for ending in ("", DEVIATION)), MISFIT]
 
 
-def quantities_of(fit: FitResult) -> dict[Quantity, Array]:
+def quantities_of(fit: "FitResult") -> dict[Quantity, Array]:
     """In the order of `file_names`."""
     found = {}
     for name, unit in fit.units.items():
@@ -37,7 +40,7 @@ def placement_of_map(placement: Placement, *, keeps_frames: bool) -> Placement:
     return placement if keeps_frames else placement.without_times()
 
 
-def maps_of_result(fit: FitResult) -> dict[str, Series]:
+def maps_of_result(fit: "FitResult") -> dict[str, Series]:
     placement, maps = placement_of_map(fit.placement, keeps_frames=False), {}
     for quantity, values in quantities_of(fit).items():
         image = on_host(adopt(values, quantity.name))

@@ -9,7 +9,7 @@ from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.readers.columns import TEXT_SUFFIXES, number_in_cell, read_columns
 from cupyrecon.io.readers.formats import reading
-from cupyrecon.io.readers.tables import Table, table_in
+from cupyrecon.io.readers.tables import Table, is_notes, table_in
 from cupyrecon.io.stored.volumes import as_slices, on_grid_of, read_volume, volume_shape
 from cupyrecon.io.text import read_text
 from cupyrecon.io.writers.series import Series
@@ -21,7 +21,7 @@ _OTHER_NAMES = {"label": "name", "region": "name", "roi": "name", "z": "slice", 
 
 def _column(cell: str) -> str:
     name = re.sub(r"[\s_]*[(\[]?(px|pixels?|voxels?)[)\]]?$", "", cell.strip("# ").lower())
-    return _OTHER_NAMES.get(name, name)
+    return "notes" if is_notes(name) else _OTHER_NAMES.get(name, name)
 
 
 def _disc(cells: dict[str, str], shape: tuple[int, ...]) -> HostArray:
@@ -67,7 +67,7 @@ def _discs(table: Table, path: Path, series: Series) -> dict[str, HostArray]:
             inside = as_slices(_disc(cells, volume_shape(series)), series)
         except InputError as error:
             raise InputError(f"{path}, line {line}: {error}") from None
-        name = cells.get("name", f"line {line}")
+        name = " ".join(cells.get("name", f"line {line}").split())
         regions[name] = regions.get(name, False) | inside
     if not regions or table.ends_in_quotes:
         raise InputError(f"{path} lists no region, or has a quote that is not closed")

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.fit import FitResult
 from cupyrecon.api.run import COEFFICIENTS, SET_PREFIX, Result, held_image
 from cupyrecon.atomic import dump_json, require_writable, staged
 from cupyrecon.backend.foreign import adopt
@@ -246,6 +245,8 @@ def save(
     >>> np.load("series.npy").shape
     (8, 32, 32)
     """
+    from cupyrecon.api.fit import FitResult  # here, so that a run with no fit is spared its import
+
     target, results = Path(path), [images] if isinstance(images, Result) else images
     study = study_for(target, patient_details=patient_details)
     if isinstance(images, FitResult):

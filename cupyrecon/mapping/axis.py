@@ -8,7 +8,7 @@ import numpy as np
 
 from cupyrecon.api.fit import reader_of
 from cupyrecon.backend.terms import Array, HostArray
-from cupyrecon.fitting.models import MODELS
+from cupyrecon.fitting.catalogue import MODELS
 from cupyrecon.io.writers.series import Series
 from cupyrecon.io.writers.timing import AXES, setting_of, varying_axes
 from cupyrecon.mri.placement import CLOCK, SETTINGS, VENC

@@ -10,7 +10,7 @@ import numpy as np
 
 from cupyrecon.atomic import dump_json, staged
 from cupyrecon.errors import InputError
-from cupyrecon.fitting.models import MODELS
+from cupyrecon.fitting.catalogue import MODELS
 from cupyrecon.io.fit_options import FitOptions
 from cupyrecon.io.input_files import checksum
 from cupyrecon.io.parameter_maps import file_names

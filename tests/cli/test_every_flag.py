@@ -12,7 +12,7 @@ from cupyrecon.cli import COMMANDS, _parser, demo
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.job import OPTION_NAMES
 from cupyrecon.mri.phantoms import perfusion_phantom
-from tests.helpers import small_scan
+from tests.helpers import dft, small_scan
 from tests.io.writers import header, lines_of, write_ismrmrd
 
 UPTAKE = "--times 0,20,40,60,80,100,120,140 --aif-delay 0"
@@ -25,6 +25,7 @@ FITS = [
     " --flip-angles 30 --relaxivity 4 --baseline-frames 1",
 ]
 RECON = [
+    *(f"uptake.npy --even-intensity --fit {flags}" for flags in FITS),
     "raw.h5 --group dataset --encoding 0 --frames-from repetition --centre 12,12 --oversampling 1"
     " --user-counters none --tick-seconds 0.001 --seq none --fov 240,240 --voxel-size 2,2,5"
     " --keep-phase --patient-details --recentre --drop-outliers --whiten --coils 2 --map-sets 1"
@@ -53,7 +54,6 @@ RECON = [
     "still.npy --method nonconvex-cs --no-reweighted",
     "still.npy --method nlrcs --no-real",
     "full.h5 --method lpluss --sparse-in differences --sparse-weight 0.01 --p-sparse 0.5",
-    *(f"arrays.npz --variable y --even-intensity --fit {flags}" for flags in FITS),
 ]
 OTHERS = [
     *(f"fit complex.npy maps.npy --overwrite --model {flags}" for flags in FITS),
@@ -88,8 +88,10 @@ def write_scans():
     for name, array in {"truth": truth, "spokes": spokes.kspace, "traj": spokes.traj}.items():
         np.save(name, array)
     np.save("still.npy", full[:1])
-    np.save("complex.npy", truth + 0j), np.save("disc.npy", np.abs(truth).std(axis=0) > 0.1)
-    np.save("pair.npy", truth[:2] + 0j), np.save("pair_k.npy", full[:2])
+    uptake = (1 + 1j) * np.abs(truth[0]) * np.linspace(1, 1.5, 8)[:, None, None]
+    np.save("complex.npy", uptake), np.save("uptake.npy", dft(uptake)[:, None])
+    np.save("disc.npy", np.abs(truth[0]) > 0.3)
+    np.save("pair.npy", uptake[:2]), np.save("pair_k.npy", full[:2])
 
 
 def among(names, flags):

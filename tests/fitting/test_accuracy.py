@@ -8,7 +8,7 @@ import cupyrecon as cr
 from benchmarks import osipi
 from benchmarks.fit_accuracy import figures
 from benchmarks.fit_curves import GRADIENT_ECHOES, MOLLI, RECOVERIES, SPIN_ECHOES, Case, cases
-from cupyrecon.fitting.models import MODELS
+from cupyrecon.fitting.catalogue import MODELS
 from tests.helpers import noise
 
 CASES = cases(1500)

@@ -31,6 +31,7 @@ def written(tmp_path):
         "inversion times in ms\n100 250 2000",
         "# The patient's times (from the console)\n0.1\n0.25\n2",
         "frame,ti_ms\n0,100\n1,250\n2,2000",
+        "ti;Remarks\n0,1;first, of three\n0,25;\n2;last",
         "n;time\n-;ms\n1;100\n2;250\n3;2000",
     ],
 )
@@ -45,6 +46,10 @@ def test_lists_on_the_command_line_and_other_units(written):
     np.testing.assert_allclose(read_list("venc", written("venc (cm/s)\n150")), [1.5])
     with pytest.raises(cr.InputError, match="2 columns"):
         read_list("times", written("1,0.1\n2,0.2\n3,0.3"))
+    with pytest.raises(cr.InputError, match="counts its rows"):
+        read_list("times", written("frame,TI (ms)\n1,\n2,\n3,"))
+    with pytest.raises(cr.InputError, match="no concentration"):
+        read_input_function(written("time (s),plasma\n0,\n20,\n40,"))
 
 
 @pytest.mark.parametrize(

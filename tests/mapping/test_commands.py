@@ -13,7 +13,16 @@ from benchmarks.fit_curves import SPIN_ECHOES, plasma, spoiled, tofts
 from cupyrecon.io.stored import read_stored
 from cupyrecon.io.stored.volumes import read_volume
 from tests.helpers import dft
-from tests.mapping.scans import EXACT, INVERSIONS, SHARES, T1, listed, raw_file, recovery_file
+from tests.mapping.scans import (
+    EXACT,
+    INVERSIONS,
+    RECOVERY,
+    SHARES,
+    T1,
+    listed,
+    raw_file,
+    recovery_file,
+)
 from tests.motion.bodies import scan_of
 
 
@@ -165,7 +174,9 @@ def test_a_basis_that_is_too_small_does_not_bias_the_fit(command):
     kspace = dft(np.exp(-SPIN_ECHOES[:, None, None] / t2))[:, None].astype(np.complex64)
     plain = cr.KtSLR(rank_weight=0, tv_weight=0, iterations=30)
     result = cr.reconstruct(kspace, basis=basis, method=plain)
-    fit = cr.fit(result, "t2", times=SPIN_ECHOES)
+    fit = cr.fit(result, "t2", times=SPIN_ECHOES, roi=t2 == t2.min())
+    assert fit.regions["1"].values["T2"] == pytest.approx(t2.min(), rel=0.002)
+    np.testing.assert_allclose(fit.regions["1"].fitted, fit.regions["1"].curve, atol=1e-4)
     np.testing.assert_allclose(fit.maps["T2"], t2, rtol=0.002)
     assert np.nanmax(abs(cr.fit(result.image, "t2", times=SPIN_ECHOES).maps["T2"] / t2 - 1)) > 0.1
     np.savez("scan.npz", kspace=kspace), np.save("basis.npy", basis), np.save("te.npy", SPIN_ECHOES)
@@ -185,6 +196,15 @@ def test_a_basis_that_is_too_small_does_not_bias_the_fit(command):
     np.testing.assert_allclose(np.load("a_T2.npy"), t2, rtol=0.002)
     cr.save("saved.npz", fit)
     assert (np.load("saved_T2.npz")["Units"], Path("b_T2_sd.png").exists()) == ("s", True)
+
+
+def test_magnitudes_in_a_complex_format_get_their_sign_back(command):
+    cr.save("a.cfl", np.abs(RECOVERY[:, 0]))
+    times = ",".join(map(str, INVERSIONS))
+    assert "warning" not in command(
+        "fit", "a.cfl", "b.npy", "--model", "t1-inversion", "--times", times
+    )
+    np.testing.assert_allclose(np.load("b_T1.npy"), T1[0], rtol=1e-4)
 
 
 def test_a_result_brings_its_own_times():

@@ -69,7 +69,8 @@ class Page:
 
     def pixels(self, name="image"):
         script = """const c = arguments[0];
-            return [c.height, c.width, [...c.getContext("2d").getImageData(0, 0, c.width, c.height).data]];"""
+            const picture = c.getContext("2d").getImageData(0, 0, c.width, c.height);
+            return [c.height, c.width, [...picture.data]];"""
         rows, columns, values = self.browser.execute_script(script, self[name])
         return np.reshape(values, (rows, columns, 4))[..., :3]
 

@@ -50,3 +50,8 @@ def table_in(
     """Its header is the first row with a cell that `column_of` turns into `key`."""
     found = filter(None, (_table_with(mark, text, path, key, column_of) for mark in delimiters))
     return max(found, key=lambda table: len(table.header), default=None)
+
+
+def is_notes(cell: str) -> bool:
+    """Whether it heads a column of free text."""
+    return bool(re.fullmatch(r"(note|remark|comment|description)s?", cell.strip().lower()))

@@ -97,6 +97,9 @@ class Images:
     def as_series(self) -> Series:
         if not self.values.size or self.values.dtype.kind not in "biufc":
             raise InputError("it holds no images")
+        # BART and ISMRMRD hold even magnitudes as complex numbers.
+        is_real = self.values.dtype.kind == "c" and not self.values.imag.any()
+        values = self.values.real if is_real else self.values
         settings, parts = self._listed_settings() | dict(self.settings), []
         slices = [self._timed(own) for own in self.placements]
         for key in np.ndindex(self.values.shape[:3]):
@@ -108,5 +111,5 @@ class Images:
                 protocol={**slices[key[2]].protocol, **same},
                 varying={k: tuple(v.tolist()) for k, v in own.items() if k not in same},
             )
-            parts.append((self.values[key], placement))
+            parts.append((values[key], placement))
         return replace(Series.of(parts), quantity=self.quantity)
