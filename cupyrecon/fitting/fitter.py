@@ -46,11 +46,17 @@ class LinearFit:
     def derivatives(self, curves: Curves, is_free: Vector | None) -> tuple[Vector, list[Vector]]:
         """For each parameter: the part of the signal's derivative that no change of the free
         amplitudes can make up for; and the change that makes up for the rest."""
-        signal, columns, changes = combined(self.amplitudes, self.curves), [], []
+        columns, changes = [], []
+        # A curve that is the same in all voxels depends on no parameter.
+        varying = [k for k, own in enumerate(self.curves) if own.shape[1] == len(self.cost)] or [0]
         for n in range(len(self.places)):
             moved = self.places.copy()
             moved[n] += DIFFERENCE
-            slope = (combined(self.amplitudes, curves.at(moved)) - signal) * (1 / DIFFERENCE)
+            beside = curves.at(moved)
+            slope = combined(
+                [self.amplitudes[k] * (1 / DIFFERENCE) for k in varying],
+                [beside[k] - self.curves[k] for k in varying],
+            )
             change = solve_free(self.gram, [dot(own, slope) for own in self.curves], is_free)
             columns.append(slope - combined(change, self.curves))
             changes.append(change)

@@ -56,7 +56,7 @@ def solve(gram: Matrix, right: Vector) -> Vector:
     for k in reversed(range(size)):
         for column in range(k + 1, size):
             right[k] = right[k] - rows[k][column] * right[column]
-        right[k] = right[k] / rows[k][k]
+        right[k] = right[k] * (1 / rows[k][k])  # a complex division is slow
     return right
 
 

@@ -1,6 +1,7 @@
 """The coarse search that starts each voxel in the basin of its best fit."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,15 @@ def _own_scores(curves: Curves, y: Array, places: Array) -> Array:
     return curves.xp.stack(scores, axis=1)
 
 
+def _vertex(scores: Array, best: Array, xp: Any) -> Array:
+    """Of the parabola through the best score and its neighbours, in candidates from the best.
+    Starting there saves a step."""
+    voxels, last = xp.arange(len(scores)), scores.shape[1] - 1
+    before, at, after = (scores[voxels, xp.clip(best + n, 0, last)] for n in (-1, 0, 1))
+    bend = 2 * at - before - after
+    return xp.where(bend > 0, (after - before) / (2 * bend), 0.0)
+
+
 def search(curves: Curves, y: Array) -> tuple[Array, Array]:
     """For `y`, (frames, voxels): the best of the candidates, (parameters, voxels), and the energy
     that it explains."""
@@ -62,4 +72,7 @@ def search(curves: Curves, y: Array) -> tuple[Array, Array]:
         winner = xp.argmax(scores, axis=1)
         score = scores[voxels, winner]
         best, most = xp.where(score > most, first + winner, best), xp.maximum(score, most)
-    return xp.take(candidates, best, axis=1), most
+    places = xp.take(candidates, best, axis=1)
+    if len(places) == 1 and scores.shape[1] == candidates.shape[1]:
+        places = places + _vertex(scores, best, xp) / scores.shape[1]
+    return places, most

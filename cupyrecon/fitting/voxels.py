@@ -12,7 +12,7 @@ from cupyrecon.backend.terms import Array, HostArray
 
 T = TypeVar("T")
 
-_WORKING_COPIES = 32  # of a chunk, in a step of the fit. On a CPU, such chunks stay in the cache
+_WORKING_COPIES = 16  # of a chunk, in a step of the fit. The quickest in benchmarks/fit_speed.py
 _LEAST_FRAMES = 8  # the search takes as much room as a step on so many frames does
 
 
