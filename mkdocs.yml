@@ -43,6 +43,8 @@ nav:
       - Reading a scan: reading.md
       - Preparation: preparation.md
       - Free-breathing DCE: breathing.md
+      - Parameter maps: fitting.md
+      - The viewer: viewer.md
       - Gating: gating.md
       - Subspaces: subspaces.md
       - Files and conventions: formats.md

@@ -131,7 +131,7 @@ class Request:
             fields["aif"] = checked("aif", aif, choice(PARKER))
         elif aif is not None:
             fields["aif"] = _numbers(aif, "aif")
-        inputs = replace(series, **fields)  # type: ignore[arg-type]
+        inputs = replace(series, is_masked="mask" in given, **fields)  # type: ignore[arg-type]
         plan = plan_of_built_in(model, inputs) if isinstance(model, str) else plan_of(model, inputs)
         mask = _marked(given["mask"], "the mask", grid) if "mask" in given else None
         regions = _regions(given["roi"], grid) if "roi" in given else {}

@@ -113,7 +113,8 @@ def refine(curves: Curves, y: Array, start: Array) -> Array:
     for _ in range(_MOST_STEPS):
         trial, is_last = _step(curves, places, local, damping)
         found[:, voxels] = xp.where(is_last, trial, np.nan)
-        going = xp.flatnonzero(~is_last & xp.isfinite(local[0]))
+        is_going = curves.backend.to_host(~is_last & xp.isfinite(local[0]))
+        going = curves.backend.to_device(np.flatnonzero(is_going))
         if not len(going):
             break
         if len(going) < len(voxels):

@@ -25,6 +25,7 @@ class Inputs:
     frames: int
     is_complex: bool
     is_signed: bool = False  # real, with values below zero, so no magnitudes
+    is_masked: bool = False  # the user has said which voxels are tissue
     rank: int | None = None  # the curves of the basis that the series was made from
 
     times: HostArray | None = None

@@ -12,6 +12,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.fitting.bolus import about_baseline, found_baseline, stated_baseline
 from cupyrecon.fitting.catalogue import EACH_VOXEL, PARKER, option
 from cupyrecon.fitting.concentration import T1, Conversion
+from cupyrecon.fitting.delay import series_delay
 from cupyrecon.fitting.input_function import (
     KEP,
     USUAL_HAEMATOCRIT,
@@ -29,8 +30,6 @@ Compartments = Callable[[InputFunction, Any, Array, Array], list[Array]]
 
 _SHORTEST_UPTAKE = 20.0  # s. A first pass alone takes that long
 _EARLIEST, _LATEST, _DELAY_SPACING = -20.0, 40.0, 3.0  # s after a measured input function
-_DELAY_SAMPLE, _FEW_VOXELS = 2000, 16
-_GOOD_MISFIT = 0.1  # voxels that fit better count alike, so that a few vessels do not decide
 _MOST_CONCENTRATION = 100.0  # mmol/l. An artery's peak is about 10
 _LEAST_PEAK = 0.02  # mmol/l. A hundredth of a dose gives more in an artery
 _LARGEST_START = 0.15  # of the highest mean, in a concentration. Tissue's signal starts above 0.3
@@ -104,13 +103,6 @@ def _require_input_function(inputs: Inputs, times: HostArray) -> None:
             f"the input function peaks at {inputs.aif.max():g}. It must be a concentration in"
             f" mmol/l, above {_LEAST_PEAK:g} and at most {_MOST_CONCENTRATION:g}"
         )
-
-
-def _trimmed_mean(values: HostArray, weights: HostArray) -> float:
-    """Of the middle half, by weight. It wanders less than a median does."""
-    order = np.argsort(values)
-    shares = np.diff(np.clip(np.append(0, np.cumsum(weights[order])) / weights.sum(), 0.25, 0.75))
-    return float(2 * shares @ values[order])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -220,33 +212,14 @@ class Kinetics(Plan):
                 "the artery's T1 is taken from --t1, which is seldom right for flowing blood. Give"
                 " --blood-t1, such as 1.44 at 1.5 T or 1.65 at 3 T"
             )
-        delay = inputs.aif_delay
-        if isinstance(delay, float):
-            fitter = self._fitter(function, delay, conversion)
-        else:
-            fitter = self._fitter(function, delays, conversion)
-            if delay != EACH_VOXEL and len(voxels) >= _FEW_VOXELS:
-                delay = _common_delay(fitter, voxels, backend)
-                fitter = self._fitter(function, delay, conversion)
+
+        def fitter_for(delay: float | Range) -> LeastSquares:
+            return self._fitter(function, delay, conversion)
+
+        delay: float | Range = inputs.aif_delay if isinstance(inputs.aif_delay, float) else delays
+        if inputs.aif_delay is None:
+            is_measured = not isinstance(inputs.aif, str)
+            delay = series_delay(fitter_for, delays, voxels, backend, may_be_zero=is_measured)
+            if isinstance(delay, float):
                 notes.append(f"the input function is delayed by {delay:.1f} s; see --aif-delay")
-        return replace(fitter, notes=tuple(notes), warnings=tuple(warnings))
-
-
-def _common_delay(each_own: LeastSquares, voxels: Voxels, backend: Backend) -> float:
-    """The typical delay of voxels that enhance well. A fit of their mean curve would be
-    biased, since a sum of Tofts curves is none."""
-
-    def rise(y: Array) -> Array:
-        """Of the late frames over the first, less what noise would give."""
-        return y[len(y) // 2 :].mean(axis=0) - y[0] - 2 * abs(y[1:] - y[:-1]).mean(axis=0)
-
-    rises = np.nan_to_num(voxels.each(rise, backend), nan=-np.inf)
-    best = np.argsort(-rises, kind="stable")[: max(_DELAY_SAMPLE, len(rises) // 20)]
-    found = each_own.maps(voxels.only(np.sort(best)).spread(_DELAY_SAMPLE), backend)
-    if not (is_known := np.isfinite(delays := found.values["delay"])).any():
-        raise InputError(
-            "no delay of the input function fits the series. Check that the two share a clock, and"
-            f" that the series enhances; or state it with {option('aif_delay')}"
-        )
-    # Each counts by how well it fits. Its own deviation would favour some delays over others.
-    return _trimmed_mean(delays[is_known], 1 / (_GOOD_MISFIT**2 + found.misfit[is_known] ** 2) ** 2)
+        return replace(fitter_for(delay), notes=tuple(notes), warnings=tuple(warnings))

@@ -124,6 +124,7 @@ class LeastSquares(Estimator):
             unknowns=self.needs_signal * (parameters + 1 + is_complex),
             is_magnitude=self._is_magnitude(is_complex=is_complex) or bool(self.conversion),
             has_floor=self.magnitudes == "floor",
+            drops_faint=(self.needs_signal or bool(self.conversion)) and not self.inputs.is_masked,
             positive=self.positive,
         )
         return maps_of(estimates, criteria, self.inputs.noise)

@@ -21,7 +21,7 @@ _NULL_OFFSETS = (-1, 0, 1, 2)  # from the smallest sample. Noise may make its ne
 def _likely_polarities(curves: Curves, y: Array) -> list[tuple[Array, Array]]:
     """The two signed curves that fit best in the coarse search, each with its start."""
     xp, voxels = curves.xp, curves.xp.arange(y.shape[1])
-    ranks = xp.argsort(xp.argsort(curves.times[:, 0]))
+    ranks = curves.backend.to_device(curves.backend.to_host(curves.times)[:, 0].argsort().argsort())
 
     def signed(negatives: Array) -> Array:
         return xp.where(ranks[:, None] < negatives, -y, y)

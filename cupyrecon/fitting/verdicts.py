@@ -12,6 +12,7 @@ from cupyrecon.fitting.maps import Maps
 from cupyrecon.fitting.noise import Noise
 
 _ROUNDING = 1e-7  # of the signal: the least noise that single precision leaves
+_FAINT, _CLEAN = 0.02, 0.02  # of the bright voxels' signal; and a misfit
 _MOST_RELATIVE = 0.5  # of a positive quantity: beyond this deviation, its interval includes zero
 
 
@@ -24,12 +25,24 @@ class Criteria:
     unknowns: int  # that the evidence of a signal is weighed against; 0 if no signal is an answer
     is_magnitude: bool = False
     has_floor: bool = False  # the fit allows for it, so its residual tells the noise in air too
+    drops_faint: bool = False  # see `_is_faint`
     positive: Collection[str] = ()  # the maps that are known only if they differ from zero
+
+
+def _is_faint(estimates: Estimates) -> HostArray:
+    """A reconstruction takes the noise out of the air, and leaves faint copies of the body's curves
+    there. Those pass for signal. A true one that is so faint is kept if it fits cleanly."""
+    energies = estimates.energy[np.isfinite(estimates.energy)]
+    bright = np.quantile(energies, 0.99) if len(energies) else 0
+    is_rough = estimates.cost > _CLEAN**2 * estimates.energy
+    return np.asarray((estimates.energy < _FAINT**2 * bright) & is_rough)
 
 
 def _has_signal(estimates: Estimates, noise: Noise, criteria: Criteria) -> HostArray:
     """If nothing tells the noise, all have."""
     is_noise = np.zeros(len(noise.variance), bool)
+    if criteria.drops_faint:
+        is_noise |= _is_faint(estimates)
     if criteria.unknowns:
         is_noise |= estimates.evidence < noise.most_by_chance(criteria.unknowns)
     if criteria.is_magnitude:  # those of noise alone have a mean, which a curve would fit

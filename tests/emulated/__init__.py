@@ -23,7 +23,7 @@ from tests.emulated.kernels import RawModule
 from tests.emulated.machine import Machine
 
 _FUNCTIONS = """abs angle arange argmax argmin argsort ascontiguousarray broadcast_to clip
-concatenate conjugate cos empty empty_like exp flatnonzero flip floor interp isfinite log matmul
+concatenate conjugate cos empty empty_like exp flip floor interp isfinite log matmul
 maximum median minimum moveaxis multiply ones roll searchsorted sin sort sqrt stack take tensordot
 vdot where zeros zeros_like fft.fftn fft.ifftn
 fft.fftshift fft.ifftshift linalg.eigh linalg.eigvalsh""".split()  # noqa: SIM905

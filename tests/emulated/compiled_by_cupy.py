@@ -8,7 +8,7 @@ import numpy as np
 _NO_KERNEL = {"empty", "empty_like", "zeros", "zeros_like", "broadcast_to", "flip", "moveaxis"}
 _PRODUCTS = {"matmul", "rmatmul", "tensordot"}  # cuBLAS, after a copy of what is not contiguous
 _REARRANGING = {"roll", "fftshift", "ifftshift", "take", "sort", "argsort", "searchsorted", "fill"}
-_REARRANGING |= {"flatnonzero", "interp"}
+_REARRANGING |= {"interp"}
 _REDUCTIONS = {"all", "any", "argmax", "argmin", "max", "mean", "median", "min", "sum", "eigvalsh"}
 _ALIASES = {"conj": "conjugate", "mul": "multiply", "rmul": "multiply", "imul": "multiply"}
 _ALIASES |= {"radd": "add", "iadd": "add", "rsub": "sub", "isub": "sub", "astype": "copy"}

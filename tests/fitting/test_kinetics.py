@@ -37,6 +37,14 @@ def test_a_delay_for_all_or_for_each_or_as_stated():
     assert np.nanmax(abs(stated.maps["Ktrans"] / KTRANS - 1)) > 0.1
 
 
+def test_no_delay_is_made_up_where_a_small_vp_would_look_the_same():
+    curves = tissue(plasma(FINE - 21), vp=0)
+    curves += 0.01 * noise(*curves.shape).real
+    fit = cr.fit(curves, "extended-tofts", times=TIMES, aif=plasma(TIMES - 21))
+    assert "by 0.0 s" in fit.notes[0]
+    assert abs(np.mean(fit.maps["Ktrans"] / KTRANS) - 1) < 0.005
+
+
 def test_an_artery_in_the_image_gives_the_input_function():
     aif = plasma(TIMES - 20)
     curves = np.column_stack([0.58 * aif, tofts(TIMES, aif, KTRANS, 0.3)])

@@ -24,6 +24,14 @@ def test_air_is_nan_and_the_body_is_not(name):
         assert np.isfinite(values[153:]).sum() <= 1
 
 
+def test_the_faint_ghosts_that_a_reconstruction_leaves_are_air_unless_they_are_masked():
+    decays = np.exp(-SPIN_ECHOES[:, None] / 0.08) * np.repeat([1, 0.005, 0.005], 40)
+    series = decays + np.repeat([2e-3, 3e-4, 1e-5], 40) * noise(12, 120)
+    usual, masked = (cr.fit(series, "t2", times=SPIN_ECHOES, mask=own) for own in (None, [1] * 120))
+    assert np.isfinite(usual.maps["T2"]).reshape(3, 40).sum(axis=1).tolist() == [40, 0, 40]
+    assert np.isfinite(masked.maps["T2"]).all()
+
+
 @pytest.mark.parametrize("level", [0, 0.01])
 def test_a_curve_that_does_not_change_has_no_t1(level):
     fit = cr.fit(1 + level * noise(8, 300), "t1-inversion", times=INVERSIONS)
