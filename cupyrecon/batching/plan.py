@@ -174,16 +174,8 @@ def plan_batch(
     # A manifest may name the model that the command's options of a fit are for.
     shared = {name: value for name, value in options.items() if name not in FitOptions.names()}
     companions = set(input_files(folder, Settings.of(shared).reading)[1:])
-    named = (
-        own.get(name)
-        for own in (options, *(row.options for row in rows))
-        for name in FIT_FILE_OPTIONS
-    )
-    companions |= {
-        split_reference(text)[0]
-        for text in named
-        if isinstance(text, str) and not is_keyword("times", text)
-    }
+    named = (options[name] for name in FIT_FILE_OPTIONS if isinstance(options.get(name), str))
+    companions |= {split_reference(text)[0] for text in named if not is_keyword("times", text)}
     # Maps among the scans are no scan, but a lone file may hold both.
     rows = [row for row in rows if row.source not in companions] or rows
     for row, output in zip(rows, _outputs(rows, folder, suffix, options.get("fit")), strict=True):

@@ -46,6 +46,11 @@ class Inputs:
     noise: float | None = None
     use_phase: bool | None = None
 
+    @property
+    def samples(self) -> int:
+        """The independent values in a voxel's curve."""
+        return min(self.frames, self.rank or self.frames)
+
     def required(self, name: str, what: str) -> Any:
         if (value := getattr(self, name)) is None:
             raise InputError(

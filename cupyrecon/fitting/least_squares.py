@@ -67,11 +67,11 @@ class LeastSquares(Estimator):
         return self.magnitudes == "fold" and is_magnitude
 
     def _freedom(self, *, is_complex: bool) -> int:
-        frames = min(self.inputs.frames, self.inputs.rank or self.inputs.frames)
         parameters = len(self._model_for(is_complex=is_complex).ranges)
-        freedom = (1 + is_complex) * (frames - self.amplitudes) - parameters
+        freedom = (1 + is_complex) * (self.inputs.samples - self.amplitudes) - parameters
         # With no frame to spare, magnitudes fit exactly whatever their signs.
-        return -1 if freedom == 0 and not is_complex and self._folds() else freedom
+        is_ambiguous = self.inputs.frames == self.amplitudes + parameters and self._folds()
+        return -1 if is_ambiguous and not is_complex else freedom
 
     def _estimates(
         self, y: Array, known: Mapping[str, Array], backend: Backend
@@ -120,7 +120,7 @@ class LeastSquares(Estimator):
         parameters = len(self._model_for(is_complex=is_complex).ranges)
         criteria = Criteria(
             max(0, self._freedom(is_complex=is_complex)),
-            self.inputs.frames,
+            self.inputs.samples,
             unknowns=self.needs_signal * (parameters + 1 + is_complex),
             is_magnitude=self._is_magnitude(is_complex=is_complex) or bool(self.conversion),
             has_floor=self.magnitudes == "floor",

@@ -27,6 +27,7 @@ _NAMES = {
     "flip_angles": _WORD.format(r"fa|flip\w*|angles?|alpha|degrees"),
     "venc": _WORD.format("venc"),
 }
+_COUNTER = r'(?im)^"?(frame|index|image|echo|number|n)"? *([,;\t|]|\r?$)'  # as a column's name
 _BLOOD = _WORD.format("blood|cb")
 _CONCENTRATION = _WORD.format(r"aif|c|ca|cp|cb|conc\w*|plasma|blood")
 _OTHER_UNITS = {
@@ -78,7 +79,10 @@ def _table(option: str, text: str) -> Columns:
         columns = columns_in(text, flag_of(option))
     elif Path(text).suffix.lower() in TEXT_SUFFIXES:
         with reading(Path(text)):
-            columns = columns_in(_without_notes(Path(text)), text)
+            content = _without_notes(Path(text))
+            columns = columns_in(content, text)
+            if columns.values.shape[1] == 1 and re.search(_COUNTER, content):
+                raise InputError("it has numbers only in a column that counts its rows")
     else:
         columns = read_numbers(text, f"the list of {flag_of(option)}")
     values = np.asarray(columns.values)
@@ -97,20 +101,10 @@ def _named(columns: Columns, form: str) -> list[int]:
     return [n for n, name in enumerate(columns.names or ()) if re.search(form, name)]
 
 
-def _counts_frames(columns: Columns) -> bool:
-    """As the first column does, if the one beside it is empty or lost."""
-    is_named = re.match(r"(frame|index|image|echo|n|no|number)\b", _heading(columns, 0))
-    return bool(
-        is_named and columns.values[0, 0] in (0, 1) and (np.diff(columns.values[:, 0]) == 1).all()
-    )
-
-
 def read_list(option: str, text: str) -> HostArray:
     """The numbers of --times, --tr, --flip-angles or --venc, in its unit."""
     columns = _table(option, text)
     fitting = [0] if columns.values.shape[1] == 1 else _named(columns, _NAMES[option])
-    if columns.values.shape[1] == 1 and _counts_frames(columns):
-        raise InputError(f"{text} has numbers only in a column that counts its rows")
     if len(fitting) != 1:
         raise InputError(
             f"{text} has {columns.values.shape[1]} columns, and it is unclear which is for"

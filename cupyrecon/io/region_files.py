@@ -82,15 +82,8 @@ def read_regions(
     if path.suffix.lower() not in TEXT_SUFFIXES:
         return read_volume(reference, series)
     with reading(path):
-        if table := table_in(
-            read_text(path, only_ascii_matters=True), path, "radius", _column, ",;\t| "
-        ):
-            # Read again, since the names must come through whole.
-            return _discs(
-                table_in(read_text(path), path, "radius", _column, table.delimiter) or table,
-                path,
-                series,
-            ), None
+        if table := table_in(read_text(path), path, "radius", _column, ",;\t| "):
+            return _discs(table, path, series), None
         try:
             return on_grid_of(read_columns(path).values, series, reference, slices_first=True), None
         except InputError as error:

@@ -1,12 +1,16 @@
 """--even-intensity."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import cupyrecon as cr
 from benchmarks.shading import COILS, shading_of
+from cupyrecon.api.evened import with_even_intensity
 from cupyrecon.calibration.shading import evening_factor
 from cupyrecon.mri.phantoms import perfusion_phantom
+from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.simulation import ring_of_coils
 from tests.helpers import dft, error, noise
 
@@ -47,3 +51,18 @@ def test_a_volume_is_evened_across_its_slices():
 @pytest.mark.parametrize("image", [np.zeros((32, 32)), np.eye(32), np.ones((2, 3))])
 def test_an_image_with_no_body_keeps_its_values(image):
     np.testing.assert_array_equal(evening_factor(image), 1)
+
+
+def test_a_stacks_slices_and_echoes_share_one_factor():
+    plain = cr.reconstruct(dft(TRUTH[:1, None]), method=cr.KtSLR(iterations=1))
+    results = [
+        replace(
+            plain,
+            image=TRUTH * 1.2**z / (1 + e),
+            placement=Placement(index={"slice": z, "echo": e}, stack=(2, 6)),
+        )
+        for e, z in np.ndindex(2, 6)
+    ]
+    means = np.reshape([own.image[:, BODY].mean() for own in with_even_intensity(results)], (2, 6))
+    np.testing.assert_allclose(means[0], 2 * means[1], rtol=1e-5)
+    assert means[0].max() < 1.1 * means[0].min()

@@ -46,6 +46,7 @@ def test_lists_on_the_command_line_and_other_units(written):
     np.testing.assert_allclose(read_list("venc", written("venc (cm/s)\n150")), [1.5])
     with pytest.raises(cr.InputError, match="2 columns"):
         read_list("times", written("1,0.1\n2,0.2\n3,0.3"))
+    assert read_list("times", written("frame time (s)\n0\n1\n2")).tolist() == [0, 1, 2]
     with pytest.raises(cr.InputError, match="counts its rows"):
         read_list("times", written("frame,TI (ms)\n1,\n2,\n3,"))
     with pytest.raises(cr.InputError, match="no concentration"):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+import pydicom
 import pytest
 
 import cupyrecon as cr
@@ -143,6 +144,27 @@ def test_another_programs_repetition_time_is_neither_a_frame_time_nor_a_tr(comma
     assert "--tr" in command("fit", "a.nii", "b.nii", "--model", "t1-flip-angles", status=2)
 
 
+def test_a_scanners_dicom_with_a_series_for_each_flip_angle(command):
+    Path("scans").mkdir()
+    for number, degrees in enumerate((15, 3, 8), 4):
+        cr.save("one.dcm", spoiled(T1[0], degrees), overwrite=True)
+        image = pydicom.dcmread("one.dcm/000001.dcm")
+        image.SoftwareVersions, image.SeriesNumber = "syngo", number
+        image.RepetitionTime, image.FlipAngle = 5, degrees
+        image.save_as(f"scans/IM{degrees}")
+    command("fit", "scans", "a.npy", "--model", "t1-flip-angles")
+    np.testing.assert_allclose(np.load("a_T1.npy"), T1[0], rtol=0.005)
+
+
+@pytest.mark.parametrize("name", ["slices", "gated"])
+def test_an_output_of_an_earlier_release_is_read_by_its_record(command, name):
+    file = Path(__file__).parents[1] / f"released/files/0.2.0/{name}_image.npy"
+    series = read_stored(str(file))[0]
+    np.testing.assert_array_equal(series.whole().squeeze(), np.load(file).squeeze())
+    assert len(series.grid) == 2
+    command("view", file, "-o", "a.html")
+
+
 def test_a_mask_that_is_stored_the_other_way_round_is_turned(command):
     command("recon", recovery_file("ir.h5"), "a.nii", *EXACT)
     marks = np.zeros((10, 8, 2), np.uint8)
@@ -194,6 +216,9 @@ def test_a_basis_that_is_too_small_does_not_bias_the_fit(command):
     )
     command("fit", "a.npy", "b.png", "--model", "t2", "--times", "te.npy")
     np.testing.assert_allclose(np.load("a_T2.npy"), t2, rtol=0.002)
+    command("recon", "scan.npz", "m.nii", "--basis", "auto:3", *EXACT[:4])
+    command("fit", "m.nii", "m.npy", "--model", "t2", "--times", "te.npy")
+    np.testing.assert_allclose(np.load("m_T2.npy")[t2 > 0.03], t2[t2 > 0.03], rtol=0.02)
     cr.save("saved.npz", fit)
     assert (np.load("saved_T2.npz")["Units"], Path("b_T2_sd.png").exists()) == ("s", True)
 
