@@ -206,6 +206,11 @@ def fit(
     chosen = model if isinstance(model, SignalModel) else model_named(model)
     images: Any = series
     placement, rank = Placement(), None
+    if isinstance(series, list | tuple) and any(isinstance(own, Result) for own in series):
+        raise InputError(
+            'fit takes one result. For echoes, `load` the scan with frames_from="echo"; or stack'
+            " the images, and give their times"
+        )
     if isinstance(series, Result):
         images, placement = _images_of(series), series.placement
         rank = None if series.basis is None else series.basis.shape[-1]

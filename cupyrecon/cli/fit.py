@@ -3,6 +3,7 @@
 import argparse
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from cupyrecon.cli.brief_help import keep_help_brief
 from cupyrecon.cli.flags import add_field_flags, given_options
 from cupyrecon.errors import InputError
 from cupyrecon.fitting.catalogue import MODELS, model_named
+from cupyrecon.io.fit_files import doubts_about_dicom
 from cupyrecon.io.fit_options import FitOptions
 from cupyrecon.io.input_files import files_named
 from cupyrecon.io.readers.formats import split_reference
@@ -80,5 +82,8 @@ def run(arguments: argparse.Namespace) -> None:
     for line in record.get("warnings", ()):
         log.warning("%s (from the reconstruction)", line)
     found = fit_series(series, options, record.get("series", {}).get("basis_curves"), backend)
+    if source.is_dir():
+        doubts = (f"warning: {finding}" for finding in doubts_about_dicom(options))
+        found = replace(found, warnings=[*found.warnings, *doubts])
     about = {"series": arguments.series, "series_finished": record.get("finished")}
     report(write_fit(output, found, options, study_for(output, patient_details=False), about))

@@ -57,9 +57,8 @@ def run(arguments: argparse.Namespace) -> None:
         fit = {}
     maps: list[Series] = []
     about = About.of(source.name, record, fit)
-    for file, quantity in (
-        _fitted_maps(output_of(source), fit) | dict.fromkeys(arguments.map)
-    ).items():
+    files = _fitted_maps(output_of(source), fit) | dict.fromkeys(arguments.map)
+    for file, quantity in files.items():
         values, finding = read_map(file, series)
         maps.append(replace(values, quantity=quantity or values.quantity))
         if finding:

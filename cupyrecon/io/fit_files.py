@@ -9,6 +9,7 @@ from cupyrecon.io.fit_lists import read_input_function, read_list
 from cupyrecon.io.fit_options import ARGUMENT_OF, FitOptions
 from cupyrecon.io.options import FIT_LISTS, is_keyword
 from cupyrecon.io.readers.columns import number_in_cell
+from cupyrecon.io.readers.formats import split_reference
 from cupyrecon.io.region_files import read_regions
 from cupyrecon.io.writers.series import Series
 from cupyrecon.parameters import flag_of
@@ -27,6 +28,17 @@ def _on_grid(name: str, text: str, series: Series) -> tuple[Any, str | None]:
     if isinstance(values, dict) and name != "roi":
         values = np.any(list(values.values()), axis=0)
     return values, finding
+
+
+def doubts_about_dicom(options: FitOptions) -> list[str]:
+    """For a series in DICOM, which is turned for viewing. An array does not say how it lies."""
+    named = (text for name, text in options.stated().items() if name in _ON_GRID)
+    return [
+        f"{text} is taken in DICOM's rows and columns, which may be turned against the axes of"
+        " other outputs. If it was made on those, give it as NIfTI, or fit that output"
+        for text in named
+        if split_reference(text)[0].suffix.lower() in (".npy", ".npz", ".mat", ".cfl")
+    ]
 
 
 def arguments_of(options: FitOptions, series: Series) -> tuple[dict[str, Any], list[str]]:

@@ -10,7 +10,8 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.readers.columns import TEXT_SUFFIXES, number_in_cell, read_columns
 from cupyrecon.io.readers.formats import reading
 from cupyrecon.io.readers.tables import Table, is_notes, table_in
-from cupyrecon.io.stored.volumes import as_slices, on_grid_of, read_volume, volume_shape
+from cupyrecon.io.stored.orientation import as_slices, volume_shape
+from cupyrecon.io.stored.volumes import on_grid_of, read_volume
 from cupyrecon.io.text import read_text
 from cupyrecon.io.writers.series import Series
 from cupyrecon.parameters import suggestion

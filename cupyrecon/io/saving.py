@@ -133,9 +133,8 @@ def write_series(
     if study:
         write_dicom(path, series, study, keep_phase=keep_phase)
     elif kind in ("nii", "nii.gz"):
-        return write_nifti(path, series, keep_phase=keep_phase) + _with_sidecar(
-            path, series, folder
-        )
+        findings = write_nifti(path, series, keep_phase=keep_phase)
+        return findings + _with_sidecar(path, series, folder)
     elif kind in _PICTURES and series.quantity:
         write_map_plot(path, series)
     else:

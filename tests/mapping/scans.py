@@ -22,7 +22,7 @@ def raw_file(path, images, counters, about="", maker="SIEMENS"):
     readouts = []
     for *place, z, y in np.ndindex(*images.shape[:-2], images.shape[-1]):
         fields = dict(zip(counters, place, strict=True))
-        fields |= {"slice": z, "position": np.multiply(OBLIQUE["slice_dir"], 5 * z), **OBLIQUE}
+        fields |= {"slice": z, "position": np.multiply(OBLIQUE["slice_dir"], 7 * z), **OBLIQUE}
         fields["acquisition_time_stamp"] = 100 + 1600 * fields.get("repetition", 0)
         fields["physiology_time_stamp"] = (4 + 16 * fields.get("phase", 0), 0, 0)
         readouts.append(readout(dft(images[(*place, z)])[None, :, y], y, **fields))

@@ -14,6 +14,7 @@ from benchmarks.fit_curves import SPIN_ECHOES, plasma, spoiled, tofts
 from cupyrecon.io.stored import read_stored
 from cupyrecon.io.stored.volumes import read_volume
 from tests.helpers import dft
+from tests.io.writers import write_bart
 from tests.mapping.scans import (
     EXACT,
     INVERSIONS,
@@ -180,6 +181,30 @@ def test_a_mask_that_is_stored_the_other_way_round_is_turned(command):
         assert ("lies elsewhere" in printed) == is_doubted
 
 
+def test_a_turned_mask_passes_the_check_before_a_run_and_an_array_beside_dicom_is_doubted(command):
+    command("recon", recovery_file("ir.h5"), "a.nii", *EXACT)
+    mask = nibabel.Nifti1Image(np.ones((10, 8, 2), np.uint8), nibabel.load("a.nii").affine)
+    nibabel.save(mask.as_reoriented([[1, -1], [2, 1], [0, -1]]), "turned.nii")
+    command("recon", "ir.h5", "b.dcm", "--fit", "t1-inversion", "--fit-mask", "turned.nii", *EXACT)
+    np.save("mask.npy", np.ones((2, 8, 10)))
+    printed = command("fit", "b.dcm", "c.nii", "--model", "t1-inversion", "--mask", "mask.npy")
+    assert "DICOM's rows and columns" in printed
+
+
+def test_a_corrected_sidecar_overrules_the_record(command):
+    command("recon", recovery_file("ir.h5"), "a.nii", *EXACT)
+    Path("a.json").write_text(json.dumps({"InversionTime": (3 * INVERSIONS).tolist()}))
+    command("fit", "a.nii", "b.nii", "--model", "t1-inversion")
+    np.testing.assert_allclose(nifti("b_T1.nii"), 3 * T1, rtol=1e-4)
+
+
+def test_a_scan_with_two_time_axes_has_a_map_for_each_of_the_second(command):
+    t2 = np.array([0.04, 0.09])[:, None, None, None] * np.ones((8, 8))
+    write_bart(Path("k"), dft(np.exp(-SPIN_ECHOES[:4, None, None] / t2)), (11, 10, 0, 1))
+    command("recon", "k.cfl", "a.npy", "--fit", "t2", "--times", "0.012,0.024,0.036,0.048", *EXACT)
+    np.testing.assert_allclose(np.load("a_T2.npy"), t2[:, 0], rtol=1e-3)
+
+
 def test_it_fits_the_registered_series(command):
     np.savez("scan.npz", kspace=scan_of(3)[1].kspace)
     flags = ("--register", "--frame-seconds", 2, "--fit", "enhancement", "--iterations", 5)
@@ -236,6 +261,8 @@ def test_a_result_brings_its_own_times():
     part = cr.load(recovery_file("ir.h5"))[1]
     result = cr.reconstruct(part, method=cr.KtSLR(rank_weight=0, tv_weight=0, iterations=2))
     np.testing.assert_allclose(cr.fit(result, "t1-inversion").maps["T1"], T1[1], rtol=1e-4)
+    with pytest.raises(cr.InputError, match="one result"):
+        cr.fit([result, result], "t2")
 
 
 @pytest.mark.usefixtures("worker_in_process")

@@ -56,7 +56,7 @@ class Enhancement(Estimator):
         )
         *rows, rms = np.concatenate(chunks, axis=1)
         with np.errstate(all="ignore"):
-            sigma = np.where(rms > 0, sigma[voxels.numbers], np.nan)
+            sigma = np.where(np.isfinite(rms) & (rms > 0), sigma[voxels.numbers], np.nan)
             values = {name: own + 0 * sigma for name, own in zip(_UNITS, rows[::2], strict=True)}
             gains = dict(zip(_UNITS, rows[1::2], strict=True))
             deviations = {name: noise.widening * sigma * own for name, own in gains.items()}

@@ -49,7 +49,8 @@ def read_stored(reference: str, axes: str | None = None) -> tuple[Series, dict[s
         # A record has the times in full precision, and those that the format has no place for.
         stated = record.get("series", {})
         if _frame_counts(stated.get("shape")) == _frame_counts(images.values.shape):
-            images = replace(images, timing=stated, settings={})
+            edited = sidecar_of(path) if is_nifti(path) else {}  # which is for people to correct
+            images = replace(images, timing=stated | edited, settings={})
         return images.as_series(), record
 
 

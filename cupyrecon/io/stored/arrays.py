@@ -48,20 +48,16 @@ def _labelled(array: HostArray, kind: str, record: Mapping[str, Any]) -> Labelle
 
 def _placements(values: HostArray, record: Mapping[str, Any], plain: Placement) -> list[Placement]:
     stated = record.get("series", {})
-    if stated.get("shape", [])[2:3] + stated.get("shape", [])[4:] != [
-        values.shape[2],
-        *values.shape[4:],
-    ]:
+    shape = stated.get("shape", [])
+    if (*shape[2:3], *shape[4:]) != (values.shape[2], *values.shape[4:]):
         return [plain] * values.shape[2]
     return [replace(plain, **geometry) for geometry in stated["geometry"]]
 
 
 def read_arrays(reference: str, axes: str | None, record: Mapping[str, Any]) -> Images:
     """With no record and no `axes`, frames come first in NumPy's files, and last in MATLAB's."""
-    container, array = (
-        open_container(split_reference(reference)[0]),
-        read_array(reference, "the series"),
-    )
+    container = open_container(split_reference(reference)[0])
+    array = read_array(reference, "the series")
     if axes:
         labelled = Labelled.fit(array, parse_axes(axes, "axes"), "the series")
     else:
@@ -70,11 +66,8 @@ def read_arrays(reference: str, axes: str | None, record: Mapping[str, Any]) -> 
     if container.format == "cfl" and not axes:
         space = [n for n, axis in enumerate(SPACE) if labelled.size(axis) > 1]
         plain = Placement(bart_dims=(10, *space)) if len(space) > 1 else plain
-        if labelled.size("frame") == 1:  # BART keeps any contrasts along its echoes
-            shape = record.get("series", {}).get("shape", [1, 1])
-            labelled = (
-                labelled.renamed({"echo": "frame", "frame": "echo"}) if shape[1] == 1 else labelled
-            )
+        if labelled.size("frame") == 1 and "echo" not in _recorded_parts(record):
+            labelled = labelled.renamed({"echo": "frame"})  # BART keeps any contrasts as echoes
     beside = {n: np.squeeze(values_of(container.get(n))) for n in _TIMING if n in container.names}
     values = in_order(labelled)
     return Images(values, _placements(values, record, plain), beside)

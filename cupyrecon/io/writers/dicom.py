@@ -125,9 +125,8 @@ def _timing(frame: int, frames: int, placement: Placement) -> dict[str, Any]:
 
 
 def _details(placement: Placement, study: Study) -> dict[str, Any]:
-    protocol = {
-        k: v for k, v in placement.protocol.items() if k != "InversionTime"
-    }  # see _settings
+    protocol = dict(placement.protocol)
+    protocol.pop("InversionTime", None)  # which is valid only together with its kind of sequence
     details = _valid({**protocol, **(placement.patient if study.patient_details else {})})
     if placement.directions is None:  # then the image does not lie in the scan's frame
         details.pop("FrameOfReferenceUID", None)
