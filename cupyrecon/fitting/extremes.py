@@ -2,8 +2,8 @@
 
 The largest of noisy samples is too large, and smoothing makes it too small. So each figure of each
 voxel takes the widest smoothing that agrees with all narrower ones, at the time where the wide one
-has its extreme (after Lepski, 1990). The constants are those at which the `enhancement` rows of
-benchmarks/fit_accuracy.py have the least bias.
+has its extreme (after Lepski, 1990). The constants were chosen by trial, for little bias in the
+`enhancement` rows of benchmarks/fit_accuracy.py.
 """
 
 from collections.abc import Sequence

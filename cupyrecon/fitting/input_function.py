@@ -12,7 +12,7 @@ from cupyrecon.fitting.model import Range
 USUAL_HAEMATOCRIT = 0.42  # as Parker and others take it
 KEP = Range(0.005, 30.0, 18)  # in 1/min: from no washout in an hour, to one within two seconds
 
-# Between the table's entries, linear interpolation is good to 1e-4.
+# Between the table's entries, interpolation errs by up to 4e-4 of a Parker curve's peak.
 _FINEST_STEP, _MOST_TIMES, _RATES = 0.125, 8192, 384
 
 

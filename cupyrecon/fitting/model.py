@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from cupyrecon.backend.terms import Array
 from cupyrecon.errors import InputError
 
-# Starting values lie 35% apart. From there, three steps reach the minimum of an exponential.
+# Starting values lie 35% apart. From there, a few steps reach the minimum of an exponential.
 _LOG_SPACING, _LINEAR_POINTS = 0.3, 16
 
 

@@ -38,6 +38,16 @@ def test_the_shading_goes_and_the_curves_stay(command, tmp_path):
     assert error(np.load(tmp_path / "x.npy"), even.image) < 1e-5
 
 
+def test_an_image_is_evened_on_its_own_device(accelerated):
+    truth = TRUTH[:2, ::2, ::2] * shading_of(COILS["one"], (32, 32))
+    kspace = accelerated.to_device(dft(truth[:, None]).astype(np.complex64))
+    result = cr.reconstruct(kspace, method=cr.LPlusS(iterations=1), backend=accelerated)
+    (even,), plain = with_even_intensity([result]), accelerated.to_host(result.image)
+    assert isinstance(even.image, accelerated.xp.ndarray)
+    expected = plain * evening_factor(np.abs(plain).mean(axis=0))
+    assert error(accelerated.to_host(even.image), expected) < 1e-6 < 0.1 < error(plain, expected)
+
+
 def test_an_even_image_changes_little():
     assert span(evening_factor(np.abs(TRUTH.mean(axis=0) + 0.005 * noise(64, 64)))) < 1.2
 

@@ -9,7 +9,7 @@ from benchmarks import osipi
 from benchmarks.fit_accuracy import figures
 from benchmarks.fit_curves import GRADIENT_ECHOES, MOLLI, RECOVERIES, SPIN_ECHOES, Case, cases
 from cupyrecon.fitting.catalogue import MODELS
-from tests.helpers import noise
+from tests.helpers import dft, noise
 
 CASES = cases(1500)
 
@@ -44,6 +44,20 @@ def test_every_backend_gives_the_same_maps(accelerated):
             deviations = accelerated.to_host(ours.deviations[name])
             np.testing.assert_allclose(deviations, plain.deviations[name], rtol=1e-3)
         np.testing.assert_allclose(ours.regions["1"].fitted, plain.regions["1"].fitted, atol=1e-5)
+
+
+def test_every_backend_fits_a_users_model_within_a_basis(accelerated):
+    t2 = np.random.default_rng(0).uniform(0.02, 0.12, (4, 4))
+    basis = np.linalg.svd(np.exp(-SPIN_ECHOES[:, None] / np.geomspace(0.05, 0.3, 9)))[0][:, :2]
+    kspace = dft(np.exp(-SPIN_ECHOES[:, None, None] / t2))[:, None].astype(np.complex64)
+    plain = cr.KtSLR(rank_weight=0, tv_weight=0, iterations=30)
+    result = cr.reconstruct(
+        accelerated.to_device(kspace), basis=basis, method=plain, backend=accelerated
+    )
+    decay = cr.SignalModel(lambda xp, t, T2: [xp.exp(-t / T2)], {"T2": (0.001, 1)})
+    found = cr.fit(result, decay, times=SPIN_ECHOES, backend=accelerated).maps["T2"]
+    assert isinstance(found, accelerated.xp.ndarray)
+    np.testing.assert_allclose(accelerated.to_host(found), t2, rtol=0.002)
 
 
 def test_it_is_the_minimum_that_scipy_finds():
