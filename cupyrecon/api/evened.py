@@ -12,6 +12,7 @@ from cupyrecon.backend.foreign import adopt, like
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.calibration.shading import evening_factor
+from cupyrecon.mri.acquisition import with_edges_repeated
 from cupyrecon.mri.expansion import Expansion
 
 _MOST_FRAMES = 32  # of a basis, that are expanded for the mean
@@ -35,11 +36,7 @@ def _evened(result: Result, factor: HostArray) -> Result:
     """The coil maps take the shading, so that they and the image still give the k-space."""
     sens = result.sens
     if sens is not None:
-        margins = [
-            (n // 2 - m // 2, n - m - (n // 2 - m // 2))
-            for n, m in zip(sens.shape[-factor.ndim :], factor.shape, strict=True)
-        ]
-        sens = _times(sens, 1 / np.pad(factor, margins, "edge"))
+        sens = _times(sens, 1 / with_edges_repeated(factor, sens.shape[-factor.ndim :]))
     parts = {name: _times(own, factor) for name, own in result.parts.items()}
     return replace(result, image=_times(held_image(result), factor), parts=parts, sens=sens)
 
@@ -52,8 +49,9 @@ def with_even_intensity(results: Sequence[Result]) -> list[Result]:
         means = np.sum(
             [[_mean_magnitude(results[n]) for n in volume] for volume in volumes], axis=0
         )
-        factors = [evening_factor(means[0])]
-        if len(means) > 1:
+        if len(means) == 1:
+            factors = [evening_factor(means[0])]
+        else:
             factors = list(np.moveaxis(evening_factor(np.moveaxis(means, 0, -1)), -1, 0))
         for volume in volumes:
             done |= {n: _evened(results[n], own) for n, own in zip(volume, factors, strict=True)}

@@ -105,8 +105,7 @@ def read_manifest(path: Path) -> tuple[list[Row], list[str]]:
             _require_no_lost_rows(table, cells, path.parent)
             if cells[0].startswith("#") and not os.path.exists(path.parent / cells[0]):  # noqa: PTH110
                 continue
-            names = (header + [""] * len(cells))[: len(cells)]
-            given = {name: cell for name, cell in zip(names, cells, strict=True) if cell}
+            given = table.by_column(cells)
             if "" in given:
                 raise InputError(
                     f"{given['']!r} is under no column. Put a value that has a comma in quotes"

@@ -155,14 +155,15 @@ def _publish(
     if settings.fitting.fit:
         with _turns(backend).device():
             found, fit_record = settings.fit(written, backend)
-        maps = found.maps()
-    shown = series_of(results, REGISTERED if maps and settings.running.register else None)
+        maps = found.maps
+    record = read_record(entry.output)
     if may_replace_page(page := page_path(entry.output)):
-        about = About.of(entry.output.name, read_record(entry.output), fit_record)
+        shown = series_of(results, REGISTERED if maps and settings.running.register else None)
+        about = About.of(entry.output.name, record, fit_record)
         write_page(page, shown, list(maps.values()), about, _PAGE_VALUES)
     marker.unlink(missing_ok=True)
     shutil.rmtree(entry.work, ignore_errors=True)
-    return read_record(entry.output)
+    return record
 
 
 def solve_whole(entry: Entry, method: Method, threads: int | None) -> dict[str, Any]:

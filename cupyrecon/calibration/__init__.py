@@ -14,7 +14,7 @@ from cupyrecon.calibration.field import widen
 from cupyrecon.calibration.map_sets import estimate_map_sets
 from cupyrecon.compat.espirit import espirit
 from cupyrecon.errors import InputError
-from cupyrecon.mri.acquisition import centre_slices, without_empty_sets
+from cupyrecon.mri.acquisition import centre_slices, with_edges_repeated, without_empty_sets
 from cupyrecon.mri.part import ScanPart, once_for_slice
 from cupyrecon.prepare import prepared_parts
 
@@ -33,14 +33,12 @@ def _extended(scan: ScanPart, given: HostArray, backend: Backend) -> HostArray:
 
     Those take the strength and phase that the given ones have at the edge, so that no seam shows.
     """
-    kept = centre_slices(scan.grid, given.shape[2:])
-    inside: tuple[Any, ...] = (..., *kept)
+    inside: tuple[Any, ...] = (..., *centre_slices(scan.grid, given.shape[2:]))
     maps = np.zeros((*given.shape[:2], *scan.grid), np.promote_types(given.dtype, np.complex64))
     own = _estimated_maps(scan, backend)[0] if given.shape[1] > 1 else np.ones(maps.shape[1:])
     factor = (own[inside].conj() * given[0]).sum(axis=0) / (np.abs(own[inside]) ** 2).sum(axis=0)
     factor = np.where(factor == 0, np.abs(factor).max(), factor)
-    margins = [(part.start, n - part.stop) for part, n in zip(kept, scan.grid, strict=True)]
-    maps[0] = own * np.pad(factor, margins, "edge")
+    maps[0] = own * with_edges_repeated(factor, scan.grid)
     maps[inside] = given
     return maps
 

@@ -14,9 +14,10 @@ from cupyrecon.backend.terms import Array
 from cupyrecon.fitting.curves import Curves
 from cupyrecon.fitting.linear import Matrix, Vector, combined, dot, energy, gram_of, solve_free
 from cupyrecon.fitting.model import ranges_of
+from cupyrecon.fitting.search import search
 
 DIFFERENCE = 1e-7  # of a place, for derivatives: near the root of double precision's rounding
-_MOST_STEPS = 40  # an exponential takes 3 or 4. A voxel that needs more than this has no clear fit
+_MOST_STEPS = 40  # an exponential takes a few. A voxel that needs more than this has no clear fit
 # A step that would gain less than this share of the cost is the last. With ten frames it is a
 # twentieth of a standard deviation, and the error after it far less.
 _SETTLED_GAIN = 2e-4
@@ -102,7 +103,7 @@ def _step(curves: Curves, places: Array, local: Array, damping: Array) -> tuple[
     return xp.where(is_safe, xp.stack(inside), places), is_last
 
 
-def refine(curves: Curves, y: Array, start: Array) -> Array:
+def _refine(curves: Curves, y: Array, start: Array) -> Array:
     """The places of the nearest minimum from `start`, (parameters, voxels); NaN if none is found.
 
     Voxels leave the batch as they settle.
@@ -125,3 +126,9 @@ def refine(curves: Curves, y: Array, start: Array) -> Array:
         places, local = xp.where(is_better, trial, places), xp.where(is_better, tried, local)
         damping = xp.where(is_better, damping / 3, xp.maximum(4 * damping, 0.5))
     return found
+
+
+def best_fit(curves: Curves, y: Array, start: Array | None = None) -> LinearFit:
+    """The fit at the minimum nearest to `start`, or else to the best place of the coarse search."""
+    start = search(curves, y)[0] if start is None else start
+    return LinearFit.at(curves, y, _refine(curves, y, start))

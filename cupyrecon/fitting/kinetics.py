@@ -21,7 +21,7 @@ from cupyrecon.fitting.input_function import (
 )
 from cupyrecon.fitting.inputs import Inputs, require_rising
 from cupyrecon.fitting.least_squares import LeastSquares
-from cupyrecon.fitting.maps import Plan, mean_curve
+from cupyrecon.fitting.maps import Plan, mean_curve, mean_of_known
 from cupyrecon.fitting.model import Range, SignalModel
 from cupyrecon.fitting.voxels import Voxels
 
@@ -64,7 +64,7 @@ def _taken_for_signal(reason: str) -> InputError:
 
 
 def _require_concentrations(voxels: Voxels, backend: Backend) -> None:
-    curves = voxels.spread(4096).each(lambda y: y, backend)
+    curves = voxels.spread(4096).curves(backend)
     mean = mean_curve(curves)
     if (peak := np.nanmax(np.append(mean, 0))) > _MOST_CONCENTRATION:
         raise _taken_for_signal(f"its mean reaches {peak:.3g}")
@@ -138,9 +138,9 @@ class Kinetics(Plan):
         """The blood's concentration, from the region's mean signal."""
         assert self.inputs.aif_region is not None
         region = replace(voxels, numbers=self.inputs.aif_region)
-        blood = mean_curve(region.each(lambda y: y, backend))
+        blood = mean_curve(region.curves(backend))
         if conversion:
-            known = {k: mean_curve(own[None, region.numbers]) for k, own in region.known.items()}
+            known = mean_of_known(region)
             known |= {T1: np.array([self.inputs.blood_t1])} if self.inputs.blood_t1 else {}
             with np.errstate(all="ignore"):
                 blood = conversion(np, blood[:, None], known).values[:, 0]
@@ -200,7 +200,7 @@ class Kinetics(Plan):
 
     def adapted(self, voxels: Voxels, backend: Backend) -> LeastSquares:
         inputs, conversion, notes, warnings = self.inputs, self.conversion, [], []
-        voxels = voxels.magnitudes() if voxels.is_complex else voxels
+        voxels = voxels.without_phase()
         if conversion and not inputs.baseline_frames:
             conversion = replace(conversion, baseline=found_baseline(voxels, backend))
             notes.append(about_baseline(conversion.baseline))

@@ -12,13 +12,19 @@ from cupyrecon.errors import InputError
 from cupyrecon.fitting.concentration import Conversion
 from cupyrecon.fitting.curves import Curves
 from cupyrecon.fitting.estimates import Estimates, estimates_of, joined
-from cupyrecon.fitting.fitter import LinearFit, refine
+from cupyrecon.fitting.fitter import best_fit
 from cupyrecon.fitting.inputs import Inputs
 from cupyrecon.fitting.magnitudes import above_floor, with_signs
-from cupyrecon.fitting.maps import CurveFit, Estimator, Maps, mean_curve, mean_in_phase
+from cupyrecon.fitting.maps import (
+    CurveFit,
+    Estimator,
+    Maps,
+    mean_curve,
+    mean_in_phase,
+    mean_of_known,
+)
 from cupyrecon.fitting.model import SignalModel
 from cupyrecon.fitting.samples import basis_of, brightest, doubts_about, finite_median
-from cupyrecon.fitting.search import search
 from cupyrecon.fitting.verdicts import Criteria, maps_of
 from cupyrecon.fitting.voxels import Voxels
 
@@ -43,9 +49,8 @@ class LeastSquares(Estimator):
     projection: HostArray | None = None  # see `Curves`
 
     def __post_init__(self) -> None:
-        if self._freedom(is_complex=self.inputs.is_complex and not self.ignores_phase) < 0:
-            self._refuse_as_too_short()
-        if len(np.unique(self.axis)) < self.amplitudes + 1:
+        freedom = self._freedom(is_complex=self.inputs.is_complex and not self.ignores_phase)
+        if freedom < 0 or len(np.unique(self.axis)) < self.amplitudes + 1:
             self._refuse_as_too_short()
 
     def _refuse_as_too_short(self) -> None:
@@ -62,9 +67,8 @@ class LeastSquares(Estimator):
         return self.model if is_complex else self.magnitude_model or self.model
 
     def _folds(self) -> bool:
-        inputs = self.inputs
-        is_magnitude = self.ignores_phase or not (inputs.is_complex or inputs.is_signed)
-        return self.magnitudes == "fold" and is_magnitude
+        is_complex = self.inputs.is_complex and not self.ignores_phase
+        return self.magnitudes == "fold" and self._is_magnitude(is_complex=is_complex)
 
     def _freedom(self, *, is_complex: bool) -> int:
         parameters = len(self._model_for(is_complex=is_complex).ranges)
@@ -89,7 +93,7 @@ class LeastSquares(Estimator):
         if self._is_magnitude(is_complex=is_complex):
             noise = self.floor_noise or self.inputs.noise
             return above_floor(curves, y, self._freedom(is_complex=False), noise)
-        fit = LinearFit.at(curves, y, refine(curves, y, search(curves, y)[0]))
+        fit = best_fit(curves, y)
         return estimates_of(curves, y, fit), y - fit.residual
 
     def _of_concentration(
@@ -98,7 +102,7 @@ class LeastSquares(Estimator):
         assert self.conversion is not None
         converted = self.conversion(curves.xp, signal, known)
         y = converted.values
-        fit = LinearFit.at(curves, y, refine(curves, y, search(curves, y)[0]))
+        fit = best_fit(curves, y)
         in_signal = replace(
             estimates_of(curves, y, fit, converted.variance),
             cost=fit.cost / (converted.by_signal**2).mean(axis=0),
@@ -135,7 +139,7 @@ class LeastSquares(Estimator):
     def maps(self, voxels: Voxels, backend: Backend) -> Maps:
         if not self.ignores_phase:
             return self._maps(voxels, backend)
-        found = self._maps(voxels.magnitudes(), backend)
+        found = self._maps(voxels.without_phase(), backend)
         if set(self.units) <= set(found.values):
             return found
         of_phase = self._maps(voxels, backend)  # such as B0
@@ -154,7 +158,7 @@ class LeastSquares(Estimator):
             blind = replace(self, ignores_phase=True, projection=None)
         except InputError:  # too few frames to do without it
             return False
-        costs = blind._all_estimates(sample.magnitudes(), backend).cost
+        costs = blind._all_estimates(sample.without_phase(), backend).cost
         variance = finite_median(own.cost) / max(1, self._freedom(is_complex=True))
         if not (freedom := blind._freedom(is_complex=False)):
             return finite_median(own.misfit) > 3 * _HARMLESS_MISFIT
@@ -196,9 +200,8 @@ class LeastSquares(Estimator):
     def mean_fit(self, region: Voxels, noise: float, backend: Backend) -> CurveFit:
         # Voxels of different frequencies cannot be brought into phase.
         is_complex = region.is_complex and not (self.ignores_phase or self.magnitude_model)
-        region = region.magnitudes() if region.is_complex and not is_complex else region
-        known = {name: mean_curve(own[None, region.numbers]) for name, own in region.known.items()}
-        conversion = self.conversion
+        region = region if is_complex else region.without_phase()
+        known, conversion = mean_of_known(region), self.conversion
 
         def measured(y: Array, own: Mapping[str, Array]) -> HostArray:
             return backend.to_host(conversion(backend.xp, y, own).values if conversion else y)

@@ -80,8 +80,6 @@ def solve_within(
     gram: Matrix, right: Vector, bounds: Sequence[tuple[float, float]], xp: Any
 ) -> Vector:
     """Real least squares within a box. If the free minimum lies outside, the best is on a face."""
-    if not right:
-        return []
     best = [xp.clip(own, *bound) for own, bound in zip(solve(gram, right), bounds, strict=True)]
     if len(right) == 1:
         return best

@@ -8,13 +8,13 @@ import numpy as np
 from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.fitting.curves import Curves
 from cupyrecon.fitting.estimates import Estimates, estimates_of
-from cupyrecon.fitting.fitter import LinearFit, refine
+from cupyrecon.fitting.fitter import LinearFit, best_fit
 from cupyrecon.fitting.linear import energy
 from cupyrecon.fitting.model import maps_at
 from cupyrecon.fitting.search import search
 
 RAYLEIGH_VARIANCE = 2 - np.pi / 2  # of the magnitude of noise alone, over that of one component
-_FLOOR_ROUNDS = 4  # at an SNR of 10, more change a T2 by under 0.1%
+_FLOOR_ROUNDS = 4  # at an SNR of 10, more change nine T2s in ten by under 0.5%
 _NULL_OFFSETS = (-1, 0, 1, 2)  # from the smallest sample. Noise may make its neighbour smaller
 
 
@@ -44,7 +44,7 @@ def with_signs(curves: Curves, y: Array) -> tuple[Estimates, Array]:
     """A recovery is negative until its null. Each likely place of the null is tried, and the two
     best are fitted (after Barral and others, 2010). Returns the fitted magnitudes too."""
     xp, likely = curves.xp, _likely_polarities(curves, y)
-    first, second = (LinearFit.at(curves, own, refine(curves, own, start)) for own, start in likely)
+    first, second = (best_fit(curves, own, start) for own, start in likely)
     is_second = (second.cost < first.cost) | ~xp.isfinite(first.cost)
     signed = xp.where(is_second, likely[1][0], likely[0][0])
     best = LinearFit.at(curves, signed, xp.where(is_second, second.places, first.places))
@@ -79,7 +79,7 @@ def above_floor(
     """
     xp = curves.xp
     shares, excesses = map(curves.backend.to_device, _rice_table())
-    fit = LinearFit.at(curves, y, refine(curves, y, search(curves, y)[0]))
+    fit = best_fit(curves, y)
     lowered, spread = y, xp.ones((len(y), 1))  # the variance of each sample, over σ²
     for _ in range(_FLOOR_ROUNDS if freedom or noise is not None else 0):
         sigma = xp.sqrt(fit.cost / (freedom * spread.mean(axis=0))) if noise is None else noise
@@ -88,7 +88,7 @@ def above_floor(
         # The mean square is signal² + 2σ².
         spread = xp.clip(2 - excess * (2 * snr + excess), RAYLEIGH_VARIANCE, 1)
         lowered = y - sigma * excess
-        fit = LinearFit.at(curves, lowered, refine(curves, lowered, fit.places))
+        fit = best_fit(curves, lowered, fit.places)
     estimates = estimates_of(curves, lowered, fit)
     estimates = replace(estimates, cost=fit.cost / spread.mean(axis=0), energy=energy(y))
     return estimates, y - fit.residual

@@ -77,6 +77,11 @@ def mean_curve(curves: HostArray) -> HostArray:
     return whole.mean(axis=1) if whole.size else np.full(len(curves), np.nan, curves.dtype)
 
 
+def mean_of_known(region: Voxels) -> dict[str, HostArray]:
+    """What is known of a region's voxels, such as their B1, as if it were one voxel."""
+    return {name: mean_curve(own[None, region.numbers]) for name, own in region.known.items()}
+
+
 def mean_in_phase(curves: HostArray) -> HostArray:
     """`mean_curve` of complex curves, each turned to the phase of what they have in common."""
     whole = np.where(np.isfinite(curves).all(axis=0), curves, 0)

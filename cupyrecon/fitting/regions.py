@@ -8,6 +8,7 @@ import numpy as np
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.fitting.maps import Estimator, Maps
+from cupyrecon.fitting.samples import finite_median
 from cupyrecon.fitting.voxels import Voxels
 
 
@@ -24,8 +25,7 @@ class Region:
         cls, inside: HostArray, voxels: Voxels, maps: Maps, estimator: Estimator, backend: Backend
     ) -> "Region":
         """`inside` marks some of the `voxels`, whose `maps` these are."""
-        levels = maps.noise[inside][np.isfinite(maps.noise[inside])]
-        noise = float(np.median(levels)) if len(levels) else np.nan
+        noise = finite_median(maps.noise[inside])
         # Air has no concentration to speak of, and its noise would lift a mean of magnitudes.
         tissue = inside & np.isfinite(maps.misfit)
         mean = estimator.mean_fit(voxels.only(tissue if tissue.any() else inside), noise, backend)

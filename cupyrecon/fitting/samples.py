@@ -28,7 +28,7 @@ def brightest(voxels: Voxels, backend: Backend) -> Voxels:
 def basis_of(sample: Voxels, rank: int, backend: Backend) -> HostArray | None:
     """The projection (rank, frames) onto the curves that the series was made from. None if it lies
     in no such basis, as when it has been registered since, or each slice has its own."""
-    curves = sample.each(lambda y: y, backend)
+    curves = sample.curves(backend)
     curves = curves[:, np.isfinite(curves).all(axis=0)]
     if rank >= min(curves.shape):
         return None

@@ -41,7 +41,10 @@ class Voxels:
         """At most so many, spread evenly. An odd stride keeps clear of a grid's columns."""
         return self.only(slice(None, None, math.ceil(len(self) / most) | 1))
 
-    def magnitudes(self) -> "Voxels":
+    def without_phase(self) -> "Voxels":
+        """The magnitudes of complex curves. Real ones keep their signs."""
+        if not self.is_complex:
+            return self
         read = self.read
         return replace(self, read=lambda own: abs(read(own)), is_complex=False)
 
@@ -75,3 +78,7 @@ class Voxels:
         """figure(curves) on the host, with the voxels along its last axis."""
         parts = self.in_chunks(lambda y, known: backend.to_host(figure(y)), backend)
         return np.concatenate(parts, axis=-1)
+
+    def curves(self, backend: Backend) -> HostArray:
+        """All at once, (frames, voxels), on the host."""
+        return self.each(lambda y: y, backend)

@@ -9,6 +9,7 @@ from typing import Any
 
 from cupyrecon.errors import InputError
 from cupyrecon.fitting.catalogue import PARKER
+from cupyrecon.io.readers.cfl import pair_of
 from cupyrecon.io.readers.readouts import USER_COUNTERS
 from cupyrecon.mri.options import Preparation, is_learnt, motions_in
 from cupyrecon.mri.trajectory import PHYSICAL_UNITS, UNITS
@@ -57,9 +58,10 @@ def is_keyword(option: str, text: str, folder: Path = Path()) -> bool:
         **dict.fromkeys((*FIT_LISTS, "t1", "b1"), re.fullmatch(r"[-+−\d.,;e\s]*\d[.,;\s]*", word)),
     }
     path = folder / text  # a file of that name wins
-    # Path's own test fails on a list of times that is too long for a name.
-    files = (os.path.isfile(f"{path}{end}") for end in ("", ".hdr", ".HDR"))  # noqa: PTH113
-    return bool(fits.get(option)) and not any(files)
+    try:
+        return bool(fits.get(option)) and not (path.is_file() or pair_of(path)[1].is_file())
+    except OSError:  # a list of times may be too long for a name
+        return True
 
 
 def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -49,12 +49,11 @@ def _registration_of(result: Result) -> dict[str, Any]:
 
 def about_series(series: Series, results: Sequence[Result]) -> dict[str, Any]:
     """What it takes to read the image back from a format that holds only an array."""
-    by_slice = {key[2]: own for key, own in sorted(series.placements.items(), reverse=True)}
     names, basis = ("voxel_size", "directions", "centre"), results[0].basis
     return {
         "shape": list(series.shape),
         "geometry": [
-            {name: getattr(by_slice[n], name) for name in names} for n in sorted(by_slice)
+            {name: getattr(own, name) for name in names} for own in series.slice_placements
         ],
         "basis_curves": None if basis is None else basis.shape[-1],
         **timing_of(series),

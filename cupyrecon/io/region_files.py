@@ -60,8 +60,7 @@ def _discs(table: Table, path: Path, series: Series) -> dict[str, HostArray]:
     for line, row in table.rows:
         if row[0].startswith("#") and not any(row[1:]):
             continue
-        names = (table.header + [""] * len(row))[: len(row)]
-        cells = {name: cell for name, cell in zip(names, row, strict=True) if cell}
+        cells = table.by_column(row)
         try:
             if "" in cells or any("\n" in cell for name, cell in cells.items() if name != "notes"):
                 raise InputError("a value is under no column, or a quote is not closed")

@@ -1,6 +1,7 @@
 """Fitting a series of any slices, echoes and sets. All slices are fitted together, so that they
 share an input function, and a region may cross them."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -30,15 +31,13 @@ class SeriesFit:
     notes: Sequence[str]
     warnings: Sequence[str]
 
+    @functools.cached_property
     def maps(self) -> dict[str, Series]:
         """By the name that their files have. The fitted axis has a length of 1."""
         lengths = lengths_of(self.series) | {self.along: 1}
         sets, echoes, frames = lengths.values()
         each, maps = [quantities_of(fit) for _, fit in self.fits], {}
-        placements = {
-            key: self.series.placements[key] for key in sorted(self.series.placements, reverse=True)
-        }
-        by_slice = {key[2]: own for key, own in placements.items()}
+        placements, by_slice = self.series.placements, self.series.slice_placements
         for quantity in each[0]:
             values = np.array([own[quantity] for own in each], np.float32)
             values = values.reshape(sets, echoes, frames, *values.shape[1:]).swapaxes(2, 3)

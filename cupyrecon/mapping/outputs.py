@@ -70,7 +70,7 @@ def write_fit(
     about: Mapping[str, Any],
 ) -> dict[str, Any]:
     """All of its files, or none. `about` says what was fitted. Returns the record."""
-    maps = found.maps()
+    maps = found.maps
     with staged(fit_record_path(output)) as partial:
         target = partial.with_name(output.name)
         findings = write_parameter_maps(target, maps, output.parent, study)

@@ -158,3 +158,10 @@ def centre_slices(shape: Shape, kept: Shape) -> tuple[slice, ...]:
     """The `kept` part of `shape` that leaves index n // 2 at the centre."""
     starts = (size // 2 - part // 2 for size, part in zip(shape, kept, strict=True))
     return tuple(slice(start, start + part) for start, part in zip(starts, kept, strict=True))
+
+
+def with_edges_repeated(centre: HostArray, shape: Shape) -> HostArray:
+    """An array of `shape` whose `centre_slices` hold `centre`."""
+    kept = centre_slices(shape, centre.shape)
+    margins = [(part.start, n - part.stop) for part, n in zip(kept, shape, strict=True)]
+    return np.pad(centre, margins, "edge")

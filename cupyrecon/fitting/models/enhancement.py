@@ -26,7 +26,7 @@ class Enhancement(Estimator):
     def adapted(self, voxels: Voxels, backend: Backend) -> "Enhancement":
         if self.baseline:
             return self
-        baseline = found_baseline(_real(voxels), backend)
+        baseline = found_baseline(voxels.without_phase(), backend)
         return replace(self, baseline=baseline, notes=(about_baseline(baseline),))
 
     def _weights(self) -> tuple[HostArray, HostArray]:
@@ -37,7 +37,7 @@ class Enhancement(Estimator):
         return baseline, area
 
     def maps(self, voxels: Voxels, backend: Backend) -> Maps:
-        voxels, xp = _real(voxels), backend.xp
+        voxels, xp = voxels.without_phase(), backend.xp  # an agent turns the phase as well
         noise = noise_of(voxels, self.axis, self.noise, backend)
         sigma = np.zeros(voxels.numbers.max() + 1)
         sigma[voxels.numbers] = np.sqrt(noise.variance)
@@ -68,15 +68,10 @@ class Enhancement(Estimator):
             return Maps(values, deviations, sigma / rms, sigma)
 
     def mean_fit(self, region: Voxels, noise: float, backend: Backend) -> CurveFit:
-        curve = mean_curve(_real(region).each(lambda y: y, backend))
+        curve = mean_curve(region.without_phase().curves(backend))
         maps = replace(self, noise=None).maps(Voxels.of(curve[:, None]), backend)
         lightest = smoothers(self.axis)[:4][-1]
         return CurveFit(curve, np.interp(self.axis, lightest.times, lightest.value @ curve), maps)
-
-
-def _real(voxels: Voxels) -> Voxels:
-    """An agent turns the phase as well, so a complex series counts by its magnitudes."""
-    return voxels.magnitudes() if voxels.is_complex else voxels
 
 
 def plan(inputs: Inputs) -> Enhancement:

@@ -51,7 +51,7 @@ class Velocity(Estimator):
         )
 
     def mean_fit(self, region: Voxels, noise: float, backend: Backend) -> CurveFit:
-        curves = region.each(lambda y: y, backend)
+        curves = region.curves(backend)
         mean = mean_curve(curves * np.exp(-1j * np.angle(curves[0])))
         fits = [
             replace(own, inputs=replace(own.inputs, noise=None)).fit_of_curve(

@@ -21,6 +21,11 @@ class Table:
     delimiter: str
     ends_in_quotes: bool
 
+    def by_column(self, row: list[str]) -> dict[str, str]:
+        """The cells that are not empty. One that is under no column has an empty name."""
+        names = (self.header + [""] * len(row))[: len(row)]
+        return {name: cell for name, cell in zip(names, row, strict=True) if cell}
+
 
 def _table_with(
     delimiter: str, text: str, path: Path, key: str, column_of: Callable[[str], str]

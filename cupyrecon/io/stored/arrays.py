@@ -11,6 +11,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.arrays.conventions import bart_axes
 from cupyrecon.io.assembly.labelled import PARTS, SPACE, Labelled, parse_axes
 from cupyrecon.io.readers.array_files import open_container, read_array
+from cupyrecon.io.readers.cfl import DIMENSION_OF
 from cupyrecon.io.readers.containers import values_of
 from cupyrecon.io.readers.formats import split_reference
 from cupyrecon.io.stored.images import Images, in_order
@@ -65,7 +66,7 @@ def read_arrays(reference: str, axes: str | None, record: Mapping[str, Any]) -> 
     plain = Placement()
     if container.format == "cfl" and not axes:
         space = [n for n, axis in enumerate(SPACE) if labelled.size(axis) > 1]
-        plain = Placement(bart_dims=(10, *space)) if len(space) > 1 else plain
+        plain = Placement(bart_dims=(DIMENSION_OF["frame"], *space)) if len(space) > 1 else plain
         if labelled.size("frame") == 1 and "echo" not in _recorded_parts(record):
             labelled = labelled.renamed({"echo": "frame"})  # BART keeps any contrasts as echoes
     beside = {n: np.squeeze(values_of(container.get(n))) for n in _TIMING if n in container.names}

@@ -36,9 +36,16 @@ def _private(image: Any, offset: int) -> list[float]:
     return [float(own) for own in np.ravel(value)]
 
 
+def _is_ours(image: Any) -> bool:
+    return str(image.get("SoftwareVersions", "")).startswith(PRIVATE_CREATOR)
+
+
 def _setting(image: Any, keyword: str) -> float:
-    is_ours = str(image.get("SoftwareVersions", "")).startswith(PRIVATE_CREATOR)
-    if keyword == "RepetitionTime" and is_ours and _number(image, "NumberOfTemporalPositions") > 1:
+    if (
+        keyword == "RepetitionTime"
+        and _is_ours(image)
+        and _number(image, "NumberOfTemporalPositions") > 1
+    ):
         return (*_private(image, SEQUENCE_TR), np.nan)[0]  # its TR may be the frame time
     return _number(image, keyword) or np.nan
 
@@ -164,6 +171,6 @@ def read_dicom(folder: Path) -> Images:
     quantity = None
     for mapping in images[0].get("RealWorldValueMappingSequence", [])[:1]:
         unit = str(images[0].get("RescaleType", ""))
-        is_ours = str(images[0].get("SoftwareVersions", "")).startswith(PRIVATE_CREATOR)
-        quantity = Quantity(str(mapping.LUTExplanation), unit * (unit != "US")) if is_ours else None
+        if _is_ours(images[0]):
+            quantity = Quantity(str(mapping.LUTExplanation), unit * (unit != "US"))
     return Images(values, placements, settings=settings, quantity=quantity)

@@ -24,7 +24,7 @@ def in_order(labelled: Labelled) -> HostArray:
     return np.asarray(labelled.read({}, (*ORDER, *space), "the series"))
 
 
-def placed_by(affine: HostArray, grid: Shape, *, is_oriented: bool = True) -> Placement:
+def placed_by(affine: HostArray, grid: Shape) -> Placement:
     """The inverse of `Series.affine`."""
     steps = affine[:3, :3]
     sizes = np.linalg.norm(steps, axis=0)
@@ -32,7 +32,7 @@ def placed_by(affine: HostArray, grid: Shape, *, is_oriented: bool = True) -> Pl
         return Placement()
     return Placement(
         voxel_size=tuple(sizes.tolist()),
-        directions=tuple(map(tuple, (steps / sizes).T.tolist())) if is_oriented else None,
+        directions=tuple(map(tuple, (steps / sizes).T.tolist())),
         centre=tuple((affine[:3] @ [*np.array((*grid, 1)[:3]) // 2, 1]).tolist()),
     )
 

@@ -76,6 +76,6 @@ def read_map(reference: str, series: Series) -> tuple[Series, str | None]:
             values, quantity = whole[0, 0].real, stored.quantity or quantity
         else:
             values = _plain_map(reference, series)
-    by_slice = {key[2]: own for key, own in sorted(series.placements.items(), reverse=True)}
-    parts = [(values[:, n], replace(by_slice[n], index={"slice": n})) for n in sorted(by_slice)]
+    slices = enumerate(series.slice_placements)
+    parts = [(values[:, n], replace(own, index={"slice": n})) for n, own in slices]
     return replace(Series.of(parts), quantity=quantity), finding

@@ -84,8 +84,7 @@ def quantities(series: Series) -> Pixels:
 
     attributes = _rescaled(step, 0, unit[:64], *np.quantile(values, [0.01, 0.99])) | {
         "ImageType": ["DERIVED", "PRIMARY", "OTHER"],
-        "SeriesDescription": f"cupyrecon {name}{f' ({unit})' * bool(unit)}"[:45]
-        + ", not for diagnosis",
+        "SeriesDescription": f"cupyrecon {series.quantity.label}"[:45] + ", not for diagnosis",
         "RealWorldValueMappingSequence": _real_world(name, unit, step),
     }
     return Pixels(stored, 16, attributes)

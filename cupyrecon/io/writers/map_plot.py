@@ -18,7 +18,7 @@ def write_map_plot(path: Path, series: Series) -> None:
     from PIL import Image
 
     assert series.quantity is not None
-    (name, unit), planes = series.quantity, series.planes()
+    planes = series.planes()
     chosen = (divmod(n, series.frames) for n in spread(len(planes) * series.frames, _MOST_TILES))
     tiles = [(planes[place], np.asarray(planes[place].frames[frame])) for place, frame in chosen]
     values = np.concatenate([tile[np.isfinite(tile)] for _, tile in tiles])
@@ -33,7 +33,7 @@ def write_map_plot(path: Path, series: Series) -> None:
         aspect = float(np.linalg.norm(plane.down) / np.linalg.norm(plane.across))
         shown = axes.imshow(tile, vmin=low, vmax=high, aspect=aspect, interpolation="nearest")
     bar = figure.colorbar(shown, ax=every, shrink=0.8)
-    bar.set_label(name + f" ({unit})" * bool(unit), parse_math=False)
+    bar.set_label(series.quantity.label, parse_math=False)
     figure.savefig(picture := io.BytesIO(), format="png", dpi=100)
     with Image.open(picture) as image:
         image.convert("RGB").save(path, path.suffix[1:].upper())

@@ -22,7 +22,7 @@ def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> list[str]:
     shape = [*grid[:2], slices * grid[2], frames, echoes, sets]
     while len(shape) > 3 and shape[-1] == 1:
         shape.pop()
-    keep_phase, keeps_sign = keep_phase and not series.quantity, keep_phase or series.quantity
+    keeps_sign = keep_phase or series.quantity
     dtype = np.dtype(np.complex64 if keep_phase else np.float32)
     affine, is_even = series.stack_affine()
     affine, seconds = DICOM_TO_NIFTI @ affine, series.first.frame_seconds
@@ -36,8 +36,7 @@ def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> list[str]:
     nifti.header["pixdim"][4] = seconds or 1.0
     nifti.header.set_slope_inter(1, 0)
     if series.quantity:
-        name, unit = series.quantity
-        nifti.header["descrip"] = (name + f" ({unit})" * bool(unit)).encode()[:79]
+        nifti.header["descrip"] = series.quantity.label.encode()[:79]
     # nibabel.save takes only whole arrays.
     with nibabel.openers.ImageOpener(str(path), "wb") as stream:
         nifti.header.write_to(stream)

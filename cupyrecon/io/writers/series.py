@@ -25,6 +25,10 @@ class Quantity(NamedTuple):
     name: str
     unit: str
 
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
 
 @dataclass(frozen=True)
 class Plane:
@@ -136,6 +140,12 @@ class Series:
     @property
     def first(self) -> Placement:
         return self.placements[min(self.placements)]
+
+    @property
+    def slice_placements(self) -> list[Placement]:
+        """For each slice, that of its first set and echo."""
+        firsts = {key[2]: self.placements[key] for key in sorted(self.placements, reverse=True)}
+        return [firsts[n] for n in sorted(firsts)]
 
     @property
     def grid(self) -> Shape:

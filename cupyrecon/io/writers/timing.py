@@ -22,8 +22,9 @@ ALONG = "VariesAlong"  # names the axis of each setting that is a list
 def setting_of(series: Series, keyword: str) -> HostArray:
     """(sets, echoes, frames), with NaN where it is unknown. Slices are taken to agree."""
     values = np.full((*series.shape[:2], series.frames), np.nan)
-    for key, placement in sorted(series.placements.items(), reverse=True):
-        values[key[:2]] = placement.settings(series.frames).get(keyword, np.nan)
+    firsts = {key[:2]: series.placements[key] for key in sorted(series.placements, reverse=True)}
+    for place, placement in firsts.items():
+        values[place] = placement.settings(series.frames).get(keyword, np.nan)
     return values
 
 
