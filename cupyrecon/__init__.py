@@ -23,8 +23,10 @@ if TYPE_CHECKING:
     from cupyrecon.operators.general import Blur, Completion
     from cupyrecon.quality.figures import Quality, Retention
     from cupyrecon.solvers.driver import History
+    from cupyrecon.toolbox.adjoints import check_adjoint
     from cupyrecon.toolbox.encoding import Encoding
     from cupyrecon.toolbox.shrinkage import shrink, shrink_blocks, shrink_singular_values
+    from cupyrecon.toolbox.transforms import Differences, Warp, Wavelet
 
 __version__ = "0.2.0"
 __all__ = [
@@ -33,6 +35,7 @@ __all__ = [
     "Blur",
     "Completion",
     "CupyreconError",
+    "Differences",
     "Encoding",
     "FitResult",
     "History",
@@ -49,7 +52,10 @@ __all__ = [
     "RunError",
     "Scan",
     "SignalModel",
+    "Warp",
+    "Wavelet",
     "batch",
+    "check_adjoint",
     "coil_maps",
     "denoise_matrix",
     "fit",
@@ -85,8 +91,10 @@ _HOMES = {
     "operators.general": "Blur Completion",
     "quality.figures": "Quality Retention",
     "solvers.driver": "History",
+    "toolbox.adjoints": "check_adjoint",
     "toolbox.encoding": "Encoding",
     "toolbox.shrinkage": "shrink shrink_blocks shrink_singular_values",
+    "toolbox.transforms": "Differences Warp Wavelet",
 }
 
 

@@ -116,7 +116,7 @@ def test_params_names_what_it_leaves_out(command, caplog):
         ({"parts": [{}]}, "not a whole record"),
         ({"parts": []}, "not a whole record"),
         ({"checksums": {"scan": 1}}, "not a whole record"),
-        ({"settings": {"edition": 2, "field_map": "b0.npy"}}, "no option 'field_map'"),
+        ({"settings": {"edition": 2, "shim_map": "b0.npy"}}, "no option 'shim_map'"),
         ({"settings": {"edition": 99}}, "edition must be"),
         ({"settings": {"edition": 2, "sens": "a\0b"}}, "sens must be plain text"),
     ],

@@ -118,6 +118,10 @@ def run_fit(
 
 
 def _images_of(result: Result) -> Any:
+    if result.placement.multiband:
+        raise InputError(
+            "the result has several slices. Fit each `result.image[n]`, with its times"
+        )
     if result.placement.second_time:
         raise InputError("the result has two time axes. Fit each `result.image[n]`, with its times")
     return result.parts.get(REGISTERED, held_image(result))

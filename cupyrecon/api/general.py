@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.api.composed import Composed, EncodedProduct
 from cupyrecon.api.encoded import solve_encoded
 from cupyrecon.api.memory import within_memory
 from cupyrecon.api.run import (
@@ -42,6 +43,7 @@ from cupyrecon.parameters import checked, sizes
 from cupyrecon.quality.figures import Quality
 from cupyrecon.quality.misfit import Fit, FrameSums
 from cupyrecon.quality.scan_figures import snr
+from cupyrecon.toolbox.composition import Composable, leaves
 from cupyrecon.toolbox.encoding import Encoding, planner_of
 
 log = logging.getLogger("cupyrecon")
@@ -52,6 +54,8 @@ _OPERATOR_SERIES = 8  # the data, and what applying an operator takes
 def _image_shape(operator: Any, data: Array, shape: Shape | None) -> Shape:
     if isinstance(operator, Completion | Blur):
         shape = data.shape
+    elif isinstance(operator, Composable):
+        shape = operator.input_shape
     elif shape is None:
         raise InputError("pass shape, the shape of the unknown: a matrix does not tell it")
     shape = checked("shape", shape, sizes())
@@ -60,10 +64,21 @@ def _image_shape(operator: Any, data: Array, shape: Shape | None) -> Shape:
     return known_shape
 
 
+def _require_fit(operator: Composable, data: Array, shape: Shape | None) -> None:
+    name = "the Encoding" if isinstance(operator, Encoding) else "the operator"
+    if data.shape != operator.output_shape:
+        raise InputError(
+            f"the data has shape {data.shape}, but {name} gives {operator.output_shape}"
+        )
+    if shape is not None and tuple(shape) != operator.input_shape:
+        raise InputError(f"shape is {shape}, but {name} takes {operator.input_shape}")
+
+
 def _tensor_in(operator: Any) -> Any:
     """The array that a caller might be learning."""
-    if isinstance(operator, Encoding):
-        return planner_of(operator).learnt
+    if isinstance(operator, Composable):
+        learnt = (planner_of(own).learnt for own in leaves(operator) if isinstance(own, Encoding))
+        return next((maps for maps in learnt if maps is not None), None)
     return operator.kernel if isinstance(operator, Blur) else operator
 
 
@@ -71,6 +86,8 @@ def _bind(
     operator: Any, data: Array, shape: Shape, backend: Backend, dtype: np.dtype[Any]
 ) -> tuple[GeneralOperator, bool]:
     """The operator on series of `shape`, and whether it is real."""
+    if isinstance(operator, Composable):
+        return Composed(shape, operator, backend, dtype), operator.is_real
     if isinstance(operator, Completion):
         mask = adopt(operator.mask, "the mask")
         if mask.shape != data.shape:
@@ -209,9 +226,10 @@ def solve(
 
         minimise ½‖A x − data‖² + R(x).
 
-    operator: A. It is an `Encoding`, `Completion(mask)`, `Blur(kernel)`, a dense or sparse matrix,
-        or anything with `shape`, `matvec` and `rmatvec`, such as a SciPy LinearOperator. The last
-        three act on x flattened in C order, and need `shape`.
+    operator: A. It is an `Encoding`, `Differences`, `Wavelet`, `Warp` or any combination of those;
+        `Completion(mask)` or `Blur(kernel)`; or a dense or sparse matrix, or anything with `shape`,
+        `matvec` and `rmatvec`, such as a SciPy LinearOperator. The last three act on x flattened in
+        C order, and need `shape`.
     data: the measurements.
     shape: that of x, (frames, *grid) or (rows, columns). For the still-image methods, and under a
         2-D blur, two axes are one image. Otherwise they are a matrix whose rows are the frames.
@@ -223,7 +241,8 @@ def solve(
     blur or an `Encoding`.
 
     With an `Encoding`, the image has its `image_shape`, and by default its backend and precision.
-    The run is that of `reconstruct`, but without preprocessing of the samples.
+    The run is that of `reconstruct`, but without preprocessing of the samples. For a product
+    `Encoding @ B`, the density compensation and the noise level are still those of the scan.
 
     >>> import numpy as np
     >>> import cupyrecon as cr
@@ -237,10 +256,14 @@ def solve(
     chosen, dtype = as_method(method), complex_dtype(precision or "single")
     inputs = {"the data": data, "initial": initial, "the operator": _tensor_in(operator)}
     warn_of_lost_gradients(inputs, NOT_DIFFERENTIATED)
-    if isinstance(operator, Encoding):
-        dtype = dtype if precision else operator.dtype
-        return solve_encoded(operator, data, shape, chosen, backend, dtype, watch, initial)
     values = adopt(data, "the data")
+    if isinstance(operator, Composable):
+        _require_fit(operator, values, shape)
+        dtype = dtype if precision else operator.dtype or dtype
+    if isinstance(operator, Encoding):
+        return solve_encoded(operator, data, chosen, backend, dtype, watch, initial)
+    if isinstance(operator, Composable) and (encoded := EncodedProduct.of(operator)):
+        return encoded.solve(data, chosen, backend, dtype, watch, initial)
     shape = _image_shape(operator, values, shape)
     blurred_axes = adopt(operator.kernel, "the kernel").ndim if isinstance(operator, Blur) else 0
     one_frame = blurred_axes == len(shape) or (chosen.for_still_images and len(shape) == 2)

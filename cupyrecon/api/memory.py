@@ -4,6 +4,7 @@ import copy
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from cupyrecon.mri.options import motions_in
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import separate_bins
 from cupyrecon.mri.readouts import along_readout
+from cupyrecon.operators.phase_terms import phase_terms
 from cupyrecon.prepare.frames import spokes_to_cut
 from cupyrecon.resources import format_bytes
 
@@ -30,6 +32,7 @@ _MEMORY_TRIES = 4
 _COPIES_ON_GRID, _COPIES_OFF_GRID, _BYTES_PER_COORDINATE = 2, 3, 80
 _KEPT_WHILE_PROBING = 5  # series: Aᴴy, the unknown, its image twice, and a part
 _REGISTERING = 8  # real series: the magnitudes at each stage of the flow, and then the result
+_USUAL_TIME_TERMS = 11  # for spirals of 12 ms in a field that spans 220 Hz
 _USUAL_FIELD = 1.4  # times the field of view, where a grid is widened
 
 
@@ -48,16 +51,30 @@ def _solved_images(scan: ScanPart) -> int:
     return frames
 
 
+def _terms(scan: ScanPart) -> int:
+    """Of its normal operator; or about so many, if its physics is still to be settled."""
+    physics, taken = scan.physics, np.ones((1,) * (scan.kspace.ndim - 1), bool)
+    if physics.sample_times is None:
+        physics = replace(physics, field_map=None)
+    known = len(phase_terms(physics, taken, len(scan.grid))[0].terms) if not physics.is_plain else 1
+    has_no_map = physics.field_map is None and (
+        scan.options.estimates_field or scan.physics.field_map is not None
+    )
+    return known * (scan.slices // physics.slices) * (_USUAL_TIME_TERMS if has_no_map else 1)
+
+
 def _problem_bytes(scan: ScanPart, series: int, dtype: np.dtype[Any]) -> int:
     """Of a posed scan, and so many arrays of its unknown's size."""
     frames, coils, grid = _solved_images(scan), scan.kspace.shape[1], scan.grid
     bins = separate_bins(scan) if scan.options.learnt_curves else 1
     frames *= bins if scan.basis is None else 1
     spectra = frames**2 // bins if scan.has_basis else frames
-    sets = 1 if scan.sens is None else len(as_sets(scan.sens, grid))
-    images = sets * (series * frames + 4 * coils)
+    sets = scan.slices if scan.sens is None else len(as_sets(scan.sens, grid))
+    images, terms = sets * (series * frames + 4 * coils), _terms(scan)
+    if terms > 1:  # each has maps and spectra of its own
+        images += sets * (frames + 2 * terms * coils) + (scan.traj is None) * terms * spectra
     if scan.traj is not None:  # Toeplitz spectra in two layouts, and the NUFFT's grids
-        images += 2 ** len(grid) * (1.5 * spectra + 4) + 2 * 4 ** len(grid)
+        images += 2 ** len(grid) * (1.5 * terms * spectra + 4) + 2 * 4 ** len(grid)
     if scan.has_basis:  # all its images pass through a coil's FFTs together
         images += frames * (8 * sets + (2 * coils if scan.traj is None else 4 * 2 ** len(grid)))
     return int(images * math.prod(grid) * dtype.itemsize)

@@ -12,10 +12,19 @@ import numpy as np
 from cupyrecon.api.evened import with_even_intensity
 from cupyrecon.api.export import Export
 from cupyrecon.api.memory import probe_bytes, run_bytes, within_memory
+from cupyrecon.api.multiband import by_slice, rejoined
 from cupyrecon.api.probing import probed, problem_of
 from cupyrecon.api.registered import with_registered
 from cupyrecon.api.run import NOT_DIFFERENTIATED, Callback, Result, Watch, changed, run_method
-from cupyrecon.api.scans import PreparedPart, calibrated, checked_part, maps_for, one_part, prepared
+from cupyrecon.api.scans import (
+    PreparedPart,
+    calibrated,
+    checked_part,
+    field_map_for,
+    maps_for,
+    one_part,
+    prepared,
+)
 from cupyrecon.backend import complex_dtype, select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import like, warn_of_lost_gradients
@@ -27,6 +36,7 @@ from cupyrecon.compat.runs import as_in, earlier_run, edition_of, resolved_in
 from cupyrecon.methods import Method, as_method
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.part import ScanPart
+from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.problem import Posed, pose
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import SWITCH, checked
@@ -61,6 +71,9 @@ def reconstruct(
     basis: Any = None,
     shape: Shape | None = None,
     traj_units: str | None = None,
+    field_map: Any = None,
+    sample_times: Any = None,
+    slice_phases: Any = None,
     method: Method | Mapping[str, Any] | None = None,
     backend: str | Backend = "auto",
     precision: str = "single",
@@ -100,6 +113,15 @@ def reconstruct(
         smallest that holds the trajectory.
     traj_units: "fov" for cycles per field of view (±n/2, the default), "pixel" for cycles per pixel
         (±0.5), or "radians" (±π).
+    field_map: the off-resonance f in Hz, which gives a sample at the time t the further factor
+        exp(−2πi f t) in each voxel. It is an array over the image's field of view, of any size;
+        what `fit` returns, with its B0; or "auto", to estimate it. The times are `sample_times`,
+        or the index along the readout times `dwell_seconds`. A raw file brings its own.
+    sample_times: each sample's time in seconds, shaped as the mask.
+    slice_phases: for slices that were excited together, each one's phase φ in radians. It
+        broadcasts to (slices, frames, *samples), and a sample is Σ exp(iφ) · the slice's own.
+        `sens` and the image then have a first axis for the slices, and `field_map` may. For the
+        usual CAIPIRINHA patterns, pass `multiband=N` instead.
     method: the regulariser and its solver: `KtSLR()` by default, or the `params` of an earlier
         result.
     backend: where to compute: "auto", "cuda", "cuda:N", "cpu" or "numpy".
@@ -116,8 +138,8 @@ def reconstruct(
     even_intensity: take out the coils' shading, with one factor for all frames. It is found from
         the image, so two scans get different ones.
     options: the preprocessing options of `cupyrecon recon`, with underscores: `map_sets=2`,
-        `correct_delays=False`, `coils=8`, `gate="cardiac"`. `gate` may also be a recorded signal,
-        with a value for each readout.
+        `correct_delays=False`, `dwell_seconds=4e-6`, `gate="cardiac"`. `gate` may also be a
+        recorded signal, with a value for each readout.
 
     Returns a `Result`, whose image is (frames, *grid), or with two time axes
     (second, frames, *grid). It carries no gradient, and a tensor that requires one gets a warning.
@@ -140,6 +162,7 @@ def reconstruct(
     chosen, dtype = as_in(earlier, as_method(method)), complex_dtype(precision)
     arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights, "basis": basis}
     arrays |= {"shape": shape, "traj_units": traj_units}
+    arrays |= {"field_map": field_map, "sample_times": sample_times, "slice_phases": slice_phases}
     source = one_part(kspace) if isinstance(kspace, Scan) else kspace
     given = checked_part(source, arrays, edition_of(earlier or method) | options)
     original = source.kspace if isinstance(source, Acquisition) else source
@@ -153,12 +176,14 @@ def reconstruct(
     result = reconstruct_prepared(
         part, chosen, selected, dtype, watch, initial, original, probe=probe
     )
+    if not (even_intensity or register):
+        return result
+    slices = by_slice([result])
     if even_intensity:
-        (result,) = with_even_intensity([result])
+        slices = with_even_intensity(slices)
     if register:
-        (result,) = with_registered([result], selected, with_motion=True)
-        result = changed(result, seconds=time.perf_counter() - began)
-    return result
+        slices = with_registered(slices, selected, with_motion=True)
+    return changed(rejoined(slices, result), seconds=time.perf_counter() - began)
 
 
 def reconstruct_prepared(
@@ -169,7 +194,7 @@ def reconstruct_prepared(
     watch: Watch,
     initial: Any,
     original: Any,
-    make_export: Callable[[Posed, Shape, Any], Export] = Export,
+    make_export: Callable[[Posed, Placement, int, Any], Export] = Export,
     *,
     probe: bool = False,
 ) -> Result:
@@ -181,7 +206,7 @@ def reconstruct_prepared(
         posed = pose(scan, active, dtype)
         if method.noise is None:
             posed = with_total_error(scan, posed)
-        export = make_export(posed, scan.placement.time_shape(len(scan.kspace)), original)
+        export = make_export(posed, scan.placement, len(scan.kspace), original)
         chosen = resolved_in(scan.options.recipe, method, problem_of(export, initial))
         result, fit = _solve(scan, chosen, initial, watch, began, export)
         chosen = as_in(result.params, chosen)  # with what the solver decided on the way
@@ -190,12 +215,13 @@ def reconstruct_prepared(
         if not why_empty(given):
             quality = replace(
                 quality,
-                snr=snr(posed.problem, fit.x, evidence.most_noise),
+                snr=snr(posed.problem, fit.x, evidence.most_noise, scan.slices),
                 misfit=evidence.sums.misfit.reshape(export.time_shape),
                 retention=probed(scan, export, chosen, initial, result, fit.x) if probe else None,
             )
         warnings = check(evidence, result.warnings)
         sens = like(maps_for(given, scan), original)
+        result = changed(result, field_map=field_map_for(scan))
         return changed(result, warnings=warnings, sens=sens, basis=scan.basis, quality=quality)
 
     needed = run_bytes(scan, method, dtype, backend) + probe * probe_bytes(scan, dtype)

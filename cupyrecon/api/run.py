@@ -56,6 +56,10 @@ class Result(Generic[Kind]):
         `probe=True` found. Every run has one.
     motion: with `register=True`, the displacement field in pixels, (frames, ndim, *grid):
         `registered[t](r) = image[t](r + motion[t](r))`. Otherwise None.
+    field_map: the off-resonance that was corrected, in Hz, on the image's grid. Otherwise None.
+
+    With simultaneous slices, the image, its parts, the motion and both kinds of map have a first
+    axis for the slices.
 
     >>> import numpy as np
     >>> import cupyrecon as cr
@@ -80,6 +84,7 @@ class Result(Generic[Kind]):
     basis: HostArray | None = field(default=None, repr=False)
     quality: Quality | None = field(default=None, repr=False)
     motion: Kind | None = field(default=None, repr=False)
+    field_map: HostArray | None = field(default=None, repr=False)
 
     @property
     def gating(self) -> dict[str, Any] | None:
@@ -96,6 +101,7 @@ def held_image(result: Result) -> Array:
 def image_shape(result: Result) -> tuple[Shape, Shape]:
     """The lengths of the image's time axes, and its grid."""
     shape, axes = tuple(held_image(result).shape), 1 + bool(result.placement.second_time)
+    shape = shape[bool(result.placement.multiband) :]
     return shape[:axes], shape[axes:]
 
 

@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ from cupyrecon.api.memory import run_bytes, within_memory
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import adopt
 from cupyrecon.backend.location import on_host
-from cupyrecon.backend.terms import Array, as_sets
+from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.calibration import calibrate
 from cupyrecon.calibration.curves import require_basis_fits
+from cupyrecon.calibration.sensitivities import by_slice
 from cupyrecon.compat.runs import in_edition
 from cupyrecon.errors import InputError
 from cupyrecon.methods import Method
@@ -23,12 +24,16 @@ from cupyrecon.mri.coils import mix_coils
 from cupyrecon.mri.options import CARDIAC, RESPIRATORY, Preparation, motions_in
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.physiology import GivenSignal, Physiology
+from cupyrecon.mri.sample_physics import TWO_TIMES
 from cupyrecon.mri.scan import Scan
+from cupyrecon.operators.physics import Physics
 from cupyrecon.parameters import require_known
 from cupyrecon.prepare import prepare
 from cupyrecon.prepare.empty import stand_in, why_empty
 
-_AFTER_PREPARATION = {"widen", "map_sets", "basis", "edition"}  # what a prepared part still takes
+# What a prepared part still takes.
+_AFTER_PREPARATION = {"widen", "map_sets", "basis", "edition", "field_map", "dwell_seconds"}
+_PHYSICS = [own.name for own in fields(Physics)]
 _GATING = {"gate", "phases", "readout_seconds"}
 
 
@@ -49,12 +54,22 @@ def one_part(kspace: Scan | Acquisition) -> ScanPart:
 def _words_and_arrays(
     scan: ScanPart, arrays: Mapping[str, Any], options: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """`basis` and `gate` may each be a word, which is an option, or an array."""
+    """`basis`, `field_map` and `gate` may each be a word, which is an option, or an array."""
     arrays, options = dict(arrays), dict(options)
     if isinstance(arrays.get("basis"), str | os.PathLike):
         options["basis"] = arrays.pop("basis")
         if not Preparation(basis=options["basis"]).learnt_curves:
             raise InputError('basis must be an array or "auto:K". To read a file, pass it to load')
+    if isinstance(arrays.get("field_map"), str | os.PathLike):
+        options["field_map"] = arrays.pop("field_map")
+        if not Preparation(field_map=options["field_map"]).estimates_field:
+            raise InputError(
+                'field_map must be an array or "auto". To read a file, pass it to load'
+            )
+    elif arrays.get("field_map") is not None and scan.options.estimates_field:
+        options["field_map"] = None
+    if arrays.get("sample_times") is not None and options.get("dwell_seconds") is not None:
+        raise InputError(TWO_TIMES)
     if isinstance(gate := options.get("gate"), str | os.PathLike):
         if motions_in(os.fspath(gate)) is None:
             raise InputError(
@@ -103,18 +118,22 @@ def checked_part(kspace: Any, arrays: Mapping[str, Any], options: Mapping[str, A
     arrays, options = _words_and_arrays(scan, arrays, options)
     arrays = {name: value for name, value in arrays.items() if value is not None}
     options, physiology = _new_options(scan, options), arrays.pop("physiology", None)
+    physics = {name: arrays.pop(name) for name in _PHYSICS if name in arrays}
     sampling = {name: value for name, value in arrays.items() if name != "sens"}
 
     def changed(part: ScanPart) -> ScanPart:
         if physiology:
             part = replace(part, auxiliary=replace(part.auxiliary, physiology=physiology))
         part = part.with_stage(applied=part.stage.applied - options.keys())
+        part = part.with_physics(**physics)
+        if "sample_times" in physics:
+            part = part.having_applied("dwell_seconds")
         return replace(part, **sampling, options=replace(part.options, **options))
 
     parts, scan = scan.slice_parts, replace(changed(scan), **arrays).checked()
     if not scan.options.recipe.calibrates_slice_once:
         return replace(scan, slice_parts=None)
-    if parts is not None and (sampling or options or physiology):
+    if parts is not None and (sampling or options or physiology or physics):
         parts = parts.mapped(
             lambda part: changed(part).checked(), same_coils=scan.stage.is_prepared
         )
@@ -149,12 +168,23 @@ def calibrated(scan: ScanPart, method: Method, backend: Backend, dtype: np.dtype
 
 def maps_for(given: ScanPart, scan: ScanPart) -> Array:
     """The maps of the calibrated `scan`, for the grid and coils of the one that was `given`."""
+    own: Array = np.ones((1, 1, *scan.grid), np.complex64) if scan.sens is None else scan.sens
+    own = by_slice(own, scan)
     if given.sens is not None:
-        maps = as_sets(given.sens, given.grid)[: len(as_sets(scan.sens, scan.grid))]
+        maps = by_slice(given.sens, given)[:, : own.shape[1]]
     else:
-        own: Array = np.ones((1, 1, *scan.grid), np.complex64) if scan.sens is None else scan.sens
         maps = own[(..., *centre_slices(scan.grid, given.grid))]
         if not given.stage.is_prepared and scan.stage.unmixing is not None:
-            maps = mix_coils(scan.stage.unmixing, maps, 1)
+            maps = mix_coils(scan.stage.unmixing, maps, 2)
         maps = maps.copy()  # the slice's other parts use them too
-    return maps[0] if len(maps) == 1 else maps
+    maps = maps[:, 0] if maps.shape[1] == 1 else maps
+    return maps if scan.is_multiband else maps[0]
+
+
+def field_map_for(scan: ScanPart) -> HostArray | None:
+    """That of a calibrated scan, as its result holds it."""
+    if (field := scan.physics.field_map) is None:
+        return None
+    kept = centre_slices(scan.grid, scan.placement.crop or scan.grid)
+    field = np.broadcast_to(field, (scan.slices, *scan.grid))[(slice(None), *kept)]
+    return np.array(field if scan.is_multiband else field[0], np.float32)

@@ -106,6 +106,9 @@ def tune(
     basis: Any = None,
     shape: Shape | None = None,
     traj_units: str | None = None,
+    field_map: Any = None,
+    sample_times: Any = None,
+    slice_phases: Any = None,
     method: Method | Mapping[str, Any] | None = None,
     backend: str | Backend = "auto",
     precision: str = "single",
@@ -119,6 +122,7 @@ def tune(
         ‖A_held x − y_held‖².
 
     kspace, mask, traj, sens, weights, basis, shape, traj_units: the scan, as in `reconstruct`.
+    field_map, sample_times, slice_phases: likewise.
     method: a `KtSLR` with a gradient solver, as the default has. The values that it sets are kept.
     backend, precision, options: as in `reconstruct`.
 
@@ -140,6 +144,7 @@ def tune(
         raise InputError("tuning is for the ktslr method with its default solver")
     arrays = {"mask": mask, "traj": traj, "sens": sens, "weights": weights, "basis": basis}
     arrays |= {"shape": shape, "traj_units": traj_units}
+    arrays |= {"field_map": field_map, "sample_times": sample_times, "slice_phases": slice_phases}
     scan = checked_part(kspace, arrays, edition_of(method) | options)
     selected = select_backend(backend, scan.kspace)
     scan = calibrated(prepared(scan, selected), given, selected, dtype)

@@ -23,6 +23,7 @@ from cupyrecon.backend.terms import (
     Shape,
     Smoothing,
     Stride,
+    WarpSources,
 )
 
 
@@ -266,6 +267,10 @@ class Backend(LowRankSteps):
         Interpolation is by Keys' cubic, over 4 voxels an axis. With `sinc` it is by
         sinc(d) · (1 − d²/16)² over 8, scaled to a sum of 1, which blurs less.
         """
+
+    @abstractmethod
+    def warp_adjoint(self, series: Array, sources: WarpSources, out: Array) -> None:
+        """out = the adjoint of the cubic `warp`, applied to a complex `series`."""
 
     @abstractmethod
     def flow_equations(

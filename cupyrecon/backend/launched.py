@@ -22,6 +22,7 @@ from cupyrecon.backend.terms import (
     Shape,
     Stride,
     Tiling,
+    WarpSources,
     as_3d,
     as_sets,
     parts_of,
@@ -285,6 +286,10 @@ class KernelBackend(Backend):
         layout = (parts_of(series), series.ndim - 1, len(series), *as_3d(series.shape[1:], 1))
         kernel = "warp_sinc" if sinc else "warp_cubic"
         self.launch(kernel, 4 * series.size, series, field, out, *layout, add)
+
+    def warp_adjoint(self, series: Array, sources: WarpSources, out: Array) -> None:
+        layout = (series.ndim - 1, len(series), *as_3d(series.shape[1:], 1))
+        self.launch("warp_cubic_adjoint", 16 * series.size, series, *sources, out, *layout)
 
     def flow_equations(
         self, series: Array, reference: Array, beside: float, ridge: float

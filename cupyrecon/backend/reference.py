@@ -23,6 +23,7 @@ from cupyrecon.backend.terms import (
     Shape,
     Stride,
     Tiling,
+    WarpSources,
     as_sets,
     squared,
     transformed_axes,
@@ -270,6 +271,10 @@ class NumpyBackend(HostBackend):
         for frame, shifts, target in zip(series, field, out, strict=True):
             warped = reference_motion.warped(frame, shifts, sinc=sinc)
             target[...] = target + warped if add else warped
+
+    def warp_adjoint(self, series: Array, sources: WarpSources, out: Array) -> None:
+        for frame, shifts, target in zip(series, sources.field, out, strict=True):
+            target[...] = reference_motion.spread_back(frame, shifts)
 
     def flow_equations(
         self, series: Array, reference: Array, beside: float, ridge: float

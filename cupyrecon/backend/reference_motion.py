@@ -1,6 +1,7 @@
 """The NumPy backend's warp and equations of flow, for one frame."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,8 +18,10 @@ def _windowed_sinc(d: HostArray) -> HostArray:
     return np.asarray(weights / weights.sum(axis=0))
 
 
-def warped(frame: HostArray, field: HostArray, *, sinc: bool) -> HostArray:
-    """See `Backend.warp`."""
+def _taps(
+    frame: HostArray, field: HostArray, *, sinc: bool
+) -> Iterator[tuple[HostArray, HostArray]]:
+    """For each tap of the interpolation: the voxel that each voxel reads, and with what weight."""
     reach, weigh = (4, _windowed_sinc) if sinc else (2, _cubic)
     positions = (np.indices(frame.shape, field.dtype) + field).reshape(frame.ndim, -1)
     taps = []  # for each axis: (offsets in the frame, weights), for each tap
@@ -27,10 +30,24 @@ def warped(frame: HostArray, field: HostArray, *, sinc: bool) -> HostArray:
         voxels = np.floor(along) + np.arange(1 - reach, 1 + reach, dtype=field.dtype)[:, None]
         offsets = np.clip(voxels, 0, size - 1).astype(int) * int(np.prod(frame.shape[axis + 1 :]))
         taps.append(list(zip(offsets, weigh(np.abs(voxels - along)), strict=True)))
-    total = np.zeros(frame.size, frame.dtype)
     for corner in itertools.product(*taps):
         places, weights = zip(*corner, strict=True)
-        total += np.prod(weights, axis=0) * frame.take(sum(places))
+        yield np.sum(places, axis=0), np.prod(weights, axis=0)
+
+
+def warped(frame: HostArray, field: HostArray, *, sinc: bool) -> HostArray:
+    """See `Backend.warp`."""
+    total = np.zeros(frame.size, frame.dtype)
+    for places, weights in _taps(frame, field, sinc=sinc):
+        total += weights * frame.take(places)
+    return total.reshape(frame.shape)
+
+
+def spread_back(frame: HostArray, field: HostArray) -> HostArray:
+    """See `Backend.warp_adjoint`."""
+    total = np.zeros(frame.size, frame.dtype)
+    for places, weights in _taps(frame, field, sinc=False):
+        np.add.at(total, places, weights * frame.ravel())
     return total.reshape(frame.shape)
 
 

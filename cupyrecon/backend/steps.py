@@ -21,6 +21,7 @@ from cupyrecon.backend.terms import (
     Smoothing,
     Stride,
     Tiling,
+    WarpSources,
     real_dtype,
 )
 
@@ -55,6 +56,7 @@ class Steps:
         "momentum_passes",
         "sparse_term",
         "warp",
+        "warp_adjoint",
         "flow_equations",
         "differences",
         "shrink_vectors",
@@ -243,6 +245,12 @@ class Steps:
             self.backend.warp(out, field, back, sinc=True, add=True)
 
         return Prepared(there_and_on, [out, back])
+
+    def warp_adjoint(self) -> Prepared:
+        x, out = self._noise(*self.shape), self._noise(*self.shape)
+        shifts = self.rng.uniform(-3, 3, (self.shape[0], len(self.grid), *self.grid))
+        sources = WarpSources.of(shifts.astype(real_dtype(self.dtype)), self.backend.to_device)
+        return Prepared(lambda: self.backend.warp_adjoint(x, sources, out), [out])
 
     def flow_equations(self) -> Prepared:
         grid = [FLOW_CELL * -(-size // FLOW_CELL) for size in self.grid]

@@ -157,6 +157,24 @@ class PatchGroups:
         return cls(origins, side, xp.ascontiguousarray(entries), starts.astype(np.int64))
 
 
+class WarpSources(NamedTuple):
+    """A displacement field, with the index that lets each voxel find those that read it."""
+
+    field: Array  # (frames, ndim, *grid), in voxels
+    order: Array  # the series' voxels, sorted by the cell that the field moves them into
+    starts: Array  # for each cell, and one more: where its voxels start in that order
+
+    @classmethod
+    def of(cls, field: HostArray, to_device: Callable[[HostArray], Array]) -> "WarpSources":
+        (frames, _, *grid), cells = field.shape, []
+        for axis, voxels in enumerate(np.indices(grid, field.dtype, sparse=True)):
+            cells.append(np.clip(voxels + field[:, axis], 0, grid[axis] - 1).astype(np.int64))
+        frame = np.arange(frames).reshape(-1, *[1] * len(grid))
+        cell = np.ravel_multi_index((frame, *cells), (frames, *grid)).ravel()
+        starts = np.append(0, np.cumsum(np.bincount(cell, minlength=cell.size)))
+        return cls(*map(to_device, (field, np.argsort(cell, kind="stable"), starts)))
+
+
 def real_dtype(dtype: DTypeLike) -> np.dtype[Any]:
     return np.dtype(np.dtype(dtype).char.lower())
 
@@ -181,7 +199,12 @@ def as_3d(values: Sequence[int], fill: int) -> Shape:
 
 
 def as_sets(maps: Array, grid: Shape) -> Array:
-    """Coil maps, with or without their axis of sets, as (sets, coils, *grid)."""
+    """Coil maps, with or without their axis of sets, as (sets, coils, *grid).
+
+    The sets of simultaneous slices, (slices, sets, coils, *grid), come one slice after another.
+    """
+    if maps.ndim == len(grid) + 3:
+        return maps.reshape(-1, *maps.shape[2:])
     return maps if maps.ndim == len(grid) + 2 else maps[None]
 
 

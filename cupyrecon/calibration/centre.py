@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.backend import NumpyBackend
 from cupyrecon.backend.algebra import along_axes
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
-from cupyrecon.backend.terms import HostArray, Shape, squared
+from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, squared
+from cupyrecon.calibration.basis import blurred
 from cupyrecon.calibration.brightness import frame_gains
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import centre_slices
@@ -18,7 +20,9 @@ from cupyrecon.mri.padding import sampled_along
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.pooling import pooled_frames
 from cupyrecon.operators.cartesian import centred_fft, collapse_constant_axes
-from cupyrecon.operators.noncartesian import NonCartesianEncoding
+from cupyrecon.operators.model import ForwardModel
+from cupyrecon.operators.modulated import ModulatedEncoding, modulated_maps, summed
+from cupyrecon.operators.physics import Physics
 
 _SIDES = {2: (40, 64), 3: (20, 36)}  # the fewest and most frequencies an axis, by the grid's axes
 _RIM = 3  # frequencies. The maps spread signal this far, so the grid must reach past the data
@@ -44,7 +48,9 @@ def highest_frequencies(grid: Shape) -> list[float]:
 class Centre:
     """The misfit Σ‖W^½ (F z − y)‖² of low-resolution coil images z, as its three terms.
 
-    The images cover `fields` times the scan's field of view along each axis.
+    The images cover `fields` times the scan's field of view along each axis. With off-resonance or
+    simultaneous slices, F is a `ModulatedEncoding`: `transfer` has its axis of terms, and the
+    slices' images are joined along the grid's first axis.
     """
 
     transfer: HostArray  # Fᴴ W F, as the spectrum that `Backend.convolution` takes
@@ -55,10 +61,36 @@ class Centre:
     norm: float  # ‖Fᴴ W F‖ within the field of view
     may_fold: tuple[int, ...] = ()  # the axes that a wider body could fold along
     unfolded: tuple[int, ...] = ()  # those along which the images reach out to hold it
+    factors: HostArray | None = None  # of those terms: (terms, slices, *grid)
+
+    @property
+    def slices(self) -> int:
+        return 1 if self.factors is None else self.factors.shape[1]
 
     @property
     def grid(self) -> Shape:
-        return self.coil_images.shape[2:]
+        """Of one slice."""
+        rows, *others = self.coil_images.shape[2:]
+        return (rows // self.slices, *others)
+
+    def by_slice(self, images: Array) -> Array:
+        """(count, slices, *grid), from images with their slices joined."""
+        return images.reshape(-1, self.slices, *self.grid)
+
+    def planned(self, transfer: Array, maps: Array | None, backend: Backend) -> LinearMap:
+        """Sᴴ Fᴴ W F S, for some of its `transfer`'s frames, and maps S of the images' layout."""
+        if self.factors is None:
+            return backend.convolution(transfer, maps, self.grid)
+        sets = None if maps is None else backend.to_device(self.by_slice(maps).swapaxes(0, 1))
+        plans = [
+            backend.convolution(
+                backend.to_device(transfer[:, term]),
+                modulated_maps(backend.to_device(factor), sets, self.grid, backend),
+                self.grid,
+            )
+            for term, factor in enumerate(self.factors)
+        ]
+        return summed(plans, backend)
 
     @property
     def places(self) -> list[HostArray]:
@@ -72,17 +104,26 @@ class Centre:
 
     def unfolding(self, axes: Sequence[int]) -> "Centre":
         """On a grid that is wider along `axes`, where pixels one field of view apart add up."""
-        transfer, images, fields = self.transfer, self.coil_images, list(self.fields)
+        transfer, images, fields = self.transfer, self.by_slice(self.coil_images), list(self.fields)
+        factors = self.factors
         for axis in axes:
             period, wide = self.grid[axis], 2 * round(self.grid[axis] * _FOLD_ROOM / 2)
-            images = images.take((np.arange(wide) - wide // 2 + period // 2) % period, 2 + axis)
+            folded = (np.arange(wide) - wide // 2 + period // 2) % period
+            images, from_end = images.take(folded, 2 + axis), axis - len(self.grid)
+            factors = None if factors is None else factors.take(folded, from_end)
             # Over twice the field of view, the samples are every other frequency.
-            own = np.moveaxis(transfer, 1 + axis, 0)
+            own = np.moveaxis(transfer, from_end, 0)
             spread = np.zeros((2 * period, *own.shape[1:]), own.dtype)
             spread[::2] = 2 * own
-            transfer, fields[axis] = np.moveaxis(spread, 0, 1 + axis), wide / period
+            transfer, fields[axis] = np.moveaxis(spread, 0, from_end), wide / period
+        images = images.reshape(*self.coil_images.shape[:2], -1, *images.shape[3:])
         return replace(
-            self, transfer=transfer, coil_images=images, fields=tuple(fields), unfolded=tuple(axes)
+            self,
+            transfer=transfer,
+            coil_images=images,
+            fields=tuple(fields),
+            unfolded=tuple(axes),
+            factors=factors,
         )
 
 
@@ -106,17 +147,25 @@ def _require_unambiguous(transfer: HostArray) -> None:
         raise _refuse("its lines lie on a regular, coarser grid")
 
 
+def _is_alike(centre: Centre, first: Centre) -> bool:
+    """Whether the two can share their images' grid, and their terms."""
+    if centre.factors is None or first.factors is None:
+        return centre.fields == first.fields and centre.factors is first.factors
+    is_same_size = (centre.fields, centre.factors.shape) == (first.fields, first.factors.shape)
+    return is_same_size and np.allclose(centre.factors, first.factors, atol=1e-4)
+
+
 def joined(centres: Sequence[Centre]) -> Centre:
     """The parts of a slice as one series, scaled so that its images have an RMS of about 1."""
     if not centres:
         raise _refuse("holds no samples")
     first = centres[0]
-    centres = [centre for centre in centres if centre.fields == first.fields]
+    centres = [centre for centre in centres if _is_alike(centre, first)]
     padded = np.broadcast_shapes(*(centre.transfer.shape[1:] for centre in centres))
     transfer = np.concatenate(
         [np.broadcast_to(c.transfer, (len(c.transfer), *padded)) for c in centres]
     )
-    _require_unambiguous(transfer)
+    _require_unambiguous(transfer if first.factors is None else transfer.sum(axis=1).round(5))
     images = np.concatenate([centre.coil_images for centre in centres], axis=1)
     energy = sum(centre.energy for centre in centres)
     scale = math.sqrt(energy / math.prod(images.shape[1:]))
@@ -161,13 +210,18 @@ def _with_edge_room(
     return kspace.swapaxes(2 + axis, -1), lines * measured
 
 
+def _reference_lines(scan: ScanPart, window: Shape) -> HostArray | None:
+    """The central `window` of them as one frame, if they have samples there."""
+    if (lines := scan.auxiliary.reference_lines) is None or scan.is_multiband:
+        return None
+    central = on_host(lines[(..., *centre_slices(scan.grid, window))])[None]
+    return central if central.any() else None
+
+
 def _central_samples(scan: ScanPart, window: Shape) -> tuple[HostArray, HostArray]:
     """k-space and each sample's trust, from the reference lines if there are any."""
     middle: tuple[Any, ...] = (..., *centre_slices(scan.grid, window))
-    if (
-        scan.auxiliary.reference_lines is not None
-        and (lines := on_host(scan.auxiliary.reference_lines[middle])[None]).any()
-    ):
+    if (lines := _reference_lines(scan, window)) is not None:
         return (lines / np.abs(lines).max()).astype(np.complex64), np.asarray(lines.any(axis=1))
     trust = scan.trust[middle]
     kspace = on_host(scan.kspace[middle]) * scan.gain * (trust > 0)[:, None]
@@ -183,9 +237,57 @@ def _balanced(scan: ScanPart, kspace: HostArray, trust: HostArray, points: HostA
     return kspace * gains.reshape(-1, *[1] * (kspace.ndim - 1))
 
 
+def _modulated(
+    plain: Centre, model: ForwardModel, kspace: HostArray, trust: HostArray, backend: Backend
+) -> Centre:
+    """`plain` with the `model`'s physics, whose field map is still on the scan's grid."""
+    physics, slices = model.physics, model.physics.slices
+    if (times := physics.sample_times) is not None:
+        # Counted from the echo, so that the field leaves no phase on the images.
+        power = squared(kspace).sum(axis=1) * trust
+        physics = replace(physics, sample_times=times - (times * power).sum() / power.sum())
+
+    def at_low_resolution(field: HostArray) -> HostArray:
+        pixels = [(np.arange(n) - n // 2) / n for n in field.shape]
+        inside = [np.clip(own, p[0], p[-1]) for own, p in zip(plain.places, pixels, strict=True)]
+        return blurred(field, pixels, inside, max(plain.blur(0) / 3, 1 / min(field.shape)))
+
+    model = replace(model, physics=physics.with_field(at_low_resolution))
+    encoding = model.encoding(trust, None, backend, np.complex64)
+    assert isinstance(encoding, ModulatedEncoding)
+    transfer, weights = backend.to_host(encoding.transfer()), encoding.weights
+    weights = trust if model.traj is None else weights
+    factors = np.broadcast_to(encoding.factors, (*encoding.factors.shape[:2], *model.grid))
+    return replace(
+        plain,
+        transfer=np.broadcast_to(transfer, (len(kspace), *transfer.shape[1:])),
+        coil_images=encoding.coil_images(kspace).swapaxes(0, 1) * slices**-0.5,
+        energy=float((squared(kspace).sum(axis=1) * weights).sum(dtype=float)),
+        samples=float(weights.sum(dtype=float)),
+        norm=encoding.norm(encoding.plan_normal()) / slices,
+        factors=factors * slices**-0.5,
+    )
+
+
+def _central_physics(scan: ScanPart, window: Shape, readout: int | None, length: int) -> Physics:
+    """For the central `window` of a grid, with `length` samples along its `readout` axis as
+    `_with_edge_room` places them."""
+    middle: tuple[Any, ...] = (..., *centre_slices(scan.grid, window))
+
+    def central(values: HostArray) -> HostArray:
+        values = np.broadcast_to(values, (len(values), *scan.grid))[middle]
+        if readout is None:
+            return np.asarray(values)
+        nearest = window[readout] // 2 + np.rint((np.arange(length) - length // 2) / _EDGE_ROOM)
+        return np.asarray(values.take(nearest.astype(int), 1 + readout, mode="clip"))
+
+    return scan.physics.rearranged(central)
+
+
 def _on_grid(scan: ScanPart) -> Centre | None:
     side = _central_side(scan.grid)
-    kspace, trust = _central_samples(scan, tuple(min(n, side) for n in scan.grid))
+    window = tuple(min(n, side) for n in scan.grid)
+    kspace, trust = _central_samples(scan, window)
     if not trust.any():
         return None
     readout = _readout_axis(trust > 0)
@@ -208,7 +310,7 @@ def _on_grid(scan: ScanPart) -> Centre | None:
         return None
     axes = tuple(range(-len(scan.grid), 0))
     compact = collapse_constant_axes(trust)
-    return Centre(
+    plain = Centre(
         transfer=np.fft.ifftshift(np.broadcast_to(compact, (len(trust), *compact.shape[1:])), axes),
         coil_images=centred_fft(kspace * trust[:, None], axes, inverse=True).swapaxes(0, 1),
         energy=energy,
@@ -217,6 +319,11 @@ def _on_grid(scan: ScanPart) -> Centre | None:
         norm=float(trust.max()),
         may_fold=tuple(a for a, n in enumerate(scan.grid) if a != readout and n >= 8),
     )
+    if scan.physics.is_plain or _reference_lines(scan, window) is not None:
+        return plain
+    physics = _central_physics(scan, window, readout, plain.grid[readout or 0])
+    model = ForwardModel(trust.shape, physics=physics.of_frames(np.flatnonzero(present)))
+    return _modulated(plain, model, kspace, trust, NumpyBackend())
 
 
 def _off_grid(scan: ScanPart, backend: Backend) -> Centre | None:
@@ -234,9 +341,16 @@ def _off_grid(scan: ScanPart, backend: Backend) -> Centre | None:
     kspace = scan.kspace.reshape(frames, coils, -1)[present, :, chosen].swapaxes(1, 2) * scan.gain
     points, trust = traj[present % len(traj), chosen], trust[present, chosen]
     kspace = _balanced(scan, kspace, trust, points)
-    encoding = NonCartesianEncoding(
-        (len(present), *grid), points, trust, None, backend, np.complex64
-    )
+    model = ForwardModel((len(present), *grid), points)
+    if not scan.physics.is_plain:
+
+        def picked(values: HostArray) -> HostArray:
+            return np.broadcast_to(values, scan.taken.shape).reshape(frames, -1)[present, chosen]
+
+        model = replace(model, physics=scan.physics.rearranged(picked))
+        outline = Centre(np.empty(0), np.empty((0, 0, *grid)), 0, 0, (_EDGE_ROOM,) * len(grid), 0)
+        return _modulated(outline, model, kspace, trust, backend)
+    encoding = model.encoding(trust, None, backend, np.complex64)
     return Centre(
         transfer=backend.to_host(encoding.transfer()),
         coil_images=encoding.coil_images(kspace).swapaxes(0, 1),

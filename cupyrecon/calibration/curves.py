@@ -16,6 +16,7 @@ from cupyrecon.calibration.error import with_total_error
 from cupyrecon.calibration.rare_curves import with_rare_curves
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import centre_slices
+from cupyrecon.mri.field_maps import resampled
 from cupyrecon.mri.options import Preparation
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import pose, separate_bins
@@ -62,12 +63,16 @@ def _low_resolution(scan: ScanPart) -> ScanPart:
     if scan.traj is None:
         middle: tuple[Any, ...] = (..., *centre_slices(scan.grid, grid))
         kspace, taken, traj = on_host(scan.kspace[middle]), scan.taken[middle], None
+        physics = scan.physics.rearranged(
+            lambda own: np.broadcast_to(own, scan.taken.shape)[middle]
+        )
     else:
         scan = as_readouts(scan)
         taken = scan.taken & (np.abs(np.asarray(scan.traj)) < np.divide(grid, 2) - 1).all(axis=-1)
         used = taken.any(axis=(0, 1))
         kspace, taken, traj = scan.kspace[..., used], taken[..., used], np.asarray(scan.traj)
         traj = traj[:, :, used] * taken[..., None]
+        physics = scan.physics.rearranged(lambda own: own[..., used] if own.shape[2] > 1 else own)
     if not taken.any():
         raise InputError("no basis can be learnt, as the centre of k-space has no samples")
     return ScanPart(
@@ -78,6 +83,7 @@ def _low_resolution(scan: ScanPart) -> ScanPart:
         grid,
         options=Preparation(edition=scan.options.edition),  # a plain series, with no basis
         placement=replace(scan.placement, crop=None),
+        physics=physics.with_field(lambda own: resampled(own, grid)),
         stage=scan.stage,
         readouts_last=scan.readouts_last,
     )

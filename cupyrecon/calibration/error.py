@@ -36,7 +36,7 @@ def every_nth_frame(scan: ScanPart, posed: Posed, stride: int) -> Posed:
     energy = weighted_energies(scan.kspace[::stride], scan.gain, weights[::stride]).sum()
     problem = replace(
         whole,
-        normal=backend.convolution(transfer, encoding.maps, encoding.grid),
+        normal=encoding.plan_with(transfer),
         target=backend.to_device(whole.target[::stride]),
         energy=float(energy) * (posed.gain / scan.gain) ** 2 / 2,
         frames=FrameAxes(),

@@ -57,6 +57,7 @@ def _share_of_a_line(scan: ScanPart, sets: HostArray, axes: Shape, backend: Back
         posed.problem.normal, posed.problem.target, None, START_STEPS, backend
     )
     power = backend.to_host(backend.power(posed.encoding.by_set(image), 0))
+    power = power.reshape(scan.slices, 2, *scan.grid).sum(axis=0)
     shares = []
     for axis in axes:
         first, second = np.moveaxis(power, 1 + axis, 1).reshape(2, scan.grid[axis], -1).sum(axis=2)

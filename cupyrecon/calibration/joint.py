@@ -19,7 +19,6 @@ from cupyrecon.calibration.centre import Centre
 from cupyrecon.calibration.map_fit import MapFit
 from cupyrecon.compat.pilots import Pilot
 from cupyrecon.operators.base import LeastSquares
-from cupyrecon.operators.coils import pooled_convolution
 from cupyrecon.solvers.base import Continuation
 from cupyrecon.solvers.momentum import Momentum
 from cupyrecon.solvers.quadratic import still_start
@@ -42,14 +41,13 @@ def _unit_norm(maps: Array, backend: Backend) -> Array:
     return backend.multiply(backend.inverse_root(backend.power(maps, 0), 1e-15), maps)
 
 
-def _object_phase(centre: Centre) -> HostArray:
-    """exp(i · phase) on the grid, which leaves smooth maps when it is taken off the coil images.
+def _object_phase(images: HostArray, centre: Centre) -> HostArray:
+    """exp(i · phase) on the grid, which leaves smooth maps when it is taken off the coil `images`.
 
     It is that of one coil, of their principal mix, or flat. Where the choice winds around a null,
     the blurred images cancel and the maps would keep a hole, so the one that cancels least wins.
     """
-    images, places = centre.coil_images.mean(axis=1), centre.places
-    flat = images.reshape(len(images), -1)
+    flat, places = images.reshape(len(images), -1), centre.places
     principal = np.tensordot(np.linalg.eigh(flat @ flat.conj().T)[1][:, -1].conj(), images, 1)
     strongest = images[np.argsort(-squared(flat).sum(axis=1))[:4]]
     level = blurred(np.linalg.norm(images, axis=0), places, places, 0.05) + 1e-9
@@ -86,14 +84,19 @@ class JointEstimate:
             out = np.abs(centre.places[axis] + 1e-6)
             np.moveaxis(favour, axis, 0)[out > edge] *= outside
             np.moveaxis(clear, axis, 0)[out > (_CLEAR_OF_FOLDS if centre.unfolded else edge)] = 0
+        favour = np.concatenate([favour] * centre.slices)
         self._host_favour, self._favour = favour, backend.to_device(favour)
-        frames = centre.coil_images.shape[1]
-        flat = np.repeat((_object_phase(centre) * clear)[None], frames, axis=0)
+        frames, means = (
+            centre.coil_images.shape[1],
+            centre.by_slice(centre.coil_images.mean(axis=1)),
+        )
+        phases = [_object_phase(images, centre) * clear for images in means.swapaxes(0, 1)]
+        flat = np.repeat(np.concatenate(phases)[None], frames, axis=0)
         start = backend.to_device(flat, np.complex64)
         self._fit.plan(start, self._variance(centre.energy), learn=False)
         self._fit.improve(start)
         problem = self._problem()
-        pooled = pooled_convolution(self._fit.transfer, self._maps, centre.grid, backend)
+        pooled = centre.planned(backend.mean_frame(self._fit.transfer), self._maps, backend)
         self._solver = Momentum(
             replace(problem, start=still_start(problem, pooled, _START_STEPS)),
             pilot.method_for(problem).parts(problem),
@@ -115,7 +118,7 @@ class JointEstimate:
         target = backend.multiply(self._maps[:, None], fit.coil_images, conjugate=True, sum_axis=0)
         return LeastSquares(
             backend,
-            backend.convolution(fit.transfer, self._maps, centre.grid),
+            centre.planned(fit.transfer, self._maps, backend),
             target,
             energy=centre.energy / 2,
             norm=centre.norm * (1 + _FAINT_OUTSIDE**2) ** len(centre.unfolded),
@@ -155,22 +158,23 @@ class JointEstimate:
                 return
 
     def power(self) -> HostArray:
-        """The series' mean |x|², on the centre's grid."""
+        """The series' mean |x|²: (slices, *the centre's grid)."""
         series = self._series()
-        return self.backend.to_host(self.backend.power(series, 0)) / len(series)
+        power = self.backend.to_host(self.backend.power(series, 0)) / len(series)
+        return np.asarray(self.centre.by_slice(power)[0])
 
     def share_outside(self, edges: Mapping[int, float]) -> float:
         """Of the series' energy: what lies beyond ±edge along any of these axes, and its blur."""
-        centre, power = self.centre, self.power()
+        centre, power = self.centre, self.power().sum(axis=0)
         inside = power
         for axis, edge in edges.items():
             inside = inside.compress(np.abs(centre.places[axis]) <= edge + centre.blur(axis), axis)
         return float(1 - inside.sum() / power.sum())
 
     def maps_at(self, places: Sequence[HostArray]) -> HostArray:
-        """(coils, *grid) at these places along each axis, where the field of view is ±0.5."""
+        """(coils, slices, *grid) at these places on each axis, where the field of view is ±0.5."""
         coefficients = self.backend.to_host(self._fit.coefficients).reshape(
-            -1, *self._fit.basis.counts
+            -1, self.centre.slices, *self._fit.basis.counts
         )
         waves = [wave.astype(np.complex64) for wave in self._fit.basis.waves(places)]
         return np.asarray(along_axes(coefficients, waves))

@@ -42,7 +42,7 @@ def _body_power(power: HostArray) -> float:
 
 def _touched_axes(estimate: JointEstimate) -> list[int]:
     """Those of the axes that may fold, along which the body crosses from one edge to the other."""
-    power = estimate.power()
+    power = estimate.power().sum(axis=0)
     least = _TOUCHING * _body_power(power)
     return [a for a in estimate.centre.may_fold if power.take([1, -2], a).min(axis=a).max() > least]
 
@@ -80,7 +80,7 @@ def _folded_maps(estimate: JointEstimate, grid: Shape) -> HostArray:
     across = [
         [p, p - np.where(p < 0, -1, 1)][: 1 + (a in centre.unfolded)] for a, p in enumerate(own)
     ]
-    maps, brightest = np.zeros(1, np.complex64), np.full(grid, _FAINTEST_FOLD * _body_power(power))
+    maps, brightest = np.zeros(1, np.complex64), np.array(_FAINTEST_FOLD * _body_power(power))
     for places in list(itertools.product(*across))[1:]:
         there = blurred(power, centre.places, places, _BLUR)
         maps = np.where(there > brightest, estimate.maps_at(places), maps)
@@ -107,10 +107,17 @@ def _orthonormal(sets: list[HostArray], unmixing: HostArray | None) -> HostArray
     return np.array(done, np.complex64)
 
 
+def _laid_out(sets: HostArray, scan: ScanPart) -> HostArray:
+    """From (sets, coils, slices, *grid) to the layout of the scan's maps."""
+    return np.ascontiguousarray(np.moveaxis(sets, 2, 0)) if scan.is_multiband else sets[:, :, 0]
+
+
 def estimate_map_sets(
     scan: ScanPart, parts: Iterable[ScanPart], wanted: int | None, backend: Backend
 ) -> HostArray:
     """(sets, coils, *grid) for `scan`, from the `parts` of its slice. `wanted` counts the sets.
+
+    Simultaneous slices are estimated together, and their maps are (slices, sets, coils, *grid).
 
     Sets that were asked for, and that no fold-over gives, are the maps a little way off: what
     tissue that moved, or fat that was shifted, is seen through.
@@ -131,10 +138,11 @@ def estimate_map_sets(
     sets = [estimate.maps_at(places)]
     if estimate.centre.unfolded and (folded := _folded_maps(estimate, grid)).any():
         sets.append(folded)
-        if is_at_edge and not wanted and not folds_over(first, estimate, _orthonormal(sets, None)):
+        both = _laid_out(_orthonormal(sets, None), scan)
+        if is_at_edge and not wanted and not folds_over(first, estimate, both):
             sets.pop()
     for nudges in [(1, 0, 0), (0, 1, 0), (-1, -1, 1)][: max(0, (wanted or 1) - len(sets))]:
         sets.append(
             estimate.maps_at([p + _NUDGE * n for p, n in zip(places, nudges, strict=False)])
         )
-    return _orthonormal(sets, scan.stage.unmixing)
+    return _laid_out(_orthonormal(sets, scan.stage.unmixing), scan)

@@ -74,7 +74,7 @@ class Evidence:
         except InputError:
             return None
         posed = pose(replace(scan, sens=maps), problem.backend, problem.target.dtype)
-        return OwnMaps(len(maps), total_error(posed, scan.options.recipe.error_pilot))
+        return OwnMaps(posed.encoding.sets, total_error(posed, scan.options.recipe.error_pilot))
 
     def error_beyond(self, times_noise: float, share: float) -> float | None:
         """The scan's error, if it is this many times the noise and this share of the data.

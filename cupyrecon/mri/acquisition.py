@@ -84,14 +84,14 @@ class Acquisition(Generic[Kind]):
         if kspace.size == 0:
             raise InputError(f"k-space is empty: its shape is {kspace.shape}")
         if self.traj is None:
-            kspace, traj = _full_cartesian(kspace, mask, sens), None
+            kspace, traj = _full_cartesian(kspace, mask, self._maps_of_a_slice(sens)), None
             grid = kspace.shape[2:]
             if self.shape is not None and as_grid(self.shape) != grid:
                 raise InputError(
                     f"shape is {self.shape}, but Cartesian k-space has the grid {grid}"
                 )
         else:
-            traj, grid = self._checked_trajectory(kspace, sens)
+            traj, grid = self._checked_trajectory(kspace, self._maps_of_a_slice(sens))
         mask, weights = mask_and_weights(mask, self.weights, (len(kspace), *kspace.shape[2:]))
         return replace(
             self,
@@ -99,11 +99,17 @@ class Acquisition(Generic[Kind]):
             mask=mask,
             weights=weights,
             traj=traj,
-            sens=None if sens is None else full_maps(sens, kspace.shape[1], grid),
+            sens=None if sens is None else self._checked_maps(sens, kspace.shape[1], grid),
             basis=None if self.basis is None else checked_basis(self.basis),
             shape=grid,
             traj_units=None if traj is None else "fov",
         )
+
+    def _checked_maps(self, sens: Array, coils: int, grid: Shape) -> Array:
+        return full_maps(sens, coils, grid)
+
+    def _maps_of_a_slice(self, sens: Array | None) -> Array | None:
+        return sens
 
     def _checked_trajectory(self, kspace: Array, sens: Array | None) -> tuple[HostArray, Shape]:
         traj = real_trajectory(self.traj)

@@ -34,6 +34,7 @@ def mixed(scan: ScanPart, matrix: HostArray | None, backend: Backend) -> ScanPar
         return None if array is None else mix_coils(matrix, array, axis)
 
     lines = alike(scan.auxiliary.reference_lines, 0)
+    single_band = tuple(mixed(own, matrix, backend) for own in scan.auxiliary.single_band)
     unmixing = np.linalg.pinv(matrix)
     unmixing = unmixing if scan.stage.unmixing is None else scan.stage.unmixing @ unmixing
     return replace(
@@ -41,5 +42,5 @@ def mixed(scan: ScanPart, matrix: HostArray | None, backend: Backend) -> ScanPar
         kspace=kspace,
         sens=alike(scan.sens, -1 - len(scan.grid)),
         noise=alike(scan.noise, 0),
-        auxiliary=replace(scan.auxiliary, reference_lines=lines),
+        auxiliary=replace(scan.auxiliary, reference_lines=lines, single_band=single_band),
     )

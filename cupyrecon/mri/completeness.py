@@ -54,5 +54,5 @@ def sampled_share(scan: ScanPart, coverage: float) -> float:
     if scan.basis is not None:
         return 0.0
     if scan.traj is None:
-        return _on_grid(scan.taken)
+        return _on_grid(scan.taken) / scan.slices
     return _off_grid(np.asarray(scan.traj), coverage * math.prod(scan.grid))

@@ -22,7 +22,9 @@ def combined_sets(images: Array, xp: Any = np) -> Array:
 class Expansion:
     """The series basis · coefficients. It is indexed by frame, and makes only what is asked for."""
 
-    basis: HostArray  # (frames, order); or with two time axes, (second, frames, order)
+    # (frames, order); or with two time axes, (second, frames, order). Simultaneous slices come
+    # before those axes, and each has its own run of the coefficients.
+    basis: HostArray
     coefficients: HostArray  # (order, sets, *grid)
 
     @property
@@ -36,7 +38,7 @@ class Expansion:
     def __len__(self) -> int:
         return len(self.basis)
 
-    def __getitem__(self, frames: int | slice | HostArray) -> HostArray:
+    def __getitem__(self, frames: int | slice | HostArray | tuple[int | slice, ...]) -> HostArray:
         curves = self.basis[frames].astype(self.dtype)
         images = np.tensordot(curves.reshape(-1, curves.shape[-1]), self.coefficients, 1)
         return np.asarray(combined_sets(images)).reshape(*curves.shape[:-1], *images.shape[2:])

@@ -18,7 +18,9 @@ from cupyrecon.parameters import (
     whole,
 )
 
-MOST_MAP_SETS = 4
+MOST_MAP_SETS, MOST_SLICES = 4, 16
+LONGEST_DWELL = 1e-3  # s
+AUTO = "auto"
 WIDEST_FIELD = 2.0
 MOST_CURVES, MOST_PHASES = 64, 1000
 CARDIAC, RESPIRATORY, NO_GATING = "cardiac", "respiratory", "none"
@@ -51,6 +53,8 @@ def _read_basis(value: Any) -> str:
 
 _BASIS = Rule(f"a file, or auto:K with K from 1 to {MOST_CURVES}", _read_basis)
 _GATE = Rule("cardiac, respiratory, both with a comma, none, or a file", _read_word_or_path)
+_FIELD_MAP = Rule("a file, or auto", _read_word_or_path, "FILE|auto")
+DWELL = number(0, LONGEST_DWELL, above=True)
 _PHASES = listed(whole(1, MOST_PHASES), f"one or two whole numbers from 1 to {MOST_PHASES}", 1, 2)
 
 
@@ -71,6 +75,15 @@ class Preparation(Parameters):
     )
     basis: str | None = parameter(
         None, _BASIS, "a temporal subspace basis: FILE, or auto:K to learn K curves"
+    )
+    field_map: str | None = parameter(
+        None, _FIELD_MAP, "correct off-resonance: a map in Hz, as FILE or FILE:VARIABLE; or auto"
+    )
+    dwell_seconds: float | None = parameter(
+        None, DWELL, "the time between a readout's samples, if the file does not state it"
+    )
+    multiband: int | None = parameter(
+        None, whole(1, MOST_SLICES), "this many slices were excited at once, with CAIPIRINHA"
     )
     correct_delays: bool | None = parameter(
         None, SWITCH, "correct radial gradient delays; by default, if that clearly helps"
@@ -100,7 +113,10 @@ class Preparation(Parameters):
     def __post_init__(self) -> None:
         if isinstance(self.basis, str) and self.basis.lower() == "auto":  # not to pass for None
             checked("basis", self.basis, _BASIS)
+        estimates_field = str(self.field_map).strip().lower() == AUTO
         super().__post_init__()
+        if estimates_field:  # which is not the same as None here
+            object.__setattr__(self, "field_map", AUTO)
 
     @property
     def recipe(self) -> Recipe:
@@ -113,6 +129,10 @@ class Preparation(Parameters):
     @property
     def learnt_curves(self) -> int | None:
         return int(self.basis[5:]) if self.basis and is_learnt(self.basis) else None
+
+    @property
+    def estimates_field(self) -> bool:
+        return self.field_map == AUTO
 
     @property
     def asks_for_gating(self) -> bool:

@@ -8,11 +8,14 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from cupyrecon.backend.terms import Array, HostArray, Kind, Shape
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.errors import InputError
+from cupyrecon.mri.acquisition import Acquisition, with_edges_repeated
 from cupyrecon.mri.options import Preparation
 from cupyrecon.mri.physiology import Physiology
 from cupyrecon.mri.placement import Placement
+from cupyrecon.mri.sample_physics import checked_physics, real_phases, slice_maps
 from cupyrecon.mri.slices import Question, SliceParts
+from cupyrecon.operators.physics import Physics
 
 T = TypeVar("T")
 
@@ -23,6 +26,7 @@ class Auxiliary:
 
     reference_lines: Array | None = None  # (coils, *grid), for the coil maps
     physiology: Physiology | None = None  # to gate by
+    single_band: tuple["ScanPart", ...] = ()  # a scan of each simultaneous slice, for its coil maps
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class ScanPart(Acquisition[Kind]):
 
     options: Preparation = field(default_factory=Preparation)  # as the user gave them
     placement: Placement = field(default_factory=Placement)
+    physics: Physics = field(default_factory=Physics)
     auxiliary: Auxiliary = Auxiliary()
     findings: Findings = Findings()
     stage: Stage = Stage()
@@ -80,6 +85,18 @@ class ScanPart(Acquisition[Kind]):
         return self.stage.gain
 
     @property
+    def slices(self) -> int:
+        """That were excited together."""
+        if self.physics.slice_phases is None:
+            return self.options.multiband or 1
+        return self.physics.slices
+
+    @property
+    def is_multiband(self) -> bool:
+        """If so, its maps and its image have an axis of slices."""
+        return self.physics.slice_phases is not None or self.slices > 1
+
+    @property
     def has_basis(self) -> bool:
         """One that was given, or is still to be learnt."""
         return self.basis is not None or bool(self.options.learnt_curves)
@@ -90,12 +107,36 @@ class ScanPart(Acquisition[Kind]):
         given = None if self.basis is None else self.basis.shape[1]
         return int(given or self.options.learnt_curves or len(self.kspace))
 
+    def checked(self) -> Self:
+        scan = self
+        if (given := self.physics.slice_phases) is not None:  # their number says what maps fit
+            scan = self.with_physics(slice_phases=real_phases(given))
+            if self.options.multiband not in (None, scan.slices):
+                raise InputError(
+                    f"multiband is {self.options.multiband}, but the slice phases are for"
+                    f" {scan.slices} slices"
+                )
+        scan = super(ScanPart, scan).checked()
+        shapes = (scan.taken.shape, scan.grid, scan.placement.crop or scan.grid)
+        return replace(scan, physics=checked_physics(scan.physics, scan.slices, *shapes))
+
+    def _checked_maps(self, sens: Array, coils: int, grid: Shape) -> Array:
+        if self.is_multiband:
+            return slice_maps(sens, self.slices, coils, grid)
+        return super()._checked_maps(sens, coils, grid)
+
+    def _maps_of_a_slice(self, sens: Array | None) -> Array | None:
+        return sens[0] if self.is_multiband and sens is not None and sens.ndim > 3 else sens
+
     def warned(self, *findings: str) -> Self:
         own = (*self.findings.of_part, *findings)
         return replace(self, findings=replace(self.findings, of_part=own))
 
     def with_placement(self, **changes: Any) -> Self:
         return replace(self, placement=replace(self.placement, **changes))
+
+    def with_physics(self, **changes: Any) -> Self:
+        return replace(self, physics=replace(self.physics, **changes))
 
     def with_stage(self, **changes: Any) -> Self:
         return replace(self, stage=replace(self.stage, **changes))
@@ -112,6 +153,7 @@ class ScanPart(Acquisition[Kind]):
             kspace=self.kspace * math.sqrt(math.prod(self.grid) / math.prod(wide)),
             traj=np.asarray(self.traj) * np.divide(wide, self.grid),
             shape=wide,
+            physics=self.physics.with_field(lambda own: with_edges_repeated(own, wide)),
         )
 
 

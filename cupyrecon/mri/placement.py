@@ -37,6 +37,9 @@ class Placement:
     protocol: Mapping[str, str] = field(default_factory=dict)  # by DICOM keyword
     patient: Mapping[str, str] = field(default_factory=dict, repr=False)  # likewise
     stack: Shape | None = None  # for a slice of a stack of stars: the stack's axis and length
+    # For slices that were excited together: each one's number in the scan, and its `centre`.
+    multiband: Sequence[tuple[int, Sequence[float]]] = ()
+    solved_in: Mapping[str, int] | None = None  # for one of those: the `index` that they share
     trigger_seconds: float | None = None  # for a cine: from the R wave to its first frame
     uneven_times: tuple[float, ...] | None = None  # of the frames in s, if far from evenly spaced
     frame_axis: str = "frame"  # or "echo" or "coefficient", if those stand as the frames
@@ -69,6 +72,18 @@ class Placement:
     def time_shape(self, frames: int) -> Shape:
         """Of so many frames in all."""
         return (self.second_time, frames // self.second_time) if self.second_time else (frames,)
+
+    def outer_shape(self, frames: int) -> Shape:
+        """The axes of a result's image before its grid: any simultaneous slices, and time."""
+        return (*[len(self.multiband)] * bool(self.multiband), *self.time_shape(frames))
+
+    def of_slices(self) -> list["Placement"]:
+        """For each of the simultaneous slices."""
+        alone = replace(self, multiband=(), solved_in=self.index)
+        return [
+            replace(alone, index={**self.index, "slice": number}, centre=tuple(centre))
+            for number, centre in self.multiband
+        ]
 
     def frame_times(self, frames: int) -> HostArray:
         """In seconds from the first; all 0 if they are unknown."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray
+from cupyrecon.mri.grid_lines import pooled_as_trajectory
 from cupyrecon.mri.part import ScanPart
-from cupyrecon.mri.readouts import as_readouts, regrouped
 
 
 def _averaged(scan: ScanPart, group: HostArray, groups: int) -> ScanPart:
@@ -25,10 +25,9 @@ def _averaged(scan: ScanPart, group: HostArray, groups: int) -> ScanPart:
 def pooled_frames(scan: ScanPart, group: HostArray, groups: int) -> ScanPart:
     """With each frame in its `group`, or left out if that is −1.
 
-    On a grid, repeated samples are averaged.
+    On a grid, repeated samples are averaged, if they were encoded alike.
     """
-    if scan.traj is None:
-        return _averaged(scan, group, groups)
-    scan = as_readouts(scan)
-    frame, place = np.nonzero(scan.taken.any(axis=-1))
-    return regrouped(scan, (frame, place), group[frame], groups)
+    if scan.traj is None and not scan.physics.varies_by_frame:
+        physics = scan.physics.of_frames(slice(1))
+        return _averaged(replace(scan, physics=physics), group, groups)
+    return pooled_as_trajectory(scan, group, groups)

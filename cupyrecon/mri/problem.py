@@ -58,7 +58,20 @@ class Posed:
             x = with_spots_refitted(x, self.problem, self.encoding)
         if self.partial_fourier is None:
             return x
-        filling = Filling(self.partial_fourier, self.encoding)
+        backend, slices, maps = self.problem.backend, self.encoding.slices, self.encoding.maps
+        if slices == 1:
+            return self._filled(x, maps)
+        maps = backend.multiply(math.sqrt(slices), maps)
+        maps = maps.reshape(slices, -1, *maps.shape[1:])
+        filled = x.reshape(len(x), slices, -1, *x.shape[2:]).copy()
+        for own in range(slices):
+            filled[:, own] = self._filled(backend.to_device(filled[:, own]), maps[own])
+        return filled.reshape(x.shape)
+
+    def _filled(self, x: Array, maps: Array | None) -> Array:
+        """One slice's unknown, with the missing side of k-space."""
+        assert self.partial_fourier is not None
+        filling = Filling(self.partial_fourier, self.encoding.of_slice(maps))
         return filling.of_coefficients(x, self.subspace) if self.subspace else filling.of_frames(x)
 
     def to_sets(self, x: Array) -> Array:
@@ -79,18 +92,27 @@ class Posed:
             images = backend.xp.tensordot(backend.to_device(self.subspace.to_basis), images, 1)
         return backend.to_device(images, x.dtype)
 
+    def to_slices(self, x: Array) -> Array:
+        """`to_sets`, with one slice's frames after another's: (slices · frames, sets, *crop)."""
+        images = self.to_sets(x)
+        by_slice = images.reshape(len(images), self.encoding.slices, -1, *self.crop).swapaxes(0, 1)
+        return self.problem.backend.to_device(by_slice).reshape(-1, *by_slice.shape[2:])
+
     def to_image(self, x: Array) -> Array:
-        """(frames, *crop)."""
-        return combined_sets(self.to_sets(x), self.problem.backend.xp)
+        """(slices · frames, *crop)."""
+        return combined_sets(self.to_slices(x), self.problem.backend.xp)
 
     def from_image(self, image: Array) -> Array:
         """The unknown that has this series, or its part within the subspace, in its first set."""
-        backend = self.problem.backend
+        backend, slices = self.problem.backend, self.encoding.slices
+        image = image.reshape(slices, -1, *self.crop).swapaxes(0, 1)
         if self.subspace:
             curves = self.subspace.curves
             projection = backend.to_device(self.subspace.to_basis @ np.linalg.pinv(curves))
             image = backend.xp.tensordot(projection, image, 1)
-        return self.from_sets(image[:, None])
+        sets = backend.xp.zeros((len(image), self.encoding.sets, *self.crop), image.dtype)
+        sets[:, :: self.encoding.sets // slices] = image
+        return self.from_sets(sets)
 
     def from_sets(self, given: Array) -> Array:
         """The inverse of `to_sets`. Sets that are left out at the end are 0."""
@@ -101,15 +123,30 @@ class Posed:
         x = backend.xp.zeros(self.problem.shape, self.problem.target.dtype)
         images = self.encoding.by_set(x)
         images[(slice(None), slice(given.shape[1]), *self._kept)] = given / self.problem.scale
-        lit = self.unshading != 0
-        images *= lit / (self.unshading + ~lit)
+        images *= self._shading
         return x
+
+    @property
+    def _shading(self) -> Array:
+        lit = self.unshading != 0
+        return lit / (self.unshading + ~lit)
+
+    def from_sets_adjoint(self, x: Array) -> Array:
+        backend = self.problem.backend
+        images = (self.encoding.by_set(x) * self._shading.conj())[(..., *self._kept)]
+        if self.subspace:
+            from_basis = np.linalg.inv(self.subspace.to_basis).conj().T
+            images = backend.xp.tensordot(backend.to_device(from_basis, x.dtype), images, 1)
+        return images / self.problem.scale
 
 
 def _normalised_maps(
     scan: ScanPart, backend: Backend, dtype: DTypeLike
 ) -> tuple[Array | None, Array, float]:
-    """maps = sens · unshading / peak, with a root sum of squares of 1 in each set, unless faint."""
+    """maps = sens · unshading / peak, with a root sum of squares of 1 in each set, unless faint.
+
+    For n simultaneous slices it is 1 / √n. Their phases are then rows of a unitary transform.
+    """
     if scan.sens is None:
         return None, backend.to_device(np.ones((), dtype)), 1.0
     home, sens = home_of(scan.sens, backend), as_sets(scan.sens, scan.grid)
@@ -123,6 +160,8 @@ def _normalised_maps(
         return None, backend.to_device(1 / sens[0], dtype), peak
     sens = backend.to_device(sens, dtype)
     unshading = backend.inverse_root(backend.power(sens, 1), _WEAKEST_MAP)
+    if scan.slices > 1:
+        unshading = backend.multiply(scan.slices**-0.5, unshading)
     return backend.multiply(unshading[:, None], sens, out=sens), unshading, peak
 
 
@@ -133,7 +172,7 @@ class _Sampling:
     encoding: CoilEncoding
     kspace: Array  # what its adjoint is to be applied to
     energy: float  # ‖W^½ · gain · y‖²
-    frame_energy: float  # an estimate of one frame's ‖gain · x‖²
+    frame_energy: float  # an estimate of one frame's ‖gain · x‖², summed over its slices
     coverage: float  # ΣW over the series' size
     sample_weight: float  # ΣW² / ΣW
 
@@ -156,7 +195,7 @@ def separate_bins(scan: ScanPart) -> int:
 def forward_model(scan: ScanPart) -> ForwardModel:
     groups = separate_bins(scan) if _has_learnt_basis(scan) else 1
     subspace = None if scan.basis is None else Subspace.of(scan.basis, groups)
-    return ForwardModel((len(scan.kspace), *scan.grid), scan.traj, subspace)
+    return ForwardModel((len(scan.kspace), *scan.grid), scan.traj, subspace, scan.physics)
 
 
 def weighted_energies(kspace: HostArray, gain: float, weights: HostArray) -> HostArray:
@@ -189,7 +228,7 @@ def _on_grid(scan: ScanPart, maps: Array | None, backend: Backend, dtype: DTypeL
         kspace,
         energy=float(energy),
         frame_energy=float((power / np.maximum(trust.sum(axis=0), 1)).sum()),
-        coverage=float(coverage),
+        coverage=float(coverage) / scan.slices,
         sample_weight=float(sample_weight),
     )
 
@@ -205,8 +244,8 @@ def _off_grid(scan: ScanPart, maps: Array | None, backend: Backend, dtype: DType
         encoding,
         scan.kspace,
         energy,
-        frame_energy=energy / np.count_nonzero(~empty_frames(scan)),
-        coverage=per_frame * (len(energies) / scan.order) / math.prod(scan.grid),
+        frame_energy=energy / np.count_nonzero(~empty_frames(scan)) / scan.slices,
+        coverage=per_frame * (len(energies) / scan.order) / math.prod(scan.grid) / scan.slices,
         sample_weight=float(squared(weights).sum() / weights.sum()),
     )
 
@@ -266,7 +305,7 @@ def pose(scan: ScanPart, backend: Backend, dtype: DTypeLike) -> Posed:
             sampled=sampled_share(scan, sampling.coverage),
             noise=noise,
             detail=detail,
-            fill=_fill(encoding.by_set(target)[:, 0], backend),
+            fill=_fill(encoding.by_set(target)[:, :: encoding.sets // scan.slices], backend),
             coils=coils,
             sample_weight=sampling.sample_weight,
             coherent=True,
@@ -284,7 +323,7 @@ def pose(scan: ScanPart, backend: Backend, dtype: DTypeLike) -> Posed:
         empty=empty_frames(scan),
         gain=gain,
         thermal_noise=noise,
-        observations=sampling.coverage * scan.order * coils * voxels,
+        observations=sampling.coverage * scan.order * coils * voxels * scan.slices,
         subspace=forward_model(scan).subspace,
         partial_fourier=_partial_fourier(scan),
         refits_spots=_has_learnt_basis(scan) and scan.options.recipe.keeps_rare_curves,

@@ -6,16 +6,16 @@ import numpy as np
 
 from cupyrecon.backend.terms import Array, HostArray, squared
 from cupyrecon.mri.part import ScanPart
-from cupyrecon.mri.trajectory import readout_axis
+from cupyrecon.mri.sample_physics import readout_axis_of
 from cupyrecon.mri.unread import UnreadKspace
-from cupyrecon.operators.cartesian import collapse_constant_axes
+from cupyrecon.operators.physics import Physics
 
 
 def along_readout(scan: ScanPart) -> int:
     """The axis of (frames, *samples) that readouts run along."""
-    if scan.traj is not None:
-        return scan.traj.ndim - 2 if scan.readouts_last else readout_axis(scan.traj)
-    return 1 + int(np.argmin(collapse_constant_axes(scan.taken).shape[1:]))
+    if scan.traj is not None and scan.readouts_last:
+        return int(scan.traj.ndim - 2)
+    return readout_axis_of(scan.traj, scan.taken)
 
 
 def frequencies(scan: ScanPart) -> list[HostArray]:
@@ -31,20 +31,22 @@ def radii(scan: ScanPart) -> HostArray:
     return np.broadcast_to(np.sqrt(squares), scan.taken.shape)
 
 
-def as_readouts(scan: ScanPart) -> ScanPart:
-    """A non-Cartesian scan as (frames, coils, readouts, samples), with its other arrays alike."""
-    kspace = scan.kspace
+def as_readouts(scan: ScanPart, axis: int | None = None) -> ScanPart:
+    """A non-Cartesian scan as (frames, coils, readouts, samples), with its other arrays alike.
+
+    `axis` is that of `along_readout`, if it is known.
+    """
+    kspace, axis = scan.kspace, axis or along_readout(scan)
     if not isinstance(kspace, UnreadKspace):  # which has this layout already
-        kspace = np.moveaxis(kspace, along_readout(scan) + 1, -1)
+        kspace = np.moveaxis(kspace, axis + 1, -1)
         kspace = kspace.reshape(*kspace.shape[:2], -1, kspace.shape[-1])
-    return with_kspace_as_readouts(scan, kspace)
+    return with_kspace_as_readouts(scan, kspace, axis)
 
 
-def with_kspace_as_readouts(scan: ScanPart, kspace: Array) -> ScanPart:
+def with_kspace_as_readouts(scan: ScanPart, kspace: Array, axis: int) -> ScanPart:
     """`as_readouts`, given the scan's `kspace` in that layout."""
     traj, samples = np.asarray(scan.traj), scan.taken.shape
-    axis, ndim = along_readout(scan), traj.shape[-1]
-    layout = (samples[0], -1, samples[axis])
+    ndim, layout = traj.shape[-1], (samples[0], -1, samples[axis])
 
     def by_readout(values: HostArray) -> HostArray:
         return np.moveaxis(np.broadcast_to(values, samples), axis, -1).reshape(layout)
@@ -55,6 +57,7 @@ def with_kspace_as_readouts(scan: ScanPart, kspace: Array) -> ScanPart:
         traj=np.moveaxis(np.broadcast_to(traj, (*samples, ndim)), axis, -2).reshape(*layout, ndim),
         mask=by_readout(scan.taken),
         weights=None if scan.weights is None else by_readout(scan.weights),
+        physics=scan.physics.rearranged(by_readout),
         readouts_last=True,
     )
 
@@ -95,7 +98,21 @@ def regrouped(
         traj=np.asarray(own.traj)[frame, place],
         mask=own.taken[frame, place] & is_there[..., None],
         weights=None if own.weights is None else own.weights[frame, place],
+        physics=physics_at(own, frame, place),
     )
+
+
+def physics_at(scan: ScanPart, frame: HostArray, place: HostArray) -> Physics:
+    """Of these readouts, for a scan that is laid out by `as_readouts`."""
+
+    def picked(values: HostArray) -> HostArray:
+        if values.shape[:2] == (1, 1):  # all readouts are alike
+            return values
+        return np.asarray(
+            np.broadcast_to(values, (*scan.taken.shape[:2], values.shape[2]))[frame, place]
+        )
+
+    return scan.physics.rearranged(picked)
 
 
 def partitions_of(scan: ScanPart, readouts: tuple[HostArray, ...]) -> HostArray:

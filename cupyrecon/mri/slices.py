@@ -12,7 +12,14 @@ from typing import Any, Generic, Literal, TypeVar
 
 Part = TypeVar("Part")
 Question = Literal[
-    "centre", "gating", "broken coils", "whitening", "compression", "field of view", "maps"
+    "centre",
+    "gating",
+    "broken coils",
+    "whitening",
+    "compression",
+    "field of view",
+    "field map",
+    "maps",
 ]
 COIL_QUESTIONS: set[Question] = {"broken coils", "whitening", "compression"}
 

@@ -13,12 +13,13 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.tally import Tally, totals
 from cupyrecon.backend.terms import Array, Differences, LinearMap, Shape, real_dtype
 
-_LANCZOS_STEPS = 10
 _LANCZOS_MARGIN = 1.04  # the estimate comes from below
 
 
 class Operator(ABC):
     """A linear map from series of `shape`, (frames, *grid), to data."""
+
+    lanczos_steps = 10
 
     def __init__(self, shape: Shape, backend: Backend, dtype: DTypeLike) -> None:
         self.shape, self.backend = tuple(shape), backend
@@ -57,7 +58,7 @@ class Operator(ABC):
         backend = self.backend
         vector = backend.multiply(1 / math.sqrt(math.prod(self.shape)), self.probe())
         previous, beside, entries = vector, 0.0, []
-        for _ in range(_LANCZOS_STEPS):
+        for _ in range(self.lanczos_steps):
             following = backend.xp.empty_like(vector)
             normal(vector, following)
             diagonal = float(backend.to_host(backend.inner(vector, following)))
@@ -121,7 +122,7 @@ class LeastSquares:
     start: Array | None = None  # an image to start from, already scaled
     # For a series in time: plans the mean of the frames' AᴴA, which takes one frame.
     plan_pooled: Callable[[], LinearMap] | None = None
-    sets: int = 1  # of maps, whose images are joined along the grid's first axis
+    sets: int = 1  # of maps, in all slices. Their images are joined along the grid's first axis
     original: Any = None  # the caller's own code is given this kind of array; NumPy's for None
 
     @property

@@ -55,8 +55,13 @@ class CartesianEncoding(CoilEncoding):
     def adjoint(self, data: Array, gain: float = 1.0) -> Array:
         return self._dft.adjoint(data, self.maps, self.mask, gain).reshape(self.shape)
 
-    def transfer(self) -> Array:
-        shifted = np.fft.ifftshift(self._host_mask, self.axes)
+    def coil_images(self, data: Array, gain: float = 1.0) -> HostArray:
+        weighted = gain * data * self._host_mask[:, None]
+        return np.asarray(centred_fft(weighted, self.axes, inverse=True))
+
+    def transfer(self, shares: HostArray | None = None) -> Array:
+        weights = self._host_mask if shares is None else self._host_mask * shares
+        shifted = np.fft.ifftshift(weights, self.axes)
         return self.backend.to_device(shifted, real_dtype(self.dtype))
 
     def spectrum(self) -> Array | None:

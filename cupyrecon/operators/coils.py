@@ -11,13 +11,6 @@ from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_sets
 from cupyrecon.operators.base import Operator
 
 
-def pooled_convolution(
-    transfer: Array, maps: Array | None, grid: Shape, backend: Backend
-) -> LinearMap:
-    """The mean over frames of Aᴴ W A, for a series of one frame. `transfer` has each frame's."""
-    return backend.convolution(backend.mean_frame(transfer), maps, grid)
-
-
 class CoilEncoding(Operator):
     """Fourier samples of the coil images Σ_sets S x, for a `series` of (frames, *grid).
 
@@ -27,6 +20,9 @@ class CoilEncoding(Operator):
     Each set has an image of its own. They are joined along the grid's first axis, so `shape`
     is (frames, sets · rows, …), and solvers and penalties need not know of them.
     """
+
+    slices = 1  # that are excited together. `sets` counts those of all slices
+    terms = 1  # convolutions in its normal operator
 
     def __init__(
         self, series: Shape, maps: Array | None, backend: Backend, dtype: DTypeLike
@@ -51,6 +47,10 @@ class CoilEncoding(Operator):
         """A view of `x` as (frames, sets, *grid)."""
         return x.reshape(len(x), self.sets, *self.grid)
 
+    def of_slice(self, maps: Array | None) -> "CoilEncoding":
+        """The same sampling of one slice on resonance, which has these maps."""
+        return self.with_maps(maps)
+
     def keep_plans(self) -> None:
         """For an encoding that is applied again and again, and not only through `plan_normal`."""
 
@@ -60,11 +60,23 @@ class CoilEncoding(Operator):
         """W, for each frame of the unknown or for all alike, with any density compensation."""
 
     @abstractmethod
-    def transfer(self) -> Array:
-        """Fᴴ W F, as the spectrum that `Backend.convolution` takes."""
+    def coil_images(self, data: Array, gain: float = 1.0) -> HostArray:
+        """The adjoint before the coils are combined, from host data: (frames, coils, *grid)."""
+
+    @abstractmethod
+    def transfer(self, shares: HostArray | None = None) -> Array:
+        """Fᴴ W F, as the spectrum that `Backend.convolution` takes.
+
+        `shares` are real factors on W, which broadcast to (frames, *samples).
+        """
+
+    def plan_with(self, transfer: Array) -> LinearMap:
+        """The normal operator that has this `transfer`, such as some frames of its own."""
+        return self.backend.convolution(transfer, self.maps, self.grid)
 
     def plan_normal(self) -> LinearMap:
-        return self.backend.convolution(self.transfer(), self.maps, self.grid)
+        return self.plan_with(self.transfer())
 
     def plan_pooled(self) -> LinearMap:
-        return pooled_convolution(self.transfer(), self.maps, self.grid, self.backend)
+        """The mean over frames of Aᴴ W A, for a series of one frame."""
+        return self.plan_with(self.backend.mean_frame(self.transfer()))

@@ -5,7 +5,7 @@ The normal operator is a convolution (it is Toeplitz), so iterations need no gri
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -25,7 +25,8 @@ class NonCartesianEncoding(CoilEncoding):
 
     Sample i has the weight mᵢ / Σⱼ mⱼ|⟨aᵢ, aⱼ⟩|² (Ong, Uecker and Lustig, 2020), which brings the
     eigenvalues of Aᴴ W A near 1 however densely the centre is sampled. If not `balanced`, its
-    weight is mᵢ.
+    weight is mᵢ. With simultaneous slices, each term of that sum also has the two samples'
+    `overlaps`, as `phase_terms` gives them.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class NonCartesianEncoding(CoilEncoding):
         dtype: DTypeLike,
         *,
         balanced: bool = True,
+        overlaps: Sequence[tuple[HostArray, HostArray]] = (),
     ) -> None:
         super().__init__(shape, maps, backend, dtype)
         self.samples, self._balanced = traj.shape[1:-1], balanced
@@ -47,7 +49,12 @@ class NonCartesianEncoding(CoilEncoding):
         self._angles = list(traj.reshape(len(traj), -1, len(self.grid)) * radians_per_cycle)
         valid = np.ones(1, bool) if mask is None else mask
         self._valid = np.broadcast_to(valid, (len(valid), *self.samples))
-        self._patterns = max(len(traj), len(self._valid))
+        self._overlaps = [tuple(map(self._flat, pair)) for pair in overlaps]
+        self._patterns = max(len(traj), len(self._valid), *(len(a) for a, _ in self._overlaps))
+
+    def _flat(self, values: HostArray) -> HostArray:
+        """(frames or 1, samples), from an array that broadcasts to (frames, *samples)."""
+        return np.broadcast_to(values, (len(values), *self.samples)).reshape(len(values), -1)
 
     def _take_maps(self, maps: Array | None) -> None:
         super()._take_maps(maps)
@@ -72,6 +79,14 @@ class NonCartesianEncoding(CoilEncoding):
         """From m and Σⱼ mⱼ|⟨aᵢ, aⱼ⟩|², for one frame."""
         return np.asarray(valid / np.maximum(density, 1))
 
+    def _density(self, frame: int, valid: HostArray) -> HostArray:
+        density = functools.partial(self._gridding.density, self._angles_of(frame))
+        if not self._overlaps:
+            return density(valid)
+        own = frame % len(self._overlaps[0][0])
+        each = [alike[own] * density(valid * shares[own]) for shares, alike in self._overlaps]
+        return np.asarray(np.sum(each, axis=0))
+
     @functools.cached_property
     def weights(self) -> HostArray:
         """(frames or 1, samples), flattened."""
@@ -82,8 +97,7 @@ class NonCartesianEncoding(CoilEncoding):
 
         def weigh(frame: int) -> None:
             valid = self._valid[frame % len(self._valid)].ravel()
-            density = self._gridding.density(self._angles_of(frame), valid)
-            weights[frame] = self._weights_for(valid, density)
+            weights[frame] = self._weights_for(valid, self._density(frame, valid))
 
         self._gridding.for_each(self._patterns, weigh)
         return weights
@@ -133,7 +147,6 @@ class NonCartesianEncoding(CoilEncoding):
         return self._gridding.to_grid(self._angles_of(frame), samples)
 
     def coil_images(self, data: Array, gain: float = 1.0) -> HostArray:
-        """Fᴴ W (gain · data) for each coil: (frames, coils, *grid)."""
         _ = self.weights  # made once, before the threads start
         shape = (data.shape[1], *self.grid)
         images = self._for_each(
@@ -164,9 +177,14 @@ class NonCartesianEncoding(CoilEncoding):
             self._for_each(count, padded, real_dtype(self.dtype), transform)
         )
 
+    def _transfer_for(self, weights: HostArray) -> Array:
+        return self._spectra(len(weights), weights.__getitem__)
+
     @functools.cached_property
     def _toeplitz_spectrum(self) -> Array:
-        return self._spectra(self._patterns, self.weights.__getitem__)
+        return self._transfer_for(self.weights)
 
-    def transfer(self) -> Array:
-        return self._toeplitz_spectrum
+    def transfer(self, shares: HostArray | None = None) -> Array:
+        if shares is None:
+            return self._toeplitz_spectrum
+        return self._transfer_for((self.weights * self._flat(shares)).astype(self.weights.dtype))

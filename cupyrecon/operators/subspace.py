@@ -5,8 +5,8 @@ the normal operator is a convolution with a small matrix at each frequency (Tami
 No array of an iteration has the series' length.
 """
 
-import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,6 +61,13 @@ def _products(curves: HostArray) -> HostArray:
     return np.asarray(curves.T.conj()[:, None] * curves.T)
 
 
+def _matrices(curves: HostArray, weights: HostArray, backend: Backend) -> HostArray:
+    """Φᴴ diag(weights) Φ at each frequency. `weights` are (frames, *grid), or broadcast to it."""
+    products = _products(curves)
+    runs = backend.chunks(len(weights), 16 * weights[0].size)
+    return np.asarray(sum(np.tensordot(products[..., run], weights[run], 1) for run in runs))
+
+
 class CartesianSubspace(CartesianEncoding):
     """From (order, *grid) to (frames, coils, *grid), where `mask` is not zero.
 
@@ -81,11 +88,8 @@ class CartesianSubspace(CartesianEncoding):
     ) -> None:
         mask = collapse_constant_axes(mask)
         self._trust = np.broadcast_to(mask, (len(subspace.curves), *mask.shape[1:]))
-        self._curves, products = subspace.curves, _products(subspace.curves)
-        matrices: Array = sum(
-            np.tensordot(products[..., frames], self._trust[frames], 1)
-            for frames in backend.chunks(len(self._trust), 16 * mask[0].size)
-        )
+        self._curves = subspace.curves
+        matrices = _matrices(subspace.curves, self._trust, backend)
         balance = np.ones((1, *mask.shape[1:]))
         if balanced:
             largest = np.linalg.eigvalsh(np.moveaxis(matrices, (0, 1), (-2, -1)))[None, ..., -1]
@@ -112,13 +116,15 @@ class CartesianSubspace(CartesianEncoding):
             projected = projected + backend.xp.tensordot(curves.T.conj(), samples * trust, 1)
         return super().adjoint(projected)
 
-    def transfer(self) -> Array:
-        spectra = np.fft.ifftshift(self._spectra, self.axes)
-        return self.backend.to_device(spectra, real_dtype(self.dtype))
+    def transfer(self, shares: HostArray | None = None) -> Array:
+        spectra = self._spectra
+        if shares is not None:
+            matrices = _matrices(self._curves, self._trust * shares, self.backend)
+            spectra = packed_hermitian(matrices * self.weights)
+        return self.backend.to_device(np.fft.ifftshift(spectra, self.axes), real_dtype(self.dtype))
 
-    def plan_normal(self) -> LinearMap:
-        order = self.shape[0]
-        return self.backend.coupled_convolution(self.transfer(), order, self.maps, self.grid)
+    def plan_with(self, transfer: Array) -> LinearMap:
+        return self.backend.coupled_convolution(transfer, self.shape[0], self.maps, self.grid)
 
     def spectrum(self) -> Array | None:
         return None
@@ -141,14 +147,17 @@ class NonCartesianSubspace(NonCartesianEncoding):
         dtype: DTypeLike,
         *,
         balanced: bool = True,
+        overlaps: Sequence[tuple[HostArray, HostArray]] = (),
     ) -> None:
         samples = (len(subspace.curves), *traj.shape[1:-1])
         traj = np.broadcast_to(traj, (*samples, len(grid)))[None]
         mask = None if mask is None else np.broadcast_to(mask, samples)[None]
-        super().__init__(
-            (subspace.order, *grid), traj, mask, maps, backend, dtype, balanced=balanced
-        )
+        shared = (traj, mask, maps, backend, dtype)
+        super().__init__((subspace.order, *grid), *shared, balanced=balanced, overlaps=overlaps)
         self._subspace = subspace
+
+    def _flat(self, values: HostArray) -> HostArray:
+        return super()._flat(values[None])
 
     def _by_frame(self, values: HostArray) -> HostArray:
         return values.reshape(self.samples[0], -1)
@@ -179,18 +188,17 @@ class NonCartesianSubspace(NonCartesianEncoding):
     def adjoint(self, data: Array, gain: float = 1.0) -> Array:
         return super().adjoint(self._home.to_device(data), gain)
 
-    @functools.cached_property
-    def _toeplitz_spectrum(self) -> Array:
+    def _transfer_for(self, weights: HostArray) -> Array:
         """The entries of each group's matrix in turn. Those between groups are 0."""
         groups = np.split(self._subspace.curves, self._subspace.groups, axis=1)
         packed = [packed_hermitian(_products(curves)) for curves in groups]
         entries = np.concatenate(packed).astype(real_dtype(self.dtype))
-        weights = self._by_frame(self.weights)
+        weights = self._by_frame(weights)
         return self._spectra(len(entries), lambda n: (weights * entries[n, :, None]).ravel())
 
-    def plan_normal(self) -> LinearMap:
-        groups, spectra = self._subspace.groups, self.transfer()
-        order, by_group = self.shape[0] // groups, spectra.reshape(groups, -1, *spectra.shape[1:])
+    def plan_with(self, transfer: Array) -> LinearMap:
+        groups = self._subspace.groups
+        order, by_group = self.shape[0] // groups, transfer.reshape(groups, -1, *transfer.shape[1:])
         plans = [
             self.backend.coupled_convolution(by_group[n], order, self.maps, self.grid)
             for n in range(groups)

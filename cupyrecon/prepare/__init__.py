@@ -15,6 +15,7 @@ from cupyrecon.prepare.delays import correct_delays
 from cupyrecon.prepare.empty import why_empty
 from cupyrecon.prepare.frames import sort_into_frames
 from cupyrecon.prepare.gate import gate
+from cupyrecon.prepare.physics import with_physics
 from cupyrecon.prepare.recentre import recentre
 from cupyrecon.prepare.samples import find_samples
 from cupyrecon.prepare.spikes import mask_spikes
@@ -24,6 +25,7 @@ from cupyrecon.prepare.whiten import whiten
 def _steps(scan: ScanPart, backend: Backend) -> ScanPart:
     scan = find_samples(scan, backend)
     scan = recentre(scan, backend)
+    scan = with_physics(scan)
     scan = gate(scan)
     scan = sort_into_frames(scan)
     scan = drop_broken_coils(scan, backend)
@@ -36,7 +38,7 @@ def _steps(scan: ScanPart, backend: Backend) -> ScanPart:
 
 def _without_data(scan: ScanPart, cause: str) -> ScanPart:
     """An empty part, in the frames that the others have."""
-    scan = sort_into_frames(gate(scan))
+    scan = sort_into_frames(gate(with_physics(scan)))
     return scan.with_stage(is_prepared=True).warned(
         f"{cause}, so the image is too. Check that this part was acquired, and any mask for it"
     )
@@ -49,7 +51,7 @@ def _parts_with_data(scan: ScanPart) -> Iterator[ScanPart]:
 def _prepared(scan: ScanPart, backend: Backend) -> ScanPart:
     cause = why_empty(scan)
     if scan.stage.is_prepared:  # by `load`, but its caller may have put other arrays in
-        return scan if cause else find_samples(scan, backend)
+        return with_physics(scan if cause else find_samples(scan, backend))
     if (parts := scan.slice_parts) is not None and not parts.decisions:
         first = next(_parts_with_data(scan), scan)
         if first.placement.index != scan.placement.index:
@@ -88,5 +90,7 @@ def prepare_for_load(scan: ScanPart, backend: Backend) -> ScanPart:
         return sort_into_frames(scan)
     if scan.options.spokes_per_frame or scan.options.correct_delays:
         scan = find_samples(scan, backend)
+    if scan.is_multiband and scan.traj is not None:
+        scan = with_physics(scan)
     scan = sort_into_frames(scan)
     return correct_delays(scan) if scan.options.correct_delays else scan

@@ -98,13 +98,17 @@ class _Crossings:
         return _Correction(values)
 
 
-def _crossing_pairs(angles: HostArray) -> list[tuple[int, int]]:
-    """A spoke's partner is near in time, as the object changes, and as square to it as can be."""
+def _crossing_pairs(angles: HostArray, phases: HostArray) -> list[tuple[int, int]]:
+    """A spoke's partner is near in time, as the object changes, and as square to it as can be.
+
+    It has the same slice `phases`, (spokes, slices), or else the two would not agree.
+    """
     pairs = []
     for first in range(0, len(angles), len(angles) // _MOST_PAIRS + 1):
         near = np.arange(max(0, first - 8), min(len(angles), first + 9))
         for others in (near, np.arange(len(angles))):
-            squareness = np.abs(np.sin(angles[others] - angles[first]))
+            is_alike = np.abs(np.sin((phases[others] - phases[first]) / 2)).max(axis=1) < 1e-3
+            squareness = np.abs(np.sin(angles[others] - angles[first])) * is_alike
             if squareness.max() > 0.5:
                 pairs.append((first, int(others[squareness.argmax()])))
                 break
@@ -135,7 +139,11 @@ def _measured(scan: ScanPart, steps: HostArray) -> _Correction | None:
     if not scan.options.recipe.fits_delays_near_centre:
         window = slice(0, length)
     frame, spoke = np.nonzero(scan.taken[..., window].all(axis=-1))
-    pairs = _crossing_pairs(np.arctan2(*steps[frame, spoke].T))
+    phases = (
+        np.zeros((1, 1, 1, 1)) if scan.physics.slice_phases is None else scan.physics.slice_phases
+    )
+    phases = np.broadcast_to(phases, (len(phases), *scan.taken.shape))[:, frame, spoke, centre]
+    pairs = _crossing_pairs(np.arctan2(*steps[frame, spoke].T), phases.T)
     if asked and len(pairs) < _FEWEST_PAIRS:
         raise InputError("delay correction needs at least three pairs of spokes that cross")
     # Spokes that start at the centre have no samples behind it to interpolate between.

@@ -32,7 +32,7 @@ def stand_in(scan: ScanPart) -> ScanPart:
         kspace=np.ones((frames, 1, *samples), np.complex64),
         mask=None if scan.traj is None else scan.mask,
         weights=None,
-        sens=np.ones((1, *scan.grid), np.complex64),
+        sens=np.ones((*[scan.slices, 1] * scan.is_multiband, 1, *scan.grid), np.complex64),
         basis=basis,
         noise=None,
         slice_parts=None,

@@ -149,6 +149,7 @@ def shifted(scan: ScanPart, shifts: Shifts, backend: Backend) -> ScanPart:
         auxiliary=replace(scan.auxiliary, reference_lines=lines),
         mask=_rolled(scan.mask, shifts.kspace, backend),
         weights=_rolled(scan.weights, shifts.kspace, backend),
+        physics=scan.physics.rearranged(lambda values: _rolled(values, shifts.kspace, backend)),
     )
 
 

@@ -114,7 +114,8 @@ class FrameSamples:
         home, encoding, subspace = self._home, self.posed.encoding, self.posed.subspace
         assert subspace is not None
         if not isinstance(encoding, CartesianEncoding):
-            return iter(on_host(encoding.forward(x)))
+            samples = encoding.forward(x)
+            return iter(on_host(samples) if home.device is None else samples)
         spectra = CartesianEncoding.forward(encoding, x)  # of the coefficient images
         spectra = on_host(spectra) if home.device is None else spectra
         curves = home.to_device(subspace.curves, x.dtype)

@@ -22,12 +22,6 @@ CONTRAST = 0.4  # a lesion's peak, over the series' RMS
 Series = HostArray | Expansion  # an exported image, with one time axis or two
 
 
-def _magnitudes(series: Series, axes: int) -> Iterator[HostArray]:
-    """Of each frame in turn, since the series of a basis may not fit in memory."""
-    for inner in (series[n] for n in range(len(series))):
-        yield from np.abs(inner if axes > 1 else inner[None]).astype(float)
-
-
 @dataclass(frozen=True)
 class Probe:
     """A solved scan: its problem, the unknown `x` that was found, and the image made of that."""
@@ -41,37 +35,56 @@ class Probe:
     def _time_shape(self) -> tuple[int, ...]:
         return self.scan.placement.time_shape(len(self.scan.kspace))
 
+    def _magnitudes(self, series: Series) -> Iterator[HostArray]:
+        """Of each frame in turn, since the series of a basis may not fit in memory. Simultaneous
+        slices are joined along the first axis."""
+        for time in np.ndindex(self._time_shape):
+            index: Any = (slice(None), *time) if self.scan.is_multiband else time
+            yield np.abs(series[index]).reshape(-1, *self.posed.crop[1:]).astype(float)
+
     def _at(self, image: Series, voxels: HostArray) -> HostArray:
         """The magnitudes of those voxels: (frames, voxels)."""
-        frames = _magnitudes(image, len(self._time_shape))
-        return np.array([frame[tuple(voxels.T)] for frame in frames])
+        return np.array([frame[tuple(voxels.T)] for frame in self._magnitudes(image)])
+
+    def _by_slice(self, images: HostArray) -> HostArray:
+        """A view of (…, sets, *grid) as (…, each slice's sets, slices, *grid)."""
+        grid, outer = self.scan.grid, images.shape[: -1 - len(self.scan.grid)]
+        return images.reshape(*outer, self.scan.slices, -1, *grid).swapaxes(
+            len(outer), len(outer) + 1
+        )
 
     def _directions(self, index: tuple[Any, ...]) -> HostArray:
         """The change of the unknown that raises the image's magnitude by 1, at these voxels of the
-        scan's grid: (frames, sets, voxels). It keeps the phase, and each set's share."""
+        slices' grids: (frames, sets, voxels). It keeps the phase, and each set's share."""
         posed, sets = self.posed, self.posed.encoding.sets
-        values = on_host(posed.encoding.by_set(self.x))[index].astype(complex)
+        values = self._by_slice(on_host(posed.encoding.by_set(self.x)))[index].astype(complex)
         if posed.subspace:
             values = np.tensordot(posed.subspace.curves, values, 1)
         values[:, 0] += 1e-20  # where the image is 0, any phase will do
         unshading = np.broadcast_to(on_host(posed.unshading), (sets, *self.scan.grid))
-        sizes = np.linalg.norm(values * unshading[index], axis=1, keepdims=True)
+        sizes = np.linalg.norm(values * self._by_slice(unshading)[index], axis=1, keepdims=True)
         return np.asarray(values / np.where(sizes > 0, sizes * posed.problem.scale, np.inf))
 
     def marked(self, voxels: HostArray, heights: HostArray) -> ScanPart:
         """The scan of a body whose image is brighter at `voxels` by `heights`, (frames, voxels)."""
         scan, posed, backend = self.scan, self.posed, self.posed.problem.backend
         corner = [kept.start for kept in centre_slices(scan.grid, posed.crop)]
-        index = (..., *(voxels + corner).T)
+        slices, rows = np.divmod(voxels[:, 0], posed.crop[0])
+        index: tuple[Any, ...] = (..., slices, *(np.column_stack([rows, voxels[:, 1:]]) + corner).T)
         changes = heights[:, None] * self._directions(index)
         # Frame by frame, as the scanner sees them: a basis need not hold a lesion's curve.
         model, dtype = replace(forward_model(scan), subspace=None), self.x.dtype
         kspace = scan.kspace.astype(np.promote_types(scan.kspace.dtype, np.complex64))
         for frames in backend.chunks(len(kspace), 4 * kspace[0].size * dtype.itemsize):
-            images = np.zeros((*changes[frames].shape[:2], *scan.grid), dtype)
-            images[index] = changes[frames]
+            images = np.zeros((len(changes[frames]), posed.encoding.sets, *scan.grid), dtype)
+            self._by_slice(images)[index] = changes[frames]
             traj = model.traj if model.traj is None or len(model.traj) == 1 else model.traj[frames]
-            own = replace(model, series=(len(images), *scan.grid), traj=traj)
+            own = replace(
+                model,
+                series=(len(images), *scan.grid),
+                traj=traj,
+                physics=model.physics.of_frames(frames),
+            )
             encoding = own.encoding(
                 scan.taken[frames], posed.encoding.maps, backend, dtype, balanced=False
             )
@@ -96,9 +109,9 @@ class Probe:
     def retention(self, solve: Callable[[ScanPart], Series]) -> Retention:
         """`solve` gives the image of a scan like this one, made as `image` was."""
         scale, frames = self.posed.problem.scale, len(self.scan.kspace)
-        total, energy = np.zeros(self.posed.crop), 0.0
-        for frame in _magnitudes(self.image, len(self._time_shape)):
-            total += frame / scale
+        total, energy = np.zeros(()), 0.0
+        for frame in self._magnitudes(self.image):
+            total = total + frame / scale
             energy += squared(frame / scale).mean()
         peak = CONTRAST * scale * math.sqrt(energy / frames) or scale
         sampled = np.reshape([own.any() for own in self.scan.taken], self._time_shape)

@@ -30,14 +30,14 @@ def acceleration(scan: ScanPart, posed: Posed) -> float:
     """Voxels over samples. Zero padding and readout oversampling count for nothing."""
     if scan.traj is None:
         taken = collapse_constant_axes(scan.taken)
-        return float((1 - zero_padding(scan.taken).mean()) / taken.mean())
+        return float((1 - zero_padding(scan.taken).mean()) / taken.mean() * scan.slices)
     samples = np.count_nonzero(scan.taken) * _sample_spacing(scan, posed.crop)
-    return float(len(scan.kspace) * math.prod(posed.crop) / samples)
+    return float(scan.slices * len(scan.kspace) * math.prod(posed.crop) / samples)
 
 
-def snr(problem: LeastSquares, x: Array, noise: float) -> float | None:
+def snr(problem: LeastSquares, x: Array, noise: float, slices: int = 1) -> float | None:
     """The RMS of the image x over `noise`, the deviation in one sample, in the problem's scale."""
     if not noise:
         return None
     energy = float(problem.backend.to_host(problem.backend.inner(x, x, precise=True)))
-    return math.sqrt(energy * problem.sets / x.size) / noise
+    return math.sqrt(energy * problem.sets / slices / x.size) / noise

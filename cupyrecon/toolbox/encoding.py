@@ -1,9 +1,8 @@
 """The MRI operator, as callers build and apply it."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, SupportsFloat
+from typing import Any, SupportsFloat
 
 import numpy as np
 
@@ -16,8 +15,10 @@ from cupyrecon.backend.foreign import (
 )
 from cupyrecon.backend.terms import Array, HostArray, Kind, Shape, complex_of
 from cupyrecon.errors import InputError
+from cupyrecon.operators.physics import Physics
 from cupyrecon.parameters import checked, whole
 from cupyrecon.toolbox.autograd import run, untraced
+from cupyrecon.toolbox.composition import Composable, require_shape
 from cupyrecon.toolbox.encoding_steps import (
     MAPS,
     RIDGE,
@@ -36,11 +37,8 @@ from cupyrecon.toolbox.operands import (
 from cupyrecon.toolbox.planner import Planner
 from cupyrecon.toolbox.sampling import Sampling
 
-if TYPE_CHECKING:
-    from scipy.sparse.linalg import LinearOperator
 
-
-class Encoding:
+class Encoding(Composable):
     """The SENSE forward operator of a dynamic scan, for reconstruction methods of your own.
 
         A x = weights · mask · F (S x),
@@ -58,11 +56,13 @@ class Encoding:
         series is basis · x.
     precision: "single" or "double". The calls take real or complex arrays of that precision only.
     backend: as in `reconstruct`, but "auto" computes where the arrays lie.
-    traj_units: as in `reconstruct`.
+    traj_units, field_map, dwell_seconds, sample_times, slice_phases: as in `reconstruct`, but the
+        field map must be given. With it, each factor exp(−2πi f t) is right to within 0.001.
 
-    Images have `image_shape`: (frames or coefficients, *grid), after an axis of sets if there are
-    several. Data has `data_shape`: (frames, coils, *samples). Batch axes may come first. Each call
-    returns a new complex array, of the same kind as its argument and on the same device.
+    Images have `image_shape`: (frames or coefficients, *grid), after an axis of any simultaneous
+    slices, and one of sets if there are several. Data has `data_shape`: (frames, coils, *samples).
+    Batch axes may come first. Each call returns a new complex array, of the same kind as its
+    argument and on the same device. It composes with other operators, by `@`, `+`, `*` and `.H`.
 
     The arrays above are copied. The exception is maps that are a PyTorch tensor which requires a
     gradient: the operator follows them as they are learnt, and all four calls give them a gradient.
@@ -90,21 +90,32 @@ class Encoding:
         backend: str | Backend = "auto",
         *,
         traj_units: str | None = None,
+        field_map: Any = None,
+        dwell_seconds: float | None = None,
+        sample_times: Any = None,
+        slice_phases: Any = None,
     ) -> None:
         constants = {"mask": mask, "traj": traj, "weights": weights, "basis": basis}
-        warn_of_lost_gradients(constants, "an Encoding takes only its coil maps as a variable")
+        physics = Physics(field_map, sample_times, slice_phases)
+        warn_of_lost_gradients(
+            constants | vars(physics), "an Encoding takes only its coil maps as a variable"
+        )
         self.dtype: np.dtype[Any] = complex_dtype(precision)
-        gpu = require_one_gpu(constants | {MAPS: sens})
-        sampling = Sampling.checked(shape, **constants, traj_units=traj_units)
+        gpu = require_one_gpu(constants | vars(physics) | {MAPS: sens})
+        sampling = Sampling.checked(
+            shape, **constants, traj_units=traj_units, physics=physics, dwell_seconds=dwell_seconds
+        )
         self._planner = Planner(sampling, sens, self.dtype, backend, gpu)
 
-        sets, coils = (1, 1) if (maps := self._planner.maps()) is None else maps.shape[:2]
-        model = sampling.model
+        model, slices = sampling.model, sampling.model.physics.slices
+        sets, coils = (slices, 1) if (maps := self._planner.maps()) is None else maps.shape[:2]
+        outer = [slices] * (slice_phases is not None) + [sets // slices] * (sets > slices)
         frames, *grid = model.series
         order = frames if model.subspace is None else model.subspace.order
-        self.image_shape: Shape = (*[sets] * (sets > 1), order, *grid)
+        self.image_shape: Shape = (*outer, order, *grid)
         self.data_shape: Shape = (frames, coils, *model.samples)
-        self._spaces = Space(self.image_shape, sets > 1), Space(self.data_shape)
+        self._spaces = Space(self.image_shape, len(outer)), Space(self.data_shape)
+        super().__init__(self.image_shape, self.data_shape, self.dtype, is_real=False)
 
     def __call__(self, x: Kind) -> Kind:
         """A x: the k-space of the image `x`."""
@@ -133,28 +144,18 @@ class Encoding:
         step = partial(Solve, ridge=nonnegative_number(ridge, RIDGE, b), iterations=steps)
         return self._run(step, b, "b", ridge=ridge)
 
-    def as_linear_operator(self) -> "LinearOperator":
-        """A for SciPy: on NumPy vectors of any precision, flattened in C order."""
-        from scipy.sparse.linalg import LinearOperator
-
-        def applied(kind: type[Linear], vector: HostArray) -> HostArray:
-            step = kind(self._planner.plan_on(self._planner.home()), *self._spaces)
-            return np.ravel(run(step, np.asarray(vector, self.dtype).reshape(step.source.shape)))
-
-        shape = (math.prod(self.data_shape), math.prod(self.image_shape))
-        return LinearOperator(
-            shape, partial(applied, Forward), partial(applied, Adjoint), dtype=self.dtype
+    def _numpy_step(self, x: HostArray, *, adjoint: bool) -> HostArray:
+        """On the device that its arrays are on, if they are on one."""
+        step = (Adjoint if adjoint else Forward)(
+            self._planner.plan_on(self._planner.home()), *self._spaces
         )
+        return np.asarray(run(step, x))
 
     def __repr__(self) -> str:
         return f"<Encoding from {self.image_shape} to {self.data_shape}, {self.dtype}>"
 
     def _require_fit(self, values: Array, name: str, shape: Shape) -> None:
-        if values.shape[-len(shape) :] != shape:
-            raise InputError(
-                f"{name} has shape {values.shape}, but this Encoding takes {shape},"
-                " after any batch axes"
-            )
+        require_shape(values.shape, name, shape, "this Encoding")
         if complex_of(values) != self.dtype:
             other = "double" if self.dtype == np.complex64 else "single"
             raise InputError(

@@ -72,10 +72,11 @@ class EncodingPlan:
 
     def maps_gradient(self, x: Array, data: Array) -> Array:
         """The gradient of Re⟨A x, data⟩ in the maps: Σ_frames conj(x) · Fᴴ data, for each coil."""
-        backend, images = self.backend, self._unweighted.by_set(x)
+        backend, slices, grid = self.backend, self._unweighted.slices, self._unweighted.grid
+        images = x.reshape(len(x), slices, -1, *grid)
         one_coil, weighted = self._unweighted.with_maps(None), self._weighted(data)
         gradient = backend.xp.empty(self.maps_shape, self.dtype)
         for coil, own in enumerate(gradient.swapaxes(0, 1)):
-            coil_images = one_coil.adjoint(weighted[:, coil : coil + 1])
-            backend.multiply(images, coil_images[:, None], conjugate=True, sum_axis=0, out=own)
+            seen = one_coil.adjoint(weighted[:, coil : coil + 1]).reshape(len(x), slices, 1, *grid)
+            own[...] = backend.multiply(images, seen, conjugate=True, sum_axis=0).reshape(own.shape)
         return gradient

@@ -15,32 +15,31 @@ MAPS, RIDGE = "sens", "ridge"
 
 @dataclass(frozen=True)
 class Space:
-    """The callers' shape for images or for data. Their sets come first, and the engine's second."""
+    """The callers' shape for images or for data. Any slices and sets come before its frames, on
+    so many `outer` axes, and in the engine after them."""
 
     shape: Shape
-    has_sets: bool = False
+    outer: int = 0
 
     def batch_of(self, array: Array) -> Shape:
         return tuple(array.shape[: array.ndim - len(self.shape)])
 
     def items(self, array: Array, plan: EncodingPlan) -> Iterator[Array]:
         """Each one of a batch, as a plan takes it."""
-        for item in array.reshape(-1, *self.shape):
-            item = plan.backend.to_device(
-                item.swapaxes(0, 1) if self.has_sets else item, plan.dtype
-            )
-            yield item.reshape(len(item), -1, *item.shape[3:]) if self.has_sets else item
+        sets, (frames, *grid) = math.prod(self.shape[: self.outer]), self.shape[self.outer :]
+        for item in array.reshape(-1, sets, frames, *grid):
+            item = plan.backend.to_device(item.swapaxes(0, 1), plan.dtype)
+            yield item.reshape(frames, -1, *grid[1:])
 
     def joined(self, items: Iterator[Array], batch: Shape, plan: EncodingPlan) -> Array:
         """The inverse of `items`."""
-        if self.has_sets:
-            sets, frames, *grid = self.shape
-            items = (item.reshape(frames, sets, *grid).swapaxes(0, 1) for item in items)
+        frames, *grid = self.shape[self.outer :]
+        items = (item.reshape(frames, -1, *grid).swapaxes(0, 1) for item in items)
         if math.prod(batch) == 1:
             return plan.backend.to_device(next(items)).reshape(*batch, *self.shape)
         out = plan.backend.xp.empty((math.prod(batch), *self.shape), plan.dtype)
         for number, item in enumerate(items):
-            out[number] = item
+            out[number] = item.reshape(self.shape)
         return out.reshape(*batch, *self.shape)
 
 

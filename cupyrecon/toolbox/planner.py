@@ -13,6 +13,7 @@ from cupyrecon.backend.location import device_of, on_host
 from cupyrecon.backend.terms import Array, as_sets
 from cupyrecon.errors import InputError
 from cupyrecon.mri.arrays import full_maps
+from cupyrecon.mri.sample_physics import slice_maps
 from cupyrecon.parameters import checked
 from cupyrecon.toolbox.encoding_plan import EncodingPlan
 from cupyrecon.toolbox.operands import backend_for, place_name
@@ -58,14 +59,18 @@ class Planner:
             if not given.size:
                 raise InputError(f"sens has shape {given.shape}, and so holds no map")
             coils = given.shape[-1 - len(grid)] if given.ndim > len(grid) else 1
-            maps = as_sets(full_maps(given, coils, grid), grid).astype(self.dtype, order="C")
+            if (physics := self.sampling.model.physics).slice_phases is None:
+                given = full_maps(given, coils, grid)
+            else:
+                given = slice_maps(given, physics.slices, coils, grid)
+            maps = as_sets(given, grid).astype(self.dtype, order="C")
             # Reading this waits for the copy too, so that any stream may use it.
             if not home.to_host(home.xp.isfinite(maps).all()):
                 raise InputError("the coil maps hold NaN or infinity")
         return maps
 
     def maps(self) -> Array | None:
-        """(sets, coils, *grid), as they are now."""
+        """(slices · sets, coils, *grid), as they are now."""
         if self.learnt is not None:
             # Values are compared, since an optimiser can change them and leave no other trace.
             latest, held = self._copied_maps(self.learnt), self._maps

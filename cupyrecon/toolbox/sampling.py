@@ -1,6 +1,6 @@
 """What an `Encoding` samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,19 @@ from cupyrecon.mri.arrays import (
     real_trajectory,
     trajectory_and_grid,
 )
+from cupyrecon.mri.options import DWELL
+from cupyrecon.mri.sample_physics import (
+    NO_TIMES,
+    TWO_TIMES,
+    checked_physics,
+    dwell_times,
+    readout_axis_of,
+    real_phases,
+)
 from cupyrecon.operators.coils import CoilEncoding
 from cupyrecon.operators.model import ForwardModel
+from cupyrecon.operators.phase_terms import phase_terms
+from cupyrecon.operators.physics import Physics
 from cupyrecon.operators.subspace import Subspace
 from cupyrecon.parameters import checked, listed, whole
 
@@ -47,6 +58,24 @@ def _taken_and_weights(mask: Any, weights: Any, shape: Shape) -> tuple[HostArray
     return np.asarray(taken), weights
 
 
+def _checked_physics(
+    given: Physics, dwell_seconds: Any, model: ForwardModel, taken: HostArray
+) -> Physics:
+    samples = (model.series[0], *model.samples)
+    if dwell_seconds is not None:
+        if given.sample_times is not None:
+            raise InputError(TWO_TIMES)
+        axis = readout_axis_of(model.traj, taken)
+        times = dwell_times(checked("dwell_seconds", dwell_seconds, DWELL), samples, axis)
+        given = replace(given, sample_times=times)
+    if given.field_map is not None and given.sample_times is None:
+        raise InputError(NO_TIMES)
+    slices = 1 if given.slice_phases is None else len(real_phases(given.slice_phases))
+    physics = checked_physics(given, slices, samples, model.grid, model.grid)
+    phase_terms(physics, taken, len(model.grid))  # to refuse it now, and not at first use
+    return physics
+
+
 @dataclass(frozen=True)
 class Sampling:
     """All of an encoding but its maps, as checked host arrays."""
@@ -57,7 +86,16 @@ class Sampling:
 
     @classmethod
     def checked(
-        cls, shape: Any, *, mask: Any, traj: Any, weights: Any, basis: Any, traj_units: str | None
+        cls,
+        shape: Any,
+        *,
+        mask: Any,
+        traj: Any,
+        weights: Any,
+        basis: Any,
+        traj_units: str | None,
+        physics: Physics,
+        dwell_seconds: Any,
     ) -> "Sampling":
         """From the arguments of `Encoding`. It shares no memory with them."""
         series = checked("shape", shape, _SERIES)
@@ -69,7 +107,9 @@ class Sampling:
                 f"the basis has {len(basis)} frames, but shape, which is the series', has {frames}"
             )
         model = ForwardModel(series, traj, None if basis is None else Subspace.as_given(basis))
-        return cls(model, *_taken_and_weights(mask, weights, (frames, *model.samples)))
+        taken, weights = _taken_and_weights(mask, weights, (frames, *model.samples))
+        physics = _checked_physics(physics, dwell_seconds, model, taken)
+        return cls(replace(model, physics=physics), taken, weights)
 
     def operator(self, trust: HostArray, backend: Backend, dtype: np.dtype[Any]) -> CoilEncoding:
         """With no maps, and the sample weights W = `trust`."""

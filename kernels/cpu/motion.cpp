@@ -4,3 +4,4 @@
 #include "flow.h"
 #include "resample.h"
 #include "warp.h"
+#include "warp_adjoint.h"

@@ -1,3 +1,4 @@
 #include "cuda/loops.h"
 
 #include "resample.h"
+#include "warp_adjoint.h"

@@ -26,7 +26,8 @@ def left_in_file(scan: ScanPart) -> ScanPart:
     """As `as_readouts`, which may have to copy k-space, but reading nothing."""
     if isinstance(scan.kspace, UnreadKspace):
         return scan
-    values = np.moveaxis(scan.kspace, along_readout(scan) + 1, -1)
+    axis = along_readout(scan)
+    values = np.moveaxis(scan.kspace, axis + 1, -1)
 
     def fetch(frame: HostArray, place: HostArray) -> HostArray:
         index, coils = np.unravel_index(place, values.shape[2:-1] or (1,)), []
@@ -36,7 +37,7 @@ def left_in_file(scan: ScanPart) -> ScanPart:
         return np.stack(coils, axis=-2)
 
     shape = (*values.shape[:2], math.prod(values.shape[2:-1]), values.shape[-1])
-    return with_kspace_as_readouts(scan, UnreadKspace(shape, values.dtype, fetch))
+    return with_kspace_as_readouts(scan, UnreadKspace(shape, values.dtype, fetch), axis)
 
 
 def in_memory(scan: ScanPart) -> ScanPart:

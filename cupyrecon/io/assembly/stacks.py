@@ -14,7 +14,7 @@ from cupyrecon.io.options import LoadOptions
 from cupyrecon.mri.acquisition import centre_slices
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.placement import Placement
-from cupyrecon.mri.readouts import fetched
+from cupyrecon.mri.readouts import fetched, physics_at
 from cupyrecon.mri.scan import Scan
 from cupyrecon.prepare.gate import find_gating, sorted_by
 
@@ -81,6 +81,7 @@ def _along(volume: ScanPart, axis: int) -> _Stack | None:
             return None
     weights = None if volume.weights is None else volume.weights[first]
     plane = replace(volume, traj=traj[first][..., others], mask=mask, weights=weights)
+    plane = replace(plane, physics=physics_at(volume, *first))
     return _Stack(plane, axis, heights[taken].min() + np.arange(order.shape[1]), order)
 
 
