@@ -12,8 +12,10 @@ from scipy import ndimage, signal
 from benchmarks.scanned_cases import scanned_series
 from benchmarks.sizes import sized
 from cupyrecon.backend.terms import HostArray, Shape
-from cupyrecon.mri.sampling import GOLDEN_ANGLE
+from cupyrecon.mri.sample_physics import cycled_phases
+from cupyrecon.mri.sampling import GOLDEN_ANGLE, golden_spokes, random_lines
 from cupyrecon.mri.simulation import complex_noise
+from cupyrecon.operators.cartesian import centred_fft
 
 SIZE = sized(128, 32)
 READOUT_SECONDS, FIELD_HZ = 12e-3, 110.0
@@ -85,7 +87,10 @@ def samples_of(
 ) -> HostArray:
     """(frames, coils, readouts, samples), from (frames, coils, rows, columns)."""
     grid = coil_images.shape[2:]
-    places = [2 * np.pi * (own.ravel() - n // 2) / n for own, n in zip(np.indices(grid), grid, strict=True)]
+    places = [
+        2 * np.pi * (own.ravel() - n // 2) / n
+        for own, n in zip(np.indices(grid), grid, strict=True)
+    ]
     times = np.broadcast_to(np.arange(traj.shape[2]) * dwell, traj.shape[1:3]).ravel()
     frames = []
     for images, points in zip(coil_images, traj, strict=True):
@@ -139,4 +144,46 @@ class SpiralCase:
         """`added` raises the truth's magnitudes."""
         series = self.truth + added * np.exp(1j * np.angle(self.truth))
         field = None if on_resonance else self.field
-        return noisy(samples_of(series[:, None] * self.maps, self.traj, field, self.dwell), self.noise)
+        return noisy(
+            samples_of(series[:, None] * self.maps, self.traj, field, self.dwell), self.noise
+        )
+
+
+@dataclass(frozen=True)
+class SlicesCase:
+    """Three slices at once. The phases cycle from spoke to spoke, or from line to line and frame to
+    frame. Each frame's spokes come in threes, one for each of BART's Fourier encodings."""
+
+    truth: HostArray  # (slices, frames, *grid)
+    maps: HostArray
+    traj: HostArray | None
+    mask: HostArray | None
+    phases: HostArray
+    noise: float = 0.03
+
+    @classmethod
+    def of(
+        cls, names: tuple[str, ...], pattern: str, per_frame: int, frames: int = 20
+    ) -> "SlicesCase":
+        series = [anatomy(name, frames, seed=seed) for seed, name in enumerate(names)]
+        frames, grid = min(map(len, series)), series[0].shape[1:]
+        truth = np.array([own[:frames] for own in series])
+        maps = coils_around(grid, np.linspace(-0.2, 0.2, len(names)))
+        traj = mask = None
+        if pattern == "spokes":
+            traj = golden_spokes(frames, per_frame, grid)
+            steps = np.arange(frames * per_frame).reshape(frames, per_frame, 1)
+        else:
+            mask = random_lines(frames, per_frame, grid, np.random.default_rng(0))
+            steps = np.arange(frames)[:, None, None] + np.arange(grid[1])
+        return cls(truth, maps, traj, mask, cycled_phases(len(names), steps))
+
+    def kspace(self, added: HostArray | float = 0.0) -> HostArray:
+        """`added` raises the truth's magnitudes."""
+        total = np.zeros((), complex)
+        series = self.truth + added * np.exp(1j * np.angle(self.truth))
+        for images, maps, phases in zip(series, self.maps, self.phases, strict=True):
+            seen = images[:, None] * maps
+            own = centred_fft(seen, (2, 3)) if self.traj is None else samples_of(seen, self.traj)
+            total = total + own * np.exp(1j * phases)[:, None]
+        return noisy(total, self.noise) * (1 if self.mask is None else self.mask[:, None])

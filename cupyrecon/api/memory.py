@@ -32,7 +32,7 @@ _MEMORY_TRIES = 4
 _COPIES_ON_GRID, _COPIES_OFF_GRID, _BYTES_PER_COORDINATE = 2, 3, 80
 _KEPT_WHILE_PROBING = 5  # series: Aᴴy, the unknown, its image twice, and a part
 _REGISTERING = 8  # real series: the magnitudes at each stage of the flow, and then the result
-_USUAL_TIME_TERMS = 11  # for spirals of 12 ms in a field that spans 220 Hz
+_USUAL_TIME_TERMS = 12  # for spirals of 12 ms in a field that spans 220 Hz
 _USUAL_FIELD = 1.4  # times the field of view, where a grid is widened
 
 

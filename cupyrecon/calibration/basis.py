@@ -7,10 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from cupyrecon.backend.algebra import along_axes
-from cupyrecon.backend.terms import HostArray
+from cupyrecon.backend.terms import HostArray, Shape
 
 # Cosines are flat at the ends of their span, and maps are not, so the span reaches further.
 _OVERREACH = 0.15
+
+
+def pixel_places(grid: Shape) -> list[HostArray]:
+    """Along each axis, where the field of view is ±0.5."""
+    return [(np.arange(n) - n // 2) / n for n in grid]
 
 
 def blurred(

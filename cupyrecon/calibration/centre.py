@@ -12,7 +12,7 @@ from cupyrecon.backend.algebra import along_axes
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, squared
-from cupyrecon.calibration.basis import blurred
+from cupyrecon.calibration.basis import blurred, pixel_places
 from cupyrecon.calibration.brightness import frame_gains
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import centre_slices
@@ -248,7 +248,7 @@ def _modulated(
         physics = replace(physics, sample_times=times - (times * power).sum() / power.sum())
 
     def at_low_resolution(field: HostArray) -> HostArray:
-        pixels = [(np.arange(n) - n // 2) / n for n in field.shape]
+        pixels = pixel_places(field.shape)
         inside = [np.clip(own, p[0], p[-1]) for own, p in zip(plain.places, pixels, strict=True)]
         return blurred(field, pixels, inside, max(plain.blur(0) / 3, 1 / min(field.shape)))
 

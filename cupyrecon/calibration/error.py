@@ -58,12 +58,14 @@ def with_total_error(scan: ScanPart, posed: Posed) -> Posed:
     """With the default rules reading the total error as the noise.
 
     A still image has no other frames to average its errors over. Smoothing them all away would
-    leave it waxy, so it takes the geometric mean of the total error and the thermal noise.
+    leave it waxy, so it takes the geometric mean of the total error and the thermal noise. Not so
+    simultaneous slices, where one slice's errors are drawn over another's anatomy.
     """
     stride = _pilot_stride(scan, posed)
     measured = every_nth_frame(scan, posed, stride) if stride > 1 else posed
     error = total_error(measured, scan.options.recipe.error_pilot)
-    noise = error if len(posed.empty) > 1 else math.sqrt(error * posed.thermal_noise)
+    is_one_image = len(posed.empty) == scan.slices == 1
+    noise = math.sqrt(error * posed.thermal_noise) if is_one_image else error
     problem = replace(posed.problem, statistics=replace(posed.problem.statistics, noise=noise))
     # The checks must see a fault in any frame, so they measure again if they have cause to.
     return replace(posed, problem=problem, total_error=None if stride > 1 else error)

@@ -13,7 +13,7 @@ import numpy as np
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import HostArray, Shape
-from cupyrecon.calibration.basis import blurred
+from cupyrecon.calibration.basis import blurred, pixel_places
 from cupyrecon.calibration.centre import Centre, centre_of, highest_frequencies, joined
 from cupyrecon.calibration.folding import ends_at_edge, folds_over, stiffening_at_edge
 from cupyrecon.calibration.joint import FIRST_ROUNDS, TRIAL_ROUNDS, JointEstimate
@@ -29,10 +29,6 @@ _CLEAR_FALL = 0.02  # of the misfit. A ghost outside lowers it by less, or raise
 _FAINTEST_FOLD = 0.002  # of the body's power; the second set is zero where less folds in
 _BLUR = 0.02  # fields of view
 _NUDGE = 0.03  # fields of view
-
-
-def _pixel_places(grid: Shape) -> list[HostArray]:
-    return [(np.arange(n) - n // 2) / n for n in grid]
 
 
 def _body_power(power: HostArray) -> float:
@@ -76,7 +72,7 @@ def _best_estimate(
 
 def _folded_maps(estimate: JointEstimate, grid: Shape) -> HostArray:
     """For each pixel, the maps of the brightest place outside that folds onto it, or 0."""
-    centre, power, own = estimate.centre, estimate.power(), _pixel_places(grid)
+    centre, power, own = estimate.centre, estimate.power(), pixel_places(grid)
     across = [
         [p, p - np.where(p < 0, -1, 1)][: 1 + (a in centre.unfolded)] for a, p in enumerate(own)
     ]
@@ -134,7 +130,7 @@ def estimate_map_sets(
     if is_at_edge:
         estimate.stiffening = stiffening_at_edge(estimate)
     estimate.advance()
-    places = _pixel_places(grid)
+    places = pixel_places(grid)
     sets = [estimate.maps_at(places)]
     if estimate.centre.unfolded and (folded := _folded_maps(estimate, grid)).any():
         sets.append(folded)

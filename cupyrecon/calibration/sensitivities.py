@@ -46,7 +46,9 @@ def own_maps(scan: ScanPart, backend: Backend) -> HostArray:
     return estimate_map_sets(scan, parts, scan.options.map_sets, backend)
 
 
-def _estimated_maps(scan: ScanPart, backend: Backend) -> HostArray:
+def _estimated_maps(scan: ScanPart, backend: Backend, *, anew: bool) -> HostArray:
+    if anew:
+        return own_maps(scan, backend)
     return once_for_slice(scan, "maps", lambda: own_maps(scan, backend))
 
 
@@ -70,31 +72,32 @@ def by_slice(maps: Array, scan: ScanPart) -> Array:
     return maps if scan.is_multiband else as_sets(maps, scan.grid)[None]
 
 
-def _given_maps(scan: ScanPart, backend: Backend) -> Array:
+def _given_maps(scan: ScanPart, backend: Backend, *, anew: bool) -> Array:
     most = scan.options.map_sets or scan.options.recipe.most_given_map_sets
     maps = by_slice(scan.sens, scan)[:, :most]
     maps = without_empty_sets(maps.swapaxes(0, 1)).swapaxes(0, 1)
     if maps.shape[3:] != scan.grid:
         own = np.ones((scan.slices, 1, 1, *scan.grid))
         if maps.shape[2] > 1:
-            own = by_slice(_estimated_maps(scan, backend), scan)
+            own = by_slice(_estimated_maps(scan, backend, anew=anew), scan)
         maps = np.stack(list(map(_extended, on_host(maps), own[:, 0])))
     return maps if scan.is_multiband else maps[0]
 
 
-def with_maps(scan: ScanPart, backend: Backend) -> ScanPart:
+def with_maps(scan: ScanPart, backend: Backend, *, anew: bool = False) -> ScanPart:
+    """Estimated maps serve the slice's other echoes and sets too, unless they are made `anew`."""
     coils, sets = scan.kspace.shape[1], scan.options.map_sets or 1
     if scan.sens is not None:
-        return replace(scan, sens=_given_maps(scan, backend))
+        return replace(scan, sens=_given_maps(scan, backend, anew=anew))
     if sets > coils:
         raise InputError(f"{sets} sets of maps need at least as many coils, and there are {coils}")
     if coils == 1 and scan.is_multiband:
         return replace(scan, sens=np.ones((scan.slices, 1, 1, *scan.grid), np.complex64))
     if coils == 1:
         return scan
-    if scan.options.recipe.maps == "espirit" and scan.physics.is_plain:
+    if scan.options.recipe.maps == "espirit" and scan.physics.is_plain and not anew:
         return replace(scan, sens=espirit(scan, backend)[None])
-    maps = _estimated_maps(scan, backend)
-    if by_slice(maps, scan).shape[1] > sets:
+    maps = _estimated_maps(scan, backend, anew=anew)
+    if by_slice(maps, scan).shape[1] > sets and not anew:
         log.info("the body folds over, so a second set of coil maps is used")
     return replace(scan, sens=maps)

@@ -10,6 +10,7 @@ from cupyrecon.checks.evidence import Evidence
 from cupyrecon.checks.maps import check_maps
 from cupyrecon.checks.misfit import check_misfit
 from cupyrecon.checks.no_image import check_no_image
+from cupyrecon.checks.off_resonance import check_off_resonance
 from cupyrecon.checks.ruined_frames import check_ruined_frames
 from cupyrecon.checks.trajectory import check_trajectory
 from cupyrecon.mri.part import ScanPart
@@ -29,6 +30,7 @@ def check(evidence: Evidence, of_solver: Sequence[str] = ()) -> tuple[str, ...]:
     # Each of these would set off the next one too, so only the first cause is named.
     cause = (
         check_samples(scan)
+        or check_off_resonance(evidence)
         or check_ruined_frames(evidence)
         or check_maps(evidence)
         or check_misfit(evidence)
