@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from cupyrecon.api.evened import with_even_intensity
 from cupyrecon.api.memory import most_registration_bytes, within_memory
 from cupyrecon.api.mri import reconstruct_prepared
+from cupyrecon.api.multiband import by_slice
 from cupyrecon.api.registered import with_registered
 from cupyrecon.api.run import (
     COEFFICIENTS,
@@ -240,7 +241,8 @@ class Settings:
 
     def finished(self, results: list[Result], backend: Backend) -> list[Result]:
         """All of a scan's parts, evened and registered if that was asked for. Both need nothing
-        but the images."""
+        but the images. Simultaneous slices come out as one result each."""
+        results = by_slice(results)
         if self.running.even_intensity:  # first, as the shading does not move with the body
             results = with_even_intensity(results)
         if not self.running.register:

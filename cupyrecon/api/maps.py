@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.scans import calibrated, checked_part, maps_for, one_part, prepared
+from cupyrecon.api.scans import PHYSICS, calibrated, checked_part, maps_for, one_part, prepared
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import adopt, like, stream_of, warn_of_lost_gradients
 from cupyrecon.backend.location import device_of, on_host
@@ -43,15 +43,20 @@ def _map_sets(given: ScanPart, backend: Backend) -> HostArray:
     scan = calibrated(prepared(given, backend), KtSLR(), backend, np.dtype(np.complex64))
     for finding in scan.warnings:
         log.warning("warning: %s", finding)
-    return on_host(as_sets(maps_for(given, scan), given.grid))
+    maps = on_host(maps_for(given, scan))
+    if scan.is_multiband:  # sets come first, here
+        return maps[None] if maps.ndim == len(given.grid) + 2 else maps.swapaxes(0, 1)
+    return on_host(as_sets(maps, given.grid))
 
 
-def _stacked(found: list[HostArray], batch: Shape, dtype: np.dtype[Any]) -> HostArray:
+def _stacked(found: list[HostArray], batch: Shape, ndim: int, dtype: np.dtype[Any]) -> HostArray:
     """With zeros for the sets that a scan lacks, and no axis of sets if none has several."""
     most = max(map(len, found))
     maps = np.zeros((len(found), most, *found[0].shape[1:]), dtype)
     for padded, own in zip(maps, found, strict=True):
         padded[: len(own)] = own
+    if most > 1 and maps.ndim == ndim + 4:  # simultaneous slices go before the sets
+        maps = maps.swapaxes(1, 2)
     return maps.reshape(*batch, *maps.shape[1 + (most == 1) :])
 
 
@@ -80,7 +85,8 @@ def coil_maps(
     backend: as in `reconstruct`, but "auto" computes where k-space lies.
 
     Returns (coils, *grid), or (sets, coils, *grid) for several sets. The maps are the same kind of
-    array as k-space, on its device and in its precision, and carry no gradient.
+    array as k-space, on its device and in its precision, and carry no gradient. Simultaneous
+    slices add an axis in front.
 
     >>> import numpy as np
     >>> import cupyrecon as cr
@@ -93,6 +99,7 @@ def coil_maps(
     True
     """
     arrays = {"mask": mask, "traj": traj, "shape": shape, "traj_units": traj_units}
+    arrays |= {name: options.pop(name) for name in PHYSICS if name in options}
     options |= {} if sets is None else {"map_sets": sets}
     part = one_part(kspace) if isinstance(kspace, Acquisition | Scan) else None
     original = kspace if part is None else part.kspace
@@ -103,7 +110,9 @@ def coil_maps(
         values = adopt(original, "k-space")
         batch = _batch_shape(values, traj, shape) if part is None else ()
         items = [values[index] for index in np.ndindex(batch)] if part is None else [part]
-        scans = (replace(checked_part(item, arrays, options), sens=None) for item in items)
-        found = [_map_sets(scan, selected) for scan in scans]
-        maps: Kind = like(_stacked(found, batch, complex_of(values)), original)
+        found = []
+        for item in items:
+            scan = replace(checked_part(item, arrays, options), sens=None)
+            found.append(_map_sets(scan, selected))
+        maps: Kind = like(_stacked(found, batch, len(scan.grid), complex_of(values)), original)
     return maps

@@ -33,7 +33,7 @@ from cupyrecon.prepare.empty import stand_in, why_empty
 
 # What a prepared part still takes.
 _AFTER_PREPARATION = {"widen", "map_sets", "basis", "edition", "field_map", "dwell_seconds"}
-_PHYSICS = [own.name for own in fields(Physics)]
+PHYSICS = [own.name for own in fields(Physics)]
 _GATING = {"gate", "phases", "readout_seconds"}
 
 
@@ -118,7 +118,7 @@ def checked_part(kspace: Any, arrays: Mapping[str, Any], options: Mapping[str, A
     arrays, options = _words_and_arrays(scan, arrays, options)
     arrays = {name: value for name, value in arrays.items() if value is not None}
     options, physiology = _new_options(scan, options), arrays.pop("physiology", None)
-    physics = {name: arrays.pop(name) for name in _PHYSICS if name in arrays}
+    physics = {name: arrays.pop(name) for name in PHYSICS if name in arrays}
     sampling = {name: value for name, value in arrays.items() if name != "sens"}
 
     def changed(part: ScanPart) -> ScanPart:

@@ -80,8 +80,9 @@ class ScanOutcome:
         if record is None:
             return cls(str(entry.source), str(entry.output), status, error)
         parts, usage = record["parts"], record["usage"]
+        solved = parts[:: len(parts) // len(usage)]  # simultaneous slices are solved as one
         devices = {
-            f"{p['params']['backend']} on {u['host']}" for p, u in zip(parts, usage, strict=True)
+            f"{p['params']['backend']} on {u['host']}" for p, u in zip(solved, usage, strict=True)
         }
         fit = fit_of_run(entry.output, record) if entry.settings.fitting.fit else {}
         return cls(

@@ -42,9 +42,10 @@ _NEWTON_STEPS = 5
 HIGHEST = {2: 2.6, 3: 1.6}  # cycles per field of view of an estimated field, by the grid's axes
 
 
-def _blur_of(images: HostArray, floor: float) -> HostArray:
-    """Of (slices, *grid)."""
-    axes = range(1, images.ndim)
+def _blur_of(images: HostArray) -> HostArray:
+    """Of (slices, *grid). Its own RMS sets the floor, or signal that is smeared out of the field of
+    view would pass for sharpness."""
+    axes, floor = range(1, images.ndim), _FLOOR * math.sqrt(squared(images).mean())
     voxels = [np.arange(images.shape[axis], dtype=np.float32) for axis in axes]
     smooth = blurred(images, voxels, voxels, _PHASE_BLUR)
     aligned = images * smooth.conj() / (np.abs(smooth) + 1e-6 * floor)
@@ -90,13 +91,13 @@ class Focus:
         segments = TimeSegments(turns / seconds, times.min(), times.max(), _TOLERANCE)
         images = _segment_images(scan, segments, backend)
         power = squared(images.sum(axis=0)).astype(float)
-        floor, body = _FLOOR * math.sqrt(power.mean()), power.mean() ** 2 / (power**2).mean()
+        body = power.mean() ** 2 / (power**2).mean()
         tried = _STEP * np.arange(-math.ceil(turns / _STEP), math.ceil(turns / _STEP) + 1)
         in_cells = [_cell_means(n, min(n, _CELLS[ndim])) for n in scan.grid]
         table = []
         for frequency in tried / seconds:
             waves = np.exp(2j * np.pi * frequency * segments.nodes).astype(np.complex64)
-            table.append(along_axes(_blur_of(np.tensordot(waves, images, 1), floor), in_cells))
+            table.append(along_axes(_blur_of(np.tensordot(waves, images, 1)), in_cells))
         return cls(tried, np.array(table, float), seconds, max(float(body), _LEAST_BODY))
 
     @functools.cached_property
@@ -141,10 +142,19 @@ class Focus:
         return coefficients.reshape(-1, *basis.counts)
 
     def sharpest_field(self, grid: Shape) -> HostArray:
-        """The smooth field, in Hz, that leaves the least blur: (slices, *grid)."""
-        ndim, by_slice = len(grid), self.table.reshape(*self.table.shape[:2], -1).sum(axis=2)
-        uniform = self.turns[by_slice.argmin(axis=0)].reshape(-1, *[1] * ndim)
-        turns = np.broadcast_to(uniform, self.table.shape[1:])
+        """The smooth field, in Hz, that leaves the least blur: (slices, *grid).
+
+        A heavy blur is smooth too, so the best even field may mislead. No field is another start.
+        """
+        by_slice = self.table.reshape(*self.table.shape[:2], -1).sum(axis=2)
+        even = self.turns[by_slice.argmin(axis=0)]
+        starts = [even, 0 * even] if np.abs(even).max() > _STAGES[0][0] else [even]
+        return max((self._descended(start, grid) for start in starts), key=self.gain)
+
+    def _descended(self, start: HostArray, grid: Shape) -> HostArray:
+        """From an even field in each slice."""
+        ndim = len(grid)
+        turns = np.broadcast_to(start.reshape(-1, *[1] * ndim), self.table.shape[1:])
         for width, highest in _STAGES:
             basis = CosineBasis([1] * ndim, [min(highest, HIGHEST[ndim])] * ndim)
             for _ in range(_NEWTON_STEPS):

@@ -16,7 +16,7 @@ from cupyrecon.prepare.empty import why_empty
 log = logging.getLogger("cupyrecon")
 
 # benchmarks/off_resonance.py prints both for scans on and off resonance.
-SHARPER, CLEARLY_SHARPER = 0.04, 0.16  # by `Focus.gain`
+SHARPER, CLEARLY_SHARPER = 0.04, 0.25  # by `Focus.gain`
 _CLOSER_FIT, _NO_WORSE = 0.95, 1.1  # the misfit with a field, over that without
 # Errors of the coil maps pass for a few Hz, so the misfit corrects the field only by a clear fall.
 _CLEAR_REFIT, _MOST_REFITS = 0.9, 4

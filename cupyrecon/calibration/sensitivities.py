@@ -10,6 +10,7 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, HostArray, as_sets
 from cupyrecon.calibration.map_sets import estimate_map_sets
+from cupyrecon.calibration.separable import require_separable
 from cupyrecon.compat.espirit import espirit
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import centre_slices, with_edges_repeated, without_empty_sets
@@ -91,6 +92,8 @@ def with_maps(scan: ScanPart, backend: Backend, *, anew: bool = False) -> ScanPa
         return replace(scan, sens=_given_maps(scan, backend, anew=anew))
     if sets > coils:
         raise InputError(f"{sets} sets of maps need at least as many coils, and there are {coils}")
+    if scan.is_multiband and (coils == 1 or not scan.auxiliary.single_band):
+        require_separable(scan)
     if coils == 1 and scan.is_multiband:
         return replace(scan, sens=np.ones((scan.slices, 1, 1, *scan.grid), np.complex64))
     if coils == 1:

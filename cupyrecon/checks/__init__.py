@@ -11,6 +11,7 @@ from cupyrecon.checks.maps import check_maps
 from cupyrecon.checks.misfit import check_misfit
 from cupyrecon.checks.no_image import check_no_image
 from cupyrecon.checks.off_resonance import check_off_resonance
+from cupyrecon.checks.overlaid_slices import check_overlaid_slices
 from cupyrecon.checks.ruined_frames import check_ruined_frames
 from cupyrecon.checks.trajectory import check_trajectory
 from cupyrecon.mri.part import ScanPart
@@ -18,7 +19,7 @@ from cupyrecon.mri.part import ScanPart
 
 def check_samples(scan: ScanPart) -> str | None:
     """What shows in a prepared scan before it is solved."""
-    return check_no_image(scan) or check_trajectory(scan)
+    return check_no_image(scan) or check_overlaid_slices(scan) or check_trajectory(scan)
 
 
 def check(evidence: Evidence, of_solver: Sequence[str] = ()) -> tuple[str, ...]:

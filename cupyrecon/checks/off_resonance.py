@@ -18,7 +18,7 @@ from cupyrecon.mri.sample_physics import dwell_times
 _LONG = 2.5e-3  # s from the centre of k-space to a readout's end: 100 Hz then turn by a quarter
 _WINDING = 3.0  # a readout's length over its reach. A spoke has at most 2
 _TYPICAL_SPIRAL = 10e-3  # s. Any length would do, as blur goes by turns of phase
-_SIDE, _TURNS = 96, 1.5  # of the search. It is less than autofocus takes, since every spiral pays
+_SIDE, _TURNS = 128, 1.5  # of the search. It is less than autofocus takes, since every spiral pays
 _FEWEST_VOXELS = 24  # along an axis
 
 

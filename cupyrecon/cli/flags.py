@@ -16,11 +16,14 @@ from cupyrecon.parameters import SWITCH, flag_of
 _PLACEHOLDERS = {
     **dict.fromkeys(("sens", "mask", "seq", "params"), "FILE"),
     **dict.fromkeys(("axes", "sens_axes", "traj_axes", "mask_axes"), "x,y,..."),
-    **dict.fromkeys(("frame_seconds", "readout_seconds", "tick_seconds"), "SECONDS"),
+    **dict.fromkeys(
+        ("frame_seconds", "readout_seconds", "dwell_seconds", "tick_seconds"), "SECONDS"
+    ),
     **dict.fromkeys(("widen", "oversampling", "continuation", "beta_growth"), "FACTOR"),
     "traj": "FILE|SCHEME",
     "basis": "FILE|auto:K",
     "gate": "MOTION",
+    "field_map": "FILE|auto",
     "fit": "MODEL",
     "phases": "N[,M]",
     "shape": "NX,NY[,NZ]",

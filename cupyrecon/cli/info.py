@@ -98,6 +98,9 @@ def run(arguments: argparse.Namespace) -> None:
         ("memory", f"up to about {format_bytes(memory)} for one part"),
     ]
     rows += [("gating", summary_of(placement.gating))] if placement.gating else []
+    rows += [("multiband", f"{part.slices} slices at once")] if part.is_multiband else []
+    if (times := part.physics.sample_times) is not None:
+        rows.append(("readout", f"{1000 * np.ptp(times):.3g} ms"))
     rows += [("basis", f"{part.order} curves")] if part.has_basis else []
     rows += [("warning", finding) for finding in (*part.warnings, check_samples(part)) if finding]
     if preview:

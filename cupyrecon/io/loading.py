@@ -13,6 +13,7 @@ import numpy as np
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
+from cupyrecon.io.assembly.arrays.physics import with_encodings_joined
 from cupyrecon.io.assembly.arrays.scan import open_array_scan
 from cupyrecon.io.assembly.stacks import with_stacks_split
 from cupyrecon.io.options import LoadOptions, with_absolute_paths
@@ -101,9 +102,14 @@ def _assembled(path: Path, options: LoadOptions) -> Scan:
         raw = _raw_file(path, options)
         checked = functools.partial(_checked, options=options, holds_arrays=raw is None)
         scan = _open(path, raw, options).mapped(lambda part: checked(replace(part, basis=basis)))
+        scan = with_encodings_joined(scan, options)
         if scan.may_be_stack and not options.keep_3d:
             scan = with_stacks_split(scan, options)
     scan = _refusing_only_zeros(scan.mapped(lambda part: _with_options(part, options)))
+    if options.field_map and not options.estimates_field:
+        from cupyrecon.io.field_maps import with_field_map  # slow to import
+
+        scan = with_field_map(scan, options.field_map)
     return scan.with_slices_joined() if options.recipe.calibrates_slice_once else scan
 
 

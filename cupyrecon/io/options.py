@@ -37,7 +37,7 @@ def _read_names(value: Any) -> str:
 
 _AXES = Rule("axis names, such as x,y,coil,frame", _read_names)
 _LENGTH = number(0, above=True)
-FILE_OPTIONS = ("sens", "traj", "mask", "seq", "basis", "gate")
+FILE_OPTIONS = ("sens", "traj", "mask", "seq", "basis", "gate", "field_map")
 FIT_LISTS = ("times", "flip_angles", "tr", "venc")  # each is numbers, or a file of them
 FIT_FILE_OPTIONS = (*FIT_LISTS, "t1", "b1", "aif", "aif_region", "fit_mask", "roi")
 RAW_OPTIONS = ("group", "lines", "user_counters", "tick_seconds")
@@ -50,6 +50,8 @@ def is_keyword(option: str, text: str, folder: Path = Path()) -> bool:
     """Whether the value of one of the `FILE_OPTIONS` or `FIT_FILE_OPTIONS` names no file."""
     if option in ("basis", "gate"):  # preparation knows these words too, and has no files
         return is_learnt(text) if option == "basis" else motions_in(text) is not None
+    if option == "field_map":
+        return Preparation(field_map=text).estimates_field
     word = text.lower()
     fits = {
         "seq": word == NO_SEQUENCE,

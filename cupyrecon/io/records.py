@@ -75,6 +75,11 @@ def make_record(
             "seconds": round(result.seconds, 3),
             **({"gating": result.gating} if result.gating else {}),
             **_registration_of(result),
+            **(
+                {}
+                if (shared := result.placement.solved_in) is None
+                else {"solved_in": dict(shared)}
+            ),
         }
         for result in results
     ]
@@ -148,7 +153,7 @@ def read_recorded_run(path: Path) -> RecordedRun:
     try:
         parts = [
             RecordedPart(
-                dict(part["index"]),
+                dict(part.get("solved_in", part["index"])),
                 _method_params(path, part["params"]),
                 float(part["params"]["scale"]),
                 float(part["residual"]),
@@ -166,6 +171,8 @@ def read_recorded_run(path: Path) -> RecordedRun:
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is not a whole record: {cause}") from None
+    # Simultaneous slices were one part, and are listed one after another.
+    parts = [own for n, own in enumerate(parts) if not n or own.index != parts[n - 1].index]
     if not parts:
         raise InputError(f"{path} is not a whole record: it has no parts")
     return RecordedRun(path, settings, parts, initial, checksums or None)

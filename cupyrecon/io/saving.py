@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.api.multiband import by_slice
 from cupyrecon.api.run import COEFFICIENTS, SET_PREFIX, Result, held_image
 from cupyrecon.atomic import dump_json, require_writable, staged
 from cupyrecon.backend.foreign import adopt
@@ -259,6 +260,7 @@ def save(
         and results
         and all(isinstance(r, Result) for r in results)
     ):
+        results = by_slice(results)
         require_outputs(files_of(target, _written_parts(results[0])), overwrite=overwrite)
         write_results(target, results, None, keep_phase=keep_phase, study=study)
         return

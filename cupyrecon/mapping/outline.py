@@ -28,14 +28,19 @@ def _placements(scan: Scan, first: Placement) -> Iterator[Placement]:
 
 
 def require_fit_of_scan(scan: Scan, options: FitOptions) -> None:
-    """Where the frames are still to be cut or gated, it checks only that the files are there."""
+    """Where the frames are still to be cut or gated, or simultaneous slices to be parted, it
+    checks only that the files are there."""
     for file in options.files():
         if not file.is_file():
             raise InputError(f"cannot read {file}: there is no such file")
     first = scan[0]
     reading = first.options
     is_regrouped = reading.spokes_per_frame or reading.asks_for_gating or first.placement.gating
-    if is_regrouped or (first.basis is not None and len(first.basis) != len(first.kspace)):
+    if (
+        is_regrouped
+        or first.is_multiband
+        or (first.basis is not None and len(first.basis) != len(first.kspace))
+    ):
         return
     times, grid = first.placement.time_shape(len(first.kspace)), first.placement.crop or first.grid
     blank, parts = np.broadcast_to(np.complex64(0), (*times, *grid)), []

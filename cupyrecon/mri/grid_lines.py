@@ -23,7 +23,7 @@ def pooled_as_trajectory(scan: ScanPart, group: HostArray, groups: int) -> ScanP
         scan = as_readouts(replace(whole, shape=scan.grid, traj_units="fov"), axis)
     else:
         scan = as_readouts(scan)
-    frame, place = np.nonzero(scan.taken.any(axis=-1))
+    place, frame = np.nonzero(scan.taken.any(axis=-1).T)  # the pooled frames take turns
     return regrouped(scan, (frame, place), group[frame], groups)
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, HostArray, squared
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.sample_physics import readout_axis_of
@@ -60,6 +61,16 @@ def with_kspace_as_readouts(scan: ScanPart, kspace: Array, axis: int) -> ScanPar
         physics=scan.physics.rearranged(by_readout),
         readouts_last=True,
     )
+
+
+def central_samples(scan: ScanPart, frames: slice) -> tuple[HostArray, HostArray]:
+    """Of a scan that is laid out by `as_readouts`: each readout's sample nearest the centre,
+    (frames, readouts, coils), and its distance in cycles per field of view."""
+    traj = np.broadcast_to(np.asarray(scan.traj), (*scan.taken.shape, len(scan.grid)))[frames]
+    distances = np.where(scan.taken[frames], np.linalg.norm(traj, axis=-1), np.inf)
+    nearest = distances.argmin(axis=-1)[:, None, :, None]
+    samples = np.take_along_axis(on_host(scan.kspace[frames]), nearest, -1)
+    return samples[..., 0].swapaxes(1, 2), distances.min(axis=-1)
 
 
 def fetched(scan: ScanPart, frame: HostArray, place: HostArray) -> HostArray:

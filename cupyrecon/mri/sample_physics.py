@@ -18,7 +18,7 @@ NO_TIMES = (
     " dwell_seconds (--dwell-seconds), or each sample's with sample_times"
 )
 TWO_TIMES = "give dwell_seconds or sample_times, not both"
-_LONGEST_READOUT = 1.0  # s
+LONGEST_READOUT = 1.0  # s
 
 
 def readout_axis_of(traj: HostArray | None, taken: HostArray) -> int:
@@ -39,9 +39,9 @@ def _real(given: Any, name: str, unit: str) -> HostArray:
 def checked_times(given: Any, series: Shape) -> HostArray:
     times = for_each_sample(_real(given, "sample_times", "seconds"), series, "sample_times")
     times = collapse_constant_axes(times)
-    if np.ptp(times) > _LONGEST_READOUT:
+    if np.ptp(times) > LONGEST_READOUT:
         raise InputError(
-            f"the samples' times span {np.ptp(times):.4g} s, and at most {_LONGEST_READOUT:g} is"
+            f"the samples' times span {np.ptp(times):.4g} s, and at most {LONGEST_READOUT:g} is"
             " taken. They count in seconds, and anew for each readout"
         )
     return times.copy()
@@ -95,3 +95,11 @@ def dwell_times(dwell_seconds: float, series: Shape, axis: int) -> HostArray:
 def cycled_phases(slices: int, steps: HostArray) -> HostArray:
     """CAIPIRINHA (Breuer and others, 2005): slice s has the phase 2π s · step / slices."""
     return np.asarray(2 * np.pi / slices * np.multiply.outer(np.arange(slices), steps % slices))
+
+
+def encoded_phases(slices: int, encodings: HostArray) -> HostArray:
+    """Those of a centred DFT along the slices, for each sample's number among the `encodings`."""
+    middle = slices // 2
+    return np.asarray(
+        -2 * np.pi / slices * np.multiply.outer(np.arange(slices) - middle, encodings - middle)
+    )

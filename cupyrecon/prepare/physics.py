@@ -22,12 +22,17 @@ def _phase_steps(scan: ScanPart) -> HostArray:
     return np.reshape(np.arange(taken.shape[across]) - taken.shape[across] // 2, shape)
 
 
+def with_dwell(scan: ScanPart, seconds: float) -> ScanPart:
+    return scan.with_physics(
+        sample_times=dwell_times(seconds, scan.taken.shape, along_readout(scan))
+    )
+
+
 def with_physics(scan: ScanPart) -> ScanPart:
     """It goes before any step that sorts the readouts, since both follow their order."""
     options, physics = scan.options, scan.physics
     if options.dwell_seconds and "dwell_seconds" not in scan.stage.applied:
-        times = dwell_times(options.dwell_seconds, scan.taken.shape, along_readout(scan))
-        scan = scan.with_physics(sample_times=times).having_applied("dwell_seconds")
+        scan = with_dwell(scan, options.dwell_seconds).having_applied("dwell_seconds")
     needs_times = physics.field_map is not None or options.estimates_field
     if needs_times and scan.physics.sample_times is None:
         raise InputError(NO_TIMES)

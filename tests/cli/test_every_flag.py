@@ -43,6 +43,7 @@ RECON = [
     "spokes.npy --axes frame,coil,spoke,sample --traj traj.npy --traj-units fov --shape 24,24"
     " --traj-axes frame,spoke,sample,component --keep-3d --correct-delays --widen 1.2"
     " --spokes-per-frame 8 --basis auto:2",
+    "arrays.npz --variable y --field-map field.npy --dwell-seconds 0.00001 --multiband 1",
     "chest.npz --gate chest_motion.csv --phases 2,2 --readout-seconds 0.003 --tune",
     "still.npy --patches --probe",
     "still.npy --params image.nii.params.json --block none --no-subbands --solver mm --beta 2"
@@ -87,6 +88,7 @@ def write_scans():
     np.savez("arrays.npz", y=lines.kspace, s=lines.sens, m=lines.taken)
     for name, array in {"truth": truth, "spokes": spokes.kspace, "traj": spokes.traj}.items():
         np.save(name, array)
+    np.save("field.npy", 50 * np.abs(truth[0]))
     np.save("still.npy", full[:1])
     uptake = (1 + 1j) * np.abs(truth[0]) * np.linspace(1, 1.5, 8)[:, None, None]
     np.save("complex.npy", uptake), np.save("uptake.npy", dft(uptake)[:, None])

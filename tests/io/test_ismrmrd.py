@@ -240,7 +240,9 @@ BOMB = (
 REFUSED = {
     "EPI": header((32, 32), trajectory="epi"),
     "multi-slice": header(
-        (32, 32), extra="<multiband><multiband_factor>3</multiband_factor></multiband>"
+        (32, 32),
+        extra="<userParameters><userParameterLong><name>MultiBandFactor</name><value>3</value>"
+        "</userParameterLong></userParameters>",
     ),
     "no trajectory": header((32, 32), trajectory="radial"),
     "entities": BOMB,

@@ -13,6 +13,7 @@ _COUNTS = (
 HEAD = np.dtype(
     [("flags", "<u8"), ("acquisition_time_stamp", "<u4"), ("physiology_time_stamp", "<u4", 3)]
     + [(name, "<u2") for name in _COUNTS.split()]
+    + [("sample_time_us", "<f4")]
     + [(name, "<f4", 3) for name in ("position", "read_dir", "phase_dir", "slice_dir")]
     + [("idx", [(name, "<u2") for name in _INDEX.split()] + [("user", "<u2", 8)])]
 )

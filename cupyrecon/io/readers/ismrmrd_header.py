@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from xml.etree.ElementTree import Element, ParseError
 
 from cupyrecon.errors import InputError
-from cupyrecon.io.readers.readouts import Header, Space
+from cupyrecon.io.readers.readouts import Header, Multiband, Space
+from cupyrecon.mri.options import MOST_SLICES
 
 _PROTOCOL = {
     "Manufacturer": "acquisitionSystemInformation/systemVendor",
@@ -77,18 +78,54 @@ def _space(node: Element) -> Space:
     )
 
 
-def _refuse_unsupported(root: Element) -> None:
+def _refuse_epi(root: Element) -> None:
     kinds = [_text(node, "trajectory") for node in root.iter("encoding")]
     if "epi" in (
         kind.lower() for kind in (*kinds, _text(root, "sequenceParameters/sequence_type"))
     ):
         raise InputError("this is an EPI (echo-planar) scan, which is not supported")
+
+
+def _signed(texts: Sequence[str | None]) -> list[float]:
+    """None at all if one is no number."""
+    try:
+        values = [float(text or "") for text in texts]
+    except ValueError:
+        return []
+    return values if all(abs(value) < 1e9 for value in values) else []
+
+
+def _offsets(node: Element, factor: int) -> tuple[float, ...]:
+    """Writers list each slice's offset, those after the first, or the gaps between them."""
+    spacing = node.find("spacing")
+    # Version 2 keeps them in one array, which reads as one text.
+    listed = [] if spacing is None else [own.text or "" for own in spacing.iter("dz")]
+    values = _signed(" ".join(listed).replace("[", " ").replace("]", " ").split())
+    if len(set(values)) == 1:
+        values = [values[0] * number for number in range(factor)]
+    elif len(values) == factor - 1:
+        values = [0.0, *values]
+    return tuple(values) if len(set(values)) == len(values) == factor else ()
+
+
+def _multiband(root: Element) -> Multiband:
+    nodes = list(root.iter("multiband"))
     bands = [node.text for node in root.iter("multibandfactor")]
     bands += _user_values(root, "multibandfactor", "smsfactor")
-    if any(_number((band or "").strip(), "multiband factor") > 1 for band in bands):
-        raise InputError(
-            "this is a simultaneous multi-slice (multiband) scan, which is not supported"
-        )
+    factors = [int(_number((band or "").strip(), "multiband factor")) for band in bands]
+    if not factors and nodes:  # some writers list only the slices
+        factors = [len(nodes[0].findall("spacing[1]/dz"))]
+    if (factor := max([1, *factors])) == 1 or not nodes or factor > MOST_SLICES:
+        return Multiband(factor)
+    node = max(nodes, key=lambda own: _number(_text(own, "multiband_factor"), "multiband factor"))
+    step, space = (_signed([_text(node, name)]) for name in ("deltaKz", "calibration_encoding"))
+    return Multiband(
+        factor,
+        True,
+        _offsets(node, factor),
+        step[0] if step else 0.0,
+        int(space[0]) if space else None,
+    )
 
 
 def read_header(xml: bytes) -> Header:
@@ -111,7 +148,7 @@ def read_header(xml: bytes) -> Header:
 def header_of(root: Element) -> Header:
     for node in root.iter():
         node.tag = _plain(node.tag.rpartition("}")[2])
-    _refuse_unsupported(root)
+    _refuse_epi(root)
     header = Header(
         [_space(node) for node in root.iter("encoding")],
         {key: text for key, path in _PROTOCOL.items() if (text := _text(root, path))},
@@ -129,6 +166,7 @@ def header_of(root: Element) -> Header:
             for name in ("sequenceName", "protocolName")
         ),
         venc=[speed / 100 for speed in _numbers(_user_values(root, "venc0")) if speed],
+        multiband=_multiband(root),
     )
     lists = {
         key: _numbers([node.text for node in root.findall(f"sequenceparameters/{name}")])

@@ -79,6 +79,8 @@ def readout_table(heads: HostArray) -> HostArray:
         table[name] = heads["idx"][stored]
     if "user" in (heads["idx"].dtype.names or ()):
         table["user"] = heads["idx"]["user"]
+    if "sample_time_us" in (heads.dtype.names or ()):
+        table["dwell"] = 1e-6 * np.nan_to_num(heads["sample_time_us"]).astype(float)
     table["pulse_ticks"], table["reversed"] = heads["physiology_time_stamp"][:, 0], flagged(22)
     table["directions"] = np.stack([heads[f"{axis}_dir"] for axis in ("read", "phase", "slice")], 1)
     kinds = IMAGE * (~flagged(20) | flagged(21)) + CALIBRATION * flagged(20, 21)

@@ -31,6 +31,7 @@ class PulseSequence:
     frequency: HostArray  # that pulse's offset in Hz
     height: HostArray  # mm along z, of the slice that it selects; 0 if unknown
     echo_seconds: HostArray  # from the pulse to the sample nearest the centre
+    dwell: HostArray  # seconds from one sample to the next
 
 
 def _mark_refocusing_pulses(sequence: Any) -> None:
@@ -104,6 +105,7 @@ def _expanded(sequence: Any, lengths: HostArray) -> PulseSequence:
         frequency,
         1000 * np.divide(frequency, gradient, np.zeros(len(lengths)), where=gradient != 0),
         centres - began,
+        (times[starts + lengths - 1] - times[starts]) / np.maximum(lengths - 1, 1),
     )
 
 

@@ -18,10 +18,13 @@ _COUNTERS = (
     *("kind", "samples", "coils", "centre", "discard_pre", "discard_post", "space"),
     *("line", "partition", "slice", "echo", "set", "phase", "repetition", "average"),
     *("ticks", "pulse_ticks", "components"),  # the last is of its trajectory, if it has one
+    "slice_encoding",  # for simultaneous slices, what the file has as the partition
+    "earlier",  # samples before this piece, if a long readout is stored in pieces
 )
 READOUT = np.dtype(
     [(name, np.int64) for name in _COUNTERS]
     + [("user", np.uint16, USER_COUNTERS), ("reversed", bool)]
+    + [("dwell", float)]  # seconds from one sample to the next; 0 if unknown
     + [("position", float, 3), ("directions", float, (3, 3))]
 )
 
@@ -61,6 +64,24 @@ class Space:
 
 
 @dataclass(frozen=True)
+class Multiband:
+    """Slices that were excited together."""
+
+    factor: int = 1
+    is_described: bool = False  # by ISMRMRD's own element. Others state only the factor
+    offsets: tuple[float, ...] = ()  # of each from its readouts' position, in mm
+    kz_step: float = 0.0  # in no agreed unit
+    reference_space: int | None = None  # the encoding space of the single-band scans
+
+    @property
+    def refusal(self) -> str:
+        return (
+            "this is a simultaneous multi-slice (multiband) scan, but the file does not say how the"
+            f" slices are encoded. If that is by CAIPIRINHA, pass --multiband {self.factor}"
+        )
+
+
+@dataclass(frozen=True)
 class Header:
     spaces: Sequence[Space]
     protocol: Mapping[str, str] = field(default_factory=dict)  # by DICOM keyword
@@ -71,6 +92,7 @@ class Header:
     # Inversion times, TRs and flip angles, if it has several: by DICOM keyword, in ms or degrees.
     listed: Mapping[str, Sequence[float]] = field(default_factory=dict)
     venc: Sequence[float] = ()  # m/s
+    multiband: Multiband = Multiband()
 
     @property
     def is_siemens(self) -> bool:

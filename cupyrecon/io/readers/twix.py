@@ -12,7 +12,16 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
-from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, NOISE, READOUT, Header, RawFile, Space
+from cupyrecon.io.readers.readouts import (
+    CALIBRATION,
+    IMAGE,
+    NOISE,
+    READOUT,
+    Header,
+    Multiband,
+    RawFile,
+    Space,
+)
 from cupyrecon.io.readers.waveforms import Recording
 from cupyrecon.mri.physiology import BELT, ECG, PULSE
 
@@ -52,13 +61,9 @@ def _require_whole(path: Path) -> None:
         )
 
 
-def _refuse_unsupported(protocol: dict[str, Any]) -> None:
+def _refuse_epi(protocol: dict[str, Any]) -> None:
     if protocol.get("sFastImaging", {}).get("lEPIFactor", 1) > 1:
         raise InputError("this is an EPI (echo-planar) scan, which is not supported")
-    if protocol.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1) > 1:
-        raise InputError(
-            "this is a simultaneous multi-slice (multiband) scan, which is not supported"
-        )
 
 
 def _as_text(value: Any) -> str:
@@ -75,7 +80,7 @@ def _velocity_encodings(protocol: dict[str, Any]) -> list[float]:
 
 def _header(sections: dict[str, Any], first: Any) -> Header:
     protocol, config = sections["MeasYaps"], sections.get("Config", {})
-    _refuse_unsupported(protocol)
+    _refuse_epi(protocol)
     kspace, slab = protocol["sKSpace"], protocol["sSliceArray"]["asSlice"][0]
     is_3d, columns = int(str(kspace.get("ucDimension", 2)), 0) == 4, int(kspace["lBaseResolution"])
     fov = (slab["dReadoutFOV"], slab["dPhaseFOV"], slab["dThickness"])
@@ -120,6 +125,9 @@ def _header(sections: dict[str, Any], first: Any) -> Header:
         == _INTEGRATED,
         sequence_name=str(protocol.get("tSequenceFileName", "")),
         venc=_velocity_encodings(protocol),
+        multiband=Multiband(
+            max(1, int(protocol.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1)))
+        ),
     )
     lists = {
         "RepetitionTime": [time / 1000 for time in protocol.get("alTR", []) if time],
@@ -184,6 +192,14 @@ def _raw_file(path: Path, header: Header, blocks: list[Any]) -> RawFile:
     return RawFile("twix", header, _table(blocks), fetch)
 
 
+def _with_dwell_times(raw: RawFile, protocol: dict[str, Any]) -> RawFile:
+    """The protocol has one for each echo, in ns, and counts the oversampled samples."""
+    listed = [time for time in protocol.get("sRXSPEC", {}).get("alDwellTime", []) if time] or [0]
+    return raw.with_columns(
+        slice(None), dwell=1e-9 * np.take(listed, raw.table["echo"], mode="clip")
+    )
+
+
 def _measurements(path: Path, *, with_physiology: bool) -> tuple[list[Any], str]:
     """And what twixtools printed."""
     printed = io.StringIO()
@@ -230,6 +246,7 @@ def open_twix(path: Path) -> RawFile:
     if not images:
         raise InputError("its last measurement holds no image data")
     raw = _raw_file(path, _header(measurements[-1]["hdr"], images[0].mdh), blocks)
+    raw = _with_dwell_times(raw, measurements[-1]["hdr"]["MeasYaps"])
     raw = replace(raw, recordings=lambda: _recordings(path))
     earlier = [b for other in measurements[:-1] for b in other["mdb"] if _kind(b) == NOISE]
     if earlier and not (raw.table["kind"] == NOISE).any():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
+from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.arrays.companion_axes import companion_axes
 from cupyrecon.io.assembly.arrays.conventions import bart_axes
 from cupyrecon.io.assembly.labelled import SAMPLES, SPACE, Labelled, parse_axes
@@ -16,6 +17,7 @@ from cupyrecon.io.readers.containers import Container, values_of
 from cupyrecon.io.readers.formats import reading, split_reference
 from cupyrecon.mri.acquisition import without_empty_sets
 from cupyrecon.mri.part import ScanPart
+from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.trajectory import spatial_components
 
 COMPANION_NAMES = {
@@ -83,10 +85,18 @@ def is_stack(kspace: Labelled, traj: Labelled | None, options: LoadOptions) -> b
 
 
 def label_companions(
-    found: Mapping[str, tuple[Any, str]], kspace: Labelled, options: LoadOptions, ndim: int = 2
+    found: Mapping[str, tuple[Any, str]],
+    kspace: Labelled,
+    options: LoadOptions,
+    ndim: int = 2,
+    at_once: int = 1,
 ) -> dict[str, Labelled]:
-    """`ndim` is that of the trajectory, unless one is among those `found`."""
+    """`ndim` is that of the trajectory, unless one is among those `found`. Each of k-space's
+    slices stands for so many that were excited `at_once`, and each of those has maps."""
     labelled: dict[str, Labelled] = {}
+    slices = at_once * kspace.size("slice")
+    sizes = {"slice": slices} | kspace.sizes | {"slice": slices}
+    for_maps = Labelled.outline(tuple(sizes.values()), tuple(sizes)) if at_once > 1 else kspace
     for role in sorted(found, key=lambda role: role != "traj"):
         array, file_format = found[role]
         if named := getattr(options, f"{role}_axes"):
@@ -98,8 +108,15 @@ def label_companions(
                 ndim = max(
                     spatial_axes(labelled["traj"]), 2 + is_stack(kspace, labelled["traj"], options)
                 )
-            axes = companion_axes(role, array, kspace, file_format, ndim)
+            axes = companion_axes(
+                role, array, for_maps if role == "sens" else kspace, file_format, ndim
+            )
             labelled[role] = Labelled.fit(array, axes, role)
+    if at_once > 1 and "sens" in labelled and labelled["sens"].size("slice") != slices:
+        raise InputError(
+            f"sens is {labelled['sens'].describe()}, but each of the {slices} slices needs its own"
+            " maps. If it has them, name its axes with --sens-axes"
+        )
     return labelled
 
 
@@ -114,7 +131,10 @@ def grid_axes(labelled: Labelled | None) -> tuple[str, ...]:
 
 
 def read_companions(
-    labelled: Mapping[str, Labelled], kspace: Labelled, part: Mapping[str, int]
+    labelled: Mapping[str, Labelled],
+    kspace: Labelled,
+    part: Mapping[str, int],
+    placement: Placement,
 ) -> dict[str, HostArray]:
     off_grid = "sample" in kspace.sizes
     samples = tuple(a for a in SAMPLES if a in kspace.sizes) if off_grid else grid_axes(kspace)
@@ -128,8 +148,17 @@ def read_companions(
         "mask": ("frame", *samples),
         "traj": ("frame", *samples, "component"),
     }
-    arrays = {role: stored.read(part, orders[role], role) for role, stored in labelled.items()}
-    if has_sets:
+    own_maps = "sens" in labelled and [{**part, "slice": n} for n, _ in placement.multiband]
+    arrays = {
+        role: stored.read(part, orders[role], role)
+        for role, stored in labelled.items()
+        if not (role == "sens" and own_maps)
+    }
+    if own_maps:
+        arrays["sens"] = np.stack(
+            [labelled["sens"].read(own, orders["sens"], "sens") for own in own_maps]
+        )
+    elif has_sets:
         sets = without_empty_sets(arrays["sens"])
         arrays["sens"] = sets if len(sets) > 1 else sets[0]
     if "traj" in arrays:
@@ -147,8 +176,7 @@ def with_given_arrays(
         (*counts.values(), *kspace.shape), (*counts, "frame", "coil", *samples)
     )
     found = {role: open_named(options, role) for role in ("sens", "mask") if getattr(options, role)}
-    arrays = read_companions(
-        label_companions(found, outline, options, len(scan.grid)), outline, part
-    )
+    labelled = label_companions(found, outline, options, len(scan.grid), scan.slices)
+    arrays = read_companions(labelled, outline, part, scan.placement)
     mask = scan.mask * arrays["mask"] if "mask" in arrays else scan.mask
     return replace(scan, sens=arrays.get("sens"), mask=mask).checked()

@@ -15,6 +15,7 @@ from cupyrecon.io.assembly.arrays.companions import (
     open_companions,
     read_companions,
 )
+from cupyrecon.io.assembly.arrays.physics import slices_at_once, stored_dwell, stored_physics
 from cupyrecon.io.assembly.arrays.radial import with_spokes
 from cupyrecon.io.assembly.arrays.sources import as_nyu_made_it, fastmri_placement
 from cupyrecon.io.assembly.arrays.trajectory import with_known_units
@@ -24,11 +25,13 @@ from cupyrecon.io.options import RAW_OPTIONS, LoadOptions
 from cupyrecon.io.readers.cfl import DIMENSION_OF
 from cupyrecon.io.readers.containers import Container
 from cupyrecon.io.signals import read_signal
+from cupyrecon.mri.options import Preparation
 from cupyrecon.mri.part import Auxiliary, ScanPart
 from cupyrecon.mri.physiology import Physiology
 from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import checked, number
+from cupyrecon.prepare.physics import with_dwell
 
 
 def _companions(own: Container, name: str, options: LoadOptions) -> dict[str, tuple[Any, str]]:
@@ -49,7 +52,7 @@ def _placement(
     space = grid_axes(companions.get("sens") if is_off_grid else kspace)
     placement, grid = Placement(), tuple(map(kspace.size, space))
     if container.format == "hdf5" and not options.axes and not is_off_grid:
-        placement = fastmri_placement(container, grid)
+        placement = fastmri_placement(container, grid, options)
     elif container.format == "cfl" and (not is_off_grid or "sens" in companions):
         placement = Placement(bart_dims=tuple(DIMENSION_OF[axis] for axis in ("frame", *space)))
     if options.oversampling and not is_off_grid:
@@ -118,6 +121,7 @@ def _as_stored(
     physiology = Physiology(given=read_signal(options), readout_seconds=_readout_seconds(container))
     # Only in NumPy's files, with no axes named, may samples and spokes come in either order.
     is_named = bool(options.axes) or options.makes_spokes or container.format in ("cfl", "mat")
+    at_once, groups = slices_at_once(container, kspace, options), kspace.size("slice")
 
     def read(part: int) -> ScanPart:
         if not second_time:
@@ -126,7 +130,10 @@ def _as_stored(
 
     def read_at(index: dict[str, int]) -> ScanPart:
         values = kspace.read(index, ("frame", "coil", *samples), "k-space")
-        arrays = read_companions(companions, kspace, index)
+        # Groups of simultaneous slices interleave, as on a scanner.
+        numbers = range(index.get("slice", 0), at_once * groups, groups) if at_once > 1 else ()
+        placed = replace(placement, multiband=tuple((n, placement.centre) for n in numbers))
+        arrays = read_companions(companions, kspace, index, placed)
         mask = arrays.get("mask")
         if container.format == "hdf5" and mask is not None and "sample" not in samples:
             mask = mask * values.any(axis=1)  # fastMRI's also mark lines that are only padding
@@ -137,7 +144,9 @@ def _as_stored(
             traj,
             sens,
             shape,
-            placement=placement,
+            options=Preparation(multiband=at_once if at_once > 1 else None),
+            placement=placed,
+            physics=stored_physics(container, kspace, samples, index),
             readouts_last=is_named,
             auxiliary=Auxiliary(physiology=physiology),
         )
@@ -153,7 +162,10 @@ def open_array_scan(container: Container, options: LoadOptions) -> Scan:
     axes = kspace_axes(own, name, {role: array for role, (array, _) in found.items()}, options)
     kspace = axes.kspace
     _require_consistent(kspace, "traj" in found or options.makes_spokes, options)
-    companions = label_companions(found, kspace, options, 2 + (kspace.size("partition") > 1))
+    at_once = slices_at_once(own, kspace, options)
+    companions = label_companions(
+        found, kspace, options, 2 + (kspace.size("partition") > 1), at_once
+    )
 
     if by_echo := options.takes_echoes_as_frames(kspace.size("frame"), kspace.size("echo")):
         if min(kspace.size("frame"), kspace.size("set")) > 1:
@@ -172,12 +184,15 @@ def open_array_scan(container: Container, options: LoadOptions) -> Scan:
         scan = scan.noted(f"{role}: {stored.describe()}")
     if "mask" in companions and companions["mask"].size("frame") == kspace.size("slice") > 1:
         scan = scan.corrected("the mask is one for each frame, not for each slice")
+    if at_once > 1:
+        scan = scan.corrected(f"{at_once} slices were excited at once")
     if options.makes_spokes:
         scan = with_spokes(scan, kspace, options)
     if container.format == "mat" and name == "kdata" and container.named("b1"):
         scan = as_nyu_made_it(scan, options)
-    if "sample" not in kspace.sizes:
-        return scan
-    return with_known_units(
-        scan, options, stacked=is_stack(kspace, companions.get("traj"), options)
-    )
+    if "sample" in kspace.sizes:
+        stacked = is_stack(kspace, companions.get("traj"), options)
+        scan = with_known_units(scan, options, stacked=stacked)
+    if dwell := stored_dwell(own):
+        scan = scan.mapped(lambda part: with_dwell(part.checked(), dwell))
+    return replace(scan, may_be_stack=False) if at_once > 1 else scan

@@ -49,10 +49,14 @@ def as_nyu_made_it(scan: Scan, options: LoadOptions) -> Scan:
     return scan.mapped(_with_reflected_samples)
 
 
-def fastmri_placement(container: Container, grid: tuple[int, ...]) -> Placement:
+def fastmri_placement(
+    container: Container, grid: tuple[int, ...], options: LoadOptions
+) -> Placement:
     with hdf5.open_hdf5(container.path) as file:
         dataset = hdf5.member(file, "ismrmrd_header")
         header = None if dataset is None else read_header(hdf5.read_string(dataset))
+    if header and header.multiband.factor > 1 and not options.multiband:
+        raise InputError(header.multiband.refusal)
     if header is None or not header.spaces:
         return Placement()
     space = header.spaces[0]

@@ -81,6 +81,15 @@ class Counted:
         return np.asarray(np.ravel_multi_index(tuple(self.parts.T), tuple(self.parts.max(0) + 1)))
 
 
+def in_order_through_space(raw: RawFile, rows: HostArray) -> HostArray:
+    """The first of `rows` of each slice. Slices are often counted in the order they were taken."""
+    firsts: HostArray = rows[np.unique(raw.table["slice"][rows], return_index=True)[1]]
+    positions, directions = (raw.table[name][firsts] for name in ("position", "directions"))
+    if not np.allclose(directions, directions[0], atol=1e-3):
+        return firsts
+    return firsts[np.argsort(np.nan_to_num(positions @ directions[0, 2]), kind="stable")]
+
+
 def count_images(raw: RawFile, options: LoadOptions) -> Counted:
     table, rows = raw.table, raw.image_rows
     phase, repetition = (table[n][rows] - table[n][rows].min() for n in ("phase", "repetition"))
@@ -104,9 +113,5 @@ def count_images(raw: RawFile, options: LoadOptions) -> Counted:
     }[source]
     counters = (sets * (other.max() + 1) + other, echoes, slices)
     parts = np.stack([np.unique(values, return_inverse=True)[1] for values in counters], axis=1)
-    # Slices are often counted in the order they were taken. Here they go in order through space.
-    firsts = table[rows[np.unique(parts[:, 2], return_index=True)[1]]]
-    heights = np.nan_to_num(firsts["position"] @ firsts["directions"][0, 2])
-    if np.allclose(firsts["directions"], firsts["directions"][0], atol=1e-3):
-        parts[:, 2] = np.argsort(np.argsort(heights, kind="stable"))[parts[:, 2]]
+    parts[:, 2] = np.argsort(table["slice"][in_order_through_space(raw, rows)])[parts[:, 2]]
     return Counted(frame, parts, source)

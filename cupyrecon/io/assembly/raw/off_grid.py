@@ -36,7 +36,7 @@ def _samples(raw: RawFile, rows: HostArray, shape: Shape) -> HostArray:
     return values.reshape(*rows.shape, *shape)
 
 
-def _by_frame(
+def by_frame(
     raw: RawFile, rows: HostArray, frame: HostArray, frames: int, ndim: int, *, unread: bool
 ) -> ScanPart:
     """Frames with fewer or shorter readouts than others are padded, and masked.
@@ -82,7 +82,7 @@ def off_grid_part(
     space, ndim = raw.space, 2 + is_volume(raw)
     is_stack = ndim > raw.table["components"][rows].max()
     is_split = is_stack and not options.keep_3d and options.recipe.splits_partial_stacks
-    scan, grid = _by_frame(raw, rows, frame, frames, ndim, unread=is_split), space.recon[:ndim]
+    scan, grid = by_frame(raw, rows, frame, frames, ndim, unread=is_split), space.recon[:ndim]
     crop, voxel_size = grid, replace(space, recon=(*grid, 1)[:3]).voxel_size()
     wide = [round(n * min(space.oversampling(0), _WIDEST_FIELD)) for n in grid]
     if is_stack:  # its kz is in whole steps

@@ -16,17 +16,18 @@ from cupyrecon.io.assembly.raw.clock import with_clock, with_times
 from cupyrecon.io.assembly.raw.counters import count_images, with_one_encoding, with_user_counters
 from cupyrecon.io.assembly.raw.gated import Framed, Gate
 from cupyrecon.io.assembly.raw.lines import require_cartesian, with_frames_of, with_numbered_lines
-from cupyrecon.io.assembly.raw.off_grid import is_volume, off_grid_part
+from cupyrecon.io.assembly.raw.multiband import SliceGroups, with_multiband, with_slice_encodings
+from cupyrecon.io.assembly.raw.off_grid import is_volume
 from cupyrecon.io.assembly.raw.oversampling import with_true_oversampling
+from cupyrecon.io.assembly.raw.parts import multiband_part, plain_part
 from cupyrecon.io.assembly.raw.probes import batches
-from cupyrecon.io.assembly.raw.reference import reference_of, with_reference_lines
+from cupyrecon.io.assembly.raw.reference import with_reference_lines
 from cupyrecon.io.assembly.raw.sequence import with_sequence
 from cupyrecon.io.assembly.raw.settings import settings_of_readouts, with_settings
 from cupyrecon.io.assembly.raw.trajectory import with_known_units, with_trajectory
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import NOISE, RawFile
-from cupyrecon.mri.part import Auxiliary, ScanPart
-from cupyrecon.mri.placement import Placement
+from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.scan import Scan
 
 
@@ -57,23 +58,18 @@ def _by_trajectory(raw: RawFile, options: LoadOptions) -> RawFile:
 def _understood(raw: RawFile, path: Path, options: LoadOptions) -> RawFile:
     """The file, with all that it leaves open or gets wrong settled."""
     raw = with_sequence(raw, path, options)
+    raw = with_multiband(raw, options)
     raw = with_one_encoding(raw, options)
     raw = with_user_counters(raw, options)
     raw = geometry.with_field_of_view(raw, options)
     raw = centres.with_stated_centre(raw, options)
     raw = with_trajectory(raw, options)
+    raw = with_slice_encodings(raw)
     raw = (_by_counters if raw.space.trajectory == "cartesian" else _by_trajectory)(raw, options)
     if raw.space.trajectory == "cartesian":
         raw = with_reference_lines(raw, options)
     raw = geometry.with_siemens_directions(raw)
     return with_clock(raw, options)
-
-
-def _on_grid(raw: RawFile, part: Framed, grid: CartesianGrid, placement: Placement) -> ScanPart:
-    kspace, mask = grid.fill(raw, part.rows, part.frame, part.frames, part.shares)
-    placement = replace(placement, voxel_size=grid.voxel_size, crop=grid.crop[: kspace.ndim - 2])
-    reference = reference_of(raw, raw.table[part.rows[0]], grid)
-    return ScanPart(kspace, mask, auxiliary=Auxiliary(reference), placement=placement)
 
 
 def open_raw_scan(raw: RawFile, path: Path, options: LoadOptions) -> Scan:
@@ -106,6 +102,7 @@ def open_raw_scan(raw: RawFile, path: Path, options: LoadOptions) -> Scan:
         noise = [np.concatenate(batch.data, axis=1) for batch in batches(noisy, noise_rows)]
         return np.concatenate(noise, axis=1) if noise else None
 
+    groups = SliceGroups.of(raw) if raw.header.multiband.factor > 1 else None
     gate, settings = Gate.of(raw, options), settings_of_readouts(raw)
     if gate and gate.is_cine and not options.gate:
         raw = raw.corrected(
@@ -136,10 +133,11 @@ def open_raw_scan(raw: RawFile, path: Path, options: LoadOptions) -> Scan:
             placement = with_times(
                 placement, raw, own.rows, own.frame, is_cine=counted.source == "phase"
             )
-        if on_grid:
-            scan = _on_grid(raw, own, grid, placement)
+        if groups:
+            group = indices[part].get("slice", 0)
+            scan = multiband_part(groups, group, own, grid, placement, options)
         else:
-            scan = off_grid_part(raw, own.rows, own.frame, own.frames, placement, options)
+            scan = plain_part(raw, own, grid, placement, options)
         if options.sens or options.mask:
             scan = with_given_arrays(scan, indices[part], counts, options)
         scan = scan.warned(*raw.warnings, *own.warnings)

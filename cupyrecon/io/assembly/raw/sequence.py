@@ -68,7 +68,7 @@ def _unoriented(raw: RawFile) -> RawFile:
     protocol = {k: v for k, v in header.protocol.items() if k not in SETTINGS}
     raw = replace(raw, header=replace(header, protocol=protocol, echo_times=(), listed={}, venc=()))
     raw = raw.with_space(encoded=(0, 0, 0), recon=(0, 0, 0), encoded_fov=raw.space.recon_fov)
-    return raw.with_columns(slice(None), directions=0, position=0).corrected(_UNORIENTED)
+    return raw.with_columns(slice(None), directions=0, position=0, dwell=0).corrected(_UNORIENTED)
 
 
 def _with_geometry(
@@ -135,6 +135,8 @@ def _with_sequence(raw: RawFile, path: Path, options: LoadOptions) -> RawFile:
     readout = match.readout[np.searchsorted(match.rows, raw.image_rows)]
     raw = _with_geometry(raw, fov[[*axes, *({0, 1, 2} - set(axes))]], sequence, readout)
     raw = _with_points(raw, match, sequence.points[:, axes])
+    earlier = match.starts - (np.cumsum(lengths) - lengths)[match.readout]
+    raw = raw.with_columns(match.rows, dwell=sequence.dwell[match.readout], earlier=earlier)
     names = ", ".join("xyz"[axis] for axis in axes)
     raw = raw.noted(f"sequence {path.name}; the image's axes are its {names}")
     return replace(raw, traj_units=None if options.traj else "1/m")

@@ -1,0 +1,275 @@
+"""Field maps, sample times and simultaneous slices, from files and to them."""
+
+import json
+
+import nibabel
+import numpy as np
+import pytest
+
+import cupyrecon as cr
+from tests.helpers import dft, error, grid_points, loop_coils, magnitude_error, noise, tool
+from tests.io.writers import (
+    header,
+    lines_of,
+    read_bart,
+    spokes_of,
+    write_bart,
+    write_ismrmrd,
+)
+from tests.physics import (
+    DWELL,
+    cycle,
+    each_slice,
+    exact_samples,
+    golden,
+    overlaid,
+    slices_of,
+    sloping_field,
+    spiral_scan,
+)
+
+AXES = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
+SPIRAL = header((32, 32), trajectory="spiral")
+
+
+def spiral_readouts(echo_seconds=0.0, **fields):
+    _, kspace, traj, _ = spiral_scan(1.0, echo_seconds)
+    return spokes_of(kspace, traj, **{"sample_time_us": 1e6 * DWELL, **fields})
+
+
+def test_a_raw_file_supplies_the_times_and_a_record_knows_its_map(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    truth, *_, field = spiral_scan()
+    write_ismrmrd(tmp_path / "scan.h5", SPIRAL, spiral_readouts())
+    np.save("field.npy", field)
+    assert "warning" not in command("recon", "scan.h5", "a.npy", "--field-map", "field.npy")
+    assert magnitude_error(np.load("a.npy"), truth) < 0.1
+    np.save("field.npy", -field)
+    printed = command("recon", "scan.h5", "b.npy", "--repeat", "a.npy.json")
+    assert "checksum of the --field-map file differs" in printed
+    assert "sign reversed" in printed
+
+
+@pytest.mark.parametrize("stated", [0, 4e-5, np.nan, 4e7])
+def test_a_dwell_time_that_cannot_be_is_asked_for(load, stated):
+    readouts = spiral_readouts(sample_time_us=stated)
+    with pytest.raises(cr.InputError, match="--dwell-seconds"):
+        cr.reconstruct(load(SPIRAL, readouts, field_map="auto"))
+    times = load(SPIRAL, readouts, dwell_seconds=DWELL)[0].physics.sample_times
+    assert error(times.ravel(), np.arange(300) * DWELL) < 1e-9
+
+
+def test_auto_takes_the_field_from_echoes(load):
+    truth, *_, field = spiral_scan()
+    times = "<sequenceParameters><TE>1</TE><TE>3</TE></sequenceParameters>"
+    readouts = [*spiral_readouts(1e-3), *spiral_readouts(3e-3, contrast=1)]
+    scan = load(header((32, 32), trajectory="spiral", extra=times), readouts, field_map="auto")
+    for result in map(cr.reconstruct, scan):
+        assert np.abs(result.field_map - field)[np.abs(truth[0]) > 0.1].mean() < 3
+        assert magnitude_error(result.image, truth) < 0.1
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_oversampled_lines_are_timed_by_their_polarity(load, way):
+    truth, field = np.abs(spiral_scan()[0]), sloping_field(hertz=100)
+    wide = np.pad(truth * loop_coils(4, (32, 32)), ((0, 0), (16, 16), (0, 0)))
+    points = grid_points((64, 32))
+    kspace = exact_samples(
+        wide, points, way * points[:, 0] * 2e-4, np.pad(field, ((16, 16), (0, 0)))
+    )
+    lines = kspace.reshape(1, 4, 64, 32)[:, :, ::way]
+    fields = {"flags": (22,) * (way < 0), "sample_time_us": 200}
+    part = load(header((64, 32), (32, 32)), lines_of(lines, **fields))[0]
+    assert magnitude_error(cr.reconstruct(part).image, truth) > 0.25
+    assert magnitude_error(cr.reconstruct(part, field_map=field).image, truth) < 0.08
+
+
+def test_a_nifti_map_is_taken_at_each_slices_place(load, tmp_path):
+    lines = noise(1, 2, 16, 16)
+    readouts = [
+        r
+        for n in range(2)
+        for r in lines_of(lines, slice=n, position=(4, -6, 10 * n), sample_time_us=5, **AXES)
+    ]
+    # Another size, order and direction of axes, in rad/s. NIfTI's x and y run against DICOM's.
+    affine = np.array([[0, 0, 3, -36], [-4, 0, 0, 40], [0, 5, 0, -10], [0, 0, 0, 1.0]])
+    x, y, z = np.tensordot(affine[:3, :3], np.indices((20, 6, 24)), 1) + affine[:3, 3:, None, None]
+    path = tmp_path / "field.nii.gz"
+    nibabel.save(nibabel.Nifti1Image(2 * np.pi * (-x - 2 * y + 3 * z), affine), path)
+    (tmp_path / "field.json").write_text('{"Units": "rad/s"}')
+    offsets = 2.0 * (np.arange(16) - 8)
+    for n, part in enumerate(load(header((16, 16)), readouts, field_map=path)):
+        expected = (4 + offsets[:, None]) + 2 * (offsets - 6) + 30 * n
+        assert np.abs(part.physics.field_map[0] - expected).max() < 1e-3
+        assert not part.warnings
+    affine[0, 3] = 500
+    nibabel.save(nibabel.Nifti1Image(x, affine), path)
+    assert "lies elsewhere" in load(header((16, 16)), readouts, field_map=path)[0].warnings[0]
+
+
+def test_an_array_has_a_map_for_each_slice(tmp_path):
+    fields, kspace = noise(3, 8, 8).real, noise(3, 2, 2, 8, 8)
+    np.savez(tmp_path / "scan.npz", kspace=kspace, dwell_seconds=1e-5)
+    np.save(tmp_path / "first.npy", fields), np.save(tmp_path / "one.npy", fields[0])
+    write_bart(tmp_path / "last", fields, (13, 0, 1))
+    options = {"axes": "slice,frame,coil,x,y"}
+    for name in ("first.npy", "last.cfl"):
+        scan = cr.load(tmp_path / "scan.npz", field_map=tmp_path / name, **options)
+        assert error([part.physics.field_map[0] for part in scan], fields) < 1e-6
+    assert error(scan[0].physics.sample_times.ravel(), np.arange(8) * 1e-5) < 1e-9
+    with pytest.raises(cr.InputError, match="Each needs its own map"):
+        cr.load(tmp_path / "scan.npz", field_map=tmp_path / "one.npy", **options)[0]
+
+
+def multiband_header(factor, spacing, kz=0.0, trajectory="cartesian", reference=None):
+    offsets = "".join(f"<dZ>{own}</dZ>" for own in spacing)
+    element = (
+        f"<parallelImaging><multiband><spacing>{offsets}</spacing><deltaKz>{kz}</deltaKz>"
+        f"<multiband_factor>{factor}</multiband_factor><calibration>separable2D</calibration>"
+        f"<calibration_encoding>{int(bool(reference))}</calibration_encoding></multiband></parallelImaging>"
+    )
+    second = (
+        reference[reference.index("<encoding>") : reference.index("</ismrmrdHeader>")]
+        if reference
+        else ""
+    )
+    return header((24, 24), trajectory=trajectory).replace(
+        "</encoding>", f"{element}</encoding>{second}"
+    )
+
+
+def single_band(truth, maps, order, **fields):
+    """The central lines of each slice, in another contrast. The slices lie 10 mm apart."""
+    kspace = each_slice(np.abs(truth[:, :1]) ** 0.5 * np.exp(1j * np.angle(truth[:, :1])), maps)
+    central = np.abs(np.arange(24) - 12) <= 8
+    return [
+        own
+        for counter, n in enumerate(order)
+        for own in lines_of(
+            kspace[n], central, slice=counter, position=(0, 0, 10 * n), **AXES, **fields
+        )
+    ]
+
+
+@pytest.mark.parametrize(("period", "way"), [(2, 1), (3, -1)])
+def test_two_groups_are_parted_by_their_reference_and_written_in_place(
+    command, tmp_path, monkeypatch, period, way
+):
+    monkeypatch.chdir(tmp_path)
+    truth, maps = slices_of(4)
+    phases, singles = (
+        way * cycle(period, np.arange(24)[None, None] - 12)[:2],
+        each_slice(truth, maps),
+    )
+    readouts = single_band(truth, maps, (1, 3, 0, 2), encoding_space_ref=1)
+    for counter, group in enumerate((1, 0)):
+        kspace = overlaid(singles[group::2], phases)
+        readouts += lines_of(kspace, slice=counter, position=(0, 0, 10 * group), **AXES)
+    xml = multiband_header(2, [0, 20], 1 / period / 20, reference=header((24, 24)))
+    write_ismrmrd(tmp_path / "scan.h5", xml, readouts)
+    assert "warning" not in command("recon", "scan.h5", "a.nii", "--save-sens", "maps.npy")
+    written = nibabel.load("a.nii")
+    assert error(written.get_fdata().transpose(2, 3, 0, 1), np.abs(truth)) < 0.08
+    assert written.affine[2].tolist() == [0, 0, 10, 0]
+    assert "warning" not in command("recon", "scan.h5", "b.npy", "--repeat", "a.nii.json")
+    command("recon", "scan.h5", "c.npy", "--sens", "maps.npy")
+    assert error(np.load("c.npy"), np.load("b.npy")) < 0.02
+
+
+def spoke_readouts(truth, maps, way=1):
+    traj = golden(2, 36)
+    phases = way * cycle(3, np.arange(72).reshape(2, 36, 1))
+    return spokes_of(overlaid(each_slice(truth, maps, traj), phases), traj, **AXES)
+
+
+def test_spokes_take_their_sign_and_maps_from_a_cartesian_reference(load):
+    truth, maps = slices_of(3)
+    readouts = single_band(truth, maps, range(3), encoding_space_ref=1, flags=(20,))
+    xml = multiband_header(3, [10], trajectory="radial", reference=header((24, 24)))
+    result = cr.reconstruct(load(xml, readouts + spoke_readouts(truth, maps, -1)))
+    assert magnitude_error(result.image, truth) < 0.1
+    assert not result.warnings
+
+
+def test_a_pattern_that_nothing_confirms_is_warned_of(load, tmp_path):
+    truth, maps = slices_of(3)
+    xml, readouts = (
+        multiband_header(3, [-15, 0, 15], trajectory="radial"),
+        spoke_readouts(truth, maps),
+    )
+    result = cr.reconstruct(load(xml, readouts))
+    assert magnitude_error(result.image, truth) < 0.1
+    assert "are assumed" in result.warnings[0]
+    cr.save(tmp_path / "image.nii", result)
+    assert nibabel.load(tmp_path / "image.nii").affine[2].tolist() == [0, 0, 15, -15]
+    assert not load(xml, readouts, multiband=3)[0].warnings
+    assert "overlaid" in load(xml, readouts, multiband=1)[0].warnings[0]
+
+
+def test_a_reference_with_more_slices_shows_an_undeclared_scan(load):
+    truth, maps = slices_of(2)
+    kspace = overlaid(each_slice(truth, maps), cycle(2, np.arange(24)[None, None] - 12))
+    readouts = single_band(truth, maps, range(2), flags=(20,)) + lines_of(kspace, **AXES)
+    assert "--multiband 2" in load(header((24, 24)), readouts)[0].warnings[0]
+    result = cr.reconstruct(load(header((24, 24)), readouts, multiband=2))
+    assert magnitude_error(result.image, truth) < 0.08
+    assert not result.warnings
+
+
+def test_partitions_are_fourier_encodings_of_the_scan_and_its_reference(load):
+    truth, maps = slices_of(3)
+    encoded = dft(np.moveaxis(each_slice(truth, maps), 0, -1), 1) * np.sqrt(3)
+    readouts = []
+    for n in range(3):
+        fields = {"kspace_encode_step_2": n, **AXES}
+        readouts += lines_of(encoded[:1, ..., n], flags=(20,), **fields)
+        readouts += lines_of(encoded[..., n], (np.arange(24) + n) % 3 > 0, **fields)
+    result = cr.reconstruct(load(multiband_header(3, [10, 10]), readouts))
+    assert magnitude_error(result.image, truth) < 0.08
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_barts_dimension_13_holds_encodings_only_if_asked(command, tmp_path, monkeypatch, count):
+    monkeypatch.chdir(tmp_path)
+    (truth, maps), traj = slices_of(count), golden(2, 16 * count)
+    encoded = dft(np.moveaxis(each_slice(truth, maps, traj), 0, -1), 1)
+    kspace = np.array([encoded[:, :, n::count, :, n] for n in range(count)])
+    points = np.pad([traj[:, n::count] for n in range(count)], [(0, 0)] * 4 + [(0, 1)])
+    (
+        write_bart(tmp_path / "k", kspace, (13, 10, 3, 2, 1)),
+        write_bart(tmp_path / "t", points, (13, 10, 2, 1, 0)),
+    )
+    write_bart(tmp_path / "s", maps, (13, 3, 0, 1))
+    assert len(cr.load("k.cfl", traj="t.cfl", sens="s.cfl")) == count
+    command("recon", "k.cfl", "x.cfl", "--traj", "t.cfl", "--sens", "s.cfl", "--multiband", count)
+    assert error(read_bart(tmp_path / "x").squeeze().transpose(3, 2, 0, 1), truth) < 0.08
+    with pytest.raises(cr.InputError, match="dimension 13"):
+        cr.load("k.cfl", traj="t.cfl", multiband=4)
+
+
+@pytest.mark.peers
+@pytest.mark.parametrize("count", [3, 4])
+def test_the_encodings_are_those_of_barts_own_transform(tmp_path, count):
+    truth, maps = slices_of(count, 1)
+    (
+        write_bart(tmp_path / "seen", truth * maps, (13, 3, 0, 1)),
+        write_bart(tmp_path / "s", maps, (13, 3, 0, 1)),
+    )
+    tool("bart", "fft", "-u", str(3 + (1 << 13)), tmp_path / "seen", tmp_path / "k")
+    part = cr.load(tmp_path / "k.cfl", sens=tmp_path / "s.cfl", multiband=count)
+    assert error(cr.reconstruct(part).image, truth) < 0.05
+
+
+def test_a_batch_writes_each_slice_of_stored_phases(
+    command, tmp_path, monkeypatch, worker_in_process
+):
+    monkeypatch.chdir(tmp_path)
+    (truth, maps), phases = slices_of(4), cycle(2, np.arange(24)[None, None])
+    singles = each_slice(truth, maps)
+    kspace = np.array([overlaid(singles[group::2], phases) for group in range(2)])
+    np.savez("scan.npz", kspace=kspace, sens=maps, slice_phases=phases)
+    command("batch", "scan.npz", "-o", "out", "--format", "npy", "--axes", "slice,frame,coil,x,y")
+    assert error(np.load("out/scan.npy"), truth) < 0.05
+    record = json.loads((tmp_path / "out/scan.npy.json").read_text())
+    assert sorted(part["index"]["slice"] for part in record["parts"]) == [0, 1, 2, 3]
