@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.cases import Case, read_images, timed
 from benchmarks.sizes import sized
-from cupyrecon.backend.terms import HostArray
+from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.io.readers.cfl import read_cfl
 from cupyrecon.io.writers.cfl import write_cfl
 
@@ -17,6 +17,13 @@ ITERATIONS = sized(200, 5)
 # With no cropping, as a truth may have signal in its background too. For grids above 48.
 MAP_COMMANDS = ("ecalib -m1 -c0", "ecalib -m1 -c0 -r 48", "caldir 48", "nlinv -i 12")
 _FLAT_BEYOND = 0.06  # cycles per pixel: weighting the centre down makes BART converge sooner
+
+
+def density_weights(traj: Path, grid: Shape, folder: Path) -> Path:
+    points = read_cfl(traj).real
+    radius = np.hypot(points[:1] / grid[0], points[1:2] / grid[1])
+    write_cfl(folder / "weights.cfl", np.minimum(radius / _FLAT_BEYOND, 1) ** 0.5, tuple(range(16)))
+    return folder / "weights"
 
 
 @dataclass(frozen=True)
@@ -35,17 +42,6 @@ class Bart:
         weight, block = case.tuned("bart", run, [cls.weight, cls.block], [2, 2])
         return cls(case, weight, round(block))
 
-    def _density_weights(self, traj: Path) -> Path:
-        rows, columns = self.case.truth.shape[1:]
-        points = read_cfl(traj).real
-        radius = np.hypot(points[:1] / rows, points[1:2] / columns)
-        write_cfl(
-            self.case.scratch / "weights.cfl",
-            np.minimum(radius / _FLAT_BEYOND, 1) ** 0.5,
-            tuple(range(16)),
-        )
-        return self.case.scratch / "weights"
-
     def run(
         self, iterations: int = ITERATIONS, maps: Path | None = None
     ) -> tuple[HostArray, float]:
@@ -53,7 +49,9 @@ class Bart:
         axes = 2 ** (self.case.truth.ndim - 1) - 1  # BART's flags for those of the grid
         model = f"-b {self.block} -R L:{axes}:{axes}:{self.weight}"
         flags: list[object] = [*f"-S -e -i {iterations} {model}".split()]
-        flags += ["-t", traj, "-p", self._density_weights(traj)] if traj else []
+        if traj:
+            grid = self.case.truth.shape[1:]
+            flags += ["-t", traj, "-p", density_weights(traj, grid, self.case.scratch)]
         seconds = timed(BART, "pics", *flags, folder / "ksp", maps or folder / "sens", out)
         return read_images(out), seconds
 

@@ -3,12 +3,15 @@
 The samples are made without the package's own terms: the field is a third axis of a type-3 NUFFT.
 """
 
+import time
 from dataclasses import dataclass
+from typing import Any
 
 import finufft
 import numpy as np
 from scipy import ndimage, signal
 
+import cupyrecon as cr
 from benchmarks.scanned_cases import scanned_series
 from benchmarks.sizes import sized
 from cupyrecon.backend.terms import HostArray, Shape
@@ -187,3 +190,15 @@ class SlicesCase:
             own = centred_fft(seen, (2, 3)) if self.traj is None else samples_of(seen, self.traj)
             total = total + own * np.exp(1j * phases)[:, None]
         return noisy(total, self.noise) * (1 if self.mask is None else self.mask[:, None])
+
+
+def share_kept(change: HostArray, spots: HostArray) -> float:
+    """How much of the `spots` is in a change of the magnitudes."""
+    return float(np.vdot(spots, change) / np.vdot(spots, spots))
+
+
+def iteration_seconds(kspace: HostArray, **arguments: Any) -> float:
+    """The median, within a default run."""
+    stamps: list[float] = []
+    cr.reconstruct(kspace, callback=lambda _: stamps.append(time.perf_counter()), **arguments)
+    return float(np.median(np.diff(stamps)))

@@ -73,11 +73,11 @@ def _by_echoes(
     """The echoes are solved twice, the second time deblurred by the first field."""
     if scan.traj is None:  # an image fits a shifted body just as well, so nothing can test it
         return measured_field(echoes, measured_field(echoes, None, backend), backend)
-    focus, guess = Focus.of(echoes[0].scan, backend), None
-    if period_of(echoes) / 2 < MOST_TURNS / focus.seconds:  # the phase may wrap around
-        guess = focus.sharpest_field(scan.grid)
-        guess = guess if focus.gain(guess) > CLEARLY_SHARPER else None
-    field = measured_field(echoes, measured_field(echoes, guess, backend), backend)
+    focus = Focus.of(echoes[0].scan, backend)
+    may_wrap = period_of(echoes) / 2 < MOST_TURNS / focus.seconds
+    guesses = [None, focus.sharpest_field(scan.grid)] if may_wrap else [None]
+    fields = [measured_field(echoes, measured_field(echoes, g, backend), backend) for g in guesses]
+    field = fields[focus.gain(fields[-1]) > focus.gain(fields[0]) + SHARPER]
     is_sharper = focus.gain(field) > SHARPER  # it was not chosen for that, so less will do
     return field if is_better(in_field(scan, field, backend), plain, is_sharper, backend) else None
 

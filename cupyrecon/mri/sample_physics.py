@@ -95,11 +95,3 @@ def dwell_times(dwell_seconds: float, series: Shape, axis: int) -> HostArray:
 def cycled_phases(slices: int, steps: HostArray) -> HostArray:
     """CAIPIRINHA (Breuer and others, 2005): slice s has the phase 2π s · step / slices."""
     return np.asarray(2 * np.pi / slices * np.multiply.outer(np.arange(slices), steps % slices))
-
-
-def encoded_phases(slices: int, encodings: HostArray) -> HostArray:
-    """Those of a centred DFT along the slices, for each sample's number among the `encodings`."""
-    middle = slices // 2
-    return np.asarray(
-        -2 * np.pi / slices * np.multiply.outer(np.arange(slices) - middle, encodings - middle)
-    )

@@ -26,7 +26,7 @@ ARGUMENTS = {  # of each run, for a script that needs any
     "sweep": ["--scans 1"],
     "toolbox": ["--rounds 1"],
 }
-NEEDS_BART = ("large", "subspace", "time_curves", "without_maps")
+NEEDS_BART = ("large", "multiband", "subspace", "time_curves", "without_maps")
 
 
 @pytest.mark.script

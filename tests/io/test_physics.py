@@ -229,20 +229,23 @@ def test_partitions_are_fourier_encodings_of_the_scan_and_its_reference(load):
     assert not result.warnings
 
 
-@pytest.mark.parametrize("count", [2, 3])
-def test_barts_dimension_13_holds_encodings_only_if_asked(command, tmp_path, monkeypatch, count):
-    monkeypatch.chdir(tmp_path)
-    (truth, maps), traj = slices_of(count), golden(2, 16 * count)
-    encoded = dft(np.moveaxis(each_slice(truth, maps, traj), 0, -1), 1)
-    kspace = np.array([encoded[:, :, n::count, :, n] for n in range(count)])
+def write_encodings(folder, count):
+    """Returns the truth. Each encoding has its own spokes."""
+    (truth, maps), traj = slices_of(count), golden(2, 24 * count)
+    encoded = np.fft.fft(each_slice(truth, maps, traj), axis=0)
+    kspace = np.array([encoded[n, :, :, n::count] for n in range(count)])
     points = np.pad([traj[:, n::count] for n in range(count)], [(0, 0)] * 4 + [(0, 1)])
-    (
-        write_bart(tmp_path / "k", kspace, (13, 10, 3, 2, 1)),
-        write_bart(tmp_path / "t", points, (13, 10, 2, 1, 0)),
-    )
-    write_bart(tmp_path / "s", maps, (13, 3, 0, 1))
-    assert len(cr.load("k.cfl", traj="t.cfl", sens="s.cfl")) == count
-    command("recon", "k.cfl", "x.cfl", "--traj", "t.cfl", "--sens", "s.cfl", "--multiband", count)
+    write_bart(folder / "k", kspace, (13, 10, 3, 2, 1))
+    write_bart(folder / "t", points, (13, 10, 2, 1, 0))
+    write_bart(folder / "s", maps, (13, 3, 0, 1))
+    return truth
+
+
+def test_barts_dimension_13_holds_encodings_only_if_asked(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    truth = write_encodings(tmp_path, 3)
+    assert len(cr.load("k.cfl", traj="t.cfl", sens="s.cfl")) == 3
+    command("recon", "k.cfl", "x.cfl", "--traj", "t.cfl", "--sens", "s.cfl", "--multiband", 3)
     assert error(read_bart(tmp_path / "x").squeeze().transpose(3, 2, 0, 1), truth) < 0.08
     with pytest.raises(cr.InputError, match="dimension 13"):
         cr.load("k.cfl", traj="t.cfl", multiband=4)
@@ -250,15 +253,22 @@ def test_barts_dimension_13_holds_encodings_only_if_asked(command, tmp_path, mon
 
 @pytest.mark.peers
 @pytest.mark.parametrize("count", [3, 4])
-def test_the_encodings_are_those_of_barts_own_transform(tmp_path, count):
-    truth, maps = slices_of(count, 1)
-    (
-        write_bart(tmp_path / "seen", truth * maps, (13, 3, 0, 1)),
-        write_bart(tmp_path / "s", maps, (13, 3, 0, 1)),
-    )
-    tool("bart", "fft", "-u", str(3 + (1 << 13)), tmp_path / "seen", tmp_path / "k")
-    part = cr.load(tmp_path / "k.cfl", sens=tmp_path / "s.cfl", multiband=count)
-    assert error(cr.reconstruct(part).image, truth) < 0.05
+def test_bart_gives_the_slices_in_the_same_order(tmp_path, monkeypatch, count):
+    monkeypatch.chdir(tmp_path)
+    write_encodings(tmp_path, count)
+    tool("bart", *["pics", "-M", "-S", "-i", "30", "-t", "t", "k", "s", "x"])
+    theirs = read_bart(tmp_path / "x").squeeze().transpose(3, 2, 0, 1)
+    ours = cr.reconstruct(cr.load("k.cfl", traj="t.cfl", sens="s.cfl", multiband=count)).image
+    assert error(theirs / np.linalg.norm(theirs), ours / np.linalg.norm(ours)) < 0.15
+
+
+def test_barts_encodings_on_a_grid_may_share_lines(tmp_path):
+    truth, maps = slices_of(2)
+    encoded, lines = np.fft.fft(each_slice(truth, maps), axis=0), np.arange(24)
+    taken = (np.abs(lines - 12) <= 7) | (lines % 2 == np.arange(2)[:, None])
+    write_bart(tmp_path / "k", encoded * taken[:, None, None, None], (13, 10, 3, 0, 1))
+    result = cr.reconstruct(cr.load(tmp_path / "k.cfl", multiband=2))
+    assert magnitude_error(result.image, truth) < 0.08
 
 
 def test_a_batch_writes_each_slice_of_stored_phases(

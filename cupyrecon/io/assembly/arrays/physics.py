@@ -1,6 +1,5 @@
 """The samples' times and slice phases that lie beside k-space, and BART's slice encodings."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,7 +15,7 @@ from cupyrecon.io.readers.containers import Container, values_of
 from cupyrecon.mri.grid_lines import merged_encodings
 from cupyrecon.mri.options import DWELL
 from cupyrecon.mri.part import ScanPart
-from cupyrecon.mri.sample_physics import encoded_phases, real_phases
+from cupyrecon.mri.sample_physics import cycled_phases, real_phases
 from cupyrecon.mri.scan import Scan
 from cupyrecon.operators.physics import Physics
 from cupyrecon.parameters import checked
@@ -77,7 +76,7 @@ def stored_physics(
 
 
 def _joined(parts: list[ScanPart]) -> ScanPart:
-    """BART's transform along the slices is centred and unitary."""
+    """The transform along the slices is that of `pics -M`: a DFT, neither centred nor scaled."""
     first, count = parts[0], len(parts)
 
     def interleaved(arrays: list[Any]) -> HostArray:
@@ -86,7 +85,7 @@ def _joined(parts: list[ScanPart]) -> ScanPart:
         )
         return stacked.reshape(-1, *stacked.shape[2:])
 
-    kspace = interleaved([own.kspace for own in parts]) * math.sqrt(count)
+    kspace = interleaved([own.kspace for own in parts])
     encodings = (np.arange(len(kspace)) % count).reshape(-1, *[1] * (kspace.ndim - 2))
     scan = replace(
         first,
@@ -96,7 +95,7 @@ def _joined(parts: list[ScanPart]) -> ScanPart:
         traj=None if first.traj is None else interleaved([own.traj for own in parts]),
         sens=None if first.sens is None else np.stack([np.asarray(own.sens) for own in parts]),
     )
-    scan = scan.with_physics(slice_phases=encoded_phases(count, encodings))
+    scan = scan.with_physics(slice_phases=-cycled_phases(count, encodings))
     scan = scan.with_placement(multiband=[(n, first.placement.centre) for n in range(count)])
     return merged_encodings(scan, count).checked()
 

@@ -13,7 +13,6 @@ from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.io.readers.readouts import Multiband
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.readouts import central_samples, radii
-from cupyrecon.mri.sample_physics import encoded_phases
 
 _PERIODS = (2, 3, 4, 5, 6)  # of a cycle, in steps
 _CLEARLY_CLOSER, _POOR_FIT = 0.9, 0.8  # a ratio of misfits; a share of the energy
@@ -40,8 +39,11 @@ def _patterns(
 ) -> Iterator[HostArray]:
     """(slices, *steps' shape), the likeliest first."""
     slices = stated.factor
-    if are_encodings:
-        yield encoded_phases(slices, counts[0])
+    if are_encodings:  # by a centred DFT, as partitions are
+        middle = slices // 2
+        yield (
+            -2 * np.pi / slices * np.multiply.outer(np.arange(slices) - middle, counts[0] - middle)
+        )
     sign = -1 if stated.kz_step < 0 else 1
     periods = dict.fromkeys((_stated_period(stated) or slices, slices, *_PERIODS))
     unshifted = dict.fromkeys((0, slices // 2, (slices - 1) / 2, slices - 1))
