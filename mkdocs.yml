@@ -47,6 +47,8 @@ nav:
       - The viewer: viewer.md
       - Gating: gating.md
       - Subspaces: subspaces.md
+      - Off-resonance: off-resonance.md
+      - Simultaneous slices: multiband.md
       - Files and conventions: formats.md
       - GPUs: gpu.md
       - Batches and clusters: batch.md

@@ -19,7 +19,7 @@ from cupyrecon.solvers.quadratic import START_STEPS, conjugate_gradients
 
 _ECHO_TIME = "EchoTime"
 _MOST_ECHOES = 6  # later ones add little but noise
-_BLUR = 1.5  # voxels. Twice this costs the spirals of benchmarks/off_resonance.py under 0.2 dB
+_BLUR = 1.5  # voxels. It steadies the phase against noise and aliasing
 _TRIED = 8  # frequencies, for each turn of phase that the echoes' whole span can tell
 _AIR = 0.02  # of the power in bright tissue. Below it the phase is noise
 

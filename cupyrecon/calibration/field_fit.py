@@ -21,7 +21,7 @@ from cupyrecon.mri.problem import pose
 from cupyrecon.solvers.quadratic import conjugate_gradients
 
 # Each step solves for an image once for each mode of the field, so these are small.
-_SIDES = {2: 44, 3: 20}  # voxels, by the grid's axes
+_SIDES, _FINE_SIDES = {2: 44, 3: 20}, {2: 72, 3: 24}  # voxels, by the grid's axes
 _IMAGE_STEPS, _CHANGE_STEPS = 40, 12  # of conjugate gradients
 _STEPS = 4  # of Gauss-Newton, which share the first one's slopes
 _FRAMES, _FULLNESS = 4, 0.1  # frames that differ must not be pooled, unless they are nearly empty
@@ -73,18 +73,19 @@ def _modes(basis: CosineBasis, slices: int, grid: Shape) -> HostArray:
     )
 
 
-def _small(scan: ScanPart) -> ScanPart:
-    return brightest_runs(within_window(scan, _SIDES[len(scan.grid)]), _FULLNESS, _FRAMES)
+def _small(scan: ScanPart, *, fine: bool) -> ScanPart:
+    side = (_FINE_SIDES if fine else _SIDES)[len(scan.grid)]
+    return brightest_runs(within_window(scan, side), _FULLNESS, _FRAMES)
 
 
-def misfit_of(scan: ScanPart, backend: Backend) -> float:
+def misfit_of(scan: ScanPart, backend: Backend, *, fine: bool = False) -> float:
     """The share of the energy that no image explains, in a few frames at low resolution."""
-    return _Fitted(_small(scan), backend).misfit
+    return _Fitted(_small(scan, fine=fine), backend).misfit
 
 
-def refitted(scan: ScanPart, backend: Backend) -> HostArray:
+def refitted(scan: ScanPart, backend: Backend, *, fine: bool) -> HostArray:
     """The field map of a calibrated scan with several coils, after a few steps from its own."""
-    ndim, small = len(scan.grid), _small(scan)
+    ndim, small = len(scan.grid), _small(scan, fine=fine)
     basis = CosineBasis([1] * ndim, [HIGHEST[ndim]] * ndim)
     modes, start = _modes(basis, scan.slices, small.grid), np.asarray(small.physics.field_map)
     fitted = _Fitted(small, backend)

@@ -31,7 +31,7 @@ _TOLERANCE = 1e-2  # of the time segments
 _SIDES = {2: 192, 3: 48}  # the most voxels along an axis, by the grid's axes
 _CELLS = {2: 24, 3: 10}  # along each axis, that the blur is summed in
 _FULL_SCANS = 2.0  # so many scans' worth of samples are pooled, against aliasing
-# By benchmarks/off_resonance.py, half or twice either of these does about as well.
+# Chosen on the spirals of benchmarks/off_resonance.py.
 _PHASE_BLUR, _FLOOR = 2.0, 0.03  # voxels; and a share of the image's RMS
 _LEAST_BODY = 0.15  # a few bright vessels would pass for the whole body
 _STIFFNESS = 3e-3  # on the mean square of the field's curvature

@@ -20,6 +20,8 @@ SHARPER, CLEARLY_SHARPER = 0.04, 0.25  # by `Focus.gain`
 _CLOSER_FIT, _NO_WORSE = 0.95, 1.1  # the misfit with a field, over that without
 # Errors of the coil maps pass for a few Hz, so the misfit corrects the field only by a clear fall.
 _CLEAR_REFIT, _MOST_REFITS = 0.9, 4
+# After such a fall, any will do. These steps, coarse and then fine, gain 1 dB on the abdomen.
+_LAST_REFITS = (False, True, True)
 _NO_BETTER = (
     "--field-map auto found no field that improves the fit, so off-resonance is not corrected. If"
     " the image is blurred, give a measured map with --field-map FILE"
@@ -46,6 +48,27 @@ def is_better(scan: ScanPart, other: ScanPart, is_sharper: bool, backend: Backen
     return ratio < (_NO_WORSE if is_sharper else _CLOSER_FIT)
 
 
+def _by_misfit(scan: ScanPart, start: ScanPart, backend: Backend) -> HostArray | None:
+    """A field that fits the samples clearly better than that of the calibrated `start`, if any."""
+    best = start
+
+    def step(most: float, *, fine: bool) -> bool:
+        nonlocal best
+        tried = in_field(scan, refitted(best, backend, fine=fine), backend)
+        is_kept = misfit_of(tried, backend, fine=fine) < most * misfit_of(best, backend, fine=fine)
+        best = tried if is_kept else best
+        return is_kept
+
+    for _ in range(_MOST_REFITS):
+        if not step(_CLEAR_REFIT, fine=False):
+            break
+    if best is start:
+        return None
+    for fine in _LAST_REFITS:
+        step(1.0, fine=fine)
+    return best.physics.field_map
+
+
 def _by_autofocus(scan: ScanPart, plain: ScanPart, backend: Backend) -> HostArray | None:
     """`plain` is the `scan` calibrated with no field."""
     focus = Focus.of(plain, backend)
@@ -56,15 +79,8 @@ def _by_autofocus(scan: ScanPart, plain: ScanPart, backend: Backend) -> HostArra
         found = sharpest
     else:
         best = plain.with_physics(field_map=0 * sharpest)
-    if scan.kspace.shape[1] == 1:
-        return found
-    misfit = misfit_of(best, backend)
-    for _ in range(_MOST_REFITS):
-        tried = in_field(scan, refitted(best, backend), backend)
-        if (lower := misfit_of(tried, backend)) > _CLEAR_REFIT * misfit:
-            break
-        found, best, misfit = tried.physics.field_map, tried, lower
-    return found
+    refit = None if scan.kspace.shape[1] == 1 else _by_misfit(scan, best, backend)
+    return found if refit is None else refit
 
 
 def _by_echoes(

@@ -34,6 +34,15 @@ def central_samples(data: HostArray, traj: HostArray) -> tuple[HostArray, HostAr
     return data[readouts, :, nearest], directions, radii[readouts, nearest] <= _NEAR_CENTRE**2
 
 
+def of_one_pattern(samples: HostArray, patterns: HostArray) -> HostArray:
+    """Which readouts to follow, since simultaneous slices add up differently with each pattern of
+    their phases: those of the pattern with the most signal. Both arrays have a row for each."""
+    if not np.ptp(patterns, axis=0).any():
+        return np.ones(len(samples), bool)
+    numbers = np.unique(patterns, axis=0, return_inverse=True)[1].ravel()
+    return np.asarray(numbers == np.bincount(numbers, squared(samples).sum(axis=1)).argmax())
+
+
 def _direction_terms(directions: HostArray, highest: int) -> list[HostArray]:
     """Harmonics of the angle; in 3-D, polynomials of the direction."""
     count, ndim = directions.shape

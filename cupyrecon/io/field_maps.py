@@ -21,7 +21,7 @@ from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.scan import Scan
 
-_NAMES = ("field_?map", "b0(_?map)?", "fmap", "field")
+_NAMES = ("field_?map", "b0(_?map)?", "fmap", "field", "image")
 _HERTZ_IN = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": 42.577478e6}  # the units of BIDS
 _LEAST_COVERED = 0.5  # of a slice
 
@@ -99,7 +99,8 @@ def _adding_map(reference: str, groups: int) -> Callable[[ScanPart], ScanPart]:
     def add(part: ScanPart) -> ScanPart:
         placements = part.placement.of_slices() or [part.placement]
         image = part.placement.crop or part.grid
-        if whole is not None and affine is not None and part.placement.directions:
+        is_placed = part.placement.directions and part.placement.voxel_size
+        if whole is not None and affine is not None and is_placed:
             maps, shares = zip(
                 *(_at_place(whole, affine, p, image) for p in placements), strict=True
             )

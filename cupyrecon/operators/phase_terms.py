@@ -23,7 +23,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.operators.physics import Physics
 
 # The most by which either sum errs, for any voxels and sample time. On the spirals of
-# benchmarks/off_resonance.py, a tenth of it gains under 0.05 dB and takes two more terms.
+# benchmarks/off_resonance.py, a tenth of it gains under 0.05 dB.
 TOLERANCE = 1e-3
 MOST_TURNS = 100  # of phase that two voxels gain on each other during a readout
 _PHASE_TOLERANCE = 3e-4  # slices' phases that differ by rounding alone need no term

@@ -10,7 +10,7 @@ from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.gating.bins import Gating, sort_by_motion
-from cupyrecon.gating.navigator import Navigator, central_samples
+from cupyrecon.gating.navigator import Navigator, central_samples, of_one_pattern
 from cupyrecon.gating.signals import Clock
 from cupyrecon.gating.sources import Sources
 from cupyrecon.mri.acquisition import centre_slices
@@ -29,6 +29,14 @@ from cupyrecon.prepare.frames import spokes_to_cut
 
 _WINDOW = 16  # frequencies along each axis of a grid, that may serve as the navigator
 _RUN_BYTES = 32 << 20
+
+
+def _patterns(scan: ScanPart, samples: tuple[Any, ...]) -> HostArray:
+    """(those samples, slices): their slice phases, in whole degrees."""
+    phases = np.broadcast_to(
+        np.asarray(scan.physics.slice_phases), (scan.slices, *scan.taken.shape)
+    )
+    return np.asarray(np.rint(np.degrees(phases[(slice(None), *samples)].T)) % 360)
 
 
 @dataclass(frozen=True)
@@ -63,10 +71,14 @@ class _Spokes:
             points = np.where(taken, points, 1e6)
             found.append(central_samples(fetched(scan, *own), points))
         samples, directions, near = map(np.concatenate, zip(*found, strict=True))
-        near = np.asarray(near.reshape(spokes, partitions).all(axis=1))
-        return Navigator(
-            times[near], samples.reshape(spokes, -1)[near], directions[::partitions][near]
+        near, samples = (
+            np.asarray(near.reshape(spokes, partitions).all(axis=1)),
+            samples.reshape(spokes, -1),
         )
+        if scan.is_multiband:
+            frame, place = (index[:, 0] for index in self.readouts)
+            near &= of_one_pattern(samples, _patterns(scan, (frame, place, 0)))
+        return Navigator(times[near], samples[near], directions[::partitions][near])
 
 
 def _grid_navigator(scan: ScanPart, times: HostArray) -> Navigator:
@@ -76,7 +88,11 @@ def _grid_navigator(scan: ScanPart, times: HostArray) -> Navigator:
     frames = np.flatnonzero(scan.taken[centre])
     shared = scan.taken[(frames, *middle)].all(axis=0)
     samples = on_host(scan.kspace[(slice(None), slice(None), *middle)])[frames][:, :, shared]
-    return Navigator(times[frames], samples.reshape(len(frames), -1 if len(frames) else 0))
+    samples = samples.reshape(len(frames), -1 if len(frames) else 0)
+    if scan.is_multiband and len(frames):
+        alike = of_one_pattern(samples, _patterns(scan, (frames, *centre[1:])))
+        frames, samples = frames[alike], samples[alike]
+    return Navigator(times[frames], samples)
 
 
 def _sources(scan: ScanPart) -> Sources:

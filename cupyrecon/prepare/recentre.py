@@ -124,6 +124,8 @@ def find_shifts(scan: ScanPart, backend: Backend) -> Shifts:
             return none
         if _is_doubtful(scan, powers, peak):
             return Shifts(kspace, none.image, is_doubtful=True)
+    if scan.is_multiband:  # the phase cycle moves slices to the image's edge
+        return Shifts(kspace, none.image)
     return Shifts(kspace, _image_shifts(scan, _rolled(frames, kspace, backend), kspace))
 
 

@@ -125,3 +125,21 @@ def test_slices_that_were_not_declared_are_warned_of():
     options = {"traj": traj, "shape": (24, 24)}
     assert "--multiband 3" in cr.reconstruct(kspace, **options).warnings[0]
     assert "multiband" not in str(cr.reconstruct(kspace, multiband=1, **options).warnings)
+
+
+def test_gating_sorts_the_slices_phases_and_the_times_with_the_spokes():
+    (truth, maps), traj = slices_of(2, 1), golden(1, 160)
+    phases, breath = cycle(2, np.arange(160).reshape(1, -1, 1)), np.sin(np.arange(160) / 5)
+    times = np.outer((-1) ** (np.arange(160) // 3), np.arange(48) - 24) * 1e-4
+    kspace = overlaid(each_slice(truth, maps, traj), phases) * np.exp(-2j * np.pi * 150 * times)
+    physics = {"multiband": 2, "field_map": np.full((24, 24), 150), "sample_times": times}
+    result = cr.reconstruct(kspace, traj=traj, sens=maps, gate=breath, phases=2, **physics)
+    assert error(result.image, truth.repeat(2, axis=1)) < 0.08
+
+
+def test_a_bright_slice_at_the_edge_is_not_taken_for_a_shifted_image():
+    (truth, maps), phases = slices_of(2), cycle(2, np.arange(24)[None, None] - 12)
+    truth = truth * np.reshape([0.02, 1], (2, 1, 1, 1))
+    truth[..., :7], truth[..., -7:] = 0, 0
+    result = cr.reconstruct(overlaid(each_slice(truth, maps), phases), sens=maps, multiband=2)
+    assert error(result.image, truth) < 0.05

@@ -14,7 +14,7 @@ from twixtools.pmu import PMU
 import cupyrecon as cr
 from cupyrecon.io.readers.twix import open_twix
 from tests.gating.bodies import BODY, assert_follows_heart, scan_of
-from tests.helpers import dft, dft_rows, error, grid_points, magnitude_error
+from tests.helpers import dft, dft_rows, error, grid_points, magnitude_error, prepared
 from tests.io.writers import header, readout, write_bart, write_ismrmrd
 
 RADIAL, LINES = header((24, 24), trajectory="radial"), header((24, 24))
@@ -277,3 +277,20 @@ def test_a_signal_with_its_own_times_and_what_is_shown(tmp_path, command):
     )
     with pytest.raises(cr.InputError, match="Pass gate to load"):
         cr.reconstruct(cr.load(path), gate="cardiac")
+
+
+def test_simultaneous_slices_gate_themselves(load):
+    scan, turns = scan_of(), (-1) ** np.arange(BODY.readouts)[:, None]
+    kspace = scan.kspace + 0.8 * turns * scan.kspace[:, ::-1]
+    readouts = [
+        readout(kspace[0, :, n], traj=scan.traj[0, n], **stamps(n)) for n in range(BODY.readouts)
+    ]
+    options = {"gate": "cardiac", "phases": 8, "multiband": 2}
+    arrays = cr.Acquisition(kspace, traj=scan.traj, shape=(24, 24))
+    for part in (
+        load(RADIAL, readouts, **options)[0],
+        prepared(arrays, readout_seconds=0.01, **options),
+    ):
+        assert_follows_heart(part.placement.gating, 0.12)
+        phases = np.broadcast_to(part.physics.slice_phases[1], part.taken.shape)[part.taken]
+        assert np.cos(phases).mean() == pytest.approx(0, abs=0.05)

@@ -107,6 +107,23 @@ def test_a_nifti_map_is_taken_at_each_slices_place(load, tmp_path):
     assert "lies elsewhere" in load(header((16, 16)), readouts, field_map=path)[0].warnings[0]
 
 
+@pytest.mark.parametrize("axes", [AXES, {}])
+@pytest.mark.parametrize("ending", ["nii.gz", "dcm", "npy", "mat"])
+def test_the_b0_map_that_a_run_writes_is_read_back(command, tmp_path, monkeypatch, ending, axes):
+    monkeypatch.chdir(tmp_path)
+    field, body = sloping_field(16)[:, :12], np.outer(np.hanning(18)[1:-1] + 1, np.hanning(12) + 1)
+    fields, readouts = np.array([field, -field]), []
+    for echo, n in np.ndindex(3, 2):
+        kspace = dft(body * np.exp(-(30 + 2j * np.pi * fields[n]) * (echo + 1) * 1e-3))
+        counters = {"contrast": echo, "slice": n, "position": (3, 4, 5 * n * bool(axes))}
+        readouts += lines_of(kspace[None, None], sample_time_us=5, **counters, **axes)
+    times = "<sequenceParameters><TE>1</TE><TE>2</TE><TE>3</TE></sequenceParameters>"
+    write_ismrmrd(tmp_path / "scan.h5", header((16, 12), extra=times), readouts)
+    command("recon", "scan.h5", f"gre.{ending}", "--fit", "t2star", "--smoothing", 0)
+    scan = cr.load("scan.h5", field_map=f"gre_B0.{ending}")
+    assert error([scan[n].physics.field_map[0] for n in range(2)], fields) < 0.01
+
+
 def test_an_array_has_a_map_for_each_slice(tmp_path):
     fields, kspace = noise(3, 8, 8).real, noise(3, 2, 2, 8, 8)
     np.savez(tmp_path / "scan.npz", kspace=kspace, dwell_seconds=1e-5)
@@ -174,6 +191,7 @@ def test_two_groups_are_parted_by_their_reference_and_written_in_place(
     assert "warning" not in command("recon", "scan.h5", "b.npy", "--repeat", "a.nii.json")
     command("recon", "scan.h5", "c.npy", "--sens", "maps.npy")
     assert error(np.load("c.npy"), np.load("b.npy")) < 0.02
+    assert [part.is_multiband for part in cr.load("scan.h5", encoding=1)] == [False] * 4
 
 
 def spoke_readouts(truth, maps, way=1):
@@ -204,6 +222,18 @@ def test_a_pattern_that_nothing_confirms_is_warned_of(load, tmp_path):
     assert nibabel.load(tmp_path / "image.nii").affine[2].tolist() == [0, 0, 15, -15]
     assert not load(xml, readouts, multiband=3)[0].warnings
     assert "overlaid" in load(xml, readouts, multiband=1)[0].warnings[0]
+
+
+def test_another_encoding_space_is_not_taken_for_the_multiband_scan(load):
+    xml = multiband_header(2, [10], reference=header((24, 24))).replace(
+        "_encoding>1", "_encoding>0"
+    )
+    readouts = [
+        r for space in range(2) for r in lines_of(noise(1, 2, 24, 24), encoding_space_ref=space)
+    ]
+    with pytest.raises(cr.InputError, match="--encoding"):
+        load(xml, readouts)
+    assert [load(xml, readouts, encoding=space)[0].slices for space in range(2)] == [2, 1]
 
 
 def test_a_reference_with_more_slices_shows_an_undeclared_scan(load):
@@ -283,3 +313,10 @@ def test_a_batch_writes_each_slice_of_stored_phases(
     assert error(np.load("out/scan.npy"), truth) < 0.05
     record = json.loads((tmp_path / "out/scan.npy.json").read_text())
     assert sorted(part["index"]["slice"] for part in record["parts"]) == [0, 1, 2, 3]
+
+
+def test_stored_times_that_cannot_be_a_readouts_matter_only_to_a_field_map(tmp_path):
+    np.savez(tmp_path / "scan.npz", kspace=noise(3, 2, 8, 8), sample_times=[0.0, 5, 10])
+    assert cr.load(tmp_path / "scan.npz")[0].physics.sample_times is None
+    with pytest.raises(cr.InputError, match="count in seconds"):
+        cr.load(tmp_path / "scan.npz", field_map="auto")[0]

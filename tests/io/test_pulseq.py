@@ -137,8 +137,18 @@ def test_bipolar_echoes_slices_and_repeats_need_no_labels(scanned):
         index = part.placement.index
         expected = (1 + index["slice"]) * 3 ** index["echo"] * FULL[:2, ..., 12:20]
         assert error(part.kspace[..., part.taken[0, 0]], expected) < 1e-6
+        steps = np.diff(part.physics.sample_times.ravel())
+        assert steps == pytest.approx(20e-6 * (-1) ** index["echo"])
     first, second = (float(scan[n].placement.protocol["EchoTime"]) for n in (0, 2))
     assert second - first == pytest.approx(1.32, abs=0.03)
+
+
+def test_a_readout_that_is_stored_in_pieces_keeps_its_times(scanned):
+    sequence, radii = Sequence(), np.linspace(-15, 15, 1280)[:, None]
+    for angle in np.arange(4) * np.pi / 4:
+        sequence.pulse().read(radii * [np.cos(angle), np.sin(angle)])
+    times = scanned(sequence, np.ones((8, 1, 640)))[0].physics.sample_times
+    assert times[0, :2].ravel() == pytest.approx(np.arange(1280) * 5e-7)
 
 
 def test_a_train_of_spin_echoes_is_one_image_and_epi_is_refused(scanned):
@@ -261,5 +271,6 @@ def test_real_scans(public_data, name, echoes):
     for part in scan:
         assert (part.grid, part.taken.all(), part.warnings) == ((256, 256), True, ())
         assert part.placement.voxel_size == pytest.approx((1, 1, 3), rel=1e-3)
+        assert np.ptp(part.physics.sample_times) == pytest.approx(255 * 12.5e-6)
         image = np.abs(np.fft.fftshift(np.fft.ifft2(part.kspace[0, 0])))
         assert image[96:160, 96:160].mean() > 5 * image[:24].mean()

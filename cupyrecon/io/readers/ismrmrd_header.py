@@ -119,13 +119,10 @@ def _multiband(root: Element) -> Multiband:
         return Multiband(factor)
     node = max(nodes, key=lambda own: _number(_text(own, "multiband_factor"), "multiband factor"))
     step, space = (_signed([_text(node, name)]) for name in ("deltaKz", "calibration_encoding"))
-    return Multiband(
-        factor,
-        True,
-        _offsets(node, factor),
-        step[0] if step else 0.0,
-        int(space[0]) if space else None,
-    )
+    encodings = enumerate(root.iter("encoding"))
+    spaces = tuple(number for number, own in encodings if own.find(".//multiband") is not None)
+    reference = int(space[0]) if space and space[0] != (*spaces, 0)[0] else None
+    return Multiband(factor, True, _offsets(node, factor), (*step, 0.0)[0], spaces, reference)
 
 
 def read_header(xml: bytes) -> Header:

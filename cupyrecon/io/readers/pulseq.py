@@ -95,6 +95,7 @@ def _expanded(sequence: Any, lengths: HostArray) -> PulseSequence:
     # A readout before any pulse takes the row of zeros at the end.
     frequency, gradient = np.vstack([pulses, [0, 0]])[excitation].T
     began = np.append(excited, 0)[excitation]
+    dwell = (times[starts + lengths - 1] - times[starts]) / np.maximum(lengths - 1, 1)
     labels = sequence.evaluate_labels(evolution="adc")
     return PulseSequence(
         points.T,
@@ -105,7 +106,7 @@ def _expanded(sequence: Any, lengths: HostArray) -> PulseSequence:
         frequency,
         1000 * np.divide(frequency, gradient, np.zeros(len(lengths)), where=gradient != 0),
         centres - began,
-        (times[starts + lengths - 1] - times[starts]) / np.maximum(lengths - 1, 1),
+        dwell.round(9),  # the file counts whole nanoseconds
     )
 
 

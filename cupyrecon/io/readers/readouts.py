@@ -71,7 +71,8 @@ class Multiband:
     is_described: bool = False  # by ISMRMRD's own element. Others state only the factor
     offsets: tuple[float, ...] = ()  # of each from its readouts' position, in mm
     kz_step: float = 0.0  # in no agreed unit
-    reference_space: int | None = None  # the encoding space of the single-band scans
+    spaces: tuple[int, ...] = ()  # the encoding spaces that the header says it of
+    reference_space: int | None = None  # that of the single-band scans, if they have their own
 
     @property
     def refusal(self) -> str:

@@ -1,6 +1,5 @@
 """The samples' times and slice phases that lie beside k-space, and BART's slice encodings."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,8 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.arrays.companion_axes import companion_axes
-from cupyrecon.io.assembly.labelled import Labelled
+from cupyrecon.io.assembly.arrays.companions import grid_axes
+from cupyrecon.io.assembly.labelled import SAMPLES, Labelled
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.containers import Container, values_of
 from cupyrecon.mri.grid_lines import merged_encodings
@@ -17,19 +17,13 @@ from cupyrecon.mri.options import DWELL
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.sample_physics import cycled_phases, real_phases
 from cupyrecon.mri.scan import Scan
-from cupyrecon.operators.physics import Physics
 from cupyrecon.parameters import checked
+from cupyrecon.prepare.physics import with_dwell
 
 
 def _stored(container: Container, name: str) -> HostArray | None:
     is_there = container.format == "npz" and name in container.names
     return values_of(container.get(name)) if is_there else None
-
-
-def stored_dwell(container: Container) -> float | None:
-    if (dwell := _stored(container, "dwell_seconds")) is None or "sample_times" in container.names:
-        return None
-    return float(checked("dwell_seconds", dwell.squeeze().tolist(), DWELL))
 
 
 def holds_encodings(file_format: str, slices: int, options: LoadOptions) -> bool:
@@ -52,10 +46,11 @@ def slices_at_once(container: Container, kspace: Labelled, options: LoadOptions)
     return 1 if is_encoded else options.multiband or 1
 
 
-def stored_physics(
-    container: Container, kspace: Labelled, samples: tuple[str, ...], part: Mapping[str, int]
-) -> Physics:
+def with_stored_physics(
+    scan: ScanPart, container: Container, kspace: Labelled, options: LoadOptions
+) -> ScanPart:
     """Both arrays are laid out as a mask is; the phases after an axis of slices."""
+    samples = tuple(a for a in SAMPLES if a in kspace.sizes) or grid_axes(kspace)
 
     def laid_out(values: HostArray, name: str) -> HostArray:
         try:
@@ -65,14 +60,26 @@ def stored_physics(
                 f"{name} has shape {values.shape}, which does not fit k-space, read as"
                 f" {kspace.describe()}"
             ) from None
-        return Labelled.fit(values, axes, name).read(part, ("frame", *samples), name)
+        return Labelled.fit(values, axes, name).read(
+            scan.placement.index, ("frame", *samples), name
+        )
 
-    times, phases = (_stored(container, name) for name in ("sample_times", "slice_phases"))
-    return Physics(
-        None,
-        None if times is None else laid_out(times, "sample_times"),
-        None if phases is None else np.stack([laid_out(own, "slice_phases") for own in phases]),
-    )
+    if (phases := _stored(container, "slice_phases")) is not None:
+        scan = scan.with_physics(
+            slice_phases=np.stack([laid_out(own, "slice_phases") for own in phases])
+        )
+    scan = replace(scan, shape=scan.shape or options.shape)
+    try:
+        if (times := _stored(container, "sample_times")) is not None:
+            return scan.with_physics(sample_times=laid_out(times, "sample_times")).checked()
+        if (dwell := _stored(container, "dwell_seconds")) is not None:
+            return with_dwell(
+                scan.checked(), checked("dwell_seconds", dwell.squeeze().tolist(), DWELL)
+            )
+    except InputError:  # these names may mean something else, and only a field map needs them
+        if options.field_map and not options.dwell_seconds:
+            raise
+    return scan
 
 
 def _joined(parts: list[ScanPart]) -> ScanPart:

@@ -15,7 +15,7 @@ from cupyrecon.io.assembly.arrays.companions import (
     open_companions,
     read_companions,
 )
-from cupyrecon.io.assembly.arrays.physics import slices_at_once, stored_dwell, stored_physics
+from cupyrecon.io.assembly.arrays.physics import slices_at_once, with_stored_physics
 from cupyrecon.io.assembly.arrays.radial import with_spokes
 from cupyrecon.io.assembly.arrays.sources import as_nyu_made_it, fastmri_placement
 from cupyrecon.io.assembly.arrays.trajectory import with_known_units
@@ -31,7 +31,6 @@ from cupyrecon.mri.physiology import Physiology
 from cupyrecon.mri.placement import Placement
 from cupyrecon.mri.scan import Scan
 from cupyrecon.parameters import checked, number
-from cupyrecon.prepare.physics import with_dwell
 
 
 def _companions(own: Container, name: str, options: LoadOptions) -> dict[str, tuple[Any, str]]:
@@ -146,7 +145,6 @@ def _as_stored(
             shape,
             options=Preparation(multiband=at_once if at_once > 1 else None),
             placement=placed,
-            physics=stored_physics(container, kspace, samples, index),
             readouts_last=is_named,
             auxiliary=Auxiliary(physiology=physiology),
         )
@@ -193,6 +191,5 @@ def open_array_scan(container: Container, options: LoadOptions) -> Scan:
     if "sample" in kspace.sizes:
         stacked = is_stack(kspace, companions.get("traj"), options)
         scan = with_known_units(scan, options, stacked=stacked)
-    if dwell := stored_dwell(own):
-        scan = scan.mapped(lambda part: with_dwell(part.checked(), dwell))
+    scan = scan.mapped(lambda part: with_stored_physics(part, own, kspace, options))
     return replace(scan, may_be_stack=False) if at_once > 1 else scan

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
-from cupyrecon.gating.navigator import Navigator, central_samples
+from cupyrecon.gating.navigator import Navigator, central_samples, of_one_pattern
 from cupyrecon.gating.signals import Clock
 from cupyrecon.gating.sources import Sources
 from cupyrecon.gating.triggers import r_waves_of_stamps, wraps_of
 from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
 from cupyrecon.io.assembly.raw.clock import repetition_seconds
 from cupyrecon.io.assembly.raw.probes import batches, commonest
+from cupyrecon.io.assembly.raw.slice_phases import cycle_length
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import NAVIGATOR, RawFile
 from cupyrecon.mri.physiology import GivenSignal, Physiology, Waveform
@@ -117,7 +118,9 @@ class Timeline:
             return Navigator(np.empty(0), np.empty((0, 1)))
         lines = commonest(self.raw, rows)
         middle = lines.data[..., max(0, lines.centre - _ALONG_LINE) : lines.centre + _ALONG_LINE]
-        return Navigator(self.times[rows[lines.places]], middle.reshape(len(middle), -1))
+        rows, middle = rows[lines.places], middle.reshape(len(middle), -1)
+        alike = of_one_pattern(middle, table["slice_encoding"][rows])
+        return Navigator(self.times[rows[alike]], middle[alike])
 
     def _of_spokes(self, spokes: HostArray) -> Navigator:
         rows, table = np.sort(spokes.ravel()), self.raw.table
@@ -130,6 +133,9 @@ class Timeline:
         if spokes.shape[1] == 1:  # each partition has another centre, so only one can serve
             powers = np.bincount(table["partition"][rows], np.abs(samples).sum(axis=1))
             near &= table["partition"][rows] == powers.argmax()
+        encodings = table["slice_encoding"][rows]
+        steps = np.arange(len(rows)) % cycle_length(self.raw.header.multiband)
+        near &= of_one_pattern(samples, encodings if np.ptp(encodings) else steps)
         places = np.searchsorted(rows, spokes)
         places = places[near[places].all(axis=1)]
         channels = samples[places].reshape(len(places), spokes.shape[1] * samples.shape[1])

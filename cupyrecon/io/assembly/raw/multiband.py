@@ -53,11 +53,12 @@ def with_multiband(raw: RawFile, options: LoadOptions) -> RawFile:
     if not len(rows):
         return raw
     in_own_space = rows[table["space"][rows] == stated.reference_space]
-    if 0 < len(in_own_space) < len(rows) and options.encoding != stated.reference_space:
-        raw = raw.with_columns(in_own_space, kind=CALIBRATION)
-    elif len(in_own_space) < len(rows) and options.encoding == stated.reference_space is not None:
-        stated = Multiband()  # the single-band images are asked for
+    is_other_space = stated.spaces and options.encoding not in (None, *stated.spaces)
+    if is_other_space or options.encoding == stated.reference_space is not None:
+        stated = Multiband()  # such as the single-band images themselves
         raw = replace(raw, header=replace(raw.header, multiband=stated))
+    elif 0 < len(in_own_space) < len(rows):
+        raw = raw.with_columns(in_own_space, kind=CALIBRATION)
     if (factor := options.multiband or stated.factor) == 1:
         return _as_one_slice(raw, options)
     if factor > MOST_SLICES:

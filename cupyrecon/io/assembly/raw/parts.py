@@ -43,8 +43,7 @@ def plain_part(
         scan = off_grid_part(raw, own.rows, own.frame, own.frames, placement, options)
         times = times_off_grid(raw, own.rows, own.frame, scan.taken.shape, options)
         scan = scan.with_physics(sample_times=times)
-    is_timed = options.dwell_seconds and scan.physics.sample_times is not None
-    return scan.having_applied("dwell_seconds") if is_timed else scan
+    return scan.having_applied("dwell_seconds") if options.dwell_seconds else scan
 
 
 def _line_counts(raw: RawFile, own: Framed, lines: int) -> list[HostArray]:

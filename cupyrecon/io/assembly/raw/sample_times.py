@@ -3,6 +3,7 @@
 import numpy as np
 
 from cupyrecon.backend.terms import HostArray
+from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
 from cupyrecon.io.assembly.raw.gated import Framed
 from cupyrecon.io.assembly.raw.probes import commonest, like_readouts
@@ -35,6 +36,10 @@ def times_on_grid(
     by_frame = np.full(own.frames, steps[0])
     by_frame[own.frame] = steps
     if (by_frame[own.frame] != steps).any():
+        if options.field_map:
+            raise InputError(
+                "a field map needs a frame's lines to share one direction and dwell time"
+            )
         return None
     length = grid.grid[0]  # with the oversampling removed, a sample lasts longer
     offsets = (np.arange(length) - length // 2) * grid.full[0] / length

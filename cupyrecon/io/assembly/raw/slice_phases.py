@@ -23,15 +23,16 @@ _UNCONFIRMED = (
 )
 
 
-def _stated_period(stated: Multiband) -> int | None:
-    """The steps in a cycle of neighbouring slices' phases, in whichever unit makes that whole."""
+def cycle_length(stated: Multiband) -> int:
+    """The steps in a cycle of neighbouring slices' phases, in whichever unit makes that whole.
+    It is usually the number of slices."""
     if not (step := abs(stated.kz_step)):
-        return None
+        return stated.factor
     apart = abs(np.diff(stated.offsets).mean()) if stated.offsets else 0
     per_mm = (1, 1 / (2 * np.pi), 1e-3, 1e-3 / (2 * np.pi))
     turns = (*(step * apart * unit for unit in per_mm), step, 1 / step, step / (2 * np.pi))
     periods = (n for own in turns for n in (stated.factor, *_PERIODS) if abs(own * n - 1) < 0.02)
-    return next(periods, None)
+    return next(periods, stated.factor)
 
 
 def _patterns(
@@ -45,7 +46,7 @@ def _patterns(
             -2 * np.pi / slices * np.multiply.outer(np.arange(slices) - middle, counts[0] - middle)
         )
     sign = -1 if stated.kz_step < 0 else 1
-    periods = dict.fromkeys((_stated_period(stated) or slices, slices, *_PERIODS))
+    periods = dict.fromkeys((cycle_length(stated), slices, *_PERIODS))
     unshifted = dict.fromkeys((0, slices // 2, (slices - 1) / 2, slices - 1))
     for period, steps, way, origin in itertools.product(periods, counts, (sign, -sign), unshifted):
         turns = np.multiply.outer(np.arange(slices) - origin, steps % period) / period
@@ -104,7 +105,7 @@ def with_slice_phases(
     """`counts` are the ways to count each readout's step, the usual one first. Each broadcasts to
     the scan's mask. `is_asked_for`: the user has said that the pattern is the usual one."""
     patterns = _patterns(stated, counts, are_encodings=are_encodings)
-    period = _stated_period(stated) or stated.factor
+    period = cycle_length(stated)
     assumed = f"each turns by 1/{period} of a cycle more than the last, from readout to readout"
     assumed = "the partition counter gives their Fourier encoding" if are_encodings else assumed
     if not scan.auxiliary.single_band:
