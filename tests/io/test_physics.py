@@ -320,3 +320,15 @@ def test_stored_times_that_cannot_be_a_readouts_matter_only_to_a_field_map(tmp_p
     assert cr.load(tmp_path / "scan.npz")[0].physics.sample_times is None
     with pytest.raises(cr.InputError, match="count in seconds"):
         cr.load(tmp_path / "scan.npz", field_map="auto")[0]
+
+
+def test_multiband_volumes_are_refused_but_stored_density_weights_are_no_kz(load):
+    traj, xml = golden(1, 8), multiband_header(2, [10], trajectory="radial")
+    weights, heights = np.linalg.norm(traj, axis=-1), np.arange(8)[:, None] % 2 + 0 * traj[..., 0]
+    weighted, stacked = (
+        spokes_of(noise(1, 2, 8, 48), np.concatenate([traj, third[..., None]], axis=-1))
+        for third in (weights, heights)
+    )
+    assert load(xml, weighted)[0].grid == (24, 24)
+    with pytest.raises(cr.InputError, match="multiband scans of volumes"):
+        load(xml, stacked)

@@ -1,4 +1,4 @@
-"""A raw file's simultaneous slices: how many, where they lie, and their single-band scans."""
+"""A raw file's simultaneous slices: how many there are, and where they lie."""
 
 from dataclasses import dataclass, replace
 
@@ -6,18 +6,16 @@ import numpy as np
 
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
-from cupyrecon.io.assembly.raw.cartesian import CartesianGrid
 from cupyrecon.io.assembly.raw.counters import in_order_through_space
-from cupyrecon.io.assembly.raw.off_grid import by_frame
+from cupyrecon.io.assembly.raw.off_grid import is_volume
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, Multiband, RawFile
-from cupyrecon.mri.grid_lines import pooled_as_trajectory
 from cupyrecon.mri.options import MOST_SLICES
-from cupyrecon.mri.part import ScanPart
-from cupyrecon.operators.cartesian import centred_fft
+
+_NO_VOLUMES = "multiband scans of volumes, or with kz in their trajectory, are not supported"
 
 
-def _reference_rows(raw: RawFile) -> HostArray:
+def reference_rows(raw: RawFile) -> HostArray:
     table = raw.table
     has_coils = table["coils"] == table["coils"][raw.image_rows[0]]
     return np.flatnonzero((table["kind"] == CALIBRATION) & has_coils & (table["samples"] > 0))
@@ -29,7 +27,7 @@ def _count(raw: RawFile, rows: HostArray, counter: str) -> int:
 
 def _bands_of_reference(raw: RawFile) -> float:
     """How many slices it has for each of the image's."""
-    return _count(raw, _reference_rows(raw), "slice") / _count(raw, raw.image_rows, "slice")
+    return _count(raw, reference_rows(raw), "slice") / _count(raw, raw.image_rows, "slice")
 
 
 def _as_one_slice(raw: RawFile, options: LoadOptions) -> RawFile:
@@ -80,13 +78,8 @@ def with_slice_encodings(raw: RawFile) -> RawFile:
     factor, table, rows = raw.header.multiband.factor, raw.table, raw.image_rows
     if factor == 1:
         return raw
-    has_height = raw.space.trajectory != "cartesian" and table["components"][rows].max() > 2
-    if np.ptp(table["partition"][rows]) >= factor or (
-        has_height and raw.fetch(rows[:factor])[1][..., 2].any()
-    ):
-        raise InputError(
-            "multiband scans of volumes, or with kz in their trajectory, are not supported"
-        )
+    if np.ptp(table["partition"][rows]) >= factor:
+        raise InputError(_NO_VOLUMES)
     used = np.flatnonzero(table["kind"] & (IMAGE | CALIBRATION))
     raw = raw.with_columns(used, slice_encoding=table["partition"][used], partition=0)
     space = raw.space
@@ -105,6 +98,8 @@ class SliceGroups:
 
     @classmethod
     def of(cls, raw: RawFile) -> "SliceGroups":
+        if is_volume(raw):
+            raise InputError(_NO_VOLUMES)
         stated = raw.header.multiband
         firsts = raw.table[in_order_through_space(raw, raw.image_rows)]
         normal = np.nan_to_num(firsts["directions"][0, 2])
@@ -121,7 +116,7 @@ class SliceGroups:
         numbers, doubt = numbers.reshape(groups, -1), None
         measured = np.zeros((1, 3))
         if _bands_of_reference(raw) == stated.factor:
-            measured = raw.table["position"][in_order_through_space(raw, _reference_rows(raw))]
+            measured = raw.table["position"][in_order_through_space(raw, reference_rows(raw))]
         if np.ptp(measured, axis=0).max() > 0:
             centres = measured[numbers]
         elif not (stated.offsets or np.ptp(heights)):
@@ -135,66 +130,3 @@ class SliceGroups:
         """See `Placement.multiband`."""
         centres = map(tuple, self.centres[group].tolist())
         return tuple(zip(self.numbers[group].tolist(), centres, strict=True))
-
-    def single_band(
-        self, group: int, scan: ScanPart, grid: CartesianGrid, options: LoadOptions
-    ) -> tuple[ScanPart, ...]:
-        """A reference for each of the group's slices; or none, if the file has none that fits."""
-        raw, rows, factor = self.raw, _reference_rows(self.raw), self.numbers.shape[1]
-        if not len(rows):
-            return ()
-        table = raw.table
-        for key in ("space", "echo", "set"):
-            rows = rows[table[key][rows] == table[key][rows[0]]]
-        counters = table["slice"][in_order_through_space(raw, rows)]
-        if len(counters) == self.numbers.size:
-            frame_of = {counters[n]: frame for frame, n in enumerate(self.numbers[group])}
-            rows = rows[np.isin(table["slice"][rows], list(frame_of))]
-            frames = np.array([frame_of[counter] for counter in table["slice"][rows]])
-        elif len(counters) == len(self.numbers) and _count(raw, rows, "slice_encoding") == factor:
-            rows = rows[table["slice"][rows] == counters[group]]
-            frames = np.unique(table["slice_encoding"][rows], return_inverse=True)[1]
-        else:
-            return ()
-        if (slices := _as_frames(raw, rows, frames, scan, grid, options)) is None:
-            return ()
-        if len(counters) < self.numbers.size:  # a volume
-            if slices.traj is not None and np.ptp(slices.traj, axis=0).any():
-                return ()
-            slices = replace(slices, kspace=centred_fft(slices.kspace, (0,), inverse=True))
-        return tuple(_frame_of(slices, n).checked() for n in range(factor))
-
-
-def _frame_of(scan: ScanPart, number: int) -> ScanPart:
-    own = slice(number, number + 1)
-    traj = None if scan.traj is None else scan.traj[own]
-    return replace(scan, kspace=scan.kspace[own], mask=np.asarray(scan.mask)[own], traj=traj)
-
-
-def _as_frames(
-    raw: RawFile,
-    rows: HostArray,
-    frames: HostArray,
-    scan: ScanPart,
-    grid: CartesianGrid,
-    options: LoadOptions,
-) -> ScanPart | None:
-    """Reference readouts, for the grid of `scan`. None if they cover another field of view."""
-    spaces, number, count = raw.header.spaces, raw.table["space"][rows[0]], frames.max() + 1
-    space = spaces[number] if number < len(spaces) else raw.space
-    if scan.traj is None:
-        fits = space.encoded_fov[:2] == raw.space.encoded_fov[:2]
-        return ScanPart(*grid.fill(raw, rows, frames, count)) if fits else None
-    if space.recon_fov[:2] != raw.space.recon_fov[:2]:
-        return None
-    image = scan.placement.crop or scan.grid
-    if space.trajectory != "cartesian":
-        has_points = not options.traj and raw.table["components"][rows].min() == 2
-        own = by_frame(raw, rows, frames, count, 2, unread=False) if has_points else None
-        return own and replace(own, shape=image)
-    grid = CartesianGrid.around(space, raw.table, rows)
-    lines = ScanPart(*grid.fill(raw, rows, frames, count)).checked()
-    lines = pooled_as_trajectory(lines, np.arange(count), count)
-    traj = np.asarray(lines.traj) * np.divide(grid.crop[:2], grid.grid[:2])
-    inside = (np.abs(traj) <= np.divide(image, 2)).all(axis=-1)
-    return replace(lines, traj=traj * inside[..., None], mask=lines.taken & inside, shape=image)

@@ -13,6 +13,7 @@ from cupyrecon.io.assembly.raw.off_grid import off_grid_part
 from cupyrecon.io.assembly.raw.probes import groups_by
 from cupyrecon.io.assembly.raw.reference import reference_of
 from cupyrecon.io.assembly.raw.sample_times import times_off_grid, times_on_grid
+from cupyrecon.io.assembly.raw.single_band import single_band_scans
 from cupyrecon.io.assembly.raw.slice_phases import with_slice_phases
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import RawFile
@@ -88,7 +89,7 @@ def multiband_part(
         own = replace(own, frame=frame, frames=own.frames * stated.factor)
     scan = plain_part(raw, own, grid, replace(placement, multiband=groups.places(group)), options)
     scan = replace(
-        scan, auxiliary=Auxiliary(single_band=groups.single_band(group, scan, grid, options))
+        scan, auxiliary=Auxiliary(single_band=single_band_scans(groups, group, scan, grid, options))
     )
     if is_encoded:
         by_frame = np.arange(own.frames).reshape(-1, 1, 1) % stated.factor
