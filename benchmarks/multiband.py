@@ -24,7 +24,7 @@ from cupyrecon.mri.sample_physics import cycled_phases
 
 ANATOMY, FRAMES = ("cine a", "cine b", "breast"), sized(20, 4)
 PER_FRAME = {"spokes": 30, "lines": sized(48, 16)}
-ITERATIONS = sized((25, 50, 100, 200), (2,))
+ITERATIONS = sized((100, 200), (2,))
 _AS_GOOD = 0.1  # dB: BART is not charged for iterations that gain less than this
 
 
@@ -136,9 +136,9 @@ def _race(tuned: list[float] | None) -> str:
         race = Race.written(Path(scratch))
 
         def score(weight: float, block: float) -> float:
-            return race.bart(_low_rank(weight, block), ITERATIONS[-1] // 2)[1]
+            return race.bart(_low_rank(weight, block), ITERATIONS[-1])[1]
 
-        tuned = tuned or climb(score, [3e-4, 8], [2, 2], least_gain(0.05))[1]
+        tuned = tuned or climb(score, [1.25e-4, 16], [2, 2], least_gain(0.05))[1]
         print("to skip this search, pass --bart", *tuned, file=sys.stderr)
         runs = [race.bart(_low_rank(*tuned), count) for count in ITERATIONS]
         seconds, ours = race.ours()
