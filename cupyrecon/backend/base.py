@@ -1,5 +1,6 @@
 """What every backend offers. Solvers, penalties and operators are written against this alone."""
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Hashable
@@ -11,6 +12,7 @@ from numpy.typing import DTypeLike
 from cupyrecon.backend.coils import CoilDft
 from cupyrecon.backend.gridding import Gridding
 from cupyrecon.backend.low_rank import LowRankSteps
+from cupyrecon.backend.modulation import sum_of_terms
 from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import (
     Array,
@@ -88,6 +90,17 @@ class Backend(LowRankSteps):
         With maps (sets, coils, *grid), a frame holds one image for each set, one after another in
         memory, and S x is the sum over the sets.
         """
+
+    def modulated_convolution(
+        self, spectra: Array, factors: Array, maps: Array | None, grid: Shape
+    ) -> LinearMap:
+        """Plan the sum over terms l of `convolution`s with the spectrum K_l and the maps P_l S.
+
+        `spectra` K are (frames or 1, terms, *padded). `factors` P are (terms, slices, *grid), with
+        axes of length 1 where they do not vary. The slices count among the sets of `maps`.
+        """
+        plan = functools.partial(self.convolution, grid=grid)
+        return sum_of_terms(plan, spectra, factors, maps, grid, self)
 
     @abstractmethod
     def coupled_convolution(

@@ -11,7 +11,12 @@ from numpy.typing import DTypeLike
 from cupyrecon.backend.algebra import T
 from cupyrecon.backend.coils import CoilDft
 from cupyrecon.backend.cpu_coils import PlanarCoilDft
-from cupyrecon.backend.cpu_convolution import plan_coupled_planes, plan_planes, plan_volumes
+from cupyrecon.backend.cpu_convolution import (
+    plan_coupled_planes,
+    plan_planes,
+    plan_slices,
+    plan_volumes,
+)
 from cupyrecon.backend.cpu_gridding import LaneGridding
 from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
 from cupyrecon.backend.fft_lengths import has_small_factors
@@ -100,6 +105,15 @@ class CpuBackend(HostBackend, KernelBackend):
             return super().convolution(spectrum, maps, grid)
         plan = plan_volumes if len(axes) == 3 else plan_planes
         return plan(spectrum, maps, grid, self._lanes(spectrum.dtype), self.launch)
+
+    def modulated_convolution(
+        self, spectra: Array, factors: Array, maps: Array | None, grid: Shape
+    ) -> LinearMap:
+        is_uniform = factors[0, 0].size == 1  # as with slices' phases, and no field map
+        if maps is None or not is_uniform or len(transformed_axes(spectra[:, 0])) not in (1, 2):
+            return super().modulated_convolution(spectra, factors, maps, grid)
+        phases, lanes = factors.reshape(factors.shape[:2]), self._lanes(spectra.dtype)
+        return plan_slices(spectra, phases, maps, grid, lanes, self.launch)
 
     def coupled_convolution(
         self, spectra: Array, order: int, maps: Array | None, grid: Shape

@@ -1,4 +1,4 @@
-"""Plans for the FFT convolutions in kernels/cpu/convolution.cpp, coupled.cpp and volumes.cpp."""
+"""Plans for the FFT convolutions in kernels/cpu: convolution, slices, coupled and volumes.cpp."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from cupyrecon.backend.cpu_fft import fft_plan
 from cupyrecon.backend.fft_lengths import fast_length, has_small_factors
-from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_3d, as_sets
+from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_3d, as_sets, complex_of
 
 _ALIGNMENT = 64
 _COUPLED_TASKS = 8  # fixed, so that the sum over coils does not depend on the number of threads
@@ -109,6 +109,28 @@ def plan_planes(
 
     def apply(x: Array, out: Array) -> None:
         launch("convolve_planes", 8 * x.size * plan.coils, x, out, *arguments, len(x), *plan.layout)
+
+    return apply
+
+
+def plan_slices(
+    spectra: HostArray,
+    phases: HostArray,
+    maps: HostArray,
+    grid: Shape,
+    lanes: int,
+    launch: Callable[..., None],
+) -> LinearMap:
+    """`Backend.modulated_convolution`, likewise, with `phases` as its factors: (terms, slices)."""
+    frames, terms = spectra.shape[:2]
+    plan = _packed(spectra.reshape(-1, *spectra.shape[2:]), maps, grid, lanes)
+    by_set = np.repeat(phases, len(as_sets(maps, grid)) // phases.shape[1], axis=1)
+    size = plan.weights[0].size
+    strides = (size, terms * size if frames > 1 else 0)
+    arguments = (plan.maps, plan.weights, *strides, by_set.astype(complex_of(spectra)), terms)
+
+    def apply(x: Array, out: Array) -> None:
+        launch("convolve_slices", 8 * x.size * plan.coils, x, out, *arguments, len(x), *plan.layout)
 
     return apply
 

@@ -21,7 +21,7 @@ from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.pooling import pooled_frames
 from cupyrecon.operators.cartesian import centred_fft, collapse_constant_axes
 from cupyrecon.operators.model import ForwardModel
-from cupyrecon.operators.modulated import ModulatedEncoding, modulated_maps, summed
+from cupyrecon.operators.modulated import ModulatedEncoding
 from cupyrecon.operators.physics import Physics
 
 _SIDES = {2: (40, 64), 3: (20, 36)}  # the fewest and most frequencies an axis, by the grid's axes
@@ -82,15 +82,8 @@ class Centre:
         if self.factors is None:
             return backend.convolution(transfer, maps, self.grid)
         sets = None if maps is None else backend.to_device(self.by_slice(maps).swapaxes(0, 1))
-        plans = [
-            backend.convolution(
-                backend.to_device(transfer[:, term]),
-                modulated_maps(backend.to_device(factor), sets, self.grid, backend),
-                self.grid,
-            )
-            for term, factor in enumerate(self.factors)
-        ]
-        return summed(plans, backend)
+        factors = backend.to_device(self.factors)
+        return backend.modulated_convolution(transfer, factors, sets, self.grid)
 
     @property
     def places(self) -> list[HostArray]:

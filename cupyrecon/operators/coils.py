@@ -7,6 +7,7 @@ from typing import Self
 from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.modulation import sum_of_terms
 from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_sets
 from cupyrecon.operators.base import Operator
 
@@ -22,7 +23,7 @@ class CoilEncoding(Operator):
     """
 
     slices = 1  # that are excited together. `sets` counts those of all slices
-    terms = 1  # convolutions in its normal operator
+    mixes_frames = False  # as a basis does, so that its normal operator is no plain convolution
 
     def __init__(
         self, series: Shape, maps: Array | None, backend: Backend, dtype: DTypeLike
@@ -73,6 +74,16 @@ class CoilEncoding(Operator):
     def plan_with(self, transfer: Array) -> LinearMap:
         """The normal operator that has this `transfer`, such as some frames of its own."""
         return self.backend.convolution(transfer, self.maps, self.grid)
+
+    def plan_modulated(self, transfers: Array, factors: Array) -> LinearMap:
+        """The sum of `plan_with` over terms, laid out as for `Backend.modulated_convolution`."""
+        if not self.mixes_frames:
+            return self.backend.modulated_convolution(transfers, factors, self.maps, self.grid)
+
+        def plan(transfer: Array, maps: Array) -> LinearMap:
+            return self.with_maps(maps).plan_with(transfer)
+
+        return sum_of_terms(plan, transfers, factors, self.maps, self.grid, self.backend)
 
     def plan_normal(self) -> LinearMap:
         return self.plan_with(self.transfer())

@@ -1,37 +1,16 @@
 """An encoding with off-resonance or simultaneous slices, as a sum of plain ones."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_sets, complex_of
+from cupyrecon.backend.modulation import modulated_maps
+from cupyrecon.backend.terms import Array, HostArray, LinearMap, complex_of
 from cupyrecon.operators.coils import CoilEncoding
 from cupyrecon.operators.phase_terms import PhaseTerms
-
-
-def modulated_maps(factor: Array, maps: Array | None, grid: Shape, backend: Backend) -> Array:
-    """P · S: (slices · sets, coils, *grid). P is (slices or 1, *grid), or broadcasts to that."""
-    if maps is None:
-        return backend.to_device(backend.xp.broadcast_to(factor, (len(factor), *grid))[:, None])
-    sets = as_sets(maps, grid)
-    product = backend.multiply(factor[:, None], sets.reshape(len(factor), -1, *grid))
-    return backend.to_device(product).reshape(sets.shape)
-
-
-def summed(plans: Sequence[LinearMap], backend: Backend) -> LinearMap:
-    first, *others = plans
-
-    def apply(x: Array, out: Array) -> None:
-        first(x, out)
-        term = backend.xp.empty_like(out)
-        for plan in others:
-            plan(x, term)
-            backend.add_product(out, 1.0, term)
-
-    return apply if others else first
 
 
 def stacked(transfers: Callable[[int], Array], count: int, backend: Backend) -> Array:
@@ -52,11 +31,10 @@ class ModulatedEncoding(CoilEncoding):
 
     def __init__(self, plain: CoilEncoding, terms: PhaseTerms, slices: int) -> None:
         self._plain, self._terms, self.slices = plain, terms, slices
-        self.terms = len(terms.terms)
         series, backend = (plain.shape[0], *plain.grid), plain.backend
         factors = np.array([term.factor for term in terms.terms], plain.dtype)
         self.factors = np.broadcast_to(factors, (len(factors), slices, *factors.shape[2:]))
-        self._factors = [backend.to_device(factor) for factor in self.factors]
+        self._factors = backend.to_device(self.factors)
         super().__init__(series, plain.maps, backend, plain.dtype)
         # A field's gradient crowds the samples of a few voxels, which the usual steps would miss.
         self.lanczos_steps *= 1 + (self._factors[0][0].size > 1)
@@ -121,8 +99,4 @@ class ModulatedEncoding(CoilEncoding):
         return self._transfer
 
     def plan_with(self, transfer: Array) -> LinearMap:
-        plans = [
-            encoding.plan_with(self.backend.to_device(transfer[:, number]))
-            for number, encoding in enumerate(self._each_term())
-        ]
-        return summed(plans, self.backend)
+        return self._plain.with_maps(self.maps).plan_modulated(transfer, self._factors)

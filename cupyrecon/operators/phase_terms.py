@@ -85,8 +85,8 @@ class TimeSegments:
         return np.asarray(shares[:, place.reshape(times.shape)])
 
 
-def turns_of(field_map: HostArray, times: HostArray) -> float:
-    """The phase, in cycles, that any two voxels gain on each other over these sample times."""
+def _require_few_turns(field_map: HostArray, times: HostArray) -> None:
+    """Of the phase that any two voxels gain on each other over these sample times."""
     turns = float(np.ptp(field_map) * np.ptp(times))
     if turns > MOST_TURNS:
         raise InputError(
@@ -94,7 +94,6 @@ def turns_of(field_map: HostArray, times: HostArray) -> float:
             f" which makes {turns:.0f} turns of phase, and at most {MOST_TURNS} are taken. Check"
             " that the map is in Hz, and the times in seconds"
         )
-    return turns
 
 
 def _where_taken(values: HostArray, taken: HostArray) -> HostArray:
@@ -106,7 +105,7 @@ def _where_taken(values: HostArray, taken: HostArray) -> HostArray:
 def time_terms(field_map: HostArray, times: HostArray, taken: HostArray) -> PhaseTerms:
     """The middle of the field's range goes into g, so a uniform field needs one term."""
     used = times[_where_taken(times, taken)]
-    turns_of(field_map, used)
+    _require_few_turns(field_map, used)
     middle, first, last = (field_map.max() + field_map.min()) / 2, used.min(), used.max()
     segments = TimeSegments(float(np.ptp(field_map)), first, last)
     shares = segments.shares(np.clip(times, first, last))

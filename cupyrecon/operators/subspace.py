@@ -75,6 +75,8 @@ class CartesianSubspace(CartesianEncoding):
     in `weights`, which brings the largest eigenvalue of its matrix down to 1.
     """
 
+    mixes_frames = True
+
     def __init__(
         self,
         subspace: Subspace,
@@ -135,6 +137,8 @@ class CartesianSubspace(CartesianEncoding):
 
 class NonCartesianSubspace(NonCartesianEncoding):
     """From (order, *grid) to (frames, coils, *samples). All frames' samples make one trajectory."""
+
+    mixes_frames = True
 
     def __init__(
         self,

@@ -17,15 +17,9 @@ void add_coils_1d(Plane& plane, const Wide* maps, Index coils, const Real* spect
         }
 }
 
-void add_coil_2d(Plane& plane, const Wide* map, const Lanes* spectrum) {
-    const Index length = plane.across.length;
+void add_coil_2d(Plane& plane, const Wide* map, const Real* spectrum) {
     plane.encode_all(map);
-    for (Index top = 0; top < plane.strip_length; top += WIDTH, spectrum += length) {
-        for (Index k = 0; k < length; k += 2) __builtin_prefetch(spectrum + k);
-        plane.take_band(top);
-        plane.across.convolve(plane.band.data(), plane.columns, spectrum);
-        plane.return_band(top);
-    }
+    plane.convolve_across(plane.spectra.data(), spectrum);
     plane.decode_all(map);
 }
 
@@ -48,7 +42,7 @@ EXPORT void convolve_planes(const Complex* x, Complex* out, const Wide* maps, co
         if (!across_length) add_coils_1d(plane, own, turns, weights);
         else
             for (Index coil = 0; coil < turns; ++coil)
-                add_coil_2d(plane, plane.map_of(own, coil), reinterpret_cast<const Lanes*>(weights));
+                add_coil_2d(plane, plane.map_of(own, coil), weights);
         for (Index set = 0; set < sets; ++set) plane.write(set, out + start + set * voxels);
     });
 }

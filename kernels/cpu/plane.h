@@ -104,25 +104,36 @@ struct Plane {
     }
 
     // WIDTH rows of the columns' spectra, from `top`, into `band`; and back.
-    void take_band(Index top) {
+    void take_band(const Wide* lines, Index top) {
         for (Index strip = 0; strip < strips; ++strip)
-            transpose(&spectra[strip * strip_length + top], &band[strip * WIDTH]);
+            transpose(&lines[strip * strip_length + top], &band[strip * WIDTH]);
     }
 
-    void return_band(Index top) {
+    void return_band(Wide* lines, Index top) {
         for (Index strip = 0; strip < strips; ++strip)
-            transpose(&band[strip * WIDTH], &spectra[strip * strip_length + top]);
+            transpose(&band[strip * WIDTH], &lines[strip * strip_length + top]);
     }
 
-    // The same, transformed along those rows.
+    // The convolution along the rows of the columns' spectra, which are laid out as `spectra` is.
+    void convolve_across(Wide* lines, const Real* weights) {
+        const Lanes* spectrum = reinterpret_cast<const Lanes*>(weights);
+        for (Index top = 0; top < strip_length; top += WIDTH, spectrum += across.length) {
+            for (Index k = 0; k < across.length; k += 2) __builtin_prefetch(spectrum + k);
+            take_band(lines, top);
+            across.convolve(band.data(), columns, spectrum);
+            return_band(lines, top);
+        }
+    }
+
+    // A band of `spectra`, transformed along its rows; and back.
     void open_band(Index top) {
-        take_band(top);
+        take_band(spectra.data(), top);
         across.forward(band.data(), columns);
     }
 
     void close_band(Index top) {
         across.inverse(band.data(), columns);
-        return_band(top);
+        return_band(spectra.data(), top);
     }
 
     void encode_all(const Wide* map) {
