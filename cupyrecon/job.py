@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from cupyrecon.api.evened import with_even_intensity
 from cupyrecon.api.memory import most_registration_bytes, within_memory
 from cupyrecon.api.mri import reconstruct_prepared
-from cupyrecon.api.multiband import by_slice
+from cupyrecon.api.multiband import one_for_each_slice
 from cupyrecon.api.registered import with_registered
 from cupyrecon.api.run import (
     COEFFICIENTS,
@@ -34,6 +34,7 @@ from cupyrecon.io.readers.formats import split_reference
 from cupyrecon.io.records import about_series, make_record, read_params
 from cupyrecon.io.saving import (
     basis_path,
+    field_map_path,
     files_of,
     gating_path,
     motion_path,
@@ -194,6 +195,7 @@ class Settings:
         beside = [gating_path(output)] * self.reading.asks_for_gating
         beside += [motion_path(output)] * self.running.register
         beside += [basis_path(output)] * bool(self.reading.learnt_curves)
+        beside += [field_map_path(output)] * self.reading.estimates_field
         return [*files_of(output, parts), record_path(output), *beside]
 
     def tuned(self, part: ScanPart, backend: Backend) -> Method:
@@ -242,7 +244,7 @@ class Settings:
     def finished(self, results: list[Result], backend: Backend) -> list[Result]:
         """All of a scan's parts, evened and registered if that was asked for. Both need nothing
         but the images. Simultaneous slices come out as one result each."""
-        results = by_slice(results)
+        results = one_for_each_slice(results)
         if self.running.even_intensity:  # first, as the shading does not move with the body
             results = with_even_intensity(results)
         if not self.running.register:

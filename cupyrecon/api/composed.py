@@ -17,13 +17,14 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import like
 from cupyrecon.backend.terms import Array, LinearMap, Shape
 from cupyrecon.calibration.error import with_total_error
+from cupyrecon.checks import check
+from cupyrecon.checks.evidence import Evidence
 from cupyrecon.errors import InputError
 from cupyrecon.methods import Method
 from cupyrecon.mri.problem import pose
 from cupyrecon.operators.base import FrameAxes, LeastSquares
 from cupyrecon.operators.general import GeneralOperator
-from cupyrecon.quality.figures import Quality
-from cupyrecon.quality.scan_figures import acceleration, snr
+from cupyrecon.quality.misfit import Fit
 from cupyrecon.toolbox.composition import Composable, Product, Scaled, product
 from cupyrecon.toolbox.encoding import Encoding
 
@@ -67,6 +68,10 @@ class Composed(GeneralOperator):
         return apply
 
 
+def _scans_unknown(inner: Composed, export: UnknownExport, z: Array) -> Array:
+    return export.unknown_of(inner.forward(z) * export.posed.problem.scale)
+
+
 def _behind(inner: Composed, export: UnknownExport) -> LeastSquares:
     """The scan's problem in z, where its image is `inner` applied to z."""
     posed, backend = export.posed, inner.backend
@@ -76,7 +81,7 @@ def _behind(inner: Composed, export: UnknownExport) -> LeastSquares:
         return inner.adjoint(export.as_encoded(posed.from_sets_adjoint(slope)), problem.scale)
 
     def normal(z: Array, out: Array) -> None:
-        x = export.unknown_of(inner.forward(z) * problem.scale)
+        x = _scans_unknown(inner, export, z)
         seen = backend.xp.empty_like(x)
         problem.normal(x, seen)
         out[...] = pulled_back(seen)
@@ -152,8 +157,8 @@ class EncodedProduct:
             posed = pose(scan, active, dtype)
             posed = with_total_error(scan, posed) if method.noise is None else posed
             layout = (scan.placement, len(scan.kspace), data, self.encoding.image_shape)
-            inner = self._bound(scan.grid, active, dtype)
-            problem = replace(_behind(inner, UnknownExport(posed, *layout)), original=data)
+            inner, outer = self._bound(scan.grid, active, dtype), UnknownExport(posed, *layout)
+            problem = replace(_behind(inner, outer), original=data)
             if initial is not None:
                 start = checked_initial(initial, self.rest.input_shape, active) / problem.scale
                 problem = replace(problem, start=inner.as_series(start))
@@ -162,9 +167,10 @@ class EncodedProduct:
                 return like(inner.as_input(z * problem.scale), data)
 
             result, fit = run_method(problem, method, export, watch, began)
-            ratio = snr(problem, fit.x, posed.thermal_noise, scan.slices)
-            quality = Quality(acceleration(scan, posed), ratio, np.array([fit.residual]))
-            return changed(result, quality=quality)
+            scan_fit = Fit.of(posed.problem, _scans_unknown(inner, outer, fit.x))
+            evidence = Evidence(scan, posed, scan_fit, part.given.sens is not None)
+            warnings = check(evidence, result.warnings)
+            return changed(result, quality=evidence.quality(outer.time_shape), warnings=warnings)
 
         result = within_memory(selected, run_bytes(scan, method, dtype, selected), job)
         for line in result.warnings:

@@ -242,7 +242,8 @@ def solve(
 
     With an `Encoding`, the image has its `image_shape`, and by default its backend and precision.
     The run is that of `reconstruct`, but without preprocessing of the samples. For a product
-    `Encoding @ B`, the density compensation and the noise level are still those of the scan.
+    `Encoding @ B`, the density compensation, the noise level, the quality and the warnings are
+    still those of the scan.
 
     >>> import numpy as np
     >>> import cupyrecon as cr

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.scans import PHYSICS, calibrated, checked_part, maps_for, one_part, prepared
+from cupyrecon.api.scans import PHYSICS, calibrated, checked_part, one_part, prepared, sets_for
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.foreign import adopt, like, stream_of, warn_of_lost_gradients
 from cupyrecon.backend.location import device_of, on_host
-from cupyrecon.backend.terms import Array, HostArray, Kind, Shape, as_sets, complex_of
+from cupyrecon.backend.terms import Array, HostArray, Kind, Shape, complex_of
 from cupyrecon.errors import InputError
 from cupyrecon.methods import KtSLR
-from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.acquisition import Acquisition, stacked_sets
 from cupyrecon.mri.arrays import as_grid
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.scan import Scan
@@ -43,18 +43,14 @@ def _map_sets(given: ScanPart, backend: Backend) -> HostArray:
     scan = calibrated(prepared(given, backend), KtSLR(), backend, np.dtype(np.complex64))
     for finding in scan.warnings:
         log.warning("warning: %s", finding)
-    maps = on_host(maps_for(given, scan))
-    if scan.is_multiband:  # sets come first, here
-        return maps[None] if maps.ndim == len(given.grid) + 2 else maps.swapaxes(0, 1)
-    return on_host(as_sets(maps, given.grid))
+    maps = on_host(sets_for(given, scan))
+    return maps.swapaxes(0, 1) if scan.is_multiband else maps[0]  # sets come first, here
 
 
 def _stacked(found: list[HostArray], batch: Shape, ndim: int, dtype: np.dtype[Any]) -> HostArray:
     """With zeros for the sets that a scan lacks, and no axis of sets if none has several."""
-    most = max(map(len, found))
-    maps = np.zeros((len(found), most, *found[0].shape[1:]), dtype)
-    for padded, own in zip(maps, found, strict=True):
-        padded[: len(own)] = own
+    maps = stacked_sets(found).astype(dtype, copy=False)
+    most = maps.shape[1]
     if most > 1 and maps.ndim == ndim + 4:  # simultaneous slices go before the sets
         maps = maps.swapaxes(1, 2)
     return maps.reshape(*batch, *maps.shape[1 + (most == 1) :])

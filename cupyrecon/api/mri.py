@@ -12,7 +12,7 @@ import numpy as np
 from cupyrecon.api.evened import with_even_intensity
 from cupyrecon.api.export import Export
 from cupyrecon.api.memory import probe_bytes, run_bytes, within_memory
-from cupyrecon.api.multiband import by_slice, rejoined
+from cupyrecon.api.multiband import one_for_each_slice, rejoined
 from cupyrecon.api.probing import probed, problem_of
 from cupyrecon.api.registered import with_registered
 from cupyrecon.api.run import NOT_DIFFERENTIATED, Callback, Result, Watch, changed, run_method
@@ -43,7 +43,7 @@ from cupyrecon.parameters import SWITCH, checked
 from cupyrecon.prepare.empty import why_empty
 from cupyrecon.quality.figures import Quality
 from cupyrecon.quality.misfit import Fit
-from cupyrecon.quality.scan_figures import acceleration, snr
+from cupyrecon.quality.scan_figures import acceleration
 
 log = logging.getLogger("cupyrecon")
 
@@ -178,7 +178,7 @@ def reconstruct(
     )
     if not (even_intensity or register):
         return result
-    slices = by_slice([result])
+    slices = one_for_each_slice([result])
     if even_intensity:
         slices = with_even_intensity(slices)
     if register:
@@ -211,12 +211,11 @@ def reconstruct_prepared(
         result, fit = _solve(scan, chosen, initial, watch, began, export)
         chosen = as_in(result.params, chosen)  # with what the solver decided on the way
         evidence = Evidence(scan, posed, fit, given.sens is not None)
-        quality = Quality(acceleration(scan, posed), None, np.zeros(export.time_shape))
-        if not why_empty(given):
+        if why_empty(given):
+            quality = Quality(acceleration(scan, posed), None, np.zeros(export.time_shape))
+        else:
             quality = replace(
-                quality,
-                snr=snr(posed.problem, fit.x, evidence.most_noise, scan.slices),
-                misfit=evidence.sums.misfit.reshape(export.time_shape),
+                evidence.quality(export.time_shape),
                 retention=probed(scan, export, chosen, initial, result, fit.x) if probe else None,
             )
         warnings = check(evidence, result.warnings)

@@ -36,7 +36,7 @@ def _slices(result: Result) -> list[Result]:
     return slices
 
 
-def by_slice(results: Sequence[Result]) -> list[Result]:
+def one_for_each_slice(results: Sequence[Result]) -> list[Result]:
     """With each result of simultaneous slices replaced by theirs."""
     return [own for r in results for own in (_slices(r) if r.placement.multiband else [r])]
 
@@ -48,7 +48,7 @@ def _stacked(slices: Sequence[Any]) -> Any:
 
 
 def rejoined(slices: Sequence[Result], whole: Result) -> Result:
-    """The inverse of `by_slice` for one result, after its `slices` were changed."""
+    """The inverse of `one_for_each_slice` for one result, after its `slices` were changed."""
     if not whole.placement.multiband:
         return slices[0]
     arrays = {n: _stacked([getattr(own, n) for own in slices]) for n in ("image", "sens", "motion")}

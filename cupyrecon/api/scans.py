@@ -15,7 +15,7 @@ from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.calibration import calibrate
 from cupyrecon.calibration.curves import require_basis_fits
-from cupyrecon.calibration.sensitivities import by_slice
+from cupyrecon.calibration.sensitivities import maps_by_slice
 from cupyrecon.compat.runs import in_edition
 from cupyrecon.errors import InputError
 from cupyrecon.methods import Method
@@ -166,17 +166,24 @@ def calibrated(scan: ScanPart, method: Method, backend: Backend, dtype: np.dtype
     return within_memory(backend, needed, lambda active: calibrate(scan, active))
 
 
-def maps_for(given: ScanPart, scan: ScanPart) -> Array:
-    """The maps of the calibrated `scan`, for the grid and coils of the one that was `given`."""
+def sets_for(given: ScanPart, scan: ScanPart) -> Array:
+    """The maps of the calibrated `scan`, for the grid and coils of the one that was `given`:
+    (slices, sets, coils, *grid)."""
     own: Array = np.ones((1, 1, *scan.grid), np.complex64) if scan.sens is None else scan.sens
-    own = by_slice(own, scan)
+    own = maps_by_slice(own, scan)
     if given.sens is not None:
-        maps = by_slice(given.sens, given)[:, : own.shape[1]]
+        maps = maps_by_slice(given.sens, given)[:, : own.shape[1]]
     else:
         maps = own[(..., *centre_slices(scan.grid, given.grid))]
         if not given.stage.is_prepared and scan.stage.unmixing is not None:
             maps = mix_coils(scan.stage.unmixing, maps, 2)
         maps = maps.copy()  # the slice's other parts use them too
+    return maps
+
+
+def maps_for(given: ScanPart, scan: ScanPart) -> Array:
+    """The same as a result holds them: with axes of slices and sets only if there are several."""
+    maps = sets_for(given, scan)
     maps = maps[:, 0] if maps.shape[1] == 1 else maps
     return maps if scan.is_multiband else maps[0]
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -12,7 +12,6 @@ from numpy.typing import DTypeLike
 from cupyrecon.backend.coils import CoilDft
 from cupyrecon.backend.gridding import Gridding
 from cupyrecon.backend.low_rank import LowRankSteps
-from cupyrecon.backend.modulation import sum_of_terms
 from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import (
     Array,
@@ -26,6 +25,7 @@ from cupyrecon.backend.terms import (
     Smoothing,
     Stride,
     WarpSources,
+    as_sets,
 )
 
 
@@ -100,7 +100,38 @@ class Backend(LowRankSteps):
         axes of length 1 where they do not vary. The slices count among the sets of `maps`.
         """
         plan = functools.partial(self.convolution, grid=grid)
-        return sum_of_terms(plan, spectra, factors, maps, grid, self)
+        return self.sum_of_terms(plan, spectra, factors, maps, grid)
+
+    def sum_of_terms(
+        self,
+        plan: Callable[[Array, Array], LinearMap],
+        spectra: Array,
+        factors: Array,
+        maps: Array | None,
+        grid: Shape,
+    ) -> LinearMap:
+        """`modulated_convolution`, with any `plan(spectrum, maps)` for each term."""
+        first, *others = [
+            plan(self.to_device(spectra[:, term]), self.modulated_maps(factor, maps, grid))
+            for term, factor in enumerate(factors)
+        ]
+
+        def apply(x: Array, out: Array) -> None:
+            first(x, out)
+            term = self.xp.empty_like(out)
+            for other in others:
+                other(x, term)
+                self.add_product(out, 1.0, term)
+
+        return apply if others else first
+
+    def modulated_maps(self, factor: Array, maps: Array | None, grid: Shape) -> Array:
+        """P · S: (slices · sets, coils, *grid). P is (slices, *grid), or broadcasts to that."""
+        if maps is None:
+            return self.to_device(self.xp.broadcast_to(factor, (len(factor), *grid))[:, None])
+        sets = as_sets(maps, grid)
+        product = self.multiply(factor[:, None], sets.reshape(len(factor), -1, *grid))
+        return self.to_device(product).reshape(sets.shape)
 
     @abstractmethod
     def coupled_convolution(

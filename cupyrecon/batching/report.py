@@ -16,7 +16,7 @@ from cupyrecon.batching.misfit_plot import misfit_plot
 from cupyrecon.batching.plan import REPORT_NAME, Entry
 from cupyrecon.batching.tasks import preview_path
 from cupyrecon.gating.report import summary_of_parts
-from cupyrecon.io.records import now, software_versions
+from cupyrecon.io.records import now, software_versions, solved_parts
 from cupyrecon.io.saving import gating_path, page_path
 from cupyrecon.mapping.outputs import fit_of_run, lines_about_maps
 from cupyrecon.quality.figures import from_entry
@@ -80,9 +80,9 @@ class ScanOutcome:
         if record is None:
             return cls(str(entry.source), str(entry.output), status, error)
         parts, usage = record["parts"], record["usage"]
-        solved = parts[:: len(parts) // len(usage)]  # simultaneous slices are solved as one
         devices = {
-            f"{p['params']['backend']} on {u['host']}" for p, u in zip(solved, usage, strict=True)
+            f"{p['params']['backend']} on {u['host']}"
+            for p, u in zip(solved_parts(record), usage, strict=True)
         }
         fit = fit_of_run(entry.output, record) if entry.settings.fitting.fit else {}
         return cls(

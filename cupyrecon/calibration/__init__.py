@@ -3,7 +3,7 @@
 from cupyrecon.backend.base import Backend
 from cupyrecon.calibration.curves import with_learnt_basis
 from cupyrecon.calibration.field import widen
-from cupyrecon.calibration.off_resonance import with_field_map
+from cupyrecon.calibration.off_resonance import with_estimated_field
 from cupyrecon.calibration.sensitivities import with_maps
 from cupyrecon.mri.part import ScanPart
 
@@ -14,6 +14,6 @@ def calibrate(scan: ScanPart, backend: Backend) -> ScanPart:
     A single coil needs none.
     """
     scan = widen(scan, backend)
-    scan = with_field_map(scan, backend)
+    scan = with_estimated_field(scan, backend)
     scan = with_maps(scan, backend)
     return with_learnt_basis(scan, backend)

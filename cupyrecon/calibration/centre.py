@@ -44,6 +44,10 @@ def highest_frequencies(grid: Shape) -> list[float]:
     return [min(_central_side(grid) / _SAMPLES_PER_CYCLE, n / 5) for n in grid]
 
 
+def _places(grid: Shape, fields: Sequence[float]) -> list[HostArray]:
+    return [(np.arange(n) - n // 2) * field / n for n, field in zip(grid, fields, strict=True)]
+
+
 @dataclass(frozen=True)
 class Centre:
     """The misfit Σ‖W^½ (F z − y)‖² of low-resolution coil images z, as its three terms.
@@ -88,8 +92,7 @@ class Centre:
     @property
     def places(self) -> list[HostArray]:
         """Of the pixels along each axis, where the scan's field of view is ±0.5."""
-        pairs = zip(self.grid, self.fields, strict=True)
-        return [(np.arange(n) - n // 2) * field / n for n, field in pairs]
+        return _places(self.grid, self.fields)
 
     def blur(self, axis: int) -> float:
         """How far the images spread a sharp edge, in fields of view."""
@@ -231,9 +234,13 @@ def _balanced(scan: ScanPart, kspace: HostArray, trust: HostArray, points: HostA
 
 
 def _modulated(
-    plain: Centre, model: ForwardModel, kspace: HostArray, trust: HostArray, backend: Backend
+    model: ForwardModel,
+    fields: tuple[float, ...],
+    kspace: HostArray,
+    trust: HostArray,
+    backend: Backend,
 ) -> Centre:
-    """`plain` with the `model`'s physics, whose field map is still on the scan's grid."""
+    """With the `model`'s physics, whose field map is still on the scan's grid."""
     physics, slices = model.physics, model.physics.slices
     if (times := physics.sample_times) is not None:
         # Counted from the echo, so that the field leaves no phase on the images.
@@ -241,9 +248,10 @@ def _modulated(
         physics = replace(physics, sample_times=times - (times * power).sum() / power.sum())
 
     def at_low_resolution(field: HostArray) -> HostArray:
-        pixels = pixel_places(field.shape)
-        inside = [np.clip(own, p[0], p[-1]) for own, p in zip(plain.places, pixels, strict=True)]
-        return blurred(field, pixels, inside, max(plain.blur(0) / 3, 1 / min(field.shape)))
+        pixels, places = pixel_places(field.shape), _places(model.grid, fields)
+        inside = [np.clip(own, p[0], p[-1]) for own, p in zip(places, pixels, strict=True)]
+        half_pixel = fields[0] / model.grid[0] / 2
+        return blurred(field, pixels, inside, max(half_pixel, 1 / min(field.shape)))
 
     model = replace(model, physics=physics.with_field(at_low_resolution))
     encoding = model.encoding(trust, None, backend, np.complex64)
@@ -251,12 +259,12 @@ def _modulated(
     transfer, weights = backend.to_host(encoding.transfer()), encoding.weights
     weights = trust if model.traj is None else weights
     factors = np.broadcast_to(encoding.factors, (*encoding.factors.shape[:2], *model.grid))
-    return replace(
-        plain,
+    return Centre(
         transfer=np.broadcast_to(transfer, (len(kspace), *transfer.shape[1:])),
         coil_images=encoding.coil_images(kspace).swapaxes(0, 1) * slices**-0.5,
         energy=float((squared(kspace).sum(axis=1) * weights).sum(dtype=float)),
         samples=float(weights.sum(dtype=float)),
+        fields=fields,
         norm=encoding.norm(encoding.plan_normal()) / slices,
         factors=factors * slices**-0.5,
     )
@@ -316,7 +324,8 @@ def _on_grid(scan: ScanPart) -> Centre | None:
         return plain
     physics = _central_physics(scan, window, readout, plain.grid[readout or 0])
     model = ForwardModel(trust.shape, physics=physics.of_frames(np.flatnonzero(present)))
-    return _modulated(plain, model, kspace, trust, NumpyBackend())
+    modulated = _modulated(model, plain.fields, kspace, trust, NumpyBackend())
+    return replace(modulated, may_fold=plain.may_fold)
 
 
 def _off_grid(scan: ScanPart, backend: Backend) -> Centre | None:
@@ -341,8 +350,7 @@ def _off_grid(scan: ScanPart, backend: Backend) -> Centre | None:
             return np.broadcast_to(values, scan.taken.shape).reshape(frames, -1)[present, chosen]
 
         model = replace(model, physics=scan.physics.rearranged(picked))
-        outline = Centre(np.empty(0), np.empty((0, 0, *grid)), 0, 0, (_EDGE_ROOM,) * len(grid), 0)
-        return _modulated(outline, model, kspace, trust, backend)
+        return _modulated(model, (_EDGE_ROOM,) * len(grid), kspace, trust, backend)
     encoding = model.encoding(trust, None, backend, np.complex64)
     return Centre(
         transfer=backend.to_host(encoding.transfer()),

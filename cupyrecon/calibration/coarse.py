@@ -11,7 +11,7 @@ from cupyrecon.mri.field_maps import resampled
 from cupyrecon.mri.options import Preparation
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.pooling import pooled_frames
-from cupyrecon.mri.readouts import as_readouts
+from cupyrecon.mri.readouts import as_readouts, with_only
 
 _RIM = 4  # frequencies. Coil maps and the field spread a sample's signal this far
 
@@ -32,18 +32,12 @@ def within_window(scan: ScanPart, side: int) -> ScanPart:
     """A non-Cartesian scan on a grid of at most `side` voxels an axis, over the same field."""
     scan, grid = as_readouts(as_plain_series(scan)), tuple(min(n, side) for n in scan.grid)
     reach = [n if n == whole else n / 2 - _RIM for n, whole in zip(grid, scan.grid, strict=True)]
-    taken = scan.taken & (np.abs(np.asarray(scan.traj)) <= reach).all(axis=-1)
-    used = taken.any(axis=(0, 1))
-    physics = scan.physics.rearranged(lambda own: own[..., used] if own.shape[2] > 1 else own)
+    scan = with_only(scan, (np.abs(np.asarray(scan.traj)) <= reach).all(axis=-1))
     return replace(
         scan,
-        kspace=scan.kspace[..., used],
-        mask=taken[..., used],
-        weights=None if scan.weights is None else scan.weights[..., used],
-        traj=np.asarray(scan.traj)[:, :, used] * taken[..., used, None],
         sens=None if scan.sens is None else resampled(on_host(scan.sens), grid),
         shape=grid,
-        physics=physics.with_field(lambda own: resampled(own, grid)),
+        physics=scan.physics.with_field(lambda own: resampled(own, grid)),
     )
 
 

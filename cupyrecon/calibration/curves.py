@@ -20,7 +20,7 @@ from cupyrecon.mri.field_maps import resampled
 from cupyrecon.mri.options import Preparation
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import pose, separate_bins
-from cupyrecon.mri.readouts import along_readout, as_readouts
+from cupyrecon.mri.readouts import along_readout, as_readouts, with_only
 
 _SIDES = (16, 32)  # pixels: the least and most
 _CANDIDATES = 4  # components of its series that are weighed, for each curve that is wanted
@@ -68,11 +68,8 @@ def _low_resolution(scan: ScanPart) -> ScanPart:
         )
     else:
         scan = as_readouts(scan)
-        taken = scan.taken & (np.abs(np.asarray(scan.traj)) < np.divide(grid, 2) - 1).all(axis=-1)
-        used = taken.any(axis=(0, 1))
-        kspace, taken, traj = scan.kspace[..., used], taken[..., used], np.asarray(scan.traj)
-        traj = traj[:, :, used] * taken[..., None]
-        physics = scan.physics.rearranged(lambda own: own[..., used] if own.shape[2] > 1 else own)
+        inner = with_only(scan, (np.abs(np.asarray(scan.traj)) < np.divide(grid, 2) - 1).all(-1))
+        kspace, taken, traj, physics = inner.kspace, inner.taken, inner.traj, inner.physics
     if not taken.any():
         raise InputError("no basis can be learnt, as the centre of k-space has no samples")
     return ScanPart(

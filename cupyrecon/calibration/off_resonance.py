@@ -51,12 +51,16 @@ def is_better(scan: ScanPart, other: ScanPart, is_sharper: bool, backend: Backen
 def _by_misfit(scan: ScanPart, start: ScanPart, backend: Backend) -> HostArray | None:
     """A field that fits the samples clearly better than that of the calibrated `start`, if any."""
     best = start
+    misfits: dict[bool, float] = {}  # of the best, by whether they are at the fine resolution
 
     def step(most: float, *, fine: bool) -> bool:
-        nonlocal best
+        nonlocal best, misfits
+        if fine not in misfits:
+            misfits[fine] = misfit_of(best, backend, fine=fine)
         tried = in_field(scan, refitted(best, backend, fine=fine), backend)
-        is_kept = misfit_of(tried, backend, fine=fine) < most * misfit_of(best, backend, fine=fine)
-        best = tried if is_kept else best
+        misfit = misfit_of(tried, backend, fine=fine)
+        if is_kept := misfit < most * misfits[fine]:
+            best, misfits = tried, {fine: misfit}
         return is_kept
 
     for _ in range(_MOST_REFITS):
@@ -113,7 +117,7 @@ def _estimate(scan: ScanPart, backend: Backend) -> HostArray | str:
     return field
 
 
-def with_field_map(scan: ScanPart, backend: Backend) -> ScanPart:
+def with_estimated_field(scan: ScanPart, backend: Backend) -> ScanPart:
     """With an estimated field, if that was asked for. All echoes and sets of a slice share it."""
     if not scan.options.estimates_field or why_empty(scan):
         return scan

@@ -13,7 +13,12 @@ from cupyrecon.calibration.map_sets import estimate_map_sets
 from cupyrecon.calibration.separable import require_separable
 from cupyrecon.compat.espirit import espirit
 from cupyrecon.errors import InputError
-from cupyrecon.mri.acquisition import centre_slices, with_edges_repeated, without_empty_sets
+from cupyrecon.mri.acquisition import (
+    centre_slices,
+    stacked_sets,
+    with_edges_repeated,
+    without_empty_sets,
+)
 from cupyrecon.mri.grid_lines import pooled_as_trajectory
 from cupyrecon.mri.part import ScanPart, once_for_slice
 from cupyrecon.prepare import prepared_parts
@@ -27,7 +32,7 @@ def _of_single_band(reference: ScanPart, scan: ScanPart, backend: Backend) -> Ho
     reference = find_samples(
         replace(reference, options=replace(scan.options, multiband=None)), backend
     )
-    if reference.traj is None and scan.traj is not None:
+    if reference.traj is None and scan.traj is not None:  # its lines became a trajectory
         reference = pooled_as_trajectory(reference, np.zeros(len(reference.kspace), int), 1)
     reference = reference.on_wider_grid(scan.grid)
     return estimate_map_sets(reference, [reference], scan.options.map_sets, backend)
@@ -36,15 +41,19 @@ def _of_single_band(reference: ScanPart, scan: ScanPart, backend: Backend) -> Ho
 def own_maps(scan: ScanPart, backend: Backend) -> HostArray:
     """From the data of every echo and set of the scan's slice, or from its single-band scans."""
     if references := scan.auxiliary.single_band:
-        found = [_of_single_band(reference, scan, backend) for reference in references]
-        maps = np.zeros((len(found), *max(own.shape for own in found)), np.complex64)
-        for padded, own in zip(maps, found, strict=True):
-            padded[: len(own)] = own
-        return maps
+        return stacked_sets([_of_single_band(own, scan, backend) for own in references])
     field = scan.physics.field_map
     parts = (part.on_wider_grid(scan.grid) for part in prepared_parts(scan, backend))
     parts = (part.with_physics(field_map=field) for part in parts)
     return estimate_map_sets(scan, parts, scan.options.map_sets, backend)
+
+
+def default_maps(scan: ScanPart, backend: Backend) -> HostArray:
+    """Those that this part alone would be given, with no maps and no number of sets stated."""
+    if scan.is_multiband and not scan.auxiliary.single_band:
+        require_separable(scan)
+    alone = replace(scan, slice_parts=None, options=replace(scan.options, map_sets=None))
+    return own_maps(alone, backend)
 
 
 def _estimated_maps(scan: ScanPart, backend: Backend, *, anew: bool) -> HostArray:
@@ -68,19 +77,19 @@ def _extended(given: HostArray, own: HostArray) -> HostArray:
     return maps
 
 
-def by_slice(maps: Array, scan: ScanPart) -> Array:
+def maps_by_slice(maps: Array, scan: ScanPart) -> Array:
     """A scan's maps as (slices, sets, coils, *grid)."""
     return maps if scan.is_multiband else as_sets(maps, scan.grid)[None]
 
 
 def _given_maps(scan: ScanPart, backend: Backend, *, anew: bool) -> Array:
     most = scan.options.map_sets or scan.options.recipe.most_given_map_sets
-    maps = by_slice(scan.sens, scan)[:, :most]
+    maps = maps_by_slice(scan.sens, scan)[:, :most]
     maps = without_empty_sets(maps.swapaxes(0, 1)).swapaxes(0, 1)
     if maps.shape[3:] != scan.grid:
         own = np.ones((scan.slices, 1, 1, *scan.grid))
         if maps.shape[2] > 1:
-            own = by_slice(_estimated_maps(scan, backend, anew=anew), scan)
+            own = maps_by_slice(_estimated_maps(scan, backend, anew=anew), scan)
         maps = np.stack(list(map(_extended, on_host(maps), own[:, 0])))
     return maps if scan.is_multiband else maps[0]
 
@@ -101,6 +110,6 @@ def with_maps(scan: ScanPart, backend: Backend, *, anew: bool = False) -> ScanPa
     if scan.options.recipe.maps == "espirit" and scan.physics.is_plain and not anew:
         return replace(scan, sens=espirit(scan, backend)[None])
     maps = _estimated_maps(scan, backend, anew=anew)
-    if by_slice(maps, scan).shape[1] > sets and not anew:
+    if maps_by_slice(maps, scan).shape[1] > sets and not anew:
         log.info("the body folds over, so a second set of coil maps is used")
     return replace(scan, sens=maps)

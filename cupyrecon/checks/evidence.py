@@ -4,13 +4,16 @@ import functools
 import math
 from dataclasses import dataclass, replace
 
+from cupyrecon.backend.terms import Shape
 from cupyrecon.calibration.error import total_error
-from cupyrecon.calibration.map_sets import estimate_map_sets
+from cupyrecon.calibration.sensitivities import default_maps
 from cupyrecon.errors import InputError
 from cupyrecon.mri.noise import noise_at_most
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.problem import Posed, pose
+from cupyrecon.quality.figures import Quality
 from cupyrecon.quality.misfit import Fit, FrameSamples, FrameSums
+from cupyrecon.quality.scan_figures import acceleration, snr
 
 _CLOSER_FIT = 1.3
 
@@ -46,6 +49,11 @@ class Evidence:
         """As the posed scan's `thermal_noise`, but by an estimate that does not err low."""
         return noise_at_most(self.scan) * self.posed.gain / self.scan.gain
 
+    def quality(self, time_shape: Shape) -> Quality:
+        ratio = snr(self.posed.problem, self.fit.x, self.most_noise, self.scan.slices)
+        misfit = self.sums.misfit.reshape(time_shape)
+        return Quality(acceleration(self.scan, self.posed), ratio, misfit)
+
     @functools.cached_property
     def signal(self) -> float:
         """The RMS of one sample."""
@@ -70,7 +78,7 @@ class Evidence:
         if scan.kspace.shape[1] == 1 or not chosen:
             return None
         try:
-            maps = estimate_map_sets(scan, [scan], None, problem.backend)
+            maps = default_maps(scan, problem.backend)
         except InputError:
             return None
         posed = pose(replace(scan, sens=maps), problem.backend, problem.target.dtype)

@@ -2,7 +2,7 @@
 
 from cupyrecon.backend.terms import squared
 from cupyrecon.mri.part import ScanPart
-from cupyrecon.mri.readouts import as_readouts, central_samples
+from cupyrecon.mri.readouts import as_readouts, nearest_the_centre
 
 _PERIODS = (2, 3, 4, 5, 6)  # readouts
 _FEWEST_CYCLES, _PROBED = 3, 96  # the latter in readouts
@@ -20,7 +20,7 @@ def check_overlaid_slices(scan: ScanPart) -> str | None:
     frame = len(scan.kspace) // 2
     centres, radii = (
         own[0][scan.taken[frame].any(axis=-1)]
-        for own in central_samples(scan, slice(frame, frame + 1))
+        for own in nearest_the_centre(scan, slice(frame, frame + 1))
     )
     centres = centres[:_PROBED].astype(complex) * scan.gain
     if not len(centres) or radii.max() > 0.5:

@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cupyrecon.api.run import Progress, Result, Watch, image_shape
 from cupyrecon.api.scans import PreparedPart
 from cupyrecon.atomic import write_json
@@ -74,13 +76,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_recon_flags(parser)
 
 
-def _starts(reference: str | None, parts: int) -> list[Any]:
+def _starts(reference: str | None, scan: Scan) -> list[Any]:
     if reference is None:
-        return [None] * parts
+        return [None] * len(scan)
     images = read_array(reference, "the initial image")
-    if parts > 1 and len(images) != parts:
-        raise InputError(f"{reference} has shape {images.shape}, but the scan has {parts} parts")
-    return list(images) if parts > 1 else [images]
+    if len(scan) == 1:
+        return [images]
+    places: list[Any] = list(range(len(scan)))
+    if scan[0].is_multiband and list(scan.indices[0]) == ["slice"]:  # its groups interleave
+        places = [[number for number, _ in part.placement.multiband] for part in scan]
+    if len(images) != (count := np.size(places)):
+        raise InputError(f"{reference} has shape {images.shape}, but the scan has {count} parts")
+    return [images[place] for place in places]
 
 
 def _as_bart_names(path: Path, inputs: list[Path]) -> Path:
@@ -196,7 +203,7 @@ def run(arguments: argparse.Namespace) -> None:
         starting = pool.submit(settings.started_backend)
         summing = pool.submit(checksums, source, settings.reading, initial)
         scan = open_scan(source, settings.reading)
-        backend, starts, sums = starting.result(), _starts(initial, len(scan)), summing.result()
+        backend, starts, sums = starting.result(), _starts(initial, scan), summing.result()
     for note in scan.notes:
         log.info("%s", note)
     other_input = repeat.other_input(scan, sums) if repeat else None

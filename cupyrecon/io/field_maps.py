@@ -14,7 +14,7 @@ from cupyrecon.io.readers.formats import reading, split_reference
 from cupyrecon.io.stored import describes_itself, read_stored
 from cupyrecon.io.stored.beside import sidecar_of
 from cupyrecon.io.stored.nifti import is_nifti
-from cupyrecon.io.stored.orientation import as_volume
+from cupyrecon.io.stored.orientation import as_volume, has_place
 from cupyrecon.io.writers.series import Series
 from cupyrecon.mri.field_maps import as_hertz, checked_field, filled, resampled
 from cupyrecon.mri.part import ScanPart
@@ -48,10 +48,7 @@ def _read(reference: str) -> tuple[HostArray, HostArray | None, bool]:
     if stored.shape[:2] + stored.shape[3:4] != (1, 1, 1):
         raise InputError(f"{reference} must be one field map, but it is a series")
     volume = as_hertz(as_volume(stored.whole()[0, 0, :, 0], len(stored.grid))) * factor
-    affine = stored.stack_affine()[0]
-    # A file that was saved with no geometry has its first voxel at the origin.
-    is_placed = stored.first.directions and np.abs(affine[:3, 3]).max() > 1e-3
-    return volume, affine if is_placed else None, False
+    return volume, stored.stack_affine()[0] if has_place(stored) else None, False
 
 
 def _at_place(

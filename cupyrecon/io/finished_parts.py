@@ -30,7 +30,8 @@ def write_finished_part(path: Path, result: Result, notes: Mapping[str, Any]) ->
     image = held_image(result)
     arrays |= vars(image) if isinstance(image, Expansion) else {"image": image}
     arrays |= {"history": dataclasses.astuple(result.history)}
-    arrays |= {} if result.sens is None else {"sens": result.sens}
+    maps = {"sens": result.sens, "field_map": result.field_map}
+    arrays |= {name: own for name, own in maps.items() if own is not None}
     with staged(path) as partial, partial.open("wb") as stream:
         np.savez(stream, facts=json.dumps([facts, placement, notes]), **arrays)
 
@@ -50,6 +51,7 @@ def read_finished_part(path: Path, patient: Mapping[str, str]) -> tuple[Result, 
                 parts={name.removeprefix(_PART_PREFIX): kept[name] for name in names},
                 placement=Placement(**(placement | {"patient": patient})),
                 sens=kept.get("sens"),
+                field_map=kept.get("field_map"),
                 quality=quality and from_entry(quality),
                 **facts,
             ), notes

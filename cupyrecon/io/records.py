@@ -1,6 +1,7 @@
 """The JSON record beside each output, and parameter files."""
 
 import datetime
+import itertools
 import platform
 import sys
 from collections.abc import Mapping, Sequence
@@ -146,6 +147,12 @@ class RecordedRun:
     checksums: Checksums | None  # releases up to 0.2.0 kept none
 
 
+def solved_parts(record: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """A record's parts as they were solved. Of simultaneous slices, the first stands for all."""
+    parts = [part | {"index": part.get("solved_in", part["index"])} for part in record["parts"]]
+    return [next(slices) for _, slices in itertools.groupby(parts, lambda part: part["index"])]
+
+
 def read_recorded_run(path: Path) -> RecordedRun:
     content = read_versioned(path, VERSIONS)
     if content["format"] != RECORD:
@@ -153,12 +160,12 @@ def read_recorded_run(path: Path) -> RecordedRun:
     try:
         parts = [
             RecordedPart(
-                dict(part.get("solved_in", part["index"])),
+                dict(part["index"]),
                 _method_params(path, part["params"]),
                 float(part["params"]["scale"]),
                 float(part["residual"]),
             )
-            for part in content["parts"]
+            for part in solved_parts(content)
         ]
         checksums = {
             role: {file: str(digest) for file, digest in files.items()}
@@ -171,8 +178,6 @@ def read_recorded_run(path: Path) -> RecordedRun:
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is not a whole record: {cause}") from None
-    # Simultaneous slices were one part, and are listed one after another.
-    parts = [own for n, own in enumerate(parts) if not n or own.index != parts[n - 1].index]
     if not parts:
         raise InputError(f"{path} is not a whole record: it has no parts")
     return RecordedRun(path, settings, parts, initial, checksums or None)

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from cupyrecon.api.multiband import by_slice
-from cupyrecon.api.run import COEFFICIENTS, SET_PREFIX, Result, held_image
+from cupyrecon.api.multiband import one_for_each_slice
+from cupyrecon.api.run import COEFFICIENTS, SET_PREFIX, Result, held_image, image_shape
 from cupyrecon.atomic import dump_json, require_writable, staged
 from cupyrecon.backend.foreign import adopt
 from cupyrecon.backend.location import on_host
+from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.parameter_maps import maps_of_result
 from cupyrecon.io.writers import bids
@@ -30,7 +31,7 @@ from cupyrecon.io.writers.npy import write_npy, write_npz
 from cupyrecon.io.writers.preview import write_gif, write_png
 from cupyrecon.io.writers.series import Frames, Series
 from cupyrecon.mri.expansion import Expansion
-from cupyrecon.mri.options import is_learnt
+from cupyrecon.mri.options import AUTO, is_learnt
 from cupyrecon.mri.placement import Placement
 
 log = logging.getLogger("cupyrecon")
@@ -70,6 +71,10 @@ def page_path(output: Path) -> Path:
 
 def basis_path(output: Path) -> Path:
     return output.with_name(f"{output.name}.basis.npy")
+
+
+def field_map_path(output: Path) -> Path:
+    return output.with_name(f"{output.name}.field_map.npy")
 
 
 def stem_of(output: Path) -> str:
@@ -145,6 +150,19 @@ def write_series(
     return []
 
 
+def _field_maps(results: Sequence[Result]) -> HostArray:
+    """As --field-map reads them: one for each slice, and zeros where none was found."""
+    fields = {
+        result.placement.index.get("slice", 0): result.field_map
+        for result in results
+        if result.field_map is not None  # an empty echo has none
+    }
+    slices = 1 + max(result.placement.index.get("slice", 0) for result in results)
+    zeros = np.zeros(image_shape(results[0])[1], np.float32)
+    maps = np.array([fields.get(number, zeros) for number in range(slices)])
+    return maps if slices > 1 else maps[0]
+
+
 def _write_beside_record(path: Path, results: Sequence[Result], record: Mapping[str, Any]) -> None:
     if results[0].gating:
         write_gating_plot(gating_path(path), [result.placement for result in results])
@@ -153,6 +171,8 @@ def _write_beside_record(path: Path, results: Sequence[Result], record: Mapping[
     if is_learnt(record["settings"]["basis"] or ""):  # the coefficients mean nothing without it
         bases = np.array([result.basis for result in results])
         np.save(basis_path(path), bases if len(bases) > 1 else bases[0])
+    if record["settings"].get("field_map") == AUTO:
+        np.save(field_map_path(path), _field_maps(results))
 
 
 def _write(
@@ -260,7 +280,7 @@ def save(
         and results
         and all(isinstance(r, Result) for r in results)
     ):
-        results = by_slice(results)
+        results = one_for_each_slice(results)
         require_outputs(files_of(target, _written_parts(results[0])), overwrite=overwrite)
         write_results(target, results, None, keep_phase=keep_phase, study=study)
         return

@@ -1,5 +1,6 @@
 """One slice of a scan, as arrays in the package's conventions."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Generic, Self
 
@@ -151,6 +152,14 @@ def without_empty_sets(sets: Array) -> Array:
     while len(sets) > 1 and not sets[-1].any():
         sets = sets[:-1]
     return sets
+
+
+def stacked_sets(found: Sequence[HostArray]) -> HostArray:
+    """Maps that are each (sets, …) as one array, with zeros for the sets that any of them lacks."""
+    maps = np.zeros((len(found), *max(own.shape for own in found)), np.result_type(*found))
+    for padded, own in zip(maps, found, strict=True):
+        padded[: len(own)] = own
+    return maps
 
 
 def grid_of_maps(maps: Shape, coils: int, traj: HostArray) -> Shape:

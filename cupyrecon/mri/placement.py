@@ -1,7 +1,7 @@
 """Where and when an image was taken: all that a writer needs beside its pixels."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -76,6 +76,10 @@ class Placement:
     def outer_shape(self, frames: int) -> Shape:
         """The axes of a result's image before its grid: any simultaneous slices, and time."""
         return (*[len(self.multiband)] * bool(self.multiband), *self.time_shape(frames))
+
+    def with_slices(self, numbers: Iterable[int]) -> "Placement":
+        """For simultaneous slices of these numbers, in a file that does not say where each lies."""
+        return replace(self, multiband=tuple((number, self.centre) for number in numbers))
 
     def of_slices(self) -> list["Placement"]:
         """For each of the simultaneous slices."""

@@ -52,18 +52,37 @@ def with_kspace_as_readouts(scan: ScanPart, kspace: Array, axis: int) -> ScanPar
     def by_readout(values: HostArray) -> HostArray:
         return np.moveaxis(np.broadcast_to(values, samples), axis, -1).reshape(layout)
 
+    def compactly(values: HostArray) -> HostArray:
+        is_shared = values.size == values.shape[axis]  # by all readouts, as a dwell time's are
+        return values.reshape(1, 1, -1) if is_shared else by_readout(values)
+
     return replace(
         scan,
         kspace=kspace,
         traj=np.moveaxis(np.broadcast_to(traj, (*samples, ndim)), axis, -2).reshape(*layout, ndim),
         mask=by_readout(scan.taken),
         weights=None if scan.weights is None else by_readout(scan.weights),
-        physics=scan.physics.rearranged(by_readout),
+        physics=scan.physics.rearranged(compactly),
         readouts_last=True,
     )
 
 
-def central_samples(scan: ScanPart, frames: slice) -> tuple[HostArray, HostArray]:
+def with_only(scan: ScanPart, is_kept: HostArray) -> ScanPart:
+    """Of a scan that is laid out by `as_readouts`: the samples that `is_kept` marks. Its readouts
+    lose the places at which none of them keeps one."""
+    taken = scan.taken & is_kept
+    used = taken.any(axis=(0, 1))
+    return replace(
+        scan,
+        kspace=scan.kspace[..., used],
+        mask=taken[..., used],
+        weights=None if scan.weights is None else scan.weights[..., used],
+        traj=np.asarray(scan.traj)[:, :, used] * taken[..., used, None],
+        physics=scan.physics.rearranged(lambda own: own[..., used] if own.shape[2] > 1 else own),
+    )
+
+
+def nearest_the_centre(scan: ScanPart, frames: slice) -> tuple[HostArray, HostArray]:
     """Of a scan that is laid out by `as_readouts`: each readout's sample nearest the centre,
     (frames, readouts, coils), and its distance in cycles per field of view."""
     traj = np.broadcast_to(np.asarray(scan.traj), (*scan.taken.shape, len(scan.grid)))[frames]

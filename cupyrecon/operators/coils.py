@@ -7,7 +7,6 @@ from typing import Self
 from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.modulation import sum_of_terms
 from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_sets
 from cupyrecon.operators.base import Operator
 
@@ -83,7 +82,7 @@ class CoilEncoding(Operator):
         def plan(transfer: Array, maps: Array) -> LinearMap:
             return self.with_maps(maps).plan_with(transfer)
 
-        return sum_of_terms(plan, transfers, factors, self.maps, self.grid, self.backend)
+        return self.backend.sum_of_terms(plan, transfers, factors, self.maps, self.grid)
 
     def plan_normal(self) -> LinearMap:
         return self.plan_with(self.transfer())

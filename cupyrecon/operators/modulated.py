@@ -7,7 +7,6 @@ import numpy as np
 
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.modulation import modulated_maps
 from cupyrecon.backend.terms import Array, HostArray, LinearMap, complex_of
 from cupyrecon.operators.coils import CoilEncoding
 from cupyrecon.operators.phase_terms import PhaseTerms
@@ -57,7 +56,7 @@ class ModulatedEncoding(CoilEncoding):
     def _each_term(self) -> Iterator[CoilEncoding]:
         _ = self.weights  # made once, for all of them
         for factor in self._factors:
-            yield self._plain.with_maps(modulated_maps(factor, self.maps, self.grid, self.backend))
+            yield self._plain.with_maps(self.backend.modulated_maps(factor, self.maps, self.grid))
 
     def _on_samples(self) -> Iterator[HostArray]:
         """g β, with an axis for the coils."""

@@ -39,7 +39,5 @@ def with_physics(scan: ScanPart) -> ScanPart:
     if physics.slice_phases is None and scan.slices > 1:
         scan = scan.with_physics(slice_phases=cycled_phases(scan.slices, _phase_steps(scan)))
     if scan.is_multiband and len(scan.placement.multiband) != scan.slices:
-        centre = scan.placement.centre
-        places = tuple((number, centre) for number in range(scan.slices))
-        scan = replace(scan, placement=replace(scan.placement, multiband=places))
+        scan = replace(scan, placement=scan.placement.with_slices(range(scan.slices)))
     return scan

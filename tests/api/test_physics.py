@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import cupyrecon as cr
+from cupyrecon.calibration import sensitivities
 from tests.helpers import error, magnitude_error
 from tests.physics import DWELL, cycle, each_slice, golden, overlaid, slices_of, spiral_scan
 
@@ -45,8 +46,8 @@ def test_the_b0_of_a_fit_serves_as_a_field_map():
     assert spiral(field_map=fitted, dwell_seconds=DWELL)[1] < 1.2 * spiral(0.0)[1]
 
 
-def test_autofocus_finds_the_field():
-    result, miss = spiral(field_map="auto", dwell_seconds=DWELL)
+def test_autofocus_finds_the_field(accelerated):
+    result, miss = spiral(field_map="auto", dwell_seconds=DWELL, backend=accelerated)
     assert miss < 1.33 * spiral(0.0)[1]
     assert not result.warnings
 
@@ -58,10 +59,10 @@ def test_autofocus_leaves_a_sharp_scan_alone():
     assert error(result.image, spiral(0.0)[0].image) < 1e-4
 
 
-def test_blur_and_a_reversed_map_are_warned_of():
+def test_blur_and_a_reversed_map_are_warned_of(accelerated):
     assert not spiral(0.0)[0].warnings
-    assert "blurred by off-resonance" in spiral()[0].warnings[0]
-    reversed_map = spiral(field_map=-spiral_scan()[3], dwell_seconds=DWELL)[0]
+    assert "blurred by off-resonance" in spiral(backend=accelerated)[0].warnings[0]
+    reversed_map = spiral(field_map=-spiral_scan()[3], dwell_seconds=DWELL, backend=accelerated)[0]
     assert "sign reversed" in reversed_map.warnings[0]
 
 
@@ -110,6 +111,15 @@ def test_lines_whose_phases_never_change_need_maps():
     kspace = overlaid(each_slice(truth, maps), phases)
     assert cr.coil_maps(kspace, slice_phases=phases).shape == maps.shape
     assert magnitude_error(cr.reconstruct(kspace, slice_phases=phases).image, truth) < 0.1
+
+
+def test_the_checks_estimate_no_maps_for_slices_that_only_the_coils_tell_apart(monkeypatch):
+    (truth, maps), phases = slices_of(2), cycle(2, np.arange(24)[None, None] - 12)
+    monkeypatch.setattr(sensitivities, "estimate_map_sets", lambda *_: pytest.fail("estimated"))
+    result = cr.reconstruct(
+        overlaid(each_slice(truth, maps), phases), sens=maps[:, ::-1], multiband=2
+    )
+    assert "misfit is far above the noise" in result.warnings[0]
 
 
 def test_slices_keep_their_phases_when_spokes_are_cut_anew_and_within_a_basis():

@@ -85,6 +85,27 @@ def test_convolution_with_several_sets_of_maps(backend, padded):
     )
 
 
+@pytest.mark.parametrize(
+    ("terms", "slices", "sets", "frames"), [(2, 2, 2, 2), (3, 3, 3, 1), (4, 4, 4, 2), (5, 3, 6, 2)]
+)
+@pytest.mark.parametrize("padded", [(1, 19), (17, 1), (35, 40), (1, 6, 5)], ids=str)
+def test_a_sum_of_convolutions_with_phases_on_the_slices(
+    backend, padded, terms, slices, sets, frames
+):
+    grid = (17, 19) if len(padded) == 2 else (9, 6, 5)
+    x, maps = noise(2, sets, *grid), noise(sets, 3, *grid, seed=1)
+    spectra, phases = noise(frames, terms, *padded).real, noise(terms, slices, seed=2)
+    axes = tuple(a - len(grid) for a, n in enumerate(padded) if n > 1)
+    own = np.einsum("ls,sc...->lsc...", phases.repeat(sets // slices, axis=1), maps)
+    wide = np.fft.fftn(np.einsum("ts...,lsc...->tlc...", x, own), [padded[a] for a in axes], axes)
+    blurred = np.fft.ifftn(wide * spectra[:, :, None], axes=axes)[(..., *map(slice, grid))]
+    arrays = (spectra, phases.reshape(terms, slices, *[1] * len(grid)), maps)
+    out = backend.xp.empty(x.shape, complex)
+    backend.modulated_convolution(*map(backend.to_device, arrays), grid)(backend.to_device(x), out)
+    expected = np.einsum("tlc...,lsc...->ts...", blurred, own.conj())
+    assert error(backend.to_host(out), expected) < 1e-11
+
+
 @pytest.mark.parametrize(("order", "is_complex"), [(2, True), (4, False), (5, True)])
 @pytest.mark.parametrize("padded", [(1, 1), (1, 19), (35, 40), (1, 6, 5), (9, 12, 5)], ids=str)
 def test_coupled_convolution(backend, padded, order, is_complex):

@@ -1,12 +1,14 @@
 """Field maps, sample times and simultaneous slices, from files and to them."""
 
 import json
+from unittest.mock import Mock
 
 import nibabel
 import numpy as np
 import pytest
 
 import cupyrecon as cr
+from cupyrecon.job import Settings
 from tests.helpers import dft, error, grid_points, loop_coils, magnitude_error, noise, tool
 from tests.io.writers import (
     header,
@@ -67,6 +69,25 @@ def test_auto_takes_the_field_from_echoes(load):
     for result in map(cr.reconstruct, scan):
         assert np.abs(result.field_map - field)[np.abs(truth[0]) > 0.1].mean() < 3
         assert magnitude_error(result.image, truth) < 0.1
+
+
+def test_an_estimated_field_is_written_for_each_slice_and_outlives_a_break(
+    command, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (truth, kspace, traj, field), sharp = spiral_scan(), spiral_scan(0.0)[1]
+    np.savez("scan.npz", kspace=[kspace, sharp], traj=traj, dwell_seconds=DWELL, shape=(32, 32))
+    flags = ("--axes", "slice,frame,coil,spoke,sample", "--field-map")
+    run = ("recon", "scan.npz", "a.npy", "--checkpoint", "ck", *flags, "auto")
+    with monkeypatch.context() as patch:
+        patch.setattr(Settings, "finished", Mock(side_effect=KeyboardInterrupt))
+        command(*run, status=130)
+    assert "2 of the 2 parts are done" in command(*run)
+    found = np.load("a.npy.field_map.npy")
+    assert np.abs(found[0] - field)[np.abs(truth[0]) > 0.1].mean() < 15
+    assert not found[1].any()
+    command("recon", "scan.npz", "b.npy", *flags, "a.npy.field_map.npy")
+    assert error(np.load("b.npy"), np.load("a.npy")) < 0.01
 
 
 @pytest.mark.parametrize("way", [1, -1])
@@ -191,6 +212,10 @@ def test_two_groups_are_parted_by_their_reference_and_written_in_place(
     assert "warning" not in command("recon", "scan.h5", "b.npy", "--repeat", "a.nii.json")
     command("recon", "scan.h5", "c.npy", "--sens", "maps.npy")
     assert error(np.load("c.npy"), np.load("b.npy")) < 0.02
+    command("recon", "scan.h5", "d.npy", "--initial", "b.npy", "--iterations", 1)
+    assert error(np.load("d.npy"), np.load("b.npy")) < 0.02
+    np.save("swapped.npy", np.roll(np.load("maps.npy"), 1, axis=1))
+    assert "maps do not explain" in command("recon", "scan.h5", "e.npy", "--sens", "swapped.npy")
     assert [part.is_multiband for part in cr.load("scan.h5", encoding=1)] == [False] * 4
 
 

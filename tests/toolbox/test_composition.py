@@ -93,16 +93,29 @@ def test_a_wrong_adjoint_is_found():
         cr.check_adjoint(LinearOperator(a.shape, a.__matmul__, (1.001 * a.conj().T).__matmul__))
 
 
-def test_solve_takes_any_combination():
+def test_solve_takes_any_combination(accelerated):
     truth, scan = small_scan("lines")
-    A = cr.Encoding(truth.shape, mask=scan.mask, sens=scan.sens)
+    A = cr.Encoding(truth.shape, mask=scan.mask, sens=scan.sens, backend=accelerated)
     plain = error(cr.solve(A, scan.kspace).image, truth)
     shifts = np.zeros((len(truth), 2, *truth.shape[1:]))
     shifts[1::2, 0] = 1
-    M, identity = cr.Warp(shifts), cr.Warp(0 * shifts)
+    M, identity = (cr.Warp(own, backend=accelerated) for own in (shifts, 0 * shifts))
     for operator in (1e3j * A @ M, (A @ M + A @ identity) / 2):
-        found = cr.solve(operator, operator(truth.astype(np.complex64))).image
-        assert error(found, truth) < 1.5 * plain + 0.01
+        result = cr.solve(operator, operator(truth.astype(np.complex64)), backend=accelerated)
+        assert error(result.image, truth) < 1.5 * plain + 0.01
+        assert not result.warnings
+
+
+def test_a_product_has_the_quality_and_the_warnings_of_its_scan():
+    truth, scan = small_scan("lines")
+    W = cr.Wavelet(truth.shape)
+    sound, swapped = (
+        cr.Encoding(truth.shape, mask=scan.mask, sens=sens) for sens in (scan.sens, scan.sens[::-1])
+    )
+    plain, behind = (cr.solve(A, scan.kspace).quality for A in (sound, 3 * sound @ W.H @ W))
+    assert behind.snr == pytest.approx(plain.snr, rel=0.01)
+    assert error(behind.misfit, plain.misfit) < 0.1
+    assert "maps do not explain" in cr.solve(swapped @ W.H, scan.kspace).warnings[0]
 
 
 @pytest.mark.peers
@@ -126,3 +139,4 @@ def test_gradients_pass_through_combinations_and_physics():
         return (A.H @ A)(x)[0] + (weight * D.H @ D @ M + W)(x[1]) + A.adjoint(A(x))[1]
 
     assert torch.autograd.gradcheck(loss, (x, weight), fast_mode=True)
+    assert torch.autograd.gradgradcheck(lambda x: loss(x, 0.7) ** 2, (x,), fast_mode=True)

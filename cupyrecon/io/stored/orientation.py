@@ -27,6 +27,11 @@ def volume_shape(series: Series) -> Shape:
     return (*series.grid[:2], series.shape[2] * (*series.grid, 1)[2])
 
 
+def has_place(stored: Series) -> bool:
+    """A file that was saved with no geometry has its first voxel at the origin."""
+    return bool(stored.first.directions and np.abs(stored.stack_affine()[0][:3, 3]).max() > 1e-3)
+
+
 def _turned_to(volume: HostArray, affine: HostArray, series: Series) -> HostArray | None:
     """With its last three axes swapped and reversed so that its voxels lie where the series' do.
     None if they cannot."""
@@ -58,9 +63,6 @@ def aligned(stored: Series, series: Series, name: str) -> tuple[HostArray, str |
             f"{name} has {volume.shape[-3:]} voxels, but the series has {volume_shape(series)}."
             " Resample it to the series' grid"
         )
-    # A file that was saved with no geometry has its first voxel at the origin.
-    is_placed = (
-        stored.first.directions and series.first.directions and np.abs(affine[:3, 3]).max() > 1e-3
-    )
+    is_placed = has_place(stored) and series.first.directions
     finding = f"{name} lies elsewhere in the patient than the series, and is taken voxel by voxel"
     return as_slices(volume, series), finding if is_placed else None

@@ -103,7 +103,7 @@ def _joined(parts: list[ScanPart]) -> ScanPart:
         sens=None if first.sens is None else np.stack([np.asarray(own.sens) for own in parts]),
     )
     scan = scan.with_physics(slice_phases=-cycled_phases(count, encodings))
-    scan = scan.with_placement(multiband=[(n, first.placement.centre) for n in range(count)])
+    scan = replace(scan, placement=scan.placement.with_slices(range(count)))
     return merged_encodings(scan, count).checked()
 
 

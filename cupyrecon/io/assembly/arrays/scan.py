@@ -107,7 +107,11 @@ def _end_to_end(parts: list[ScanPart]) -> ScanPart:
 
 
 def _as_stored(
-    container: Container, kspace: Labelled, companions: dict[str, Labelled], options: LoadOptions
+    container: Container,
+    kspace: Labelled,
+    companions: dict[str, Labelled],
+    at_once: int,
+    options: LoadOptions,
 ) -> Scan:
     second_time = _second_time(container, kspace, companions, options)
     several = [a for a in PARTS if kspace.size(a) > 1 and not (a == "set" and second_time)]
@@ -120,7 +124,7 @@ def _as_stored(
     physiology = Physiology(given=read_signal(options), readout_seconds=_readout_seconds(container))
     # Only in NumPy's files, with no axes named, may samples and spokes come in either order.
     is_named = bool(options.axes) or options.makes_spokes or container.format in ("cfl", "mat")
-    at_once, groups = slices_at_once(container, kspace, options), kspace.size("slice")
+    groups = kspace.size("slice")
 
     def read(part: int) -> ScanPart:
         if not second_time:
@@ -131,7 +135,7 @@ def _as_stored(
         values = kspace.read(index, ("frame", "coil", *samples), "k-space")
         # Groups of simultaneous slices interleave, as on a scanner.
         numbers = range(index.get("slice", 0), at_once * groups, groups) if at_once > 1 else ()
-        placed = replace(placement, multiband=tuple((n, placement.centre) for n in numbers))
+        placed = placement.with_slices(numbers)
         arrays = read_companions(companions, kspace, index, placed)
         mask = arrays.get("mask")
         if container.format == "hdf5" and mask is not None and "sample" not in samples:
@@ -172,7 +176,7 @@ def open_array_scan(container: Container, options: LoadOptions) -> Scan:
         kspace = kspace.renamed(names)
         companions = {role: stored.renamed(names) for role, stored in companions.items()}
 
-    scan = _as_stored(container, kspace, companions, options).warned(axes.finding)
+    scan = _as_stored(container, kspace, companions, at_once, options).warned(axes.finding)
     if by_echo:
         scan = scan.noted("its echoes stand as the frames").mapped(
             lambda part: part.with_placement(frame_axis="echo")

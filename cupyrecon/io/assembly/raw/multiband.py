@@ -8,17 +8,12 @@ from cupyrecon.backend.terms import HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.io.assembly.raw.counters import in_order_through_space
 from cupyrecon.io.assembly.raw.off_grid import is_volume
+from cupyrecon.io.assembly.raw.reference import reference_rows
 from cupyrecon.io.options import LoadOptions
 from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, Multiband, RawFile
 from cupyrecon.mri.options import MOST_SLICES
 
 _NO_VOLUMES = "multiband scans of volumes, or with kz in their trajectory, are not supported"
-
-
-def reference_rows(raw: RawFile) -> HostArray:
-    table = raw.table
-    has_coils = table["coils"] == table["coils"][raw.image_rows[0]]
-    return np.flatnonzero((table["kind"] == CALIBRATION) & has_coils & (table["samples"] > 0))
 
 
 def _count(raw: RawFile, rows: HostArray, counter: str) -> int:

@@ -12,6 +12,13 @@ from cupyrecon.io.readers.readouts import CALIBRATION, IMAGE, RawFile
 _NEAR = 2  # lines
 
 
+def reference_rows(raw: RawFile) -> HostArray:
+    """The readouts that are a reference and nothing else, and have the image's coils."""
+    table = raw.table
+    has_coils = table["coils"] == table["coils"][raw.image_rows[0]]
+    return np.flatnonzero((table["kind"] == CALIBRATION) & has_coils & (table["samples"] > 0))
+
+
 def _own_centre(raw: RawFile, rows: HostArray, stated: Shape, recipe: Recipe) -> Shape:
     """The line and partition at which the reference `rows` cross the centre of k-space."""
     steps = np.stack([raw.table[name][rows] for name in STEPS], axis=1)
@@ -47,10 +54,7 @@ def _with_image_numbering(
 
 def with_reference_lines(raw: RawFile, options: LoadOptions) -> RawFile:
     """With the reference lines in the image's numbering. Embedded ones are samples of it too."""
-    table, image = raw.table, raw.table[raw.image_rows[0]]
-    reference = np.flatnonzero(
-        (table["kind"] == CALIBRATION) & (table["coils"] == image["coils"]) & (table["samples"] > 0)
-    )
+    table, image, reference = raw.table, raw.table[raw.image_rows[0]], reference_rows(raw)
     uses_embedded_lines = raw.header.embedded_reference and options.recipe.uses_embedded_lines
     for space in np.unique(table["space"][reference]):
         rows = reference[table["space"][reference] == space]

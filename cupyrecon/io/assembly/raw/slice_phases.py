@@ -12,7 +12,7 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.io.readers.readouts import Multiband
 from cupyrecon.mri.part import ScanPart
-from cupyrecon.mri.readouts import central_samples, radii
+from cupyrecon.mri.readouts import nearest_the_centre, radii
 
 _PERIODS = (2, 3, 4, 5, 6)  # of a cycle, in steps
 _CLEARLY_CLOSER, _POOR_FIT = 0.9, 0.8  # a ratio of misfits; a share of the energy
@@ -63,7 +63,7 @@ def _comparable(scan: ScanPart) -> tuple[HostArray, HostArray, HostArray]:
             for own in references
         ]
         singles = np.array([own.sum(axis=1)[None] for own in centres])
-        measured = central_samples(scan, frames)[0]
+        measured = nearest_the_centre(scan, frames)[0]
         singles = np.broadcast_to(singles, (len(singles), *measured.shape[1:]))
         return measured, singles, np.asarray(scan.taken[frames].any(axis=-1))
     shared = np.all([own.taken[0] for own in references], axis=0)
