@@ -326,6 +326,17 @@ def test_barts_encodings_on_a_grid_may_share_lines(tmp_path):
     assert magnitude_error(result.image, truth) < 0.08
 
 
+@pytest.mark.parametrize("has_phases", [False, True])
+@pytest.mark.parametrize("frames", [slice(2), 0])
+def test_maps_of_each_slice_do_not_make_the_scan_a_volume(tmp_path, frames, has_phases):
+    (truth, maps), phases = slices_of(2), cycle(2, np.arange(24)[None, None] - 12)
+    kspace = overlaid(each_slice(truth, maps), phases)[frames]
+    stored = {"slice_phases": phases} if has_phases else {}
+    np.savez(tmp_path / "scan.npz", kspace=kspace, sens=maps, **stored)
+    scan = cr.load(tmp_path / "scan.npz", multiband=None if has_phases else 2)
+    assert error(cr.reconstruct(scan).image[:, frames], truth[:, frames]) < 0.05
+
+
 def test_a_batch_writes_each_slice_of_stored_phases(
     command, tmp_path, monkeypatch, worker_in_process
 ):

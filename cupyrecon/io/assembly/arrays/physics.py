@@ -1,5 +1,6 @@
 """The samples' times and slice phases that lie beside k-space, and BART's slice encodings."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,9 +22,12 @@ from cupyrecon.parameters import checked
 from cupyrecon.prepare.physics import with_dwell
 
 
+def _has(container: Container, name: str) -> bool:
+    return container.format == "npz" and name in container.names
+
+
 def _stored(container: Container, name: str) -> HostArray | None:
-    is_there = container.format == "npz" and name in container.names
-    return values_of(container.get(name)) if is_there else None
+    return values_of(container.get(name)) if _has(container, name) else None
 
 
 def holds_encodings(file_format: str, slices: int, options: LoadOptions) -> bool:
@@ -36,6 +40,19 @@ def holds_encodings(file_format: str, slices: int, options: LoadOptions) -> bool
             f" encodings, but it has {slices}"
         )
     return True
+
+
+def telling_axes(
+    found: Mapping[str, tuple[Any, str]], container: Container, options: LoadOptions
+) -> dict[str, Any]:
+    """The arrays whose shapes tell k-space's axes. Of simultaneous slices' maps that is one
+    slice's, or as many frames as slices would pass for the coils of a volume."""
+    arrays = {role: array for role, (array, _) in found.items()}
+    is_multiband = (options.multiband or 1) > 1 or _has(container, "slice_phases")
+    if is_multiband and "sens" in found and found["sens"][1] not in ("mat", "cfl"):
+        shape = tuple(arrays["sens"].shape)
+        arrays["sens"] = np.broadcast_to(0, shape[len(shape) > 3 :])
+    return arrays
 
 
 def slices_at_once(container: Container, kspace: Labelled, options: LoadOptions) -> int:

@@ -15,7 +15,7 @@ from cupyrecon.io.assembly.arrays.companions import (
     open_companions,
     read_companions,
 )
-from cupyrecon.io.assembly.arrays.physics import slices_at_once, with_stored_physics
+from cupyrecon.io.assembly.arrays.physics import slices_at_once, telling_axes, with_stored_physics
 from cupyrecon.io.assembly.arrays.radial import with_spokes
 from cupyrecon.io.assembly.arrays.sources import as_nyu_made_it, fastmri_placement
 from cupyrecon.io.assembly.arrays.trajectory import with_known_units
@@ -161,7 +161,7 @@ def open_array_scan(container: Container, options: LoadOptions) -> Scan:
     name = kspace_name(container, options.variable)
     own = container.beside(name)
     found = _companions(own, name, options)
-    axes = kspace_axes(own, name, {role: array for role, (array, _) in found.items()}, options)
+    axes = kspace_axes(own, name, telling_axes(found, own, options), options)
     kspace = axes.kspace
     _require_consistent(kspace, "traj" in found or options.makes_spokes, options)
     at_once = slices_at_once(own, kspace, options)
