@@ -24,7 +24,7 @@ from cupyrecon.mri.sample_physics import cycled_phases
 
 ANATOMY, FRAMES = ("cine a", "cine b", "breast"), sized(20, 4)
 PER_FRAME = {"spokes": 30, "lines": sized(48, 16)}
-ITERATIONS = sized((100, 200), (2,))
+ITERATIONS = sized((150, 300), (2,))
 _AS_GOOD = 0.1  # dB: BART is not charged for iterations that gain less than this
 
 
@@ -112,11 +112,12 @@ class Race:
         images = np.array(read_cfl(self.folder / "out")).squeeze().transpose(3, 2, 0, 1)
         return seconds, _score(images, self.case)
 
-    def ours(self) -> tuple[float, float]:
+    def ours(self, quality: str) -> tuple[float, float]:
         ksp, out, traj, sens = (self.folder / f"{n}.cfl" for n in ("ksp", "out", "traj", "sens"))
-        flags = ("--traj", traj, "--sens", sens, "--multiband", 3, "--overwrite")
+        flags = ("--traj", traj, "--sens", sens, "--multiband", 3, "--quality", quality)
         runs = sorted(
-            self._scored(*CUPYRECON, "recon", ksp, out, *flags) for _ in range(sized(3, 1))
+            self._scored(*CUPYRECON, "recon", ksp, out, *flags, "--overwrite")
+            for _ in range(sized(3, 1))
         )
         return runs[len(runs) // 2]
 
@@ -127,30 +128,34 @@ class Race:
         return self._scored(BART, "pics", *flags, "-t", traj, "-p", weights, *files)
 
 
-def _low_rank(weight: float, block: float) -> str:
-    return f"-b {round(block)} -R L:3:3:{weight}"
+def _model(rank_weight: float, tv_weight: float, rho: float) -> str:
+    """Low rank and TV in time, by ADMM. That beats low rank alone, and TV in space loses."""
+    return f"-u {rho} -C 5 -b 16 -R L:3:3:{rank_weight} -R T:1024:0:{tv_weight}"
 
 
 def _race(tuned: list[float] | None) -> str:
     with tempfile.TemporaryDirectory() as scratch:
         race = Race.written(Path(scratch))
 
-        def score(weight: float, block: float) -> float:
-            return race.bart(_low_rank(weight, block), ITERATIONS[-1])[1]
+        def score(*values: float) -> float:
+            return race.bart(_model(*values), ITERATIONS[-1])[1]
 
-        tuned = tuned or climb(score, [1.25e-4, 16], [2, 2], least_gain(0.05))[1]
+        tuned = tuned or climb(score, [1.25e-4, 1.5e-4, 0.06], [2, 2, 2], least_gain(0.05))[1]
         print("to skip this search, pass --bart", *tuned, file=sys.stderr)
-        runs = [race.bart(_low_rank(*tuned), count) for count in ITERATIONS]
-        seconds, ours = race.ours()
+        runs = [race.bart(_model(*tuned), count) for count in ITERATIONS]
+        ours = {quality: race.ours(quality) for quality in ("default", "best")}
     best = max(db for _, db in runs)
     theirs = min(own for own, db in runs if db >= best - _AS_GOOD)
-    row = (f"{best:.2f} dB", f"{ours:.2f} dB", f"{ours - best:+.2f} dB", f"{theirs / seconds:.1f}×")
-    return markdown_table(("BART's best", "our default", "lead", "sooner"), [row])
+    rows = [
+        (quality, f"{db:.2f} dB", f"{best:.2f} dB", f"{db - best:+.2f} dB", f"{theirs / own:.1f}×")
+        for quality, (own, db) in ours.items()
+    ]
+    return markdown_table(("our quality", "ours", "BART's best", "lead", "sooner"), rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--bart", nargs=2, type=float, metavar=("WEIGHT", "BLOCK"))
+    parser.add_argument("--bart", nargs=3, type=float, metavar=("RANK", "TV", "RHO"))
     arguments = parser.parse_args()
     header = ("samples", "maps", "dB", "lesions kept", "in other slices", "an empty slice", "cost")
     print(markdown_table(header, [row for pattern in PER_FRAME for row in _rows(pattern)]))
