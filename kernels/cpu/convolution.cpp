@@ -30,19 +30,13 @@ EXPORT void convolve_planes(const Complex* x, Complex* out, const Wide* maps, co
                             Index spectrum_stride, Index frames, PLANE_PARAMETERS) {
     Plane plane = PLANE_OF_PARAMETERS;
     plane.allocate();
-    for_each_task(frames * planes, [&](Index task) {
-        const Index frame = task / planes, which = task % planes;
-        const Index voxels = planes * rows * columns;
-        const Index start = frame * sets * voxels + which * plane_stride;
+    const Index turns = std::max<Index>(coils, 1);
+    const auto add_coils = [&](Index frame, const Wide* own) {
         const Real* weights = spectrum + frame * spectrum_stride;
-        for (Index set = 0; set < sets; ++set) plane.read(set, x + start + set * voxels);
-        if (coils) std::fill(plane.sum.begin(), plane.sum.end(), Wide{});
-        const Wide* own = plane.map_of(coils ? maps : nullptr, which * coils);
-        const Index turns = std::max<Index>(coils, 1);
         if (!across_length) add_coils_1d(plane, own, turns, weights);
         else
             for (Index coil = 0; coil < turns; ++coil)
                 add_coil_2d(plane, plane.map_of(own, coil), weights);
-        for (Index set = 0; set < sets; ++set) plane.write(set, out + start + set * voxels);
-    });
+    };
+    plane.convolve_each(x, out, maps, coils, frames, planes, plane_stride, add_coils);
 }

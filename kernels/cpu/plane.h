@@ -145,6 +145,22 @@ struct Plane {
         for (Index strip = 0; strip < strips; ++strip)
             decode(strip, map, &spectra[strip * strip_length]);
     }
+
+    // For each of the `planes` of each frame: reads it from x, calls add_coils(frame, its maps), and
+    // writes the sum to `out`. `coils` is 0 if there are no maps.
+    template <class AddCoils>
+    void convolve_each(const Complex* x, Complex* out, const Wide* maps, Index coils, Index frames,
+                       Index planes, Index plane_stride, AddCoils add_coils) {
+        const Index voxels = planes * rows * columns;
+        for_each_task(frames * planes, [&](Index task) {
+            const Index frame = task / planes, which = task % planes;
+            const Index start = frame * sets * voxels + which * plane_stride;
+            for (Index set = 0; set < sets; ++set) read(set, x + start + set * voxels);
+            if (coils) std::fill(sum.begin(), sum.end(), Wide{});
+            add_coils(frame, map_of(coils ? maps : nullptr, which * coils));
+            for (Index set = 0; set < sets; ++set) write(set, out + start + set * voxels);
+        });
+    }
 };
 
 }  // namespace

@@ -103,18 +103,12 @@ EXPORT void convolve_slices(const Complex* x, Complex* out, const Wide* maps, co
     for (Index n = 0; n < count * sets; ++n)
         in_lanes[n] = {Lanes{} + phases[n].re, Lanes{} + phases[n].im};
     Terms terms{count, sets, Index(plane.spectra.size()), in_lanes};
-    for_each_task(frames * planes, [&](Index task) {
-        const Index frame = task / planes, which = task % planes;
-        const Index voxels = planes * rows * columns;
-        const Index start = frame * sets * voxels + which * plane_stride;
+    const auto add_coils = [&](Index frame, const Wide* own) {
         const Real* weights = spectra + frame * frame_stride;
-        for (Index set = 0; set < sets; ++set) plane.read(set, x + start + set * voxels);
-        std::fill(plane.sum.begin(), plane.sum.end(), Wide{});
-        const Wide* own = plane.map_of(maps, which * coils);
         if (!across_length) add_coils_1d(plane, terms, own, coils, weights, spectrum_size);
         else
             for (Index coil = 0; coil < coils; ++coil)
                 add_coil_2d(plane, terms, plane.map_of(own, coil), weights, spectrum_size);
-        for (Index set = 0; set < sets; ++set) plane.write(set, out + start + set * voxels);
-    });
+    };
+    plane.convolve_each(x, out, maps, coils, frames, planes, plane_stride, add_coils);
 }
