@@ -10,7 +10,7 @@ import socket
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,25 @@ def is_abandoned(partial: Path) -> bool:
         return True
     except psutil.AccessDenied:
         return False
+
+
+def clear_abandoned(parent: Path) -> None:
+    """Delete the partial folders in `parent` whose writer has died."""
+    with suppress(OSError):  # it may vanish meanwhile
+        for own in [own for own in parent.iterdir() if own.name.startswith(PARTIAL_PREFIX)]:
+            if own.is_dir() and not own.is_symlink() and is_abandoned(own):
+                shutil.rmtree(own, ignore_errors=True)
+
+
+@contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    """It is deleted afterwards; or if this process is killed, by a later `clear_abandoned`."""
+    folder = parent / _partial_name()
+    folder.mkdir()
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def require_writable(path: Path, *, overwrite: bool) -> None:
@@ -97,21 +116,18 @@ def staged(path: Path) -> Iterator[Path]:
     When the block ends well, everything written in that folder moves next to `path`, and `path`
     itself last of all. Otherwise nothing does.
     """
-    stage = path.parent / _partial_name()
     try:
-        stage.mkdir()
-        yield stage / path.name
-        written = sorted(stage.iterdir(), key=lambda file: file.name == path.name)
-        for file in written:
-            _flush(file)
-        for file in written:
-            if file.is_dir() and (path.parent / file.name).exists():
-                (path.parent / file.name).rename(stage / _partial_name())
-            file.replace(path.parent / file.name)
+        with scratch_folder(path.parent) as stage:
+            yield stage / path.name
+            written = sorted(stage.iterdir(), key=lambda file: file.name == path.name)
+            for file in written:
+                _flush(file)
+            for file in written:
+                if file.is_dir() and (path.parent / file.name).exists():
+                    (path.parent / file.name).rename(stage / _partial_name())
+                file.replace(path.parent / file.name)
     except OSError as error:
         raise RunError(f"cannot write {path}: {reason_for(error)}") from error
-    finally:
-        shutil.rmtree(stage, ignore_errors=True)
 
 
 def dump_json(path: Path, content: Any) -> None:

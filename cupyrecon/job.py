@@ -1,9 +1,10 @@
-"""One scan, from its file to its output: what `recon` runs once, and `batch` many times."""
+"""One scan, from its file to its output: what `recon`, `batch` and `serve` all run."""
 
 import dataclasses
+import functools
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ from cupyrecon.api.run import (
     COEFFICIENTS,
     REGISTERED,
     SET_PREFIX,
+    Progress,
     Result,
     Watch,
     changed,
@@ -51,6 +53,7 @@ from cupyrecon.mri.blocks import in_memory
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.scan import Scan
 from cupyrecon.mri.unread import UnreadFrames
+from cupyrecon.overlap import ReadAhead
 from cupyrecon.parameters import SWITCH, TEXT, Parameters, parameter, require_known
 
 if TYPE_CHECKING:
@@ -88,6 +91,23 @@ _NOT_SHAPING = (
     *("params", "probe", "register", "even_intensity", "backend", "keep_phase", "patient_details"),
     *FitOptions.names(),
 )
+
+
+def parts_in_turn(
+    scan: Scan, numbers: Sequence[int], backend: Backend
+) -> Generator[tuple[int, PreparedPart, Callable[[Progress], None]], None, None]:
+    """Each of those parts, with the callback for its solve. That begins to prepare the next part,
+    unless the solve has every core."""
+    with ReadAhead(
+        lambda turn: PreparedPart.of(scan[numbers[turn]], backend), len(numbers)
+    ) as parts:
+
+        def begin(turn: int, at: Progress) -> None:
+            if backend.name == "cuda":
+                parts.begin(turn)
+
+        for turn, number in enumerate(numbers):
+            yield number, parts.take(turn), functools.partial(begin, turn + 1)
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,18 @@
 """Keeping a GPU busy: the host reads and prepares the next part while the device solves this one.
 
-A part's calibration may read the other parts of its slice, and files cannot be read from two
+A part's calibration may read the other parts of its slice, and a scan cannot be read from two
 threads. So the next part is begun only once this one iterates.
 """
 
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
+
+SHARERS = 3  # small parts that a GPU solves at once, each on a stream of its own
 
 
 class ReadAhead(Generic[T]):
@@ -38,19 +40,20 @@ class ReadAhead(Generic[T]):
 
 
 class Turns:
-    """For the threads of a worker: one at a time has the files, and one the device."""
+    """For the threads of a worker: one writes files, and the device is one's or shared by a few."""
 
     def __init__(self) -> None:
-        self._files, self._device = threading.Lock(), threading.Lock()
+        self.writing, self._next_in_line = threading.Lock(), threading.Lock()
+        self._places = threading.Semaphore(SHARERS)
 
     @contextmanager
-    def files(self) -> Iterator[Callable[[], None]]:
-        """Yields a call that gives them up early. Take them before the device, never after."""
-        with ExitStack() as held:
-            held.enter_context(self._files)
-            yield held.close
-
-    @contextmanager
-    def device(self) -> Iterator[None]:
-        with self._device:
+    def device(self, *, shared: bool = False) -> Iterator[None]:
+        """Take it last: after a scan's files, and after `writing`."""
+        places = 1 if shared else SHARERS
+        with self._next_in_line:  # so that small parts cannot keep a large one waiting
+            for _ in range(places):
+                self._places.acquire()
+        try:
             yield
+        finally:
+            self._places.release(places)

@@ -4,6 +4,7 @@ import functools
 import shutil
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -152,3 +153,11 @@ def folded_scan(frames=4, coils=6, distance=1.4):
     lines = np.arange(48)
     mask = ((lines + np.arange(frames)[:, None]) % 2 == 0) | (np.abs(lines - 24) < 5)
     return folded, with_noise(dft(folded)) * mask[:, None, None]
+
+
+def wait_for(condition):
+    for _ in range(20_000):
+        if found := condition():
+            return found
+        time.sleep(0.005)
+    pytest.fail("it never happened")

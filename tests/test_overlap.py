@@ -1,14 +1,17 @@
-"""The next part is read and prepared while a GPU solves this one."""
+"""Reading and writing go on while a GPU solves, and small parts share it."""
 
 import threading
-from types import SimpleNamespace
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from cupyrecon.api.scans import PreparedPart
-from cupyrecon.batching import tasks
+from cupyrecon.backend import select_backend
+from cupyrecon.batching import open_scans, tasks
 from cupyrecon.batching.cluster import worker_threads
+from cupyrecon.batching.leftovers import PREVIEWS
+from cupyrecon.batching.plan import WORK_FOLDER, plan_batch
 from cupyrecon.job import Settings
 from cupyrecon.overlap import ReadAhead
 from cupyrecon.solvers.momentum import Momentum
@@ -56,33 +59,73 @@ def test_recon_prepares_the_next_slice_meanwhile(command, machine, slices, overl
     assert error(np.load(tmp_path / "cuda.npy"), np.load(tmp_path / "cpu.npy")) < 1e-3
 
 
-class Entry(SimpleNamespace):
-    __hash__ = object.__hash__
+@pytest.fixture
+def worker(machine, tmp_path, monkeypatch):
+    """Runs steps as a GPU's worker does, each on a thread. Its entries are three scans."""
+    kspace = small_scan("lines", 1, 16, 3, 8)[1].kspace
+    for name in "abc":
+        np.save(tmp_path / f"{name}.npy", kspace)
+    (tmp_path / "out" / WORK_FOLDER / PREVIEWS).mkdir(parents=True)
+    options = {"axes": "frame,coil,x,y", "backend": "cuda", **BRIEF}
+    entries = plan_batch([tmp_path / "?.npy"], tmp_path / "out", "npy", options)
+    monkeypatch.setattr(tasks, "_sizes_solved", set())
+    backend = select_backend("cuda")
+
+    def solve(entry):
+        return tasks.solve_whole(entry, backend, tasks.survey(entry, backend, False))
+
+    with ThreadPoolExecutor(4) as threads:
+        yield entries, lambda entry: threads.submit(solve, entry)
 
 
-def test_a_workers_threads_overlap_but_take_turns_on_the_device(
-    machine, slices, overlaps, monkeypatch
-):
-    settings = Settings.of({"axes": slices[1], "backend": "cuda", **BRIEF})
-    entry, solve, solving = Entry(source=slices[0], settings=settings), Settings.reconstruct, []
-    monkeypatch.setattr(tasks, "_kept_backend", tasks.select_backend)
+def test_one_scan_is_read_and_another_written_while_a_third_has_the_device(worker, monkeypatch):
+    (first, second, third), start = worker
+    monkeypatch.setattr(tasks, "SMALL_BYTES", 0)
+    meeting, reached = threading.Barrier(3, timeout=PATIENCE), threading.Semaphore(0)
 
-    def alone(*arguments):
-        solving.append("in")
-        solve(*arguments)
-        solving.append("out")
+    def hold_once(owner, name):
+        original = getattr(owner, name)
 
-    monkeypatch.setattr(Settings, "reconstruct", alone)
-    threads = [
-        threading.Thread(target=tasks._solved, args=(entry, part, settings.method, None))
-        for part in range(3)
-    ]
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        thread.join()
-    assert overlaps == [True, True]
-    assert solving == ["in", "out"] * 3
+        def held(*arguments, **keywords):
+            monkeypatch.setattr(owner, name, original)
+            reached.release()
+            meeting.wait()
+            return original(*arguments, **keywords)
+
+        monkeypatch.setattr(owner, name, held)
+
+    steps = []
+    for entry, place in zip(
+        (first, second, third),
+        ((Settings, "write"), (Settings, "reconstruct"), (open_scans, "open_scan")),
+        strict=True,
+    ):
+        hold_once(*place)
+        steps.append(start(entry))
+        assert reached.acquire(timeout=PATIENCE)
+    assert all(step.result()["parts"] for step in steps)
+
+
+@pytest.mark.parametrize("are_small", [True, False])
+def test_only_small_scans_share_a_device_each_on_its_own_stream(worker, monkeypatch, are_small):
+    (first, *others), start = worker
+    monkeypatch.setattr(tasks, "SMALL_BYTES", tasks.SMALL_BYTES * are_small)
+    start(first).result()
+    solve, meeting, events = Settings.reconstruct, threading.Barrier(1 + are_small), []
+
+    def noted(settings, part, method, backend, watch):
+        events.append(backend.current_stream())
+        meeting.wait(PATIENCE)
+        result = solve(settings, part, method, backend, watch)
+        events.append("out")
+        return result
+
+    monkeypatch.setattr(Settings, "reconstruct", noted)
+    for step in list(map(start, others)):
+        step.result()
+    assert events.index("out") == 1 + are_small
+    assert len(set(events) - {"out"}) == 1 + are_small
+    assert all(np.array_equal(np.load(own.output), np.load(first.output)) for own in others)
 
 
 def test_an_error_in_reading_ahead_comes_when_that_part_is_taken():
@@ -94,8 +137,8 @@ def test_an_error_in_reading_ahead_comes_when_that_part_is_taken():
             parts.take(1)
 
 
-def test_only_a_gpus_worker_has_two_threads(monkeypatch):
+def test_only_a_gpus_worker_has_several_threads(monkeypatch):
     install_nvml(monkeypatch, [])
     assert worker_threads({"auto"}) == 1
     install_nvml(monkeypatch, [gpu(0, 1)])
-    assert [worker_threads({name}) for name in ("auto", "cuda:0", "cpu")] == [2, 2, 1]
+    assert [worker_threads({name}) for name in ("auto", "cuda:0", "cpu")] == [4, 4, 1]

@@ -4,7 +4,7 @@ import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -61,6 +61,14 @@ class Backend(LowRankSteps):
 
     def current_stream(self) -> Hashable:
         """Work that is launched under one value runs in order. Ask while `active`."""
+        return None
+
+    def own_stream(self) -> AbstractContextManager[object]:
+        """The context in which this thread's work may run beside other threads' on one device."""
+        return nullcontext()
+
+    def fault(self) -> str | None:
+        """What has made the device unusable for this process, if anything has."""
         return None
 
     def library_bytes(self, transformed: Shape, dtype: DTypeLike) -> int:

@@ -8,15 +8,11 @@ from typing import Any
 
 from cupyrecon.backend.nvml import visible_gpus
 from cupyrecon.errors import InputError
+from cupyrecon.overlap import SHARERS
 from cupyrecon.resources import usable_threads
+from cupyrecon.workers import HOST_BACKENDS, gpus_to_share_out, worker_environments
 
 _LOOPBACK = "127.0.0.1"
-_THREAD_SETTINGS = (
-    "CUPYRECON_THREADS",
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-)
 _LOCAL_CONFIG = {
     "distributed.scheduler.allowed-failures": 0,  # the dispatcher retries, one step at a time
     "distributed.scheduler.http.routes": [],  # without a dashboard, Dask would still serve these
@@ -29,25 +25,16 @@ _LOCAL_CONFIG = {
 }
 
 
-def worker_environments(workers: int | None, backends: set[str]) -> list[dict[str, str]]:
-    """One worker for each visible GPU; otherwise for each core. No core is used twice."""
-    one_named = any(":" in name for name in backends)  # cuda:N must keep its meaning
-    gpus = visible_gpus() if backends & {"auto", "cuda"} and not one_named else []
-    cores = usable_threads()
-    count = workers or len(gpus) or (1 if one_named else cores)
-    environments = []
-    for index in range(count):
-        threads = max(1, cores // count + (index < cores % count))
-        environment = dict.fromkeys(_THREAD_SETTINGS, str(threads))
-        environments.append(
-            environment | ({"CUDA_VISIBLE_DEVICES": gpus[index % len(gpus)]} if gpus else {})
-        )
-    return environments
+def local_environments(workers: int | None, backends: set[str]) -> list[dict[str, str]]:
+    """By default one worker for each visible GPU; otherwise for each core."""
+    gpus, is_one_named = gpus_to_share_out(backends), any(":" in name for name in backends)
+    count = workers or len(gpus) or (1 if is_one_named else usable_threads())
+    return worker_environments(count, gpus)
 
 
 def worker_threads(backends: set[str]) -> int:
-    """While one thread of a GPU's worker solves, another reads and writes."""
-    return 2 if backends - {"cpu", "numpy"} and visible_gpus() else 1
+    """While some threads of a GPU's worker solve, others read and write."""
+    return SHARERS + 1 if backends - HOST_BACKENDS and visible_gpus() else 1
 
 
 @contextmanager
@@ -85,12 +72,12 @@ def local_cluster(
 def existing_cluster(address: str) -> Iterator[Any]:
     """A client of the scheduler at `address`. Certificates come from Dask's own configuration."""
     from distributed import Client
+    from distributed.utils import silence_logging_cmgr
 
     try:
         client = Client(address, set_as_default=False)
-    except (
-        Exception
-    ) as error:  # a refusal, a timeout, a bad address and bad certificates all differ
+    except Exception as error:  # a refusal, a timeout and bad certificates all differ
         raise InputError(f"cannot join the Dask scheduler at {address}: {error}") from error
-    with client:
+    # If the scheduler is lost, the batch says so. Dask would add tracebacks.
+    with silence_logging_cmgr(logging.CRITICAL), client:
         yield client

@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
-from cupyrecon.atomic import PARTIAL_PREFIX, is_abandoned, staged
+from cupyrecon.atomic import PARTIAL_PREFIX, clear_abandoned, staged
 from cupyrecon.batching.plan import WORK_FOLDER, Entry
 from cupyrecon.io.saving import stem_of
 
@@ -40,9 +40,7 @@ def clear_partials(folder: Path) -> None:
     """Delete half-written files whose writer has died."""
     work = folder / WORK_FOLDER
     for parent in (folder, work, *_folders_in(work)):
-        for own in _folders_in(parent):
-            if own.name.startswith(PARTIAL_PREFIX) and is_abandoned(own):
-                shutil.rmtree(own, ignore_errors=True)
+        clear_abandoned(parent)
 
 
 def clear_superseded(folder: Path, finished: Iterable[Entry], unfinished: Iterable[Entry]) -> None:

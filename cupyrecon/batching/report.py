@@ -48,7 +48,7 @@ polyline {{ fill: none; stroke: #888a }}
 polyline.worst {{ stroke: #38d; stroke-width: 2 }}
 circle {{ fill: #d40 }}
 </style></head><body>
-<h1>cupyrecon batch</h1><p>{summary}. The most doubtful scans come first.</p>
+<h1>cupyrecon batch</h1><p>{summary}. The most doubtful scans come first.</p>{warnings}
 <table><thead><tr><th>scan<th>status<th>preview, and misfit by frame<th>quality<th>run</thead>
 <tbody>
 {rows}
@@ -107,6 +107,7 @@ class ScanOutcome:
 class BatchReport:
     scans: Sequence[ScanOutcome]
     seconds: float
+    warnings: tuple[str, ...] = ()  # about its devices and workers
 
     @property
     def failures(self) -> list[ScanOutcome]:
@@ -179,11 +180,12 @@ def write_report(report: BatchReport, folder: Path) -> None:
     }
     content |= {
         "versions": software_versions(),
+        "warnings": list(report.warnings),
         "scans": list(map(dataclasses.asdict, report.scans)),
     }
     rows = map(_row, sorted(report.scans, key=_doubt, reverse=True))
+    warnings = "".join(f"<p><b>{html.escape(line)}</b></p>" for line in report.warnings)
     with staged(folder / f"{REPORT_NAME}.html") as page:
-        page.write_text(
-            _PAGE.format(summary=report.summary(), rows="\n".join(rows)), "utf-8", "replace"
-        )
+        text = _PAGE.format(summary=report.summary(), warnings=warnings, rows="\n".join(rows))
+        page.write_text(text, "utf-8", "replace")
         dump_json(page.with_suffix(".json"), content)

@@ -3,21 +3,23 @@
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cupyrecon.atomic import make_folder, require_writable
+from cupyrecon.atomic import make_folder, require_writable, scratch_folder
 from cupyrecon.batching import cluster
-from cupyrecon.batching.dispatch import Dispatcher, Finished
+from cupyrecon.batching.dispatch import Dispatcher, Finished, Machine
 from cupyrecon.batching.leftovers import PREVIEWS, clear_partials, clear_superseded
 from cupyrecon.batching.plan import WORK_FOLDER, Entry, finished_record, plan_batch
 from cupyrecon.batching.report import BatchReport, ScanOutcome, write_report
+from cupyrecon.batching.roster import Requirements, Roster
 from cupyrecon.errors import InputError
 from cupyrecon.io.saving import OUTPUT_FORMATS
 from cupyrecon.parameters import checked, choice, whole
 from cupyrecon.resources import available_memory, usable_threads
+from cupyrecon.workers import FaultRecord
 
 
 @contextmanager
@@ -45,21 +47,27 @@ def _claimed(folder: Path) -> Iterator[None]:
 def _run(
     entries: list[Entry],
     finished: Finished,
+    faults: FaultRecord,
     workers: int | None,
     scheduler: str | None,
     dashboard: str | None,
     *,
     overwrite: bool,
 ) -> None:
-    if scheduler:
-        with cluster.existing_cluster(scheduler) as client:
-            Dispatcher(client, finished, memory=None, cores=None, overwrite=overwrite).run(entries)
-        return
-    backends = {entry.settings.running.backend for entry in entries}
-    environments = cluster.worker_environments(workers, backends)
-    with cluster.local_cluster(environments, dashboard, cluster.worker_threads(backends)) as client:
-        shared = {"memory": int(0.8 * available_memory()), "cores": usable_threads()}
-        Dispatcher(client, finished, **shared, overwrite=overwrite).run(entries)
+    with ExitStack() as stack:
+        if scheduler:
+            client, machine = stack.enter_context(cluster.existing_cluster(scheduler)), None
+            witness = stack.enter_context(scratch_folder(entries[0].work.parent))
+            inputs = (file for e in entries for file in e.settings.input_files(e.source))
+            requirements = Requirements.of(witness, inputs)
+        else:
+            backends = {entry.settings.running.backend for entry in entries}
+            environments = cluster.local_environments(workers, backends)
+            local = cluster.local_cluster(environments, dashboard, cluster.worker_threads(backends))
+            client, requirements = stack.enter_context(local), None
+            machine = Machine(memory=int(0.8 * available_memory()), cores=usable_threads())
+        roster = Roster(client, faults, requirements)
+        Dispatcher(client, roster, faults, finished, machine, overwrite=overwrite).run(entries)
 
 
 def batch(
@@ -96,7 +104,8 @@ def batch(
     Returns a report. A bad scan raises no error, but is listed in its `failures`. Each of its
     `scans` has an `input`, `output`, `status`, `error`, `warnings`, `residual`, `seconds` and
     `device`. `quality` has each part's figures, as its record does, and `maps` a line about each
-    fitted map. `outdated` says why an earlier release's output is made again.
+    fitted map. `outdated` says why an earlier release's output is made again. The report's own
+    `warnings` name the GPUs that failed or were retired, and the workers that got no work.
 
     >>> import numpy as np
     >>> import cupyrecon as cr
@@ -115,6 +124,7 @@ def batch(
         [inputs] if isinstance(inputs, str | os.PathLike) else inputs, folder, suffix, options
     )
     outcomes: dict[Path, ScanOutcome] = {}
+    faults = FaultRecord()
 
     def take_stock() -> list[Entry]:
         for entry in entries:
@@ -124,7 +134,8 @@ def batch(
         return [entry for entry in entries if outcomes[entry.output].status == "waiting"]
 
     def report() -> BatchReport:
-        return BatchReport(list(outcomes.values()), time.perf_counter() - began)
+        seconds = time.perf_counter() - began
+        return BatchReport(list(outcomes.values()), seconds, tuple(faults.warnings))
 
     if dry_run:
         take_stock()
@@ -142,7 +153,7 @@ def batch(
 
         try:
             if waiting:
-                _run(waiting, finished, workers, scheduler, dashboard, overwrite=overwrite)
+                _run(waiting, finished, faults, workers, scheduler, dashboard, overwrite=overwrite)
         finally:
             done = {path for path, own in outcomes.items() if own.status in ("done", "up to date")}
             clear_superseded(

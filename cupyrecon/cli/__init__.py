@@ -21,6 +21,7 @@ COMMANDS = {
     "demo": "reconstruct a built-in perfusion phantom, and draw the result",
     "recon": "reconstruct one scan",
     "batch": "reconstruct many scans, on all GPUs or cores, or on a cluster",
+    "serve": "reconstruct the scans that a scanner sends, over the MRD streaming protocol",
     "fit": "fit parameter maps to a series: T1, T2, T2*, velocity or Ktrans",
     "view": "write a page that shows a series and its maps in a browser",
     "info": "say what is in a scan, and how it will be read",

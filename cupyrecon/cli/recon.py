@@ -3,8 +3,9 @@
 import argparse
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -26,10 +27,9 @@ from cupyrecon.io.readers.array_files import read_array
 from cupyrecon.io.records import parameter_file
 from cupyrecon.io.saving import gating_path, motion_path, output_format, require_outputs
 from cupyrecon.io.writers.maps import map_files, write_maps
-from cupyrecon.job import Settings
+from cupyrecon.job import Settings, parts_in_turn
 from cupyrecon.methods import Method
 from cupyrecon.mri.scan import Scan
-from cupyrecon.overlap import ReadAhead
 from cupyrecon.quality.summary import lines_about
 from cupyrecon.repeating import Repeat, not_restored
 from cupyrecon.resuming import Checkpoints, resumed_edition
@@ -137,26 +137,25 @@ def _solve_parts(
         for line in (line for result in results.values() for line in result.warnings):
             log.warning("%s", line)
     waiting = [number for number in range(len(scan)) if number not in results]
-    parts = ReadAhead(lambda turn: PreparedPart.of(scan[waiting[turn]], backend), len(waiting))
     display = ProgressDisplay("iteration", quiet=arguments.quiet)
 
-    def solve(turn: int, number: int) -> Result:
+    def solve(number: int, part: PreparedPart, read_next: Callable[[Progress], None]) -> Result:
         label = f" of part {number + 1}/{len(scan)}" if len(scan) > 1 else ""
 
         def show(at: Progress) -> None:
             display.show(at.iteration, at.expected or at.iterations, label)
-            if backend.name == "cuda":  # otherwise the solve has every core
-                parts.begin(turn + 1)
+            read_next(at)
 
         state = checkpoints.state_path(number) if checkpoints else None
-        watch, part = Watch(show, state, arguments.checkpoint_seconds), parts.take(turn)
+        watch = Watch(show, state, arguments.checkpoint_seconds)
         return settings.reconstruct(
             part, methods[number], backend, watch, initial=starts[number], keep_maps=keep_maps
         )
 
-    with parts, display:
-        for turn, number in enumerate(waiting):
-            results[number] = solve(turn, number)
+    with closing(parts_in_turn(scan, waiting, backend)) as parts, display:
+        for number, part, read_next in parts:
+            results[number] = solve(number, part, read_next)
+            del part  # or it would stay while the next is read
             if checkpoints:
                 checkpoints.keep(number, results[number])
     return [results[number] for number in range(len(scan))]

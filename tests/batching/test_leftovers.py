@@ -20,7 +20,8 @@ def killed_after_one_slice(scan, suffix, **options):
     np.save(scan, [small_scan(size=24, frames=4, coils=1)[1].kspace] * 2)
     (entry,) = plan_batch([scan], Path("out").absolute(), suffix, SLICES | options)
     (entry.work.parent / "previews").mkdir(parents=True, exist_ok=True)
-    tasks.solve_part(entry, 0, entry.settings.method, None)
+    survey = tasks.run(tasks.survey, entry, (True,), None, False)
+    tasks.run(tasks.solve_part, entry, (0, survey), None, False)
     return entry.work
 
 

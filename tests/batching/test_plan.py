@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.batching.cluster import worker_environments
+from cupyrecon.batching.cluster import local_environments
 from cupyrecon.batching.plan import plan_batch
 from tests.emulated.nvml import gpu, install_nvml
 
@@ -137,7 +137,7 @@ def test_workers_share_gpus_and_cores_without_overlap(monkeypatch):
     def shares(*arguments):
         return [
             (e.get("CUDA_VISIBLE_DEVICES"), e["OMP_NUM_THREADS"])
-            for e in worker_environments(*arguments)
+            for e in local_environments(*arguments)
         ]
 
     assert shares(None, {"auto"}) == [("GPU-0", "3"), ("GPU-1", "2")]

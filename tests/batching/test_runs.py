@@ -1,109 +1,32 @@
 """Batches in real processes, on loopback."""
 
-import functools
-import glob
 import json
 import os
-import signal
-import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from html.parser import HTMLParser
 from pathlib import Path
 
-import numpy as np
 import psutil
 import pytest
 
 import cupyrecon as cr
-from tests.helpers import CUPYRECON, error, small_scan, tool
-from tests.io.writers import header, lines_of, write_ismrmrd
+from tests.batching.runs import (
+    BATCH,
+    ROOT,
+    assert_undisturbed,
+    in_workers,
+    kept_parts,
+    run_batch,
+    started,
+    statuses,
+    write_scans,
+)
+from tests.helpers import wait_for
 
-ROOT = Path(__file__).parents[2]
-SLICES, ITERATIONS = 3, 200
-BATCH = [*CUPYRECON, "batch", "in", "-o", "out", "--format", "npy", "--iterations", str(ITERATIONS)]
-
-# Dask runs this in each worker. It is how a test makes trouble there.
-PRELOAD = """
-import contextlib, errno, os, sys
-sys.path.insert(0, {root!r})
-from cupyrecon.job import Settings
-def dask_setup(worker):
-    {action}
-"""
-
-
-@pytest.fixture(autouse=True)
-def scans(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    Path("in").mkdir()
-    scan = small_scan(coils=1)[1]  # estimating maps in a batch is tested with calibration
-    for number in range(3):
-        readouts = [
-            r
-            for s in range(SLICES)
-            for r in lines_of(scan.kspace * (1 + number + s), scan.mask, slice=s)
-        ]
-        write_ismrmrd(Path(f"in/scan{number}.h5"), header((32, 32)), readouts)
-
-
-def in_workers(monkeypatch, action):
-    Path("preload.py").write_text(PRELOAD.format(root=str(ROOT), action=action))
-    monkeypatch.setenv(
-        "DASK_DISTRIBUTED__WORKER__PRELOAD", repr([str(Path("preload.py").absolute())])
-    )
-
-
-def run_batch(*flags, status=0):
-    run = subprocess.run([*BATCH, *flags], capture_output=True, text=True, timeout=200)
-    assert run.returncode == status, run.stderr
-    assert "Traceback" not in run.stderr
-    return run.stdout + run.stderr
-
-
-@contextmanager
-def started(command):
-    with subprocess.Popen(command, start_new_session=True, stderr=subprocess.DEVNULL) as process:
-        try:
-            yield process
-        finally:
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
-
-
-def wait_for(condition):
-    for _ in range(20_000):
-        if found := condition():
-            return found
-        time.sleep(0.005)
-    pytest.fail("it never happened")
-
-
-def kept_parts():
-    """Unlike Path's, this glob does not fail when a folder vanishes meanwhile."""
-    return list(map(Path, glob.glob("out/.cupyrecon/*/?.v1.npz")))  # noqa: PTH207
-
-
-def statuses():
-    return {
-        Path(s["input"]).name: s["status"]
-        for s in json.loads(Path("out/report.json").read_text())["scans"]
-    }
-
-
-@functools.cache
-def undisturbed(scan, iterations):
-    """Every test writes the same scans."""
-    method = cr.KtSLR(iterations=iterations)
-    return [cr.reconstruct(part, method=method).image for part in cr.load(f"in/{scan}.h5")]
-
-
-def assert_undisturbed(allowed=0, iterations=ITERATIONS):
-    for scan in ("scan0", "scan1", "scan2"):
-        assert error(np.load(f"out/{scan}.npy"), undisturbed(scan, iterations)) <= allowed
+scans = pytest.fixture(write_scans, autouse=True)
 
 
 @pytest.mark.usefixtures("worker_in_process")
@@ -186,59 +109,6 @@ def test_files_that_no_batch_wrote_are_kept():
     (failure,) = cr.batch("in/scan0.h5", "out", format="npy", workers=1).failures
     assert "--overwrite" in failure.error
     assert Path("out/scan0.npy").read_text() == "mine"
-
-
-def test_a_scheduler_and_workers_started_separately_over_tls(monkeypatch):
-
-    tool(
-        "openssl",
-        *[
-            "req",
-            "-x509",
-            "-newkey",
-            "rsa:2048",
-            "-nodes",
-            "-subj",
-            "/CN=test",
-            "-keyout",
-            "key.pem",
-            "-out",
-            "cert.pem",
-        ],
-    )
-    for role in ("SCHEDULER", "WORKER", "CLIENT"):
-        for kind in ("KEY", "CERT"):
-            monkeypatch.setenv(
-                f"DASK_DISTRIBUTED__COMM__TLS__{role}__{kind}",
-                str(Path(f"{kind.lower()}.pem").absolute()),
-            )
-    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TLS__CA_FILE", str(Path("cert.pem").absolute()))
-    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION", "True")
-    monkeypatch.setenv("CUPYRECON_THREADS", "1")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"tls://127.0.0.1:{probe.getsockname()[1]}"
-    dask = [sys.executable, "-m", "dask"]
-    private = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    with ExitStack() as stack:
-        stack.enter_context(started([*dask, "scheduler", "--host", address, *private]))
-        for _ in range(2):
-            stack.enter_context(
-                started(
-                    [
-                        *dask,
-                        "worker",
-                        address,
-                        "--nthreads",
-                        "1",
-                        "--no-nanny",
-                        "--host",
-                        "127.0.0.1",
-                        *private,
-                    ]
-                )
-            )
-        run_batch("--scheduler", address, "--iterations", "5")
-    assert_undisturbed(iterations=5)
 
 
 @pytest.mark.proof

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cupyrecon.batching.cluster import local_cluster, worker_environments
+from cupyrecon.batching.cluster import local_cluster, local_environments
 from cupyrecon.bench import suite
 from cupyrecon.cli import COMMANDS, _parser, demo
 from cupyrecon.io.options import LoadOptions
@@ -135,6 +135,6 @@ def test_every_flag_runs(command, tmp_path, monkeypatch):
     monkeypatch.setitem(suite.SIZES, "small", suite.Size((4, 30, 30), 2))
     monkeypatch.setattr(demo, "perfusion_phantom", lambda: perfusion_phantom(24, 23))
     write_scans()
-    with local_cluster(worker_environments(1, {"cpu"}), None) as client:
+    with local_cluster(local_environments(1, {"cpu"}), None) as client:
         for line in command_lines():
             command(*line.format(scheduler=client.scheduler.address).split())

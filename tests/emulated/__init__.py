@@ -80,8 +80,8 @@ def _cuda(machine):
     class Stream:
         """Work is done at once, so a stream only labels it."""
 
-        def __init__(self, ptr):
-            self.ptr, self.synchronize = ptr, machine.synchronize
+        def __init__(self, ptr=None):
+            self.ptr, self.synchronize = id(self) if ptr is None else ptr, machine.synchronize
 
         @classmethod
         def from_external(cls, stream):
@@ -117,7 +117,7 @@ def _cuda(machine):
 
 def _modules(machine):
     cupy, cupyx, cupyx_scipy = map(ModuleType, ("cupy", "cupyx", "cupyx.scipy"))
-    cupy.__version__, cupy.cuda = "emulated", _cuda(machine)
+    cupy.__version__, cupy.cuda = "14.3.0", _cuda(machine)
     cupy.fft, cupy.linalg = SimpleNamespace(), SimpleNamespace()
     for path in _FUNCTIONS:
         home, _, name = path.rpartition(".")

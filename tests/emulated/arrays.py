@@ -73,7 +73,7 @@ class ndarray:
 
     def get(self):
         self.machine.make_context(self.machine.current)  # CuPy goes back to it after the copy
-        self.machine.syncs += 1
+        self.machine.synchronize()
         self.machine.downloads.append(self.nbytes)
         return self.array.copy()
 

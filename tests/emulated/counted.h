@@ -10,6 +10,7 @@ struct Counted {
     Counted() = default;
     constexpr Counted(double value) : value(value) {}
     explicit operator double() const { return value; }
+    explicit operator int() const { return int(value); }
     explicit operator bool() const { return value != 0; }
     Counted operator-() const { return -value; }
 };

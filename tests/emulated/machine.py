@@ -37,6 +37,7 @@ class Machine:
         self.contexts, self.handles, self.clock = set(), set(), 0.0
         self.modules, self.compiled_by_cupy, self.shapes = set(), set(), set()
         self.is_stopped = False  # as after an illegal address
+        self.stops_at = None  # the name of a call that does that
         self._counted, self._thread = set(), threading.local()
         self.reset()
 
@@ -114,6 +115,8 @@ class Machine:
         return value
 
     def note_launch(self, name, arrays):
+        self.require_running()
+        self.is_stopped = name == self.stops_at
         size = sum(array.nbytes for array in arrays if isinstance(array, ndarray))
         self.launches[name] += 1
         self.streams_used.add(self.stream)
@@ -150,9 +153,12 @@ class Machine:
         self.uploads.append(uploaded.nbytes)
         return uploaded
 
-    def synchronize(self):
+    def require_running(self):
         if self.is_stopped:
             raise CUDARuntimeError(
                 "cudaErrorIllegalAddress: an illegal memory access was encountered"
             )
+
+    def synchronize(self):
+        self.require_running()
         self.syncs += 1

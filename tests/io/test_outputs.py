@@ -1,6 +1,7 @@
 """Every output must put a marked voxel where the scanner saw it."""
 
 import json
+import zlib
 
 import h5py
 import nibabel
@@ -12,6 +13,7 @@ from scipy.io import loadmat
 from scipy.spatial.transform import Rotation
 
 import cupyrecon as cr
+from cupyrecon.io.writers.gzip import gzip_writer
 from tests.helpers import dft, error, noise, tool
 from tests.io.writers import header, lines_of, read_bart, readout, vendor, write_ismrmrd
 
@@ -193,3 +195,15 @@ def test_the_record_names_each_part(tmp_path, command):
         [{"slice": 0}, {"slice": 1}],
     )
     assert np.load(tmp_path / "out.npy").shape == (2, 3, 12, 9)
+
+
+@pytest.mark.parametrize("length", [0, 1, 3 << 20])
+def test_gzip_in_pieces_is_one_ordinary_member(tmp_path, length):
+    content = np.random.default_rng(0).integers(0, 4, length, np.uint8).tobytes()
+    with gzip_writer(tmp_path / "a.gz") as stream:
+        for piece in (content[:1000], content[1000:]):
+            stream.write(piece)
+    member = zlib.decompressobj(wbits=31)
+    assert member.decompress((tmp_path / "a.gz").read_bytes()) == content
+    assert (member.eof, member.unused_data) == (True, b"")
+    tool("gzip", "--test", tmp_path / "a.gz")

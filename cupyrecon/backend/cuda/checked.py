@@ -82,7 +82,7 @@ def _run(trial: Trial, side: CheckedBackend, elements: int) -> tuple[list[Any], 
 
 
 def _verdict_on(trial: Trial, backend: CheckedBackend) -> Verdict:
-    """Running out of memory decides nothing, so that is raised."""
+    """Memory that runs out or is corrupt says nothing of the step, so that is raised."""
     elements = backend.gpu.multiprocessors * _ELEMENTS_PER_MULTIPROCESSOR
     elements = min(elements, max(1 << 10, backend.work_bytes // (8 * trial.dtype.itemsize)))
     if trial.against_host:
@@ -93,7 +93,7 @@ def _verdict_on(trial: Trial, backend: CheckedBackend) -> Verdict:
     try:
         outputs, tuned_seconds = _run(trial, backend.on_path("tuned"), elements)
     except Exception as error:  # from the compiler, the launch or the kernel
-        if backend.is_out_of_memory(error):
+        if backend.is_short_of_memory(error) or "ECC" in (backend.fault() or ""):
             raise
         summary = " ".join(str(error).split())[:200]
         return Verdict(trial.step, fault=f"fails with {type(error).__name__}: {summary}")

@@ -22,6 +22,10 @@ INSTALL_HINT = (
 # cuFFT, cuSOLVER, cuBLAS, the runtime and the driver each have their own exception.
 _FAILED_ALLOCATION = re.compile("ALLOC_FAILED|cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY")
 _TAKEN = re.compile("cudaErrorDevicesUnavailable|CUDA_ERROR_DEVICE_UNAVAILABLE")
+_FAULT = re.compile(
+    r"(cudaError|CUDA_ERROR_)(ECC|Illegal|Launch_?Fail|NvLink|No_?Device|Unknown)", re.IGNORECASE
+)
+_LEAST_CUPY = (14, 3)  # before it, two streams share the work area of one FFT plan
 
 
 def import_cupy() -> Any:
@@ -32,7 +36,14 @@ def import_cupy() -> Any:
             raise BackendError(f"CuPy is not installed. {INSTALL_HINT}") from error
         hint = "Set CUPY_CACHE_DIR to a writable folder" if isinstance(error, OSError) else ""
         raise BackendError(f"CuPy does not load: {error}. {hint or INSTALL_HINT}") from error
+    if tuple(map(int, re.findall(r"\d+", cupy.__version__)[:2])) < _LEAST_CUPY:
+        raise BackendError(f"CuPy {cupy.__version__} is too old: 14.3 is needed. {INSTALL_HINT}")
     return cupy
+
+
+def tells_of_a_fault(error: Exception) -> bool:
+    """For a GPU that does not start: whether it is broken, and not just busy or not set up."""
+    return bool(_FAULT.search(str(error)))
 
 
 def is_failed_allocation(error: Exception) -> bool:
@@ -61,6 +72,7 @@ class Device:
         self._modules: dict[tuple[Any, ...], Any] = {}
         self._compiling: dict[tuple[Any, ...], threading.Lock] = defaultdict(threading.Lock)
         self._kernels: dict[tuple[Any, ...], Any] = {}
+        self._of_thread = threading.local()
 
     @contextmanager
     def current(self) -> Iterator[None]:
@@ -76,6 +88,12 @@ class Device:
         finally:
             if earlier != self.number:
                 cuda.Device(earlier).use()
+
+    def stream_of_thread(self) -> Any:
+        """It is kept, since CuPy caches memory and FFT plans by stream. Ask while `current`."""
+        if not hasattr(self._of_thread, "stream"):
+            self._of_thread.stream = self.cupy.cuda.Stream()
+        return self._of_thread.stream
 
     def reading(self) -> GpuReading:
         return read_gpu(self.number, self.cupy.cuda.Device(self.number).pci_bus_id)

@@ -73,6 +73,18 @@ class DeviceGridding(Gridding):
                 self._points[id(angles)] = points
         return points
 
+    def _new_plan(self, *arguments: Any, **options: Any) -> Any:
+        """What CuPy's pool keeps for reuse is closed to cuFINUFFT, so that is given back first."""
+        make = functools.partial(load_cufinufft(self.home.xp).Plan, *arguments, **options)
+        try:
+            return make()
+        except RuntimeError as error:
+            if not self.home.is_out_of_memory(error):
+                raise
+        self._plans.clear()
+        self.home.release()
+        return make()
+
     def _transform(
         self,
         kind: int,
@@ -86,7 +98,7 @@ class DeviceGridding(Gridding):
         """Of `values`, (count, …), in their own precision."""
         home, count = self.home, len(values)
         make = functools.partial(
-            load_cufinufft(home.xp).Plan,
+            self._new_plan,
             kind,
             modes,
             n_trans=count,
@@ -110,7 +122,7 @@ class DeviceGridding(Gridding):
             try:
                 return on_device()
             except RuntimeError as error:
-                if not self._may_fail:
+                if not self._may_fail or self.home.fault():
                     raise
                 log.info("the host takes over gridding, as cuFINUFFT failed: %s", error)
                 self._has_failed = True

@@ -3,8 +3,8 @@
 import math
 import re
 import threading
-from collections.abc import Hashable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ _PER_THREAD_STREAM = 2  # the handle that stands for each thread's own default s
 _EIGENSOLVER_ELEMENTS = 1100
 # What the libraries say when there is no room for a handle or a plan. They mean other things too.
 _MAYBE_MEMORY = re.compile("(CUFFT|CUSOLVER_STATUS)_INTERNAL_ERROR|_STATUS_NOT_INITIALIZED")
+NO_PLAN = "Error creating plan"  # cuFINUFFT's, whatever the cause. It allocates outside the pool
 
 
 def whole_warps(threads: int) -> int:
@@ -69,9 +70,15 @@ class LibraryBackend(KernelBackend):
         return _EIGENSOLVER_ELEMENTS + 4 * order**2
 
     def is_out_of_memory(self, error: Exception) -> bool:
-        return is_failed_allocation(error) or (
-            bool(_MAYBE_MEMORY.search(str(error))) and self.gpu.unclaimed_bytes() < 4 * HANDLE_BYTES
-        )
+        """How much a plan of cuFINUFFT's wanted is unknown, so its failure is always retried."""
+        return self.is_short_of_memory(error) or (NO_PLAN in str(error) and not self.fault())
+
+    def is_short_of_memory(self, error: Exception) -> bool:
+        """Whether the error says so; or may mean that, and little is free."""
+        if is_failed_allocation(error):
+            return True
+        may_be = _MAYBE_MEMORY.search(str(error)) or NO_PLAN in str(error)
+        return bool(may_be) and not self.fault() and self.gpu.unclaimed_bytes() < 4 * HANDLE_BYTES
 
     def pool_bytes(self) -> int:
         """What CuPy's pool holds on this device: the most that has been in use since `release`."""
@@ -89,6 +96,20 @@ class LibraryBackend(KernelBackend):
     def current_stream(self) -> Hashable:
         handle = self.xp.cuda.get_current_stream().ptr
         return handle, handle == _PER_THREAD_STREAM and threading.get_ident()
+
+    @contextmanager
+    def own_stream(self) -> Iterator[None]:
+        with self.active(), self.gpu.stream_of_thread():
+            yield
+            self.synchronise()
+
+    def fault(self) -> str | None:
+        try:
+            with self.active():
+                self.synchronise()
+        except RuntimeError as error:  # every call repeats it
+            return str(error)
+        return None
 
     def to_host(self, array: Array) -> HostArray:
         on_host: HostArray = self.xp.asnumpy(array)

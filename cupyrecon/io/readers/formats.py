@@ -66,7 +66,7 @@ def format_of(path: Path) -> str:
         return "hdf5"  # its signature follows a block of the user's
     if suffix == ".dat" and start[6:8] not in (b"<?", b"<i"):  # or else it is a stream's header
         return "twix"
-    if starts_a_stream(start):
+    if starts_a_stream(start, is_named_so=suffix == ".mrd"):
         return "mrd stream"
     raise InputError(
         f"{path} is {'in no known format' if start else 'empty'}. These are read:"

@@ -9,7 +9,7 @@ import numpy as np
 from cupyrecon.backend.terms import HostArray
 from cupyrecon.io.writers.series import Series
 
-_BRIGHTEST = 4095
+BRIGHTEST = 4095
 # A map's values take up half of the signed numbers. NaN is the padding value, at twice the largest
 # value and negative, so that a viewer that ignores padding shows nothing plausible there.
 _LARGEST, PADDING = 16383, -32768
@@ -42,7 +42,7 @@ def _rescaled(slope: float, intercept: float, unit: str, low: float, high: float
 
 def magnitudes(series: Series) -> Pixels:
     peak = float(max(np.abs(run).max() for key in series.parts for run in series.runs(key)))
-    step = float(decimals(peak / _BRIGHTEST or 1.0)[0])
+    step = float(decimals(peak / BRIGHTEST or 1.0)[0])
     attributes = _rescaled(step, 0, "", 0, peak) | {
         "ImageType": ["DERIVED", "PRIMARY", "OTHER"],
         "ImageComments": f"One step of pixel value is {step:.8g} in the data's scale",
@@ -51,7 +51,7 @@ def magnitudes(series: Series) -> Pixels:
 
 
 def phases() -> Pixels:
-    step = 2 * np.pi / _BRIGHTEST
+    step = 2 * np.pi / BRIGHTEST
     attributes = _rescaled(step, -np.pi, "rad", -np.pi, np.pi)
     attributes["ImageType"] = ["DERIVED", "PRIMARY", "P", "PHASE"]
     return Pixels(

@@ -1,6 +1,7 @@
 """ISMRMRD output: complex images or real maps in /dataset/image_0, by part and frame."""
 
 import io
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -58,26 +59,42 @@ def _xml(series: Series, matrix: HostArray, fov: HostArray) -> bytes:
     return bytes(tostring(root, "utf-8", xml_declaration=True))
 
 
-def _attributes(series: Series) -> list[bytes]:
+def image_facts(series: Series) -> Iterator[dict[str, Any]]:
     """Each image's own settings, in ms and degrees; and a map's name and unit."""
-    texts = []
     for _, placement in sorted(series.placements.items()):
         settings = placement.settings(series.frames)
         for frame in range(series.frames):
             facts = {
                 k: f"{settings[k][frame] / u:.9g}" for k, u in SETTINGS.items() if k in settings
             }
-            facts |= dict(zip(("ImageComments", "Units"), series.quantity or (), strict=False))
-            root = Element("ismrmrdMeta")
-            for name, value in facts.items():
-                _add(meta := SubElement(root, "meta"), "name", name)
-                _add(meta, "value", value)
-            texts.append(tostring(root) if facts else b"")
-    return texts
+            yield facts | dict(zip(("ImageComments", "Units"), series.quantity or (), strict=False))
 
 
-def _heads(series: Series, matrix: HostArray, fov: HostArray) -> HostArray:
-    """(parts, frames). Time stamps are in ms, from the first frame or from the R wave."""
+def _attributes(facts: dict[str, Any]) -> bytes:
+    root = Element("ismrmrdMeta")
+    for name, value in facts.items():
+        _add(meta := SubElement(root, "meta"), "name", name)
+        _add(meta, "value", value)
+    return bytes(tostring(root)) if facts else b""
+
+
+def _matrix_and_field(series: Series) -> tuple[HostArray, HostArray]:
+    if max(series.shape) > _MOST:
+        raise InputError(f"ISMRMRD counts to {_MOST} along each axis. Write .npy or .cfl instead")
+    matrix = np.array((*series.grid, 1)[:3])
+    return matrix, matrix * np.array(series.first.voxel_size or (1.0, 1.0, 1.0))
+
+
+def stored_runs(series: Series) -> Iterator[HostArray]:
+    """A few images at a time, by part and frame: (images, channels, z, y, x)."""
+    matrix = (*series.grid, 1)[:3]
+    for run in (run for key in sorted(series.parts) for run in series.runs(key)):
+        yield run.reshape(len(run), 1, *matrix).transpose(0, 1, 4, 3, 2)
+
+
+def image_heads(series: Series) -> HostArray:
+    """By part and frame. Time stamps are in ms, from the first frame or from the R wave."""
+    matrix, fov = _matrix_and_field(series)
     heads = np.zeros((len(series.placements), series.frames), IMAGE_HEAD)
     heads["version"], heads["channels"] = 1, 1
     heads["data_type"], heads["image_type"] = _REAL_CODES if series.quantity else _COMPLEX_CODES
@@ -97,7 +114,7 @@ def _heads(series: Series, matrix: HostArray, fov: HostArray) -> HostArray:
             own["physiology_time_stamp"][:, 0] = np.rint(
                 1000 * (seconds + placement.trigger_seconds)
             )
-    return heads
+    return heads.ravel()
 
 
 class _UnfailingFile(io.FileIO):
@@ -130,11 +147,8 @@ class _UnfailingFile(io.FileIO):
 def write_ismrmrd(path: Path, series: Series) -> None:
     import h5py
 
-    if max(series.shape) > _MOST:
-        raise InputError(f"ISMRMRD counts to {_MOST} along each axis. Write .npy or .cfl instead")
-    matrix = np.array((*series.grid, 1)[:3])
-    fov = matrix * np.array(series.first.voxel_size or (1.0, 1.0, 1.0))
-    heads, attributes = _heads(series, matrix, fov).ravel(), _attributes(series)
+    matrix, fov = _matrix_and_field(series)
+    heads, attributes = image_heads(series), list(map(_attributes, image_facts(series)))
     heads["attribute_string_len"] = list(map(len, attributes))
     dtype, stored = ("<f4", "<f4") if series.quantity else ("<c8", _PAIR)
     with _UnfailingFile(path, "w+") as stream, h5py.File(stream, "w") as file:
@@ -148,9 +162,8 @@ def write_ismrmrd(path: Path, series: Series) -> None:
             "data", (len(heads), *shape), stored, maxshape=(None, *shape), chunks=(1, *shape)
         )
         written = 0
-        for run in (run for key in sorted(series.parts) for run in series.runs(key)):
+        for run in stored_runs(series):
             if stream.failure:
                 break
-            images = run.reshape(len(run), 1, *matrix).transpose(0, 1, 4, 3, 2)
-            data[written : written + len(run)] = np.ascontiguousarray(images, dtype).view(stored)
+            data[written : written + len(run)] = np.ascontiguousarray(run, dtype).view(stored)
             written += len(run)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from cupyrecon.errors import InputError
+from cupyrecon.io.writers.gzip import gzip_writer
 from cupyrecon.io.writers.series import Series
 
 DICOM_TO_NIFTI = np.diag([-1.0, -1.0, 1.0, 1.0])  # left, back, up to right, front, up
@@ -40,7 +41,7 @@ def write_nifti(path: Path, series: Series, *, keep_phase: bool) -> list[str]:
     if series.quantity:
         nifti.header["descrip"] = series.quantity.label.encode()[:79]
     # nibabel.save takes only whole arrays.
-    with nibabel.openers.ImageOpener(str(path), "wb") as stream:
+    with gzip_writer(path) if path.suffix.lower() == ".gz" else path.open("wb") as stream:
         nifti.header.write_to(stream)
         for set_, echo, frame in np.ndindex(sets, echoes, frames):
             volume = series.volume(set_, echo, frame).reshape(slices, *grid).transpose(0, 3, 2, 1)

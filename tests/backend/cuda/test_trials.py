@@ -68,7 +68,7 @@ def test_a_mismatch_falls_back_and_says_what_to_report_in_every_run(step, tmp_pa
         caplog.clear()
         with emulated_gpus(path="auto", cache=tmp_path, planted=planted) as machine:
             assert_reconstructs()
-        assert all(words in caplog.text for words in (step, "differs", "doctor", "CuPy emulated"))
+        assert all(words in caplog.text for words in (step, "differs", "doctor", "CuPy 14.3"))
     assert machine.launches[fallback] > 0
 
 
