@@ -1,5 +1,6 @@
 """What the two backends that run on the host share."""
 
+import ctypes
 import sys
 import threading
 from contextlib import AbstractContextManager
@@ -12,6 +13,12 @@ from cupyrecon.backend.gridding import Gridding, HostGridding
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, Shape
 from cupyrecon.resources import available_memory, usable_threads
+
+
+def trim_heap() -> None:
+    """Give freed memory back to the system. Otherwise glibc keeps much of a process's peak."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class _OneBlasThread:

@@ -14,6 +14,7 @@ from typing import Any, BinaryIO
 
 from cupyrecon.atomic import reason_for
 from cupyrecon.backend import complex_dtype
+from cupyrecon.backend.host import trim_heap
 from cupyrecon.errors import CupyreconError, RunError
 from cupyrecon.serving.solving import Done, Job, UnforeseenError, solve
 from cupyrecon.serving.warming import warm_up
@@ -75,6 +76,7 @@ def main() -> None:
     while True:
         pickle.dump(_outcome(_solve, *orders.get()), replies)
         gc.collect()  # between scans, where it delays none
+        trim_heap()
 
 
 if __name__ == "__main__":
