@@ -7,7 +7,7 @@ Code that keeps to these few calls lets a GPU do all of them with kernels of our
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,6 +15,15 @@ from numpy.typing import DTypeLike
 from cupyrecon.backend.terms import Array, HostArray, Shape, squared
 
 T = TypeVar("T")
+
+
+class ConjugateVectors(NamedTuple):
+    """Those of conjugate gradients. They are alike in shape and type."""
+
+    x: Array
+    residual: Array
+    direction: Array
+    applied: Array  # the matrix times the direction
 
 
 def along_axes(array: Array, matrices: Sequence[Array], xp: Any = np) -> Array:
@@ -82,6 +91,9 @@ class Algebra(ABC):
     def conjugate(self, x: Array) -> Array:
         return self.xp.conjugate(x)
 
+    def copy_into(self, out: Array, x: Array) -> None:
+        out[...] = x
+
     def add_product(self, out: Array, a: Array | float, b: Array, scale: float = 1.0) -> None:
         """out += scale · a · b, where `a` is a scalar or small."""
         factor = scale * a
@@ -114,6 +126,36 @@ class Algebra(ABC):
         counts = top > reference * negligible + 1e-30
         return counts * top / self.xp.maximum(bottom, 1e-35)
 
+    def conjugate_step(
+        self, vectors: ConjugateVectors, energy: Array, reference: Array, negligible: float
+    ) -> Array:
+        """One step of conjugate gradients, in place. It takes and returns the residual's `energy`,
+        and does not move once that is a `negligible` share of the `reference`."""
+        x, residual, direction, applied = vectors
+        length = self.ratio(energy, self.inner(direction, applied), reference, negligible)
+        self.add_product(x, length, direction)
+        self.add_product(residual, length, applied, -1.0)
+        new_energy = self.inner(residual, residual)
+        kept = self.ratio(new_energy, energy, reference, negligible)
+        self.multiply(kept, direction, out=direction)
+        self.add_product(direction, 1.0, residual)
+        return new_energy
+
+    def lanczos_step(
+        self, previous: Array, vector: Array, following: Array, beside: Array, entries: Array
+    ) -> None:
+        """Turn `following` from A · `vector` into the next vector of Lanczos' method.
+
+        `entries` gets the tridiagonal matrix's diagonal entry, and the one after it. `beside` is
+        the one before it.
+        """
+        entries[0] = diagonal = self.inner(vector, following)
+        self.add_product(following, diagonal, vector, -1.0)
+        self.add_product(following, beside, previous, -1.0)
+        entries[1] = length = self.xp.sqrt(self.inner(following, following))
+        scale = 1 / self.xp.maximum(length, 1e-4 * abs(diagonal) + 1e-30)
+        self.multiply(scale, following, out=following)
+
     def inverse_root(self, squares: Array, least: float) -> Array:
         """1 / max(√squares, least), or 0 where the square is."""
         return (squares != 0) / self.xp.maximum(self.xp.sqrt(squares), least)
@@ -122,7 +164,7 @@ class Algebra(ABC):
         """See the function."""
         return along_axes(array, matrices, self.xp)
 
-    def times_real(self, rows: Array, matrix: Array) -> Array:
-        """Complex `rows` times a real `matrix`, without making that complex."""
+    def times_real(self, rows: Array, matrix: Array, out: Array) -> None:
+        """out = complex `rows` times a real `matrix`, without making that complex."""
         parts = self.xp.concatenate([rows.real, rows.imag]) @ matrix
-        return parts[: len(rows)] + 1j * parts[len(rows) :]
+        out[...] = parts[: len(rows)] + 1j * parts[len(rows) :]

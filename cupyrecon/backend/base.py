@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from cupyrecon.backend.coils import CoilDft
 from cupyrecon.backend.gridding import Gridding
 from cupyrecon.backend.low_rank import LowRankSteps
+from cupyrecon.backend.map_prior import MapPrior, Modes
 from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import (
     Array,
@@ -85,6 +86,10 @@ class Backend(LowRankSteps):
     def gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> Gridding:
         """For a `series` of (frames, *grid), with so many samples in a coil of one frame."""
 
+    def frame_gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> Gridding:
+        """What `gridding` gives if the frames are too large to be taken several at a time."""
+        return self.gridding(series, dtype, coils, samples)
+
     def coil_dft(self, grid: Shape, dtype: DTypeLike) -> CoilDft:
         return CoilDft(self, grid, dtype)
 
@@ -107,8 +112,18 @@ class Backend(LowRankSteps):
         `spectra` K are (frames or 1, terms, *padded). `factors` P are (terms, slices, *grid), with
         axes of length 1 where they do not vary. The slices count among the sets of `maps`.
         """
+        fused = self.fused_terms(spectra, factors, maps, grid)
         plan = functools.partial(self.convolution, grid=grid)
-        return self.sum_of_terms(plan, spectra, factors, maps, grid)
+        return fused or self.sum_of_terms(plan, spectra, factors, maps, grid)
+
+    def fused_terms(
+        self, spectra: Array, factors: Array, maps: Array | None, grid: Shape
+    ) -> LinearMap | None:
+        """`modulated_convolution` in as few calls as one term takes, if this backend can."""
+        return None
+
+    def map_prior(self, modes: Modes) -> MapPrior:
+        return MapPrior(modes, self)
 
     def sum_of_terms(
         self,
@@ -274,13 +289,14 @@ class Backend(LowRankSteps):
 
     def advance(
         self, x: Array, previous: Array, momentum: float, mean: Array | None, weight: float
-    ) -> Array:
+    ) -> tuple[Tally, Tally]:
         """`extrapolate`; and if there is one, mean += weight · (x − mean), for a weight above 0.
 
-        With a mean, the sums are [‖x − mean‖², ‖x‖²].
+        With a mean, the sums are ‖x − mean‖² and ‖x‖².
         """
         sums = self.extrapolate(x, previous, momentum)
-        return sums if mean is None else self.extrapolate(x, mean, weight - 1)
+        sums = sums if mean is None else self.extrapolate(x, mean, weight - 1)
+        return Tally.of(sums[0]), Tally.of(sums[1])
 
     @abstractmethod
     def set_sparse_aside(self, x: Array, sparse: Array) -> None:

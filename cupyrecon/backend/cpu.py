@@ -20,7 +20,7 @@ from cupyrecon.backend.cpu_convolution import (
 from cupyrecon.backend.cpu_gridding import LaneGridding
 from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
 from cupyrecon.backend.fft_lengths import has_small_factors
-from cupyrecon.backend.gridding import Gridding
+from cupyrecon.backend.gridding import HostGridding
 from cupyrecon.backend.host import HostBackend
 from cupyrecon.backend.launched import KernelBackend, tiling_arguments
 from cupyrecon.backend.terms import (
@@ -94,7 +94,7 @@ class CpuBackend(HostBackend, KernelBackend):
     def _lanes(self, dtype: DTypeLike) -> int:
         return int(load_library(self.instructions, real_dtype(dtype)).simd_lanes())
 
-    def gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> Gridding:
+    def gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> HostGridding:
         frames, grid = series[0], series[1:]
         if len(grid) == 2 and np.dtype(dtype) == np.complex64:
             return LaneGridding(self, grid, frames, self.threads, self._lanes(dtype))

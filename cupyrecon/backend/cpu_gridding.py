@@ -1,12 +1,4 @@
-"""Gridding of many 2-D coil images at once, by kernels/cpu/gridding.cpp.
-
-Along an axis, a sample at the angle θ lies at u = θ N / 2π on a fine grid of N cells. Then
-
-    Σₓ image(x) exp(−iθx) ≈ Σⱼ φ(u − j) · DFT(image / φ̂)(j)
-
-where φ is the spreading kernel, and φ̂ its Fourier transform. The kernel and its sharpness are those
-of Barnett, Magland and af Klinteberg (2019): φ(t) = exp(β (√(1 − (2t / width)²) − 1)).
-"""
+"""Gridding of many 2-D coil images at once, by kernels/cpu/gridding.cpp."""
 
 import functools
 import math
@@ -15,41 +7,32 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend.cpu_fft import fft_plan
-from cupyrecon.backend.fft_lengths import fast_length
 from cupyrecon.backend.gridding import HostGridding
 from cupyrecon.backend.launched import KernelBackend
+from cupyrecon.backend.spreading import TAPS, deapodisation, fine_length, spreading_kernel
 from cupyrecon.backend.terms import Array, HostArray, Shape
 from cupyrecon.resources import in_threads
 
-_TAPS = 8  # the kernel's width, as in gridding.cpp. With this oversampling it errs by 2e-6
-_OVERSAMPLING = 1.5
-_SHARPNESS = 0.97 * math.pi * _TAPS * (1 - 0.5 / _OVERSAMPLING)  # β
-_QUADRATURE_POINTS = 64
 _LEAST_FILL = 0.5  # of the lanes. With fewer coils than that, FINUFFT is faster
-
-
-def _kernel(offsets: HostArray) -> HostArray:
-    """φ, at offsets in cells of up to half its width."""
-    heights = np.sqrt(np.maximum(0, 1 - (offsets * (2 / _TAPS)) ** 2))
-    return np.asarray(np.exp(_SHARPNESS * (heights - 1)))
 
 
 class _Axis:
     def __init__(self, size: int, lanes: int) -> None:
-        self._length = length = fast_length(math.ceil(_OVERSAMPLING * size))
+        self._length = length = fine_length(size)
         fft, cell_at = fft_plan(length, np.complex64, lanes)
-        place_of = np.resize(np.argsort(cell_at), length + _TAPS)
-        offsets = _TAPS * ((np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS - 0.5)
-        waves = np.cos(np.outer(np.arange(size) - size // 2, offsets) * (2 * np.pi / length))
-        transform = _TAPS * np.mean(waves * _kernel(offsets), axis=1)
-        self._tables = (size, *fft, (1 / transform).astype(np.float32), place_of)
+        place_of = np.resize(np.argsort(cell_at), length + TAPS)
+        self._tables = (size, *fft, deapodisation(size), place_of)
 
     def arguments(self, angles: HostArray) -> tuple[Any, ...]:
         """The kernel's `Axis`, for samples at these angles."""
         places = np.asarray(angles, float) * (self._length / (2 * np.pi))
-        first_cells = np.ceil(places - _TAPS / 2)
-        offsets = np.add.outer(first_cells - places, np.arange(_TAPS), dtype=np.float32)
-        return (*self._tables, first_cells.astype(np.int64) % self._length, _kernel(offsets))
+        first_cells = np.ceil(places - TAPS / 2)
+        offsets = np.add.outer(first_cells - places, np.arange(TAPS), dtype=np.float32)
+        return (
+            *self._tables,
+            first_cells.astype(np.int64) % self._length,
+            spreading_kernel(offsets),
+        )
 
 
 class LaneGridding(HostGridding):

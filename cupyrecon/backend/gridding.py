@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -26,9 +26,14 @@ def accuracy(modes: Shape, dtype: np.dtype[Any], *, rough: bool) -> float:
     return max(attainable, 3e-3) if rough else attainable
 
 
+def lag_slopes(grid: Shape) -> list[HostArray]:
+    """For each axis, the share of its voxel pairs at each lag from −n to n − 1."""
+    return [1 - np.abs(np.arange(-size, size, dtype=np.float32)) / size for size in grid]
+
+
 def lag_window(grid: Shape) -> HostArray:
-    """The share of the grid's voxel pairs at each lag from −n to n − 1, times the voxels."""
-    slopes = [1 - np.abs(np.arange(-size, size, dtype=np.float32)) / size for size in grid]
+    """Their product over the axes, divided by the voxels."""
+    slopes = lag_slopes(grid)
     window: HostArray = functools.reduce(np.multiply.outer, slopes) / np.float32(math.prod(grid))
     return window
 
@@ -36,13 +41,49 @@ def lag_window(grid: Shape) -> HostArray:
 class Gridding(ABC):
     """Transforms for one `grid` and precision. Arrays are `home`'s, unless typed as the host's.
 
-    `angles` are (samples, ndim), in radians per pixel. aᵢ is sample i's row of the unitary DFT.
+    A `trajectory` has the angles of each frame, (samples, ndim) in radians per pixel; if it has
+    fewer, the frames take them in turn. aᵢ is sample i's row of the unitary DFT. Each transform
+    takes the `frames` of one run, and its arrays have a first axis for those.
     """
 
     def __init__(self, home: Algebra, grid: Shape, dtype: DTypeLike) -> None:
         self.home, self.grid, self.dtype = home, grid, np.dtype(dtype)
         # If set, plans serve later calls, which keep to one stream and the same `angles` objects.
         self.keeps_plans = False
+
+    @abstractmethod
+    def for_runs(self, count: int, work: Callable[[slice], object]) -> None:
+        """work(frames) for runs that make up `count` frames. Several may run at once."""
+
+    @abstractmethod
+    def grid_frames(self, trajectory: Sequence[HostArray], frames: slice, samples: Array) -> Array:
+        """Σ samples · exp(i angles · place), from (…, count, samples) to (…, count, *grid)."""
+
+    @abstractmethod
+    def sample_frames(self, trajectory: Sequence[HostArray], frames: slice, images: Array) -> Array:
+        """The adjoint of `grid_frames`."""
+
+    @abstractmethod
+    def densities(
+        self, trajectory: Sequence[HostArray], frames: slice, weights: HostArray
+    ) -> Array:
+        """Σⱼ weightsⱼ |⟨aᵢ, aⱼ⟩|² for each sample i, to about 1%, in single precision."""
+
+    @abstractmethod
+    def spectra(self, trajectory: Sequence[HostArray], frames: slice, weights: HostArray) -> Array:
+        """Σ weightsᵢ aᵢᴴ aᵢ as a convolution: its real spectrum, at `toeplitz_shape`."""
+
+
+def _angles_of(trajectory: Sequence[HostArray], frames: slice) -> HostArray:
+    angles: HostArray = trajectory[frames.start % len(trajectory)]
+    return angles
+
+
+class FrameGridding(Gridding):
+    """For a library that plans for one trajectory at a time, so that a run is one frame."""
+
+    def __init__(self, home: Algebra, grid: Shape, dtype: DTypeLike) -> None:
+        super().__init__(home, grid, dtype)
         self._plans: dict[tuple[Any, ...], Any] = {}
 
     @contextmanager
@@ -53,27 +94,39 @@ class Gridding(ABC):
         self._plans[key] = plan
 
     @abstractmethod
-    def for_each(self, count: int, work: Callable[[int], object]) -> None:
-        """work(0) to work(count − 1), which call the transforms. Several may run at once."""
+    def for_each(self, count: int, work: Callable[[int], object]) -> None: ...
 
     @abstractmethod
-    def to_grid(self, angles: HostArray, samples: Array) -> Array:
-        """Σ samples · exp(i angles · place), from (count, samples) to (count, *grid)."""
+    def to_grid(self, angles: HostArray, samples: Array) -> Array: ...
 
     @abstractmethod
-    def to_samples(self, angles: HostArray, images: Array) -> Array:
-        """The adjoint of `to_grid`."""
+    def to_samples(self, angles: HostArray, images: Array) -> Array: ...
 
     @abstractmethod
-    def density(self, angles: HostArray, weights: HostArray) -> HostArray:
-        """Σⱼ weightsⱼ |⟨aᵢ, aⱼ⟩|² for each sample i, to about 1%."""
+    def density(self, angles: HostArray, weights: HostArray) -> Array: ...
 
     @abstractmethod
-    def spectrum(self, angles: HostArray, weights: HostArray) -> Array:
-        """Σ weightsᵢ aᵢᴴ aᵢ as a convolution: its real spectrum, at `toeplitz_shape`."""
+    def spectrum(self, angles: HostArray, weights: HostArray) -> Array: ...
+
+    def for_runs(self, count: int, work: Callable[[slice], object]) -> None:
+        self.for_each(count, lambda frame: work(slice(frame, frame + 1)))
+
+    def grid_frames(self, trajectory: Sequence[HostArray], frames: slice, samples: Array) -> Array:
+        return self.to_grid(_angles_of(trajectory, frames), samples[0])[None]
+
+    def sample_frames(self, trajectory: Sequence[HostArray], frames: slice, images: Array) -> Array:
+        return self.to_samples(_angles_of(trajectory, frames), images[0])[None]
+
+    def densities(
+        self, trajectory: Sequence[HostArray], frames: slice, weights: HostArray
+    ) -> Array:
+        return self.density(_angles_of(trajectory, frames), weights[0])[None]
+
+    def spectra(self, trajectory: Sequence[HostArray], frames: slice, weights: HostArray) -> Array:
+        return self.spectrum(_angles_of(trajectory, frames), weights[0])[None]
 
 
-class HostGridding(Gridding):
+class HostGridding(FrameGridding):
     """By FINUFFT. Threads take whole frames, and share a transform only if `frames` are too few."""
 
     def __init__(

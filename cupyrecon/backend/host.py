@@ -9,7 +9,7 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.gridding import Gridding, HostGridding
+from cupyrecon.backend.gridding import HostGridding
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, Shape
 from cupyrecon.resources import available_memory, usable_threads
@@ -74,7 +74,7 @@ class HostBackend(Backend):
     def release(self) -> None:
         """NumPy caches none."""
 
-    def gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> Gridding:
+    def gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> HostGridding:
         return HostGridding(self, series[1:], dtype, series[0], self.threads)
 
     def fft(self, x: Array, axes: Shape, *, inverse: bool = False) -> Array:

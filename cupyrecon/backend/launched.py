@@ -55,19 +55,27 @@ def _axis_lattice(series: Array, axis: int, differences: Differences) -> tuple[f
     return (*_lattice(series, differences), kernel_axis, differences.weight(axis))
 
 
+def require_launchable(kernel: str, real: np.dtype[Any], arrays: Sequence[Array]) -> None:
+    """A kernel takes what it is given for granted."""
+    for array in arrays:
+        if not array.flags.c_contiguous:
+            raise ValueError(f"{kernel} was given an array that is not contiguous")
+        if array.dtype.kind in "fc" and array.dtype.char.lower() != real.char:
+            raise TypeError(f"{kernel} was given {array.dtype} beside {real}")
+
+
 def typed_arguments(kernel: str, real: np.dtype[Any], arguments: Sequence[Any]) -> list[Any]:
     """Python ints arrive as Index and floats as Real, so a Real must be passed as a float."""
-    typed = []
+    typed, arrays = [], []
     for argument in arguments:
         if isinstance(argument, _WHOLE):
             argument = np.int64(argument)
         elif isinstance(argument, _FRACTIONAL):
             argument = real.type(argument)
-        elif not argument.flags.c_contiguous:
-            raise ValueError(f"{kernel} was given an array that is not contiguous")
-        elif argument.dtype.kind in "fc" and real_dtype(argument.dtype) != real:
-            raise TypeError(f"{kernel} was given {argument.dtype} beside {real}")
+        else:
+            arrays.append(argument)
         typed.append(argument)
+    require_launchable(kernel, real, arrays)
     return typed
 
 

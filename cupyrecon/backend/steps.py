@@ -3,11 +3,10 @@
 import math
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from cupyrecon.backend.base import Backend
-from cupyrecon.backend.comparison import Prepared, allowed_disagreement
+from cupyrecon.backend.comparison import Prepared
 from cupyrecon.backend.fft_lengths import toeplitz_shape
+from cupyrecon.backend.set_up_steps import SetUpSteps
 from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import (
     FLOW_CELL,
@@ -25,17 +24,15 @@ from cupyrecon.backend.terms import (
     real_dtype,
 )
 
-GRIDDED_FRAMES = 8  # enough to share the cost of planning, as a run's do
 _DIFFERENCES = Differences(time_weight=0.7)
 # Noise, and a threshold over √rows + √columns that lies among its singular values. Errors in the
 # small ones then show.
 _LOUD, _WITHIN_NOISE = 0.3, 0.2
-_ROUGH = 0.02  # the relative error allowed in the density of samples
 _CURVES = 4  # of a complex basis
 
 
-class Steps:
-    """The same seeded inputs on any backend. `shape` is (frames, *grid); NAMES need a 2-D grid."""
+class Steps(SetUpSteps):
+    """NAMES need a 2-D grid."""
 
     NAMES = (
         "normal_lines",
@@ -43,6 +40,7 @@ class Steps:
         "normal_volume",
         "normal_two_sets",
         "normal_subspace",
+        "normal_terms",
         "fourier_solve",
         "shrink_blocks",
         "blocks_gradient",
@@ -65,27 +63,14 @@ class Steps:
         "track_patches",
         "shrink_patches",
         "algebra",
+        "krylov",
         "gridding",
     )
-
-    def __init__(self, backend: Backend, shape: Shape, coils: int, dtype: DTypeLike) -> None:
-        self.backend, self.shape, self.grid, self.coils = backend, shape, shape[1:], coils
-        self.dtype, self.rng = np.dtype(dtype), np.random.default_rng(0)
 
     def prepare(self, name: str) -> Prepared:
         self.rng = np.random.default_rng(0)
         prepared: Prepared = getattr(self, name)()
         return prepared
-
-    def _host_noise(self, *shape: int) -> HostArray:
-        values = self.rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
-        return np.asarray(values if self.dtype.kind == "c" else values.real, self.dtype)
-
-    def _noise(self, *shape: int) -> Array:
-        return self.backend.to_device(self._host_noise(*shape))
-
-    def _uniform(self, *shape: int) -> Array:
-        return self.backend.to_device(0.1 + self.rng.random(shape), real_dtype(self.dtype))
 
     def _low_rank(self, count: int, rows: int, columns: int, noise: float) -> HostArray:
         """Three strong components over `noise`, as in the middle of a reconstruction."""
@@ -123,6 +108,17 @@ class Steps:
     def normal_subspace(self) -> Prepared:
         steps = self._reshaped(_CURVES, *self.grid)
         return steps.convolution(toeplitz_shape(self.grid), coupled=True)
+
+    def terms(self, padded: Shape, sets: int) -> Prepared:
+        """Three, with factors that vary over the grid."""
+        x, out = (self._noise(self.shape[0], sets, *self.grid) for _ in range(2))
+        spectra, factors = self._uniform(len(x), 3, *padded), self._noise(3, 1, *self.grid)
+        maps = self._noise(sets, self.coils, *self.grid)
+        apply = self.backend.modulated_convolution(spectra, factors, maps, self.grid)
+        return Prepared(lambda: apply(x, out), [out])
+
+    def normal_terms(self) -> Prepared:
+        return self.terms(toeplitz_shape(self.grid), 1)
 
     def normal_volume(self) -> Prepared:
         return self._reshaped(1, *self.shape).convolution(self.shape)
@@ -216,10 +212,10 @@ class Steps:
         target, previous, mean = (self._noise(*self.shape) for _ in range(3))
         share, smoothing = self._uniform(*self.shape), Smoothing(_DIFFERENCES, 0.1, 2.0, 1.0)
 
-        def iterate() -> tuple[Tally, Array]:
+        def iterate() -> tuple[Tally, ...]:
             stride = Stride(previous, 0.5, 0.9)
             cost = backend.descend_smoothed(x, seen, target, share, smoothing, stride)
-            return cost, backend.advance(seen, previous, 0.8, mean, 0.25)
+            return cost, *backend.advance(seen, previous, 0.8, mean, 0.25)
 
         return Prepared(iterate, [seen, previous, mean])
 
@@ -323,55 +319,3 @@ class Steps:
             return found, tracking.call(), *backend.gather_patches(image, groups)
 
         return Prepared(search_and_gather, [])
-
-    def algebra(self) -> Prepared:
-        """Each call of `Algebra`, much as a fit of coil maps makes them."""
-        backend, x, maps = (
-            self.backend,
-            self._noise(*self.shape),
-            self._noise(self.coils, *self.grid),
-        )
-        waves = [self._noise(5, size) for size in self.grid]
-        matrix = self._uniform(7, 25)
-
-        def fit() -> tuple[Array, ...]:
-            images = backend.multiply(maps[:, None], backend.scaled(x, 0.5, self.dtype))
-            matched = backend.multiply(x, images, conjugate=True, sum_axis=1)
-            backend.multiply(
-                backend.inverse_root(backend.power(matched, 0), 0.1), matched, out=matched
-            )
-            top, bottom = backend.inner(maps, matched), backend.inner(maps, maps)
-            backend.add_product(matched, backend.ratio(top, bottom, bottom, 1e-6), maps, -1.0)
-            modes = backend.along_axes(matched, waves).reshape(self.coils, -1)
-            turned = backend.to_device(matched.swapaxes(0, 2))
-            size, mean = backend.inner(x, x, precise=True), backend.mean_frame(matrix)
-            return turned, backend.times_real(modes, matrix.T), size, mean
-
-        return Prepared(fit, [])
-
-    def gridding(self) -> Prepared:
-        """Each transform, on points spread evenly."""
-        count = math.prod(self.grid) // 2
-        angles = self.rng.uniform(-np.pi, np.pi, (count, len(self.grid)))
-        gridding = self.backend.gridding(self.shape, self.dtype, self.coils, count)
-        samples = gridding.home.to_device(self._host_noise(self.coils, count))
-        weights = (0.1 + self.rng.random(count)).astype(real_dtype(self.dtype))
-        found: dict[int, tuple[Array, ...]] = {}
-
-        def transform(frame: int) -> None:
-            images = gridding.to_grid(angles, samples)
-            found[frame] = (images, gridding.to_samples(angles, images))
-            found[frame] += (gridding.spectrum(angles, weights), gridding.density(angles, weights))
-
-        def transform_all() -> tuple[Array, ...]:
-            gridding.for_each(min(self.shape[0], GRIDDED_FRAMES), transform)
-            return found[0]
-
-        def comparable(outputs: list[HostArray]) -> list[HostArray]:
-            """Only the lags within the grid count; and densities are rough on purpose."""
-            images, sampled, spectrum, density = outputs
-            taps = np.fft.ifftn(spectrum)[np.ix_(*(np.arange(1 - n, n) for n in self.grid))]
-            share = allowed_disagreement(self.dtype) / _ROUGH
-            return [images, sampled, taps, 1 + share * np.log(np.abs(density), dtype=float)]
-
-        return Prepared(transform_all, [], comparable)

@@ -1,12 +1,12 @@
 """Smooth functions of space, as sums of slow cosines."""
 
 import functools
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from cupyrecon.backend.algebra import along_axes
+from cupyrecon.backend.map_prior import cosine_gram
 from cupyrecon.backend.terms import HostArray, Shape
 
 # Cosines are flat at the ends of their span, and maps are not, so the span reaches further.
@@ -18,14 +18,17 @@ def pixel_places(grid: Shape) -> list[HostArray]:
     return [(np.arange(n) - n // 2) / n for n in grid]
 
 
+def blur_matrix(places: HostArray, at: HostArray, width: float) -> HostArray:
+    """From values at `places` to their means under a Gaussian of this deviation around `at`."""
+    bell = np.exp(-(((at[:, None] - places) / width) ** 2) / 2)
+    return np.asarray(bell / np.maximum(bell.sum(axis=1, keepdims=True), 1))
+
+
 def blurred(
     values: HostArray, places: Sequence[HostArray], at: Sequence[HostArray], width: float
 ) -> HostArray:
-    """`values`, whose last axes lie at `places`, under a Gaussian of this deviation around `at`."""
-    matrices = []
-    for old, new in zip(places, at, strict=True):
-        bell = np.exp(-(((new[:, None] - old) / width) ** 2) / 2)
-        matrices.append(bell / np.maximum(bell.sum(axis=1, keepdims=True), 1))
+    """`blur_matrix` along each of the last axes of `values`."""
+    matrices = [blur_matrix(old, new, width) for old, new in zip(places, at, strict=True)]
     return np.asarray(along_axes(values, matrices))
 
 
@@ -49,17 +52,17 @@ class CosineBasis:
             self.modes
         ]
 
-    def waves(self, places: Sequence[HostArray]) -> list[HostArray]:
-        """For each axis, its cosines at `places`: (places, count)."""
+    def waves(self, places: Sequence[HostArray], counts: Shape | None = None) -> list[HostArray]:
+        """For each axis, its cosines at `places`, or so many of them: (places, count)."""
         return [
             np.cos(np.pi * np.outer(along / span + 0.5, np.arange(count)))
-            for along, span, count in zip(places, self.spans, self.counts, strict=True)
+            for along, span, count in zip(places, self.spans, counts or self.counts, strict=True)
         ]
+
+    def product_waves(self, places: Sequence[HostArray]) -> list[HostArray]:
+        """`waves`, on up to the frequencies that the product of two has."""
+        return self.waves(places, tuple(2 * count - 1 for count in self.counts))
 
     def gram(self, weights: HostArray, places: Sequence[HostArray]) -> HostArray:
         """Σ weights · mode_i · mode_j over the grid at `places`: (modes, modes)."""
-        pairs = [(w[:, :, None] * w[:, None]).reshape(len(w), -1).T for w in self.waves(places)]
-        products = along_axes(weights, pairs).reshape(np.repeat(self.counts, 2))
-        axes = range(2 * len(self.counts))
-        matrix = products.transpose(*axes[::2], *axes[1::2]).reshape(math.prod(self.counts), -1)
-        return np.asarray(matrix[np.ix_(self.modes, self.modes)])
+        return cosine_gram(weights, self.product_waves(places), self.modes)

@@ -13,6 +13,7 @@ import numpy as np
 
 from cupyrecon.backend.algebra import along_axes
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.tally import Tally, totals
 from cupyrecon.backend.terms import Array, HostArray, squared
 from cupyrecon.calibration.basis import CosineBasis, blurred
 from cupyrecon.calibration.centre import Centre
@@ -85,15 +86,18 @@ class JointEstimate:
             np.moveaxis(favour, axis, 0)[out > edge] *= outside
             np.moveaxis(clear, axis, 0)[out > (_CLEAR_OF_FOLDS if centre.unfolded else edge)] = 0
         favour = np.concatenate([favour] * centre.slices)
-        self._host_favour, self._favour = favour, backend.to_device(favour)
+        self._favour = backend.to_device(favour) if edges else None
+        self._unturned = favour**4  # the squared overlap of the maps with themselves
         frames, means = (
             centre.coil_images.shape[1],
             centre.by_slice(centre.coil_images.mean(axis=1)),
         )
         phases = [_object_phase(images, centre) * clear for images in means.swapaxes(0, 1)]
-        flat = np.repeat(np.concatenate(phases)[None], frames, axis=0)
-        start = backend.to_device(flat, np.complex64)
-        self._fit.plan(start, self._variance(centre.energy), learn=False)
+        flat = backend.to_device(np.concatenate(phases), np.complex64)
+        start = backend.to_device(backend.xp.broadcast_to(flat, (frames, *flat.shape)))
+        self._fit.plan(
+            start, self._variance(backend.to_device(np.float64(centre.energy))), learn=False
+        )
         self._fit.improve(start)
         problem = self._problem()
         pooled = centre.planned(backend.mean_frame(self._fit.transfer), self._maps, backend)
@@ -104,17 +108,21 @@ class JointEstimate:
             averaged=False,
         )
 
-    def _variance(self, misfit: float) -> float:
-        """Of the error in one sample, times the `stiffening`."""
+    def _variance(self, misfit: Array, stiffening: float = 1.0) -> Array:
+        """Of the error in one sample, times this `stiffening` and its own."""
         centre = self.centre
         samples = len(centre.coil_images) * centre.samples
-        return self.stiffening * max(misfit, 1e-6 * centre.energy) / samples
+        least = self.backend.xp.maximum(misfit, 1e-6 * centre.energy)
+        return least * (stiffening * self.stiffening / samples)
+
+    def _favoured(self, images: Array) -> Array:
+        return images if self._favour is None else self.backend.multiply(self._favour, images)
 
     def _problem(self) -> LeastSquares:
         """That of the series, with the maps as they are now."""
         backend, centre, fit = self.backend, self.centre, self._fit
         maps = _unit_norm(fit.maps(fit.coefficients), backend)
-        self._maps = backend.to_device(backend.multiply(self._favour, maps))
+        self._maps = backend.to_device(self._favoured(maps))
         target = backend.multiply(self._maps[:, None], fit.coil_images, conjugate=True, sum_axis=0)
         return LeastSquares(
             backend,
@@ -126,35 +134,45 @@ class JointEstimate:
             scale=1.0,
         )
 
+    def _misfit(self) -> Array:
+        problem, x = self._solver.problem, self._solver.image()
+        return self.backend.inner(x, problem.misfit_factor(x), precise=True) + self.centre.energy
+
     def misfit(self) -> float:
         """‖W^½ (F(S x) − y)‖², as it stands."""
-        return 2 * self._solver.problem.precise_misfit(self._solver.image())
+        return float(self.backend.to_host(self._misfit()))
 
     def _series(self) -> Array:
-        return self.backend.multiply(self._favour, self._solver.image())
+        return self._favoured(self._solver.image())
 
-    def _round(self) -> float:
-        """Returns how far the maps turned: the RMS of the angle's sine, weighted by the body."""
+    def _round(self) -> None:
         for step in range(_SERIES_STEPS):
             self._solver.step(self._rounds * _SERIES_STEPS + step)
-        backend, series, before = self.backend, self._series(), self._maps
+        series = self._series()
         if self._rounds < 3 or self._rounds % 4 == 0:
             early = max(0, 1 - self._rounds / _STIFF_ROUNDS) if self.centre.unfolded else 0
-            self._fit.plan(
-                series, _FIRST_STIFFENING**early * self._variance(self.misfit()), learn=True
-            )
+            variance = self._variance(self._misfit(), _FIRST_STIFFENING**early)
+            self._fit.plan(series, variance, learn=True)
         self._fit.improve(series)
         self._solver.problem = self._problem()
         self._rounds += 1
-        power = backend.to_host(backend.power(series, 0))
-        overlap = backend.to_host(backend.multiply(before, self._maps, conjugate=True, sum_axis=0))
-        turned = (power * (self._host_favour**4 - squared(overlap))).sum() / power.sum()
-        return math.sqrt(max(0, float(turned)))
+
+    def _turn_from(self, before: Array) -> float:
+        """How far the maps have turned: the RMS of the angle's sine, weighted by the body."""
+        backend, series = self.backend, self._series()
+        overlap = backend.multiply(before, self._maps, conjugate=True, sum_axis=0)
+        lost = backend.to_device(self._unturned.copy())
+        backend.add_product(lost, -1.0, backend.power(overlap[None], 0))
+        pairs = (backend.power(series, 0), lost), (series, series)
+        turned, total = totals([Tally.of(backend.inner(*pair)) for pair in pairs], backend)
+        return math.sqrt(max(0, turned / total))
 
     def advance(self, rounds: int = _MOST_ROUNDS) -> None:
         """Go on until `rounds` have been made in all, or the maps have settled."""
         while self._rounds < rounds:
-            if self._round() < _SETTLED and self._rounds > FIRST_ROUNDS:
+            before = self._maps
+            self._round()
+            if self._rounds > FIRST_ROUNDS and self._turn_from(before) < _SETTLED:
                 return
 
     def power(self) -> HostArray:

@@ -38,6 +38,8 @@ def _body_power(power: HostArray) -> float:
 
 def _touched_axes(estimate: JointEstimate) -> list[int]:
     """Those of the axes that may fold, along which the body crosses from one edge to the other."""
+    if not estimate.centre.may_fold:
+        return []
     power = estimate.power().sum(axis=0)
     least = _TOUCHING * _body_power(power)
     return [a for a in estimate.centre.may_fold if power.take([1, -2], a).min(axis=a).max() > least]

@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.tally import Tally, totals
 from cupyrecon.backend.terms import Array, HostArray, Shape, as_sets, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import centre_slices
@@ -268,9 +269,8 @@ def _off_grid(scan: ScanPart, maps: Array | None, backend: Backend, dtype: DType
 def _fill(series: Array, backend: Backend) -> float:
     """See `Statistics`. Fourth powers heed the bright body, and hardly the streaks around it."""
     power = backend.power(series, 0)
-    total, of_squares = (
-        float(backend.to_host(backend.inner(a, a, precise=True))) for a in (series, power)
-    )
+    sums = [Tally.of(backend.inner(a, a, precise=True)) for a in (series, power)]
+    total, of_squares = map(float, totals(sums, backend))
     return total**2 / (power.size * of_squares) if of_squares else 0.0
 
 

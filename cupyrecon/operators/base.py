@@ -57,18 +57,14 @@ class Operator(ABC):
         """‖Aᴴ W A‖, by Lanczos steps."""
         backend = self.backend
         vector = backend.multiply(1 / math.sqrt(math.prod(self.shape)), self.probe())
-        previous, beside, entries = vector, 0.0, []
-        for _ in range(self.lanczos_steps):
+        entries = backend.xp.zeros((1 + self.lanczos_steps, 2), real_dtype(self.dtype))
+        previous = vector
+        for step in range(self.lanczos_steps):
             following = backend.xp.empty_like(vector)
             normal(vector, following)
-            diagonal = float(backend.to_host(backend.inner(vector, following)))
-            backend.add_product(following, -diagonal, vector)
-            backend.add_product(following, -beside, previous)
-            beside = math.sqrt(backend.to_host(backend.inner(following, following)))
-            entries.append((diagonal, beside))
-            scale = 1 / max(beside, 1e-4 * abs(diagonal) + 1e-30)
-            previous, vector = vector, backend.multiply(scale, following, out=following)
-        diagonals, besides = np.transpose(entries)
+            backend.lanczos_step(previous, vector, following, entries[step, 1], entries[step + 1])
+            previous, vector = vector, following
+        diagonals, besides = backend.to_host(entries)[1:].T.astype(float)
         if not np.isfinite(diagonals + besides).all():
             return math.nan
         tridiagonal = np.diag(diagonals) + np.diag(besides[:-1], -1)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.coils import combined, seen_by_coils
+from cupyrecon.backend.coils import combined, for_frames, seen_by_coils
 from cupyrecon.backend.fft_lengths import toeplitz_shape
 from cupyrecon.backend.terms import Array, HostArray, Shape, real_dtype
 from cupyrecon.operators.coils import CoilEncoding
@@ -63,44 +63,38 @@ class NonCartesianEncoding(CoilEncoding):
     def keep_plans(self) -> None:
         self._gridding.keeps_plans = True
 
-    def _angles_of(self, frame: int) -> HostArray:
-        angles: HostArray = self._angles[frame % len(self._angles)]
-        return angles
-
-    def _for_each(
-        self, count: int, shape: Shape, dtype: DTypeLike, work: Callable[[int], Array]
+    def _stacked(
+        self, count: int, shape: Shape, dtype: DTypeLike, work: Callable[[slice], Array]
     ) -> Array:
-        """work(frame) for each, stacked, where gridding runs."""
+        """work(frames) for all `count` of them, in one array, where gridding runs."""
         out = self._home.xp.empty((count, *shape), dtype)
-        self._gridding.for_each(count, lambda t: out.__setitem__(t, self._home.to_device(work(t))))
+
+        def fill(frames: slice) -> None:
+            self._home.copy_into(out[frames], work(frames))
+
+        self._gridding.for_runs(count, fill)
         return out
 
     def _weights_for(self, valid: HostArray, density: HostArray) -> HostArray:
-        """From m and Σⱼ mⱼ|⟨aᵢ, aⱼ⟩|², for one frame."""
+        """From m and Σⱼ mⱼ|⟨aᵢ, aⱼ⟩|²."""
         return np.asarray(valid / np.maximum(density, 1))
 
-    def _density(self, frame: int, valid: HostArray) -> HostArray:
-        density = functools.partial(self._gridding.density, self._angles_of(frame))
-        if not self._overlaps:
-            return density(valid)
-        own = frame % len(self._overlaps[0][0])
-        each = [alike[own] * density(valid * shares[own]) for shares, alike in self._overlaps]
-        return np.asarray(np.sum(each, axis=0))
+    def _densities(self, valid: HostArray) -> HostArray:
+        def of_run(frames: slice) -> Array:
+            return self._gridding.densities(self._angles, frames, valid[frames])
+
+        return self._home.to_host(self._stacked(len(valid), valid.shape[1:], np.float32, of_run))
 
     @functools.cached_property
     def weights(self) -> HostArray:
         """(frames or 1, samples), flattened."""
-        weights = np.empty((self._patterns, math.prod(self.samples)), real_dtype(self.dtype))
-        if not self._balanced:
-            weights[...] = self._valid.reshape(len(self._valid), -1)
-            return weights
-
-        def weigh(frame: int) -> None:
-            valid = self._valid[frame % len(self._valid)].ravel()
-            weights[frame] = self._weights_for(valid, self._density(frame, valid))
-
-        self._gridding.for_each(self._patterns, weigh)
-        return weights
+        valid = self._valid.reshape(len(self._valid), -1)
+        weights = valid = np.broadcast_to(valid, (self._patterns, valid.shape[1]))
+        if self._balanced:
+            each = [alike * self._densities(valid * shares) for shares, alike in self._overlaps]
+            density = np.sum(each, axis=0) if each else self._densities(valid)
+            weights = self._weights_for(valid, density)
+        return np.array(weights, real_dtype(self.dtype), order="C")
 
     @functools.cached_property
     def _home_weights(self) -> Array:
@@ -126,55 +120,54 @@ class NonCartesianEncoding(CoilEncoding):
         images = self.by_set(home.to_device(x, self.dtype))
         out = home.xp.empty((len(x), self.coils, scales.shape[1]), self.dtype)
 
-        def sample(frame: int) -> None:
-            seen = seen_by_coils(images[frame : frame + 1], maps, home)[0]
-            samples = self._gridding.to_samples(self._angles_of(frame), seen)
-            home.multiply(scales[frame % len(scales)], samples, out=out[frame])
+        def sample(frames: slice) -> None:
+            seen = seen_by_coils(images[frames], maps, home)
+            samples = self._gridding.sample_frames(self._angles, frames, seen)
+            home.multiply(for_frames(scales, frames), samples, out=out[frames])
 
-        self._gridding.for_each(len(x), sample)
+        self._gridding.for_runs(len(x), sample)
         return self.backend.to_device(out).reshape(len(x), self.coils, *self.samples)
 
-    def _weighted(self, data: Array, frame: int, gain: float) -> Array:
-        """One frame's W (gain · data): (coils, samples)."""
-        home, weights = self._home, self._home_weights[frame % len(self.weights)]
-        samples = home.scaled(home.to_device(data[frame]), gain, self.dtype)
-        samples = samples.reshape(-1, len(weights))
+    def _weighted(self, data: Array, frames: slice, gain: float) -> Array:
+        """W (gain · data) of these frames: (frames, coils, samples)."""
+        home, weights = self._home, for_frames(self._home_weights, frames)
+        samples = home.scaled(home.to_device(data[frames]), gain, self.dtype)
+        samples = samples.reshape(len(samples), -1, weights.shape[-1])
         return home.multiply(weights, samples, out=samples)
 
-    def _gridded(self, data: Array, frame: int, gain: float) -> Array:
-        """One frame's Fᴴ W (gain · data) for each coil."""
-        samples = self._weighted(data, frame, gain * self._unitary)
-        return self._gridding.to_grid(self._angles_of(frame), samples)
+    def _gridded(self, data: Array, frames: slice, gain: float) -> Array:
+        """Their Fᴴ W (gain · data) for each coil."""
+        samples = self._weighted(data, frames, gain * self._unitary)
+        return self._gridding.grid_frames(self._angles, frames, samples)
 
     def coil_images(self, data: Array, gain: float = 1.0) -> HostArray:
         _ = self.weights  # made once, before the threads start
-        shape = (data.shape[1], *self.grid)
-        images = self._for_each(
-            len(data), shape, self.dtype, lambda t: self._gridded(data, t, gain)
-        )
+        gridded = functools.partial(self._gridded, data, gain=gain)
+        images = self._stacked(len(data), (data.shape[1], *self.grid), self.dtype, gridded)
         return self._home.to_host(images)
 
     def adjoint(self, data: Array, gain: float = 1.0) -> Array:
         home, maps, _ = self._home, self._home_maps, self.weights
         out = home.xp.empty((self.shape[0], self.sets, *self.grid), self.dtype)
 
-        def combine(frame: int) -> None:
-            images = self._gridded(data, frame, gain)[None]
+        def combine(frames: slice) -> None:
+            images = self._gridded(data, frames, gain)
             for own in range(self.sets):
-                out[frame, own] = combined(images, None if maps is None else maps[own], home)[0]
+                total = combined(images, None if maps is None else maps[own], home)
+                home.copy_into(out[frames, own], total)
 
-        self._gridding.for_each(len(out), combine)
+        self._gridding.for_runs(len(out), combine)
         return self.backend.to_device(out).reshape(self.shape)
 
-    def _spectra(self, count: int, weights_of: Callable[[int], HostArray]) -> Array:
+    def _spectra(self, count: int, weights_of: Callable[[slice], HostArray]) -> Array:
         """Of the point-spread functions of so many real weightings of the frames' samples."""
         padded, _ = toeplitz_shape(self.grid), self.weights
 
-        def transform(frame: int) -> Array:
-            return self._gridding.spectrum(self._angles_of(frame), weights_of(frame))
+        def transform(frames: slice) -> Array:
+            return self._gridding.spectra(self._angles, frames, weights_of(frames))
 
         return self.backend.to_device(
-            self._for_each(count, padded, real_dtype(self.dtype), transform)
+            self._stacked(count, padded, real_dtype(self.dtype), transform)
         )
 
     def _transfer_for(self, weights: HostArray) -> Array:

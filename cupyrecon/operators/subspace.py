@@ -180,14 +180,14 @@ class NonCartesianSubspace(NonCartesianEncoding):
         samples = backend.multiply(curves, every_frame.transpose(2, 0, 1, 3), sum_axis=1)
         return backend.to_device(samples).reshape(frames, self.coils, *self.samples[1:])
 
-    def _weighted(self, data: Array, frame: int, gain: float) -> Array:
-        """Here `frame` counts the coefficient images, and all of `data` adds to each."""
-        home, (frames, coils) = self._home, data.shape[:2]
-        factors = self._by_frame(self.weights) * self._subspace.curves[:, [frame]].conj()
-        by_coil = data.reshape(frames, coils, -1).swapaxes(0, 1)
-        samples = home.multiply(gain, by_coil, out=home.xp.empty(by_coil.shape, self.dtype))
-        home.multiply(home.to_device(factors, self.dtype), samples, out=samples)
-        return samples.reshape(coils, -1)
+    def _weighted(self, data: Array, frames: slice, gain: float) -> Array:
+        """Here `frames` count the coefficient images, and all of `data` adds to each."""
+        home, curves = self._home, self._subspace.curves.T[frames, None, :, None]
+        factors = home.to_device(self._by_frame(self.weights) * curves.conj(), self.dtype)
+        by_coil = data.reshape(*data.shape[:2], -1).swapaxes(0, 1)
+        samples = home.xp.empty((len(factors), *by_coil.shape), self.dtype)
+        home.multiply(factors, home.multiply(gain, by_coil, out=samples), out=samples)
+        return samples.reshape(*samples.shape[:2], -1)
 
     def adjoint(self, data: Array, gain: float = 1.0) -> Array:
         return super().adjoint(self._home.to_device(data), gain)
@@ -198,7 +198,9 @@ class NonCartesianSubspace(NonCartesianEncoding):
         packed = [packed_hermitian(_products(curves)) for curves in groups]
         entries = np.concatenate(packed).astype(real_dtype(self.dtype))
         weights = self._by_frame(weights)
-        return self._spectra(len(entries), lambda n: (weights * entries[n, :, None]).ravel())
+        return self._spectra(
+            len(entries), lambda run: (weights * entries[run, :, None]).reshape(-1, weights.size)
+        )
 
     def plan_with(self, transfer: Array) -> LinearMap:
         groups = self._subspace.groups

@@ -43,6 +43,8 @@ class Report(NamedTuple):
 class Solver(ABC):
     """A step depends on nothing but `state`, `scalars` and the penalties' memories."""
 
+    steers_by_reviews = False  # `settled` changes its course, and does not only end it
+
     def __init__(
         self, backend: Backend, penalties: Sequence[Penalty], continuation: Continuation
     ) -> None:

@@ -56,6 +56,7 @@ def iterate(
     began = time.perf_counter() - (rows[-1, 2] if len(rows) else 0)
     tallies: list[Tally] = []
     clocks, reason = [], ""
+    needs_reviews = bool(tolerance or callback or checkpoint or solver.steers_by_reviews)
     for done in range(len(rows) + 1, iterations + 1):
         with np.errstate(over="ignore", invalid="ignore"):  # divergence is reported below
             try:
@@ -65,7 +66,7 @@ def iterate(
         clocks.append(time.perf_counter() - began)
         if callback and callback(done):
             reason = "callback"
-        if done % REVIEW_EVERY and done < iterations and not reason:
+        if (done % REVIEW_EVERY or not needs_reviews) and done < iterations and not reason:
             continue
         costs, moves, sizes = totals(tallies, backend).reshape(-1, 3).T
         if not (np.isfinite(costs).all() and (sizes < voxels * _DIVERGED_RMS**2).all()):

@@ -134,11 +134,11 @@ class Momentum(Solver):
             x = seen if component is self._components[-1] else seen.copy()
             cost += self._next_iterate(component, x, smoothing, step, level, iteration)
             earlier_mean = state[mean] if in_mean > 1 else None
-            sums = self.backend.advance(x, state[name], lead, earlier_mean, weight)
+            moved, squares = self.backend.advance(x, state[name], lead, earlier_mean, weight)
             self._spare, state[ahead], state[name] = state[ahead], state[name], x
             if in_mean == 1:
                 state[mean] = x.copy()
-            change, size = change + Tally.of(sums[0]) * weight**2, size + sums[1]
+            change, size = change + moved * weight**2, size + squares
         return Report(cost, change, size)
 
     def _estimates(self) -> dict[str, Array]:

@@ -62,6 +62,8 @@ class Paced(Momentum):
     With `follows_phase`, the unknown is conj(P) · x, for the smooth phase P of the estimate so far.
     """
 
+    steers_by_reviews = True
+
     def __init__(
         self,
         problem: LeastSquares,

@@ -77,7 +77,8 @@ class Turning:
     def of(cls, series: Array, backend: Backend) -> "Turning":
         """From a few pairs of frames, which may be aliased."""
         firsts = np.unique(np.linspace(0, len(series) - 2, _PAIRS).astype(int)).tolist()
-        now, then = (np.stack([backend.to_host(series[t + n]) for t in firsts]) for n in (0, 1))
+        frames = backend.xp.stack([series[t + n] for n in (0, 1) for t in firsts])
+        now, then = np.split(backend.to_host(frames), 2)
         in_space = (_step(now, np.roll(now, 1, axis)) for axis in range(1, now.ndim))
         return cls(_step(now, then), max(in_space))
 

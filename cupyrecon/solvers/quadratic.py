@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cupyrecon.backend.algebra import ConjugateVectors
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, LinearMap
 from cupyrecon.operators.base import LeastSquares
@@ -18,22 +19,20 @@ def conjugate_gradients(
 ) -> Array:
     """Improve `x` in place, or else zeros, towards apply(x) = rhs. Scalars stay on the device."""
     applied, residual = backend.xp.empty_like(rhs), rhs.copy()
+    reference = energy = backend.inner(rhs, rhs)
     if x is None:
         x = backend.xp.zeros_like(rhs)
     else:
         apply(x, applied)
         backend.add_product(residual, -1.0, applied)
-    direction, energy = residual.copy(), backend.inner(residual, residual)
+        energy = backend.inner(residual, residual)
+    direction = residual.copy()
+    vectors = ConjugateVectors(x, residual, direction, applied)
     # Once the residual is rounding error, steps are scaled away rather than tested for.
-    rounding = (backend.inner(rhs, rhs), (16 * float(np.finfo(x.dtype).eps)) ** 2)
+    negligible = (16 * float(np.finfo(x.dtype).eps)) ** 2
     for _ in range(steps):
         apply(direction, applied)
-        length = backend.ratio(energy, backend.inner(direction, applied), *rounding)
-        backend.add_product(x, length, direction)
-        backend.add_product(residual, length, applied, -1.0)
-        energy, previous = backend.inner(residual, residual), energy
-        backend.multiply(backend.ratio(energy, previous, *rounding), direction, out=direction)
-        backend.add_product(direction, 1.0, residual)
+        energy = backend.conjugate_step(vectors, energy, reference, negligible)
     return x
 
 

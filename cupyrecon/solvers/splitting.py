@@ -110,6 +110,8 @@ class MajorizeMinimize(_Splitting):
     Huber cost, which cannot rise while β is fixed.
     """
 
+    steers_by_reviews = True
+
     def __init__(
         self,
         problem: LeastSquares,

@@ -18,6 +18,7 @@ SCRIPTS = sorted(p.stem for p in ROOT.glob("benchmarks/*.py") if "__main__" in p
 ARGUMENTS = {  # of each run, for a script that needs any
     "fit_weights": ["{folder}/scores.json --flawed 1 --clean 1 --scanned 1 --large 1 --unseen 1"],
     "flawed": ["--scans 1"],
+    "gpu_setup": ["--against HEAD"],
     "gpu_start": ["--against HEAD"],
     "large": ["volumes --bart 0.001 4", f"radial {shlex.quote(shlex.join(CUPYRECON))}"],
     "map_cost": ["--repeats 1"],

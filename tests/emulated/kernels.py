@@ -110,7 +110,7 @@ class RawKernel:
         if not isinstance(argument, ndarray) or argument.dtype not in dtypes[kind]:
             return None
         array = self.machine.unwrap(argument)
-        takes_strides = kind == "Strided*" and self.name == "multiply"
+        takes_strides = kind == "Strided*" and self.name in ("multiply", "along_two_axes")
         is_readable = array.flags.c_contiguous or takes_strides
         return np.array(array.ctypes.data, np.uint64) if is_readable else None
 

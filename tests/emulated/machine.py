@@ -37,6 +37,7 @@ class Machine:
         self.contexts, self.handles, self.clock = set(), set(), 0.0
         self.modules, self.compiled_by_cupy, self.shapes = set(), set(), set()
         self.is_stopped = False  # as after an illegal address
+        self.cause = "cudaErrorIllegalAddress: an illegal memory access was encountered"
         self.stops_at = None  # the name of a call that does that
         self._counted, self._thread = set(), threading.local()
         self.reset()
@@ -155,9 +156,7 @@ class Machine:
 
     def require_running(self):
         if self.is_stopped:
-            raise CUDARuntimeError(
-                "cudaErrorIllegalAddress: an illegal memory access was encountered"
-            )
+            raise CUDARuntimeError(self.cause)
 
     def synchronize(self):
         self.require_running()

@@ -1,5 +1,6 @@
 """Plans for kernels/cuda/tuned/convolution.cu: the normal operator, one axis at a time."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from cupyrecon.backend.cuda.library import THREADS_PER_BLOCK, LibraryBackend, whole_warps
 from cupyrecon.backend.fft_lengths import output_frequencies, radices, twiddle_factors
-from cupyrecon.backend.launched import maps_by_coil, typed_arguments
+from cupyrecon.backend.launched import require_launchable
 from cupyrecon.backend.terms import (
     Array,
     HostArray,
@@ -25,7 +26,7 @@ _ROOMY_BYTES = 24 << 10  # four such blocks share a V100's multiprocessor
 _SECTOR_BYTES = 32  # global memory is read in these, so a narrower tile wastes some of each
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pass:
     """Along one axis of images that are (outer, points, inner)."""
 
@@ -47,7 +48,7 @@ class Pass:
     def shared_bytes(self) -> int:
         return self.length * self.pitch * self.itemsize
 
-    @property
+    @functools.cached_property
     def threads(self) -> int:
         """One for each eight points, as a butterfly takes; and for each line, and largest radix."""
         lines = self.order * self.width
@@ -106,12 +107,25 @@ def _stages(length: int) -> HostArray:
     return np.array(rows, np.int64)
 
 
+def _fft_tables(backend: LibraryBackend, length: int, dtype: np.dtype[Any]) -> tuple[Array, ...]:
+    """The frequency at each place of the output, the twiddle factors, and the stages."""
+    key = (length, dtype, backend.current_stream())  # another stream might not wait for the upload
+    if key not in backend.kept_tables:
+        tables = (
+            output_frequencies(radices(length)),
+            twiddle_factors(length, dtype),
+            _stages(length),
+        )
+        backend.kept_tables[key] = tuple(map(backend.to_device, tables))
+    return backend.kept_tables[key]
+
+
 def _ordered(backend: LibraryBackend, spectra: Array) -> Array:
-    """Over the transforms' length, and in the order of their output."""
-    lengths = as_3d(spectra.shape[1:], 1)
-    tables = {n: backend.to_device(output_frequencies(radices(n))) for n in set(lengths)}
+    """(frames, terms, *padded) over the transforms' length, and in the order of their output."""
+    lengths, count = as_3d(spectra.shape[2:], 1), math.prod(spectra.shape[:2])
+    tables = [_fft_tables(backend, n, complex_of(spectra))[0] for n in lengths]
     ordered, scale = backend.xp.empty(spectra.shape, spectra.dtype), 1 / math.prod(lengths)
-    arguments = (backend.to_device(spectra), *map(tables.get, lengths), len(spectra), *lengths)
+    arguments = (backend.to_device(spectra), *tables, count, *lengths)
     backend.launch("reorder_spectra", ordered.size, ordered, *arguments, scale)
     return ordered
 
@@ -126,7 +140,10 @@ def _outer_strides(lengths: Shape, grid: Shape) -> Shape:
 
 
 class Convolution:
-    """`Backend.convolution`; or with an `order`, `coupled_convolution`."""
+    """`Backend.convolution`; or with an `order`, `coupled_convolution`.
+
+    `spectra` are (frames, terms, *padded), and `maps` (terms · coils, sets, *grid).
+    """
 
     def __init__(
         self,
@@ -138,16 +155,34 @@ class Convolution:
         order: int | None,
     ) -> None:
         self._backend, self._passes, self._coupled = backend, passes, order is not None
-        self._dtype = complex_of(spectra)
-        self._spectra, self._maps = _ordered(backend, spectra), maps_by_coil(backend, maps, grid)
-        self._ffts = {
-            n: (backend.to_device(twiddle_factors(n, self._dtype)), backend.to_device(_stages(n)))
-            for n in {own.length for own in passes}
-        }
+        self._dtype, self._spectra, self._maps = (
+            complex_of(spectra),
+            _ordered(backend, spectra),
+            maps,
+        )
+        require_launchable(
+            "convolve_lines", real_dtype(self._dtype), [] if maps is None else [maps]
+        )
+        self._ffts = {own: _fft_tables(backend, own.length, self._dtype)[1:] for own in passes}
+        terms, padded = spectra.shape[1], spectra.shape[2:]
         is_shared = len(spectra) == 1 and not self._coupled
-        frame_stride = 0 if is_shared else math.prod(spectra.shape[1:])
-        self._strides = (*_outer_strides(spectra.shape[1:], grid), frame_stride)
+        frame_stride = 0 if is_shared else terms * math.prod(padded)
+        self._strides = (*_outer_strides(padded, grid), frame_stride, math.prod(padded))
+        self._coils, self._sets = map(int, (1, 1) if maps is None else maps.shape[:2])
+        self._coils_of_term = self._coils // terms
         self._is_complex = order is not None and len(spectra) > order * (order + 1) // 2
+        self._scalars: dict[tuple[Any, ...], list[Any]] = {}  # each iteration has the same
+
+    def _scalars_for(self, own: Pass, out: bool, back: bool, coils: slice) -> list[Any]:
+        if (key := (own, out, back, coils.start, coils.stop)) not in self._scalars:
+            scalars = (
+                *(len(radices(own.length)), own.outer, own.inner, own.size, own.length),
+                *(own.width, own.pitch, out, back, own is self._passes[0], *self._strides),
+                *(own.order, self._is_complex, self._maps is not None, self._sets),
+                *(coils.stop - coils.start, coils.start, self._coils_of_term),
+            )
+            self._scalars[key] = list(map(np.int64, scalars))
+        return self._scalars[key]
 
     def _launch(
         self,
@@ -159,31 +194,23 @@ class Convolution:
         coils: slice,
     ) -> None:
         source, target = ends
-        sets = 1 if self._maps is None else self._maps.shape[1]
         count, outermost = coils.stop - coils.start, own is self._passes[0]
         # A pass is given only what it reads.
         maps = self._maps[coils] if outermost and self._maps is not None else source[:0]
         spectra = spectra if out and back else spectra[:0]
-        twiddles, stages = self._ffts[own.length]
-        arguments = (
-            *(source, target, maps, spectra, twiddles, stages, len(stages)),
-            *(own.outer, own.inner, own.size, own.length, own.width, own.pitch),
-            *(out, back, outermost, *self._strides, own.order, self._is_complex),
-            *(self._maps is not None, sets, count, coils.start > 0),
-        )
-        blocks = own.tiles * len(source) // own.order * (1 if outermost and back else count)
-        real = real_dtype(self._dtype)
+        arrays = (source, target, maps, spectra, *self._ffts[own])
         self._backend.run_blocks(
             "convolve_lines",
-            real,
-            typed_arguments("convolve_lines", real, arguments),
-            blocks,
+            real_dtype(self._dtype),
+            (*arrays, *self._scalars_for(own, out, back, coils)),
+            own.tiles * len(source) // own.order * (1 if outermost and back else count),
             own.threads,
             own.shared_bytes,
             ("COUPLED",) * self._coupled,
         )
 
     def _add_coils(self, x: Array, out: Array, spectra: Array, coils: slice) -> None:
+        require_launchable("convolve_lines", real_dtype(self._dtype), (x, out, spectra))
         *outer_passes, last = self._passes
         images = (len(x), coils.stop - coils.start)
         work = [
@@ -198,7 +225,6 @@ class Convolution:
 
     def plan(self) -> LinearMap:
         image_bytes = sum(own.padded_voxels for own in self._passes[:-1]) * self._dtype.itemsize
-        coils = 1 if self._maps is None else len(self._maps)
         return self._backend.in_chunks(
-            self._add_coils, self._spectra, coils, image_bytes, coupled=self._coupled
+            self._add_coils, self._spectra, self._coils, image_bytes, coupled=self._coupled
         )

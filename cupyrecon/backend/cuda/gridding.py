@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from cupyrecon.backend.cuda.library import LibraryBackend
 from cupyrecon.backend.fft_lengths import toeplitz_shape
-from cupyrecon.backend.gridding import Gridding, accuracy, lag_window
+from cupyrecon.backend.gridding import FrameGridding, accuracy, lag_window
 from cupyrecon.backend.terms import Array, HostArray, Shape, real_dtype
 
 log = logging.getLogger("cupyrecon")
@@ -45,13 +45,13 @@ def device_bytes(grid: Shape, dtype: DTypeLike, coils: int, samples: int) -> int
     return int(elements * np.dtype(dtype).itemsize)
 
 
-class DeviceGridding(Gridding):
+class DeviceGridding(FrameGridding):
     """One plan serves every frame. If it `may_fail`, the `host` then takes over. cuFINUFFT fails
     when memory is short, since it allocates outside CuPy's pool, and it does not say why."""
 
     home: LibraryBackend
 
-    def __init__(self, home: LibraryBackend, host: Gridding, *, may_fail: bool) -> None:
+    def __init__(self, home: LibraryBackend, host: FrameGridding, *, may_fail: bool) -> None:
         super().__init__(home, host.grid, host.dtype)
         self._host, self._may_fail, self._has_failed = host, may_fail, False
         self._points: dict[int, Array] = {}  # by the angles' identity, if plans are kept
@@ -116,7 +116,7 @@ class DeviceGridding(Gridding):
         return out
 
     def _or_on_host(
-        self, on_device: Callable[[], Array], on_host: Callable[[Gridding], Array]
+        self, on_device: Callable[[], Array], on_host: Callable[[FrameGridding], Array]
     ) -> Array:
         if not self._has_failed:
             try:
@@ -145,19 +145,18 @@ class DeviceGridding(Gridding):
     def _window(self) -> Array:
         return self.home.to_device(lag_window(self.grid))
 
-    def density(self, angles: HostArray, weights: HostArray) -> HostArray:
+    def density(self, angles: HostArray, weights: HostArray) -> Array:
         if self.dtype == np.complex128:
             # Each library's rough transform errs in its own way, and here that would show.
-            return self._host.density(angles, weights)
+            return self.home.to_device(self._host.density(angles, weights))
 
         def overlaps() -> Array:
             lags, values = self._window.shape, self.home.to_device(weights[None], np.complex64)
             taps = self._transform(_TO_GRID, angles, values, lags, rough=True)
             self.home.multiply(self._window, taps, out=taps)
-            return self._transform(_TO_SAMPLES, angles, taps, lags, rough=True)[0]
+            return self._transform(_TO_SAMPLES, angles, taps, lags, rough=True)[0].real
 
-        found = self._or_on_host(overlaps, lambda host: host.density(angles, weights))
-        return self.home.to_host(found).real
+        return self._or_on_host(overlaps, lambda host: host.density(angles, weights))
 
     def spectrum(self, angles: HostArray, weights: HostArray) -> Array:
         def transformed() -> Array:

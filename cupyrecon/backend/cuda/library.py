@@ -46,6 +46,7 @@ class LibraryBackend(KernelBackend):
         self.gpu = open_device(device)
         self.xp, self.device = self.gpu.cupy, self.gpu.number
         self.work_bytes = min(MOST_WORK_BYTES, self.free_memory() // 8)
+        self.kept_tables: dict[Hashable, tuple[Array, ...]] = {}  # small, and the same for any scan
 
     def reading(self) -> GpuReading:
         return self.gpu.reading()

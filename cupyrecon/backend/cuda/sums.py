@@ -8,6 +8,8 @@ from cupyrecon.backend.launched import typed_arguments
 from cupyrecon.backend.terms import Array, real_dtype
 
 SUM_SHARED_BYTES = 8 * THREADS_PER_BLOCK // WARP  # a double for each warp
+# One block is done with so many real numbers in about the time that Python takes over a launch.
+FOR_ONE_BLOCK = 1 << 15
 _ITEMS_PER_THREAD = 4  # so that the sum within a block is a small part of its work
 
 
@@ -32,6 +34,11 @@ def add_partials(backend: LibraryBackend, partials: Array) -> Array:
     return partials[0]
 
 
+def partial_sums(backend: LibraryBackend, kernel: str, items: int, *arguments: Any) -> Array:
+    """A reducing kernel's two sums for each of its blocks. A `Tally` takes them as they are."""
+    return _block_sums(backend, kernel, summing_blocks(items), *arguments)
+
+
 def reduce(backend: LibraryBackend, kernel: str, items: int, *arguments: Any) -> Array:
     """`KernelBackend.reduce`."""
-    return add_partials(backend, _block_sums(backend, kernel, summing_blocks(items), *arguments))
+    return add_partials(backend, partial_sums(backend, kernel, items, *arguments))

@@ -10,7 +10,8 @@ import numpy as np
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.comparison import Prepared
 from cupyrecon.backend.fft_lengths import fast_length, toeplitz_shape
-from cupyrecon.backend.steps import GRIDDED_FRAMES, Steps
+from cupyrecon.backend.set_up_steps import GRIDDED_FRAMES
+from cupyrecon.backend.steps import Steps
 from cupyrecon.backend.terms import Shape
 
 DType = np.dtype[Any]
@@ -18,6 +19,7 @@ DType = np.dtype[Any]
 _MOST_PADDED_VOXELS = 1 << 21
 _UNTRANSFORMED_SIDE = 24  # such an axis only adds more of the same lines
 _MOST_GRIDDED_SIDE = 192  # rounding error grows with it, in either library
+_SINGLE = np.dtype(np.complex64)
 _SMALL = (3, 19, 27)  # no multiple of a block or a warp
 
 
@@ -41,7 +43,11 @@ def _sizes(shape: Shape) -> str:
 
 def algebra(dtype: DType) -> Trial:
     def prepare(backend: Backend, elements: int) -> Prepared:
-        return Steps(backend, _SMALL, 4, dtype).algebra()
+        # The last is too long for one block.
+        small, large = (Steps(backend, shape, 4, dtype) for shape in (_SMALL, (3, 77, 79)))
+        steps = small.algebra(), small.krylov(), large.krylov()
+        changed = [array for step in steps for array in step.changed]
+        return Prepared(lambda: tuple(own for step in steps for own in step.call()), changed)
 
     return Trial("the arithmetic of coil maps and set-up", dtype, prepare, against_host=True)
 
@@ -99,6 +105,23 @@ def convolution(grid: Shape, lengths: Shape, sets: int, order: int | None, dtype
     return Trial(name + (f", for {order} curves" if order else ""), dtype, prepare)
 
 
+def terms(grid: Shape, lengths: Shape, sets: int, dtype: DType) -> Trial:
+    def prepare(backend: Backend, elements: int) -> Prepared:
+        sizes, padded = _affordable(grid, lengths, 1)
+        frames = max(2, elements // (6 * math.prod(map(max, sizes, padded))))
+        return Steps(backend, (frames, *sizes), 2, dtype).terms(padded, sets)
+
+    name = f"a sum of normal operators on {_sizes(grid)}, with FFTs of {_sizes(lengths)}"
+    return Trial(name + f", with {sets} sets of maps" * (sets > 1), dtype, prepare)
+
+
+def map_prior() -> Trial:
+    def prepare(backend: Backend, elements: int) -> Prepared:
+        return Steps(backend, _SMALL, 4, _SINGLE).map_prior()
+
+    return Trial("the prior of coil maps", _SINGLE, prepare, against_host=True)
+
+
 def patches(dtype: DType) -> Trial:
     def prepare(backend: Backend, elements: int) -> Prepared:
         side = 27 + math.isqrt(elements // 256)
@@ -107,19 +130,30 @@ def patches(dtype: DType) -> Trial:
     return Trial("searches for patches", dtype, prepare)
 
 
+def _gridded(ndim: int, dtype: DType, backend: Backend, elements: int) -> Steps:
+    side = min(_MOST_GRIDDED_SIDE, round((elements / 4 ** (ndim + 1)) ** (1 / ndim)))
+    grid = tuple(max(12, side) + axis for axis in range(ndim))
+    return Steps(backend, (GRIDDED_FRAMES, *grid), 5, dtype)
+
+
 def gridding(ndim: int, dtype: DType) -> Trial:
     def prepare(backend: Backend, elements: int) -> Prepared:
-        side = min(_MOST_GRIDDED_SIDE, round((elements / 4 ** (ndim + 1)) ** (1 / ndim)))
-        grid = tuple(max(8, side) + axis for axis in range(ndim))
-        return Steps(backend, (GRIDDED_FRAMES, *grid), 4, dtype).gridding()
+        return _gridded(ndim, dtype, backend, elements).gridding(frame_by_frame=True)
 
     return Trial(f"gridding in {ndim}-D", dtype, prepare)
 
 
+def series_gridding() -> Trial:
+    def prepare(backend: Backend, elements: int) -> Prepared:
+        return _gridded(2, _SINGLE, backend, elements).gridding()
+
+    return Trial("gridding of small frames", _SINGLE, prepare)
+
+
 def at_usual_sizes() -> list[Trial]:
-    """Those that `doctor` runs, but for gridding."""
-    single, plane, volume = np.dtype(np.complex64), (256, 256), (24, 48, 48)
-    trials = [algebra(single), passes(single), patches(single)]
+    """Those that `doctor` runs, but for cuFINUFFT's."""
+    single, plane, volume = _SINGLE, (256, 256), (24, 48, 48)
+    trials = [algebra(single), passes(single), patches(single), map_prior(), series_gridding()]
     trials += [blocks(24, (side, side), single, False) for side in (4, 8, 16)]
     trials += [blocks(40, (16, 16), single, False), blocks(64, (8, 8), single, False)]
     trials += [blocks(24, (8, 8), single, True), blocks(20, (4, 4, 4), single, False)]
@@ -130,6 +164,7 @@ def at_usual_sizes() -> list[Trial]:
         (plane, toeplitz_shape(plane), 1, None),
         ((128, 128), toeplitz_shape((128, 128)), 1, 4),
         (volume, volume, 1, None),
-        ((64, 64), toeplitz_shape((64, 64)), 0, None),  # as coil maps are fitted
+        ((64, 64), toeplitz_shape((64, 64)), 0, None),
     ]
+    trials += [terms((64, 64), toeplitz_shape((64, 64)), 1, single)]  # as coil maps are fitted
     return trials + [convolution(*sizes, single) for sizes in convolutions]

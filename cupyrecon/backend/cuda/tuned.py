@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cupyrecon.backend.cuda import patches, shrinkage, sums, trials
+from cupyrecon.backend.cuda import map_prior, patches, shrinkage, spreading, sums, trials
 from cupyrecon.backend.cuda.algebra import TunedAlgebra
 from cupyrecon.backend.cuda.convolution import Convolution, passes_for
 from cupyrecon.backend.cuda.gridding import DeviceGridding, device_bytes, load_cufinufft
 from cupyrecon.backend.cuda.library import LibraryBackend
 from cupyrecon.backend.gridding import Gridding
-from cupyrecon.backend.launched import stride_arguments, weighted_lattice
+from cupyrecon.backend.launched import maps_by_coil, stride_arguments, weighted_lattice
+from cupyrecon.backend.map_prior import MapPrior, Modes
+from cupyrecon.backend.reference import NumpyBackend
 from cupyrecon.backend.tally import Tally
 from cupyrecon.backend.terms import (
     Array,
@@ -35,6 +37,9 @@ from cupyrecon.resources import usable_threads
 _TUNED_KERNELS = (
     "multiply",
     "convolve_lines",
+    "conjugate_step",
+    "spread_samples",
+    "factor_prior",
     "advance",
     "shrink_tiled",
     "keep_sparse",
@@ -107,11 +112,43 @@ class CudaBackend(TunedAlgebra):
         sets = 0 if maps is None else len(as_sets(maps, grid))
         passes = passes_for(grid, lengths, sets, order or 1, dtype, self.gpu.most_shared_bytes)
         if passes and self._is_tuned(trials.convolution, grid, lengths, sets, order, dtype):
-            return Convolution(self, passes, spectra, maps, grid, order).plan()
+            by_coil = maps_by_coil(self, maps, grid)
+            return Convolution(self, passes, spectra[:, None], by_coil, grid, order).plan()
         return super().plan_convolution(spectra, maps, grid, order)
 
+    def fused_terms(
+        self, spectra: Array, factors: Array, maps: Array | None, grid: Shape
+    ) -> LinearMap | None:
+        """Each term's coils count as further coils, with a spectrum of their own."""
+        lengths, dtype, terms = spectra.shape[2:], complex_of(spectra), len(factors)
+        sets = factors.shape[1] if maps is None else len(as_sets(maps, grid))
+        passes = passes_for(grid, lengths, sets, 1, dtype, self.gpu.most_shared_bytes)
+        if not (passes and self._is_tuned(trials.terms, grid, lengths, sets, dtype)):
+            return None
+        if maps is None:
+            by_coil = self.to_device(self.xp.broadcast_to(factors, (terms, sets, *grid)))
+        else:
+            by_term = self.xp.empty((terms, as_sets(maps, grid).shape[1], sets, *grid), dtype)
+            for own, factor in zip(by_term, factors, strict=True):
+                self.copy_into(own, self.modulated_maps(factor, maps, grid).swapaxes(0, 1))
+            by_coil = by_term.reshape(-1, sets, *grid)
+        return Convolution(self, passes, spectra, by_coil, grid, None).plan()
+
+    def map_prior(self, modes: Modes) -> MapPrior:
+        if map_prior.suits(modes) and self._is_tuned(trials.map_prior):
+            return map_prior.DeviceMapPrior(modes, self)
+        return super().map_prior(modes)
+
     def gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> Gridding:
-        host, grid = super().gridding(series, dtype, coils, samples), series[1:]
+        grid = series[1:]
+        if spreading.suits(grid, dtype, samples):
+            needed = spreading.frame_bytes(grid, coils, samples)
+            if needed <= 2 * self.work_bytes and self._is_tuned(trials.series_gridding):
+                return spreading.SeriesGridding(self, grid, needed)
+        return self.frame_gridding(series, dtype, coils, samples)
+
+    def frame_gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> Gridding:
+        host, grid = NumpyBackend().gridding(series, dtype, coils, samples), series[1:]
         if self.path == "library" or isinstance(load_cufinufft(self.xp), Exception):
             return host
         if self.path == "tuned":
@@ -141,17 +178,18 @@ class CudaBackend(TunedAlgebra):
             return super().descend_smoothed(x, normal, target, share, smoothing, stride)
         scalars = map(float, (smoothing.knee, smoothing.p, smoothing.stiffness))
         rest = (*weighted_lattice(x, smoothing.differences), *scalars, *stride_arguments(stride))
-        costs = self.reduce("descend_smoothed", x.size, x, normal, target, *rest)
-        return Tally.of(costs[0]) + Tally.of(costs[1]) * smoothing.stiffness
+        costs = sums.partial_sums(self, "descend_smoothed", x.size, x, normal, target, *rest)
+        return Tally.of(costs, (1.0, smoothing.stiffness))
 
     def advance(
         self, x: Array, previous: Array, momentum: float, mean: Array | None, weight: float
-    ) -> Array:
+    ) -> tuple[Tally, Tally]:
         if not self._is_tuned(trials.passes, x.dtype):
             return super().advance(x, previous, momentum, mean, weight)
         mean, weight = (previous[:0], 0) if mean is None else (mean, weight)
         scalars = (x.size, float(momentum), float(weight))
-        return self.reduce("advance", x.size, x, previous, mean, *scalars)
+        both = sums.partial_sums(self, "advance", x.size, x, previous, mean, *scalars)
+        return Tally.of(both, (1.0, 0.0)), Tally.of(both, (0.0, 1.0))
 
     # Patches
 

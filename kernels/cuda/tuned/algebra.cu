@@ -36,12 +36,45 @@ KERNEL multiply(Strided* out, const Strided* a, const Strided* b, Index out_part
     });
 }
 
-// Each block's part of the sum of a * b. Misfits nearly cancel, so this is in double precision.
-KERNEL inner_product(const Strided* a, const Strided* b, double* partials, Index count) {
+// out[n, i, j] = the sum over y and x of down[i, y] * across[j, x] * images[n, y, x]. A block takes
+// one row of the result at a time, and keeps its `width` sums over y in shared memory.
+KERNEL along_two_axes(Strided* out, const Strided* images, const Strided* down, const Strided* across,
+                      Index out_parts, Index image_parts, Index down_parts, Index across_parts,
+                      Index count, Index height, Index width, Index rows, Index columns, Index down0,
+                      Index down1, Index across0, Index across1) {
+    Complex* line = reinterpret_cast<Complex*>(shared_bytes);
+    const auto product = [](const Strided* a, Index a_step, Index a_parts, Index terms, auto b) {
+        Complex sum{0, 0};
+        for (int term = 0; term < terms; ++term) sum = sum + element(a + term * a_step, a_parts) * b(term);
+        return sum;
+    };
+    ROLLED
+    for (Index row = blockIdx.x; row < count * rows; row += gridDim.x) {
+        const Division own = divide(row, rows);
+        const Strided* image = images + own.quotient * height * width * image_parts;
+        for_each_in_block(width, [&](int x) {
+            const auto pixel = [=](int y) { return element(image + (y * width + x) * image_parts, image_parts); };
+            line[x] = product(down + own.remainder * down0, down1, down_parts, height, pixel);
+        });
+        __syncthreads();
+        for_each_in_block(columns, [&](int j) {
+            const Complex sum = product(across + j * across0, across1, across_parts, width, [=](int x) { return line[x]; });
+            Strided* result = out + (row * columns + j) * out_parts;
+            result[0] = sum.re;
+            if (out_parts > 1) result[1] = sum.im;
+        });
+        __syncthreads();
+    }
+}
+
+// Each block's part of the sum of a * b. Misfits nearly cancel, so this is in double precision. A
+// lone block has the whole sum.
+KERNEL inner_product(Real* rounded, double* partials, const Strided* a, const Strided* b, Index count) {
     double own = 0;
     for_each(count, [&](Index i) { own += double(a[i] * b[i]); });
     const double total = block_sum(own);
     if (threadIdx.x == 0) partials[blockIdx.x] = total;
+    if (threadIdx.x == 0 && gridDim.x == 1) *rounded = Real(total);
 }
 
 // One block adds those up.

@@ -35,14 +35,16 @@ struct Tile {
 // One pass. Going `out` a line grows from `size` points to `length`, and going `back` it is cropped
 // again. In an `outermost` pass the short lines are those of images (frames, sets, voxels), with
 // maps (coils, sets, voxels) if `has_maps`; otherwise both ends are (frames, coils, voxels).
-// A line's weights start at frame * frame_stride + (its two outer indices) * (their strides).
+// A line's weights start at frame * frame_stride + term * term_stride + (its two outer indices) *
+// (their strides). A term has `coils_of_term` coils, and this launch has those from `first_coil` on.
 KERNEL convolve_lines(const Complex* source, Complex* target, const Complex* maps,
                       const Real* spectrum, const Complex* twiddles, const Index* stages,
                       Index stage_count,
                       Index outer, Index inner, Index size, Index length, Index width, Index pitch,
                       Index out, Index back, Index outermost, Index second_outer,
-                      Index first_stride, Index second_stride, Index frame_stride, Index order,
-                      Index is_complex, Index has_maps, Index sets, Index coils, Index add) {
+                      Index first_stride, Index second_stride, Index frame_stride, Index term_stride,
+                      Index order, Index is_complex, Index has_maps, Index sets, Index coils,
+                      Index first_coil, Index coils_of_term) {
     const bool encodes = outermost && out, combines = outermost && back;
     // Within one frame or coil, 32 bits are enough, and take half the registers.
     const int all_lines = outer * inner, voxels = all_lines * size, in_sets = sets * voxels, step = inner;
@@ -117,7 +119,8 @@ KERNEL convolve_lines(const Complex* source, Complex* target, const Complex* map
                     return LineFft::Mixed{values + member * width, conj(value)};
                 });
 #else
-                const Real* weights = weights_of(line) + frame * frame_stride;
+                const Index term = divide(first_coil + coil, coils_of_term).quotient;
+                const Real* weights = weights_of(line) + frame * frame_stride + term * term_stride;
                 for_each_point(line.exists ? length : 0,
                                [&](int point, Complex& held) { held = weights[point] * conj(held); });
 #endif
@@ -133,7 +136,7 @@ KERNEL convolve_lines(const Complex* source, Complex* target, const Complex* map
             ROLLED
             for (int at = point * step; combines && at < in_sets; at += voxels) {
                 const Complex seen = has_maps ? conj(map[at]) * value : value;
-                to[at] = add || coil > 0 ? to[at] + seen : seen;
+                to[at] = first_coil + coil > 0 ? to[at] + seen : seen;
             }
         });
         __syncthreads();

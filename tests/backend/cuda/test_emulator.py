@@ -78,6 +78,8 @@ def every_step(backend):
         *map(steps.prepare, Steps.NAMES),
         tall.bands(2, (3, 3), precise=True),
         large.stack(),
+        steps.map_prior(),
+        Steps(backend, (3, 77, 79), 1, np.complex64).krylov(),  # too long for one block
     ]
     return [step.outputs(backend) for step in prepared]
 

@@ -8,7 +8,7 @@ import pytest
 
 import cupyrecon as cr
 from cupyrecon.backend import select_backend
-from cupyrecon.backend.cuda import checked
+from cupyrecon.backend.cuda import checked, spreading
 from cupyrecon.backend.steps import Steps
 from cupyrecon.errors import BackendError
 from tests.emulated import emulated_gpus, kernels
@@ -29,6 +29,11 @@ WRONG = {
     "fused passes": (("mean, i, weight - 1) : moved", "mean, i, weight) : moved"), "descend"),
     "arithmetic": (("(conjugate ? conj(factor) : factor)", "factor"), "conjugate"),
 }
+WRONG_IN_SET_UP = {
+    "gridding of small frames": (("gain * gains_x[j]", "gain"), "cufinufft"),
+    "prior of coil maps": (("variances[mode] *= sum", "variances[mode] = sum"), "multiply"),
+    "sum of normal operators": ((" + term * term_stride;", ";"), "convolve_lines"),
+}
 
 
 @pytest.fixture(autouse=True)
@@ -36,8 +41,9 @@ def small_trials(monkeypatch):
     monkeypatch.setattr(checked, "_ELEMENTS_PER_MULTIPROCESSOR", 1024)
 
 
-def assert_reconstructs(pattern="lines"):
+def assert_reconstructs(pattern="lines", has_maps=True):
     scan = small_scan(pattern, 2, 16, 4, 8)[1]
+    scan = scan if has_maps else replace(scan, sens=None)
     images = (cr.reconstruct(scan, method=METHOD, backend=b).image for b in ("cuda", "numpy"))
     assert error(*images) < 1e-3
 
@@ -52,7 +58,7 @@ def test_verdicts_are_kept_with_the_kernel_cache_for_this_model_of_gpu(tmp_path,
     for traits in ({}, {}, {"model": V100}):
         with emulated_gpus(path="auto", cache=tmp_path, **traits) as machine:
             assert_reconstructs("golden")
-        assert {"convolve_lines", "shrink_tiled", "cufinufft"} <= machine.launches.keys()
+        assert {"convolve_lines", "shrink_tiled", "spread_samples"} <= machine.launches.keys()
         has_tried.append("eigh" in machine.launches)
     assert has_tried == [True, False, True]
     assert not caplog.text
@@ -61,13 +67,13 @@ def test_verdicts_are_kept_with_the_kernel_cache_for_this_model_of_gpu(tmp_path,
     assert 0 < verdict["tuned_seconds"] < verdict["library_seconds"]
 
 
-@pytest.mark.parametrize("step", WRONG)
+@pytest.mark.parametrize("step", WRONG | WRONG_IN_SET_UP)
 def test_a_mismatch_falls_back_and_says_what_to_report_in_every_run(step, tmp_path, caplog):
-    planted, fallback = WRONG[step]
+    planted, fallback = (WRONG | WRONG_IN_SET_UP)[step]
     for _ in range(2):
         caplog.clear()
         with emulated_gpus(path="auto", cache=tmp_path, planted=planted) as machine:
-            assert_reconstructs()
+            assert_reconstructs("lines" if step in WRONG else "golden", has_maps=step in WRONG)
         assert all(words in caplog.text for words in (step, "differs", "doctor", "CuPy 14.3"))
     assert machine.launches[fallback] > 0
 
@@ -76,6 +82,7 @@ def test_wrong_patches_and_wrong_gridding_fall_back_too(caplog, monkeypatch):
     with emulated_gpus(path="auto", planted=("Real(-1) : sum;", "Real(-1) : -sum;")) as machine:
         import cufinufft
 
+        monkeypatch.setattr(spreading, "_MOST_SAMPLES", 0)
         monkeypatch.setattr(
             cufinufft.Plan,
             "setpts",
@@ -119,6 +126,17 @@ def test_a_kernel_that_stops_the_device_is_not_tried_again(tmp_path, monkeypatch
     with emulated_gpus(path="auto", cache=tmp_path):
         assert_reconstructs()
     assert "fails with CUDADriverError" in caplog.text
+
+
+def test_an_ecc_error_is_no_verdict(tmp_path, monkeypatch):
+    failing(
+        monkeypatch, "shrink_tiled", CUDADriverError("CUDA_ERROR_ECC_UNCORRECTABLE"), stops=True
+    )
+    with emulated_gpus(path="auto", cache=tmp_path) as machine:
+        machine.cause = "cudaErrorECCUncorrectable: uncorrectable ECC error encountered"
+        with pytest.raises(CUDADriverError, match="ECC"):
+            assert_reconstructs()
+    assert not any(verdict["fault"] for verdict in verdicts_in(tmp_path).values())
 
 
 def test_a_lack_of_memory_is_no_verdict(tmp_path, monkeypatch):
