@@ -86,6 +86,7 @@ def measure() -> dict[str, list[float]]:
     run.iterate = stop
     with emulated_gpus(16 << 30) as gpu:
         cupy, plan = sys.modules["cupy"], sys.modules["cufinufft"].Plan
+        arrays.ndarray.__del__ = lambda array: vars(array).clear()  # CuPy would keep its memory
         clock.leave_out(machine.Machine, arrays.ndarray, kernels.RawKernel, plan)
         cupy.asarray = gpu.upload
         clock.leave_out(cupy, sys.modules["cupyx.scipy"].fft)

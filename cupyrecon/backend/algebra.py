@@ -126,6 +126,15 @@ class Algebra(ABC):
         counts = top > reference * negligible + 1e-30
         return counts * top / self.xp.maximum(bottom, 1e-35)
 
+    def conjugate_start(self, vectors: ConjugateVectors, rhs: Array) -> tuple[Array, Array]:
+        """residual = direction = rhs − applied, which here is the matrix times x. Returns the
+        energies of the residual and of `rhs`."""
+        _, residual, direction, applied = vectors
+        self.copy_into(residual, rhs)
+        self.add_product(residual, -1.0, applied)
+        self.copy_into(direction, residual)
+        return self.inner(residual, residual), self.inner(rhs, rhs)
+
     def conjugate_step(
         self, vectors: ConjugateVectors, energy: Array, reference: Array, negligible: float
     ) -> Array:
@@ -159,6 +168,10 @@ class Algebra(ABC):
     def inverse_root(self, squares: Array, least: float) -> Array:
         """1 / max(√squares, least), or 0 where the square is."""
         return (squares != 0) / self.xp.maximum(self.xp.sqrt(squares), least)
+
+    def normalised(self, x: Array, least: float, out: Array | None = None) -> Array:
+        """x / max(‖x‖, least), with the norm along the first axis. `out` may be `x`."""
+        return self.multiply(self.inverse_root(self.power(x, 0), least), x, out=out)
 
     def along_axes(self, array: Array, matrices: Sequence[Array]) -> Array:
         """See the function."""

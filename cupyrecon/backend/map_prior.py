@@ -1,8 +1,10 @@
 """The prior on the cosine coefficients of coil maps, and the preconditioner of their fit."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +27,20 @@ class Modes:
     @property
     def counts(self) -> Shape:
         return tuple((cosines.shape[1] + 1) // 2 for cosines in self.cosines)
+
+    @property
+    def waves(self) -> list[HostArray]:
+        """For each axis, its own cosines: (places, count)."""
+        return [own[:, :count] for own, count in zip(self.cosines, self.counts, strict=True)]
+
+
+class ErrorVariance(NamedTuple):
+    """scale · max(excess + constant, least). Each operation would cost a GPU a launch."""
+
+    excess: Array  # in double precision, on the device
+    constant: float
+    least: float
+    scale: float
 
 
 def cosine_gram(weights: HostArray, cosines: Sequence[HostArray], used: HostArray) -> HostArray:
@@ -56,6 +72,8 @@ class MapPrior:
     """One slice's λ for each mode, and the Cholesky factor L of its preconditioner: the normal
     matrix as if nothing were undersampled. This one works them out on the host.
 
+    The fit's unknown is `scaled`: the coefficients times L, (coils, used modes).
+
     λ is the data's error variance over the mode's prior variance. The prior starts as that of
     smooth maps, and is learnt from the coefficients, so that close coils get the detail they need.
     """
@@ -70,23 +88,43 @@ class MapPrior:
         self._uncertainty: Array = None
         self._is_uncertainty_known = False
 
+    @functools.cached_property
+    def _waves(self) -> list[Array]:
+        return [self._backend.to_device(waves, np.complex64) for waves in self._modes.waves]
+
+    def synthesise(self, scaled: Array, coefficients: Array, maps: Array) -> None:
+        """coefficients = scaled · L⁻¹; and maps, (coils, *grid), = their sums of cosines."""
+        backend = self._backend
+        backend.times_real(scaled, self.inverse, coefficients)
+        by_axis = backend.to_device(coefficients).reshape(-1, *self._modes.counts)
+        backend.copy_into(maps, backend.along_axes(by_axis, self._waves))
+
+    def analyse(self, maps: Array, coefficients: Array | None, out: Array) -> None:
+        """The adjoint of `synthesise`, from `maps` and from λ times any `coefficients`."""
+        backend = self._backend
+        slope = backend.along_axes(maps, [waves.T for waves in self._waves]).reshape(len(maps), -1)
+        if coefficients is not None:
+            backend.add_product(slope, self.ridge, coefficients)
+        backend.times_real(slope, self.inverse.T, out)
+
     def _spread(self, values: HostArray) -> Array:
         spread = np.zeros((*values.shape[:-1], math.prod(self._modes.counts)), np.float32)
         spread[..., self._modes.used] = values
         return self._backend.to_device(spread)
 
     def update(
-        self, coefficients: Array, power: Array, passed: Array, error: Array, *, learn: bool
+        self, coefficients: Array, power: Array, passed: Array, error: ErrorVariance, *, learn: bool
     ) -> None:
         """For a series of this `power`, Σ|x|² on the grid, of which the sampling has `passed` this
-        share; and the `error` variance, in double precision. With `learn`, the next update begins
+        share; and the `error` variance. With `learn`, the next update begins
         with a step of expectation-maximisation on its `coefficients`."""
         modes, on_host = self._modes, self._backend.to_host
         if self._is_uncertainty_known:
             powers = squared(on_host(coefficients)[:, modes.used]).mean(axis=0) + self._uncertainty
             self._variances = self._variances * (modes.blur @ (powers / self._variances))
         weights = on_host(power).astype(float) * float(on_host(passed))
-        gram, variance = cosine_gram(weights, modes.cosines, modes.used), float(on_host(error))
+        gram = cosine_gram(weights, modes.cosines, modes.used)
+        variance = error.scale * max(float(on_host(error.excess)) + error.constant, error.least)
         ridge = variance / self._variances + RIDGE_FLOOR * gram[0, 0]
         factor = np.linalg.cholesky(gram + np.diag(ridge))
         inverse = _triangular_inverse(factor)

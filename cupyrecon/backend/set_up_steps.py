@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from cupyrecon.backend.algebra import ConjugateVectors
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.comparison import Prepared, allowed_disagreement
-from cupyrecon.backend.map_prior import Modes
+from cupyrecon.backend.map_prior import ErrorVariance, Modes
 from cupyrecon.backend.terms import (
     Array,
     HostArray,
@@ -53,6 +53,7 @@ class SetUpSteps:
             backend.multiply(
                 backend.inverse_root(backend.power(matched, 0), 0.1), matched, out=matched
             )
+            matched = backend.normalised(matched, 0.1)
             top, bottom = backend.inner(maps, matched), backend.inner(maps, maps)
             backend.add_product(matched, backend.ratio(top, bottom, bottom, 1e-6), maps, -1.0)
             modes = backend.along_axes(matched, waves).reshape(self.coils, -1)
@@ -71,7 +72,10 @@ class SetUpSteps:
         entries = self._uniform(3, 2)
 
         def iterate() -> tuple[Array, ...]:
-            reference = energy = backend.inner(residual, residual)
+            applied = backend.multiply(diagonal, x)
+            energy, reference = backend.conjugate_start(
+                ConjugateVectors(x, residual, direction, applied), previous
+            )
             vectors = [previous, backend.multiply(x.size**-0.5, x)]
             for step in range(2):
                 own = ConjugateVectors(
@@ -81,7 +85,7 @@ class SetUpSteps:
                 vectors.append(backend.multiply(diagonal, vectors[-1]))
                 beside, row = entries[step, 1], entries[step + 1]
                 backend.lanczos_step(vectors[-3], vectors[-2], vectors[-1], beside, row)
-            return energy, vectors[-1]
+            return energy, vectors[-1], backend.inner(x, x)
 
         return Prepared(iterate, [x, residual, direction, entries])
 
@@ -95,15 +99,22 @@ class SetUpSteps:
         modes = Modes(cosines, used, 0.1 + self.rng.random(len(used)), blur)
         coefficients = backend.to_device(self._host_noise(self.coils, 63), np.complex64)
         power = backend.to_device(self.rng.random(self.grid), np.float32)
-        passed, error = backend.to_device(np.float32(0.4)), backend.to_device(np.float64(3))
+        passed = backend.to_device(np.float32(0.4))
+        error = ErrorVariance(backend.to_device(np.float64(-4)), 10, 1, 0.5)
+        maps = backend.to_device(self._host_noise(self.coils, *self.grid), np.complex64)
 
         def learn() -> tuple[Array, ...]:
-            prior = backend.map_prior(modes)
-            for _ in range(2):
+            prior, scaled = (
+                backend.map_prior(modes),
+                backend.xp.empty((self.coils, len(used)), maps.dtype),
+            )
+            for given in (None, coefficients):
                 prior.update(coefficients, power, passed, error, learn=True)
-            return prior.ridge, prior.factor, prior.inverse
+                prior.analyse(maps, given, scaled)
+                prior.synthesise(scaled, coefficients, maps)
+            return prior.ridge, prior.factor, prior.inverse, scaled
 
-        return Prepared(learn, [])
+        return Prepared(learn, [coefficients, maps])
 
     def gridding(self, *, frame_by_frame: bool = False) -> Prepared:
         """Each transform, on points spread evenly. Frames take two trajectories in turn."""

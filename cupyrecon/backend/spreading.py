@@ -8,6 +8,7 @@ where φ is the spreading kernel, and φ̂ its Fourier transform. The kernel and
 of Barnett, Magland and af Klinteberg (2019): φ(t) = exp(β (√(1 − (2t / width)²) − 1)).
 """
 
+import functools
 import math
 
 import numpy as np
@@ -32,6 +33,7 @@ def spreading_kernel(offsets: HostArray) -> HostArray:
     return np.asarray(np.exp(SHARPNESS * (heights - 1)))
 
 
+@functools.lru_cache(16)
 def deapodisation(size: int) -> HostArray:
     """1 / φ̂ at each pixel of an image of this size."""
     offsets = TAPS * ((np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS - 0.5)

@@ -171,7 +171,9 @@ def joined(centres: Sequence[Centre]) -> Centre:
     return replace(
         first,
         transfer=transfer.astype(np.float32),
-        coil_images=(images / scale).astype(np.complex64),
+        coil_images=np.divide(images, scale, out=images).astype(
+            np.complex64, order="C", copy=False
+        ),
         energy=energy / scale**2,
         samples=sum(centre.samples for centre in centres),
         norm=max(centre.norm for centre in centres),
@@ -335,7 +337,8 @@ def _off_grid(scan: ScanPart, backend: Backend) -> Centre | None:
     frames, coils = scan.kspace.shape[:2]
     grid = tuple(min(_central_side(scan.grid), round(n * _EDGE_ROOM) + 2 * _RIM) for n in scan.grid)
     traj = _EDGE_ROOM * np.asarray(scan.traj).reshape(len(np.asarray(scan.traj)), -1, len(grid))
-    central = (np.abs(traj) <= np.array(grid) / 2 - _RIM).all(axis=-1)
+    within = [np.abs(traj[..., axis]) <= size / 2 - _RIM for axis, size in enumerate(grid)]
+    central = np.logical_and.reduce(within)
     trust = scan.trust.reshape(frames, -1) * central
     present = np.flatnonzero(trust.any(axis=1))[:, None]
     if not present.size:
@@ -343,7 +346,9 @@ def _off_grid(scan: ScanPart, backend: Backend) -> Centre | None:
     # Each frame's central samples come first, and as many others as make the frames equally long.
     longest = np.count_nonzero(trust, axis=1).max()
     chosen = np.argsort(trust[present[:, 0]] == 0, axis=1, kind="stable")[:, :longest]
-    kspace = scan.kspace.reshape(frames, coils, -1)[present, :, chosen].swapaxes(1, 2) * scan.gain
+    by_frame = zip(present[:, 0], chosen, strict=True)
+    kspace = np.stack([scan.kspace[t].reshape(coils, -1).take(own, 1) for t, own in by_frame])
+    kspace = kspace * scan.gain
     points, trust = traj[present % len(traj), chosen], trust[present, chosen]
     kspace = _balanced(scan, kspace, trust, points)
     model = ForwardModel((len(present), *grid), points)

@@ -17,6 +17,7 @@ from cupyrecon.calibration.projections import Projections, is_oversampled
 from cupyrecon.errors import InputError
 from cupyrecon.mri.options import WIDEST_FIELD
 from cupyrecon.mri.part import ScanPart, once_for_slice
+from cupyrecon.mri.readouts import frequencies
 from cupyrecon.prepare import prepared_parts
 
 log = logging.getLogger("cupyrecon")
@@ -31,8 +32,9 @@ _CLEARLY_WORSE = 1.3  # times the squared misfit
 
 def _grid_for(scan: ScanPart, field: float) -> Shape:
     """The partitions of a stack are left as they are: along them, outside looks like inside."""
-    traj = np.asarray(scan.traj).reshape(-1, len(scan.grid))
-    off_grid = np.abs(traj - np.rint(traj)).max(axis=0) > 1e-3
+    if field == 1:
+        return scan.grid
+    off_grid = [np.abs(k - np.rint(k)).max() > 1e-3 for k in frequencies(scan)]
     margins = (math.ceil(n * (field - 1) / 2 - 1e-9) for n in scan.grid)
     return tuple(
         int(n + 2 * m * off) for n, m, off in zip(scan.grid, margins, off_grid, strict=True)

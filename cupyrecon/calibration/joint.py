@@ -13,6 +13,7 @@ import numpy as np
 
 from cupyrecon.backend.algebra import along_axes
 from cupyrecon.backend.base import Backend
+from cupyrecon.backend.map_prior import ErrorVariance
 from cupyrecon.backend.tally import Tally, totals
 from cupyrecon.backend.terms import Array, HostArray, squared
 from cupyrecon.calibration.basis import CosineBasis, blurred
@@ -35,11 +36,6 @@ _SETTLED = 0.001  # the maps' RMS change in a round; a ghost in the air fades on
 _CLEAR_OF_FOLDS = 0.28  # fields of view from the centre
 _FIRST_STIFFENING, _STIFF_ROUNDS = 300, 4
 _FAINT_OUTSIDE = 0.7  # where both would do, this puts signal inside the field of view
-
-
-def _unit_norm(maps: Array, backend: Backend) -> Array:
-    """(coils, *grid), scaled to a root sum of squares of 1."""
-    return backend.multiply(backend.inverse_root(backend.power(maps, 0), 1e-15), maps)
 
 
 def _object_phase(images: HostArray, centre: Centre) -> HostArray:
@@ -95,9 +91,7 @@ class JointEstimate:
         phases = [_object_phase(images, centre) * clear for images in means.swapaxes(0, 1)]
         flat = backend.to_device(np.concatenate(phases), np.complex64)
         start = backend.to_device(backend.xp.broadcast_to(flat, (frames, *flat.shape)))
-        self._fit.plan(
-            start, self._variance(backend.to_device(np.float64(centre.energy))), learn=False
-        )
+        self._fit.plan(start, self._error(backend.to_device(np.float64(0))), learn=False)
         self._fit.improve(start)
         problem = self._problem()
         pooled = centre.planned(backend.mean_frame(self._fit.transfer), self._maps, backend)
@@ -108,12 +102,12 @@ class JointEstimate:
             averaged=False,
         )
 
-    def _variance(self, misfit: Array, stiffening: float = 1.0) -> Array:
-        """Of the error in one sample, times this `stiffening` and its own."""
+    def _error(self, excess: Array, stiffening: float = 1.0) -> ErrorVariance:
+        """That of one sample, if the misfit is this `excess` over the data's energy; times this
+        `stiffening` and its own."""
         centre = self.centre
-        samples = len(centre.coil_images) * centre.samples
-        least = self.backend.xp.maximum(misfit, 1e-6 * centre.energy)
-        return least * (stiffening * self.stiffening / samples)
+        scale = stiffening * self.stiffening / (len(centre.coil_images) * centre.samples)
+        return ErrorVariance(excess, centre.energy, 1e-6 * centre.energy, scale)
 
     def _favoured(self, images: Array) -> Array:
         return images if self._favour is None else self.backend.multiply(self._favour, images)
@@ -121,7 +115,7 @@ class JointEstimate:
     def _problem(self) -> LeastSquares:
         """That of the series, with the maps as they are now."""
         backend, centre, fit = self.backend, self.centre, self._fit
-        maps = _unit_norm(fit.maps(fit.coefficients), backend)
+        maps = backend.normalised(fit.maps, 1e-15)
         self._maps = backend.to_device(self._favoured(maps))
         target = backend.multiply(self._maps[:, None], fit.coil_images, conjugate=True, sum_axis=0)
         return LeastSquares(
@@ -134,13 +128,9 @@ class JointEstimate:
             scale=1.0,
         )
 
-    def _misfit(self) -> Array:
-        problem, x = self._solver.problem, self._solver.image()
-        return self.backend.inner(x, problem.misfit_factor(x), precise=True) + self.centre.energy
-
     def misfit(self) -> float:
         """‖W^½ (F(S x) − y)‖², as it stands."""
-        return float(self.backend.to_host(self._misfit()))
+        return 2 * self._solver.problem.precise_misfit(self._solver.image())
 
     def _series(self) -> Array:
         return self._favoured(self._solver.image())
@@ -151,8 +141,9 @@ class JointEstimate:
         series = self._series()
         if self._rounds < 3 or self._rounds % 4 == 0:
             early = max(0, 1 - self._rounds / _STIFF_ROUNDS) if self.centre.unfolded else 0
-            variance = self._variance(self._misfit(), _FIRST_STIFFENING**early)
-            self._fit.plan(series, variance, learn=True)
+            x = self._solver.image()
+            excess = self.backend.inner(x, self._solver.problem.misfit_factor(x), precise=True)
+            self._fit.plan(series, self._error(excess, _FIRST_STIFFENING**early), learn=True)
         self._fit.improve(series)
         self._solver.problem = self._problem()
         self._rounds += 1

@@ -2,12 +2,12 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.map_prior import Modes
+from cupyrecon.backend.map_prior import ErrorVariance, Modes
 from cupyrecon.backend.terms import Array, LinearMap
 from cupyrecon.calibration.basis import CosineBasis, blur_matrix
 from cupyrecon.calibration.centre import Centre
@@ -37,33 +37,13 @@ class MapFit:
         self.backend, self.basis, self._centre = backend, basis, centre
         self.coil_images = backend.to_device(centre.coil_images)
         self.transfer = backend.to_device(centre.transfer)
-        self._waves = [backend.to_device(w, np.complex64) for w in basis.waves(centre.places)]
-        coils, count = len(centre.coil_images), math.prod(basis.counts)
-        # For every product of the basis's cosines, in one slice after another. Those that are not
-        # among its modes stay 0.
-        self.coefficients = backend.xp.zeros((coils, centre.slices * count), np.complex64)
-        self._columns = [slice(n * count, (n + 1) * count) for n in range(centre.slices)]
-        modes = _smooth_modes(basis, centre)
-        self._priors = [backend.map_prior(modes) for _ in self._columns]
-
-    def maps(self, coefficients: Array) -> Array:
-        maps = self.backend.along_axes(coefficients.reshape(-1, *self.basis.counts), self._waves)
-        return maps.reshape(len(coefficients), *self.coil_images.shape[2:])
-
-    def _analysed(self, maps: Array) -> Array:
-        """The adjoint of `maps`."""
-        apart, waves = maps.reshape(-1, *self._centre.grid), [wave.T for wave in self._waves]
-        return self.backend.along_axes(apart, waves).reshape(len(maps), -1)
-
-    def _times(self, rows: Array, matrices: Sequence[Array], out: Array | None = None) -> Array:
-        """Each slice's columns of `rows`, times its own real matrix."""
-        taken, given = matrices[0].shape
-        if out is None:
-            out = self.backend.xp.empty((len(rows), len(matrices) * given), rows.dtype)
-        for n, matrix in enumerate(matrices):
-            own = rows[:, n * taken : (n + 1) * taken]
-            self.backend.times_real(own, matrix, out[:, n * given : (n + 1) * given])
-        return out
+        coils, modes = len(centre.coil_images), _smooth_modes(basis, centre)
+        self._priors = [backend.map_prior(modes) for _ in range(centre.slices)]
+        # For every product of the basis's cosines. Those that are not among its modes stay 0.
+        self.coefficients = backend.xp.zeros(
+            (coils, centre.slices, math.prod(basis.counts)), np.complex64
+        )
+        self.maps: Array = None  # (coils, *the images' grid), once they have been fitted
 
     def _groups_of_coils(self) -> Iterator[slice]:
         coils, count = len(self.coil_images), max(1, _IMAGES_AT_ONCE // len(self.transfer))
@@ -102,33 +82,43 @@ class MapFit:
             backend.multiply(conjugate, self.coil_images[coils], sum_axis=1, out=matched[coils])
         return by_groups, matched
 
-    def plan(self, x: Array, variance: Array, *, learn: bool) -> None:
-        """Set λ, and factor the preconditioners. `variance` is that of one sample's error."""
+    def plan(self, x: Array, error: ErrorVariance, *, learn: bool) -> None:
+        """Set λ, and factor the preconditioners. `error` is that of one sample."""
         backend, seen = self.backend, self.backend.xp.empty_like(x)
         self._convolve(x, seen)
-        energy, error = backend.inner(x, x), _SMOOTHNESS * variance
+        energy, error = backend.inner(x, x), error._replace(scale=_SMOOTHNESS * error.scale)
         passed = backend.ratio(backend.inner(x, seen), energy, energy, 0)
         powers = self._centre.by_slice(backend.power(x, 0))[0]
-        for prior, columns, power in zip(self._priors, self._columns, powers, strict=True):
-            prior.update(self.coefficients[:, columns], power, passed, error, learn=learn)
-        first, *others = (prior.ridge for prior in self._priors)
-        self._ridge = backend.xp.concatenate([first, *others]) if others else first
+        for n, prior in enumerate(self._priors):
+            prior.update(self.coefficients[:, n], powers[n], passed, error, learn=learn)
+
+    def _synthesised(self, scaled: Array) -> Array:
+        """The maps, and also the `coefficients`."""
+        maps = self.backend.xp.empty((len(scaled), *self.coil_images.shape[2:]), scaled.dtype)
+        for n, prior in enumerate(self._priors):
+            prior.synthesise(
+                scaled[:, n], self.coefficients[:, n], self._centre.by_slice(maps)[:, n]
+            )
+        return maps
+
+    def _analyse(self, maps: Array, out: Array, *, with_ridge: bool) -> None:
+        for n, prior in enumerate(self._priors):
+            coefficients = self.coefficients[:, n] if with_ridge else None
+            prior.analyse(self._centre.by_slice(maps)[:, n], coefficients, out[:, n])
 
     def improve(self, x: Array) -> None:
         """Conjugate gradients on the coefficients times the preconditioner's factor."""
-        backend, times = self.backend, self._times
-        inverses, factors = zip(*((own.inverse, own.factor) for own in self._priors), strict=True)
-        transposes = [inverse.T for inverse in inverses]
-        normal_of_maps, matched = self._normal_of_maps(x)
-        target = times(self._analysed(matched), transposes)
+        backend, (normal_of_maps, seen) = self.backend, self._normal_of_maps(x)
+        target = backend.xp.empty((*self.coefficients.shape[:2], len(self.basis.modes)), x.dtype)
+        self._analyse(seen, target, with_ridge=False)
 
         def normal(scaled: Array, out: Array) -> None:
-            coefficients = times(scaled, inverses)
-            normal_of_maps(backend.to_device(self.maps(coefficients)), matched)
-            slope = self._analysed(matched)
-            backend.add_product(slope, self._ridge, coefficients)
-            times(slope, transposes, out)
+            normal_of_maps(self._synthesised(scaled), seen)
+            self._analyse(seen, out, with_ridge=True)
 
-        scaled = times(self.coefficients, factors)
-        conjugate_gradients(normal, target, scaled, _STEPS, backend)
-        self.coefficients = times(scaled, inverses)
+        start = None
+        if self.maps is not None:
+            start = backend.xp.empty_like(target)
+            for n, prior in enumerate(self._priors):
+                backend.times_real(self.coefficients[:, n], prior.factor, start[:, n])
+        self.maps = self._synthesised(conjugate_gradients(normal, target, start, _STEPS, backend))

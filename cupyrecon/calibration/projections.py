@@ -80,11 +80,14 @@ class Projections:
         """
         unexplained = 0
         for points, samples in self._spokes:
-            apart = (field + 0.03) * (points[:, None] - points)  # with room for the edge pixels
-            shifted = np.sinc(apart).prod(axis=-1) + _RIDGE * np.eye(len(points))
-            to_outside = _RIDGE * np.linalg.inv(shifted)
-            outside = squared(to_outside @ samples).sum()
+            scaled = (field + 0.03) * points.T  # with room for the edge pixels
+            covariance = math.prod(np.sinc(np.subtract.outer(k, k)) for k in scaled)
+            shifted = covariance / _RIDGE + np.eye(len(points))
+            outside = squared(
+                np.linalg.solve(shifted, np.hstack([samples.real, samples.imag]))
+            ).sum()
             if outside > _OUTSIDE_SHARE * squared(samples).sum():
+                to_outside = np.linalg.inv(shifted)
                 of_noise = self._noise**2 * samples.shape[1] * squared(to_outside).sum()
                 unexplained += outside > _ABOVE_NOISE * of_noise
         return unexplained < _FEWEST_SPOKES

@@ -34,7 +34,7 @@ class SmoothPhase:
         backend = self._backend
         z = backend.along_axes(z, blur)
         backend.add_product(z, 1e-12, self._one)
-        return backend.multiply(backend.inverse_root(backend.power(z[None], 0), 1e-15), z, out=z)
+        return backend.normalised(z[None], 1e-15, out=z[None])[0]
 
     def __call__(self, x: Array) -> Array:
         """Products of neighbouring frames are smooth even if each frame's own phase is not. Their

@@ -18,16 +18,14 @@ def conjugate_gradients(
     apply: LinearMap, rhs: Array, x: Array | None, steps: int, backend: Backend
 ) -> Array:
     """Improve `x` in place, or else zeros, towards apply(x) = rhs. Scalars stay on the device."""
-    applied, residual = backend.xp.empty_like(rhs), rhs.copy()
-    reference = energy = backend.inner(rhs, rhs)
+    xp = backend.xp
     if x is None:
-        x = backend.xp.zeros_like(rhs)
+        x, applied = xp.zeros_like(rhs), xp.zeros_like(rhs)
     else:
-        apply(x, applied)
-        backend.add_product(residual, -1.0, applied)
-        energy = backend.inner(residual, residual)
-    direction = residual.copy()
+        apply(x, applied := xp.empty_like(rhs))
+    residual, direction = (xp.empty(rhs.shape, rhs.dtype) for _ in range(2))
     vectors = ConjugateVectors(x, residual, direction, applied)
+    energy, reference = backend.conjugate_start(vectors, rhs)
     # Once the residual is rounding error, steps are scaled away rather than tested for.
     negligible = (16 * float(np.finfo(x.dtype).eps)) ** 2
     for _ in range(steps):

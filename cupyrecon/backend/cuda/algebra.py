@@ -135,14 +135,20 @@ def _inner(backend: LibraryBackend, a: Array, b: Array, *, precise: bool) -> Arr
     return exact if precise else rounded
 
 
-def _in_phases(backend: LibraryBackend, kernel: str, arrays: Sequence[Array], *rest: float) -> None:
+def _in_phases(
+    backend: LibraryBackend,
+    kernel: str,
+    arrays: Sequence[Array],
+    *rest: float,
+    phases: Shape = (0, 1, 2),
+) -> None:
     """One of the kernels of krylov.cu. The first of its `arrays` is a vector."""
     vector, real = arrays[0], real_dtype(arrays[0].dtype)
     require_launchable(kernel, real, arrays)
     blocks = _summing_blocks(vector.size * parts_of(vector))
     partials = backend.xp.empty(2 * blocks, np.float64)
-    for phases in [(0, 2)] if blocks == 1 else [(0, 0), (1, 1), (2, 2)]:
-        scalars = typed_arguments(kernel, real, (vector.size, parts_of(vector), *rest, *phases))
+    for span in [(0, 2)] if blocks == 1 else zip(phases, phases, strict=True):
+        scalars = typed_arguments(kernel, real, (vector.size, parts_of(vector), *rest, *span))
         arguments = (*arrays, partials, *scalars)
         backend.run_blocks(kernel, real, arguments, blocks, shared_bytes=SUM_SHARED_BYTES)
 
@@ -253,6 +259,13 @@ class TunedAlgebra(CheckedBackend):
         self.launch("ratio", 1, out, top, bottom, reference, float(negligible))
         return out
 
+    def conjugate_start(self, vectors: ConjugateVectors, rhs: Array) -> tuple[Array, Array]:
+        if not (_are_alike([*vectors, rhs]) and self._has_kernels_for(rhs)):
+            return super().conjugate_start(vectors, rhs)
+        energies = self.xp.empty(2, real_dtype(rhs.dtype))
+        _in_phases(self, "conjugate_start", (*vectors[1:], rhs, energies), phases=(0, 2))
+        return energies[0], energies[1]
+
     def conjugate_step(
         self, vectors: ConjugateVectors, energy: Array, reference: Array, negligible: float
     ) -> Array:
@@ -276,6 +289,13 @@ class TunedAlgebra(CheckedBackend):
             return super().inverse_root(squares, least)
         out = self.xp.empty(squares.shape, squares.dtype)
         self.launch("inverse_root", out.size, out, self.to_device(squares), out.size, float(least))
+        return out
+
+    def normalised(self, x: Array, least: float, out: Array | None = None) -> Array:
+        out = self.xp.empty(x.shape, x.dtype) if out is None else out
+        if not (x.dtype.kind == "c" and _are_alike([x, out]) and self._has_kernels_for(x)):
+            return super().normalised(x, least, out)
+        self.launch("normalise", x.size // len(x), out, x, len(x), x.size // len(x), float(least))
         return out
 
     def along_axes(self, array: Array, matrices: Sequence[Array]) -> Array:

@@ -99,3 +99,13 @@ KERNEL inverse_root(Real* out, const Real* squares, Index count, Real least) {
         out[i] = root == 0 ? Real(0) : 1 / (root < least ? least : root);
     });
 }
+
+// out = x / max(|x|, least), for x of (rows, count) with the norm down each column. `out` may be x.
+KERNEL normalise(Complex* out, const Complex* x, Index rows, Index count, Real least) {
+    for_each(count, [=](Index i) {
+        Real squares = 0;
+        for (Index row = 0; row < rows; ++row) squares += abs2(x[row * count + i]);
+        const Real root = sqrt(squares), gain = root == 0 ? Real(0) : 1 / (root < least ? least : root);
+        for (Index row = 0; row < rows; ++row) out[row * count + i] = gain * x[row * count + i];
+    });
+}

@@ -21,7 +21,24 @@ INLINE Real finish_sum(const double* partials) {
     return Real(block_sum(own));
 }
 
-// `Algebra.conjugate_step`, on real numbers. `partials` has two for each block.
+// `Algebra.conjugate_start`, on real numbers. `partials` has two for each block. It has no phase 1.
+KERNEL conjugate_start(Real* residual, Real* direction, const Real* applied, const Real* rhs,
+                       Real* energies, double* partials, Index count, Index parts, Index first_phase,
+                       Index last_phase) {
+    if (first_phase == 0) {
+        start_sum(count * parts, partials, [=](Index i) {
+            const Real left = direction[i] = residual[i] = rhs[i] - applied[i];
+            return left * left;
+        });
+        start_sum(count * parts, partials + gridDim.x, [=](Index i) { return rhs[i] * rhs[i]; });
+    }
+    if (last_phase == 2) {
+        const Real of_residual = finish_sum(partials), of_rhs = finish_sum(partials + gridDim.x);
+        if (own_thread() == 0) energies[0] = of_residual, energies[1] = of_rhs;
+    }
+}
+
+// `Algebra.conjugate_step`, likewise.
 KERNEL conjugate_step(Real* x, Real* residual, Real* direction, const Real* applied, Real* new_energy,
                       const Real* energy, const Real* reference, double* partials, Index count,
                       Index parts, Real negligible, Index first_phase, Index last_phase) {

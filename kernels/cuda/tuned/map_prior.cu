@@ -1,8 +1,14 @@
-// `MapPrior.update` of backend/map_prior.py, on a 2-D grid. The matrix spans six orders of magnitude,
-// so all of it is in double precision.
+// `MapPrior` of backend/map_prior.py, on a 2-D grid. Its matrix spans six orders of magnitude, so that
+// is built and factored in double precision.
 #include "cuda/loops.h"
 
 INLINE int apart(int a, int b) { return a > b ? a - b : b - a; }
+
+// `ErrorVariance`, with its three numbers in an array.
+INLINE double variance_of(const double* excess, const double* numbers) {
+    const double misfit = *excess + numbers[0];
+    return numbers[2] * (misfit > numbers[1] ? misfit : numbers[1]);
+}
 
 // One block. It learns the `variances` if it `learns`, sets `ridge`, and leaves the Cholesky factor
 // in `lower`, column by column. `scratch` has room for height * (2 across - 1) partial moments, the
@@ -10,8 +16,9 @@ INLINE int apart(int a, int b) { return a > b ? a - b : b - a; }
 KERNEL factor_prior(Real* ridge, double* lower, double* variances, double* scratch,
                     const double* uncertainty, const double* blur, const Index* modes,
                     const double* cosines_y, const double* cosines_x, const Complex* coefficients,
-                    const Real* power, const Real* passed, const double* error, Index coils, Index count,
-                    Index height, Index width, Index down, Index across, Index learns, Real floor) {
+                    const Real* power, const Real* passed, const double* excess, const double* numbers,
+                    Index coils, Index count, Index height, Index width, Index down, Index across,
+                    Index learns, Real floor) {
     const int size = count, rows = 2 * down - 1, columns = 2 * across - 1;
     double *partial = scratch, *moments = partial + height * columns, *ratios = moments + rows * columns;
     for_each_in_block(height * columns, [=](int at) {
@@ -50,7 +57,7 @@ KERNEL factor_prior(Real* ridge, double* lower, double* variances, double* scrat
             const int plus = row.remainder + column.remainder, minus = apart(row.remainder, column.remainder);
             double entry = 0.25 * (sums[plus] + sums[minus] + differences[plus] + differences[minus]);
             if (!below) {
-                const double own = *error / variances[j] + double(floor) * moments[0];
+                const double own = variance_of(excess, numbers) / variances[j] + double(floor) * moments[0];
                 ridge[modes[j]] = Real(own), entry += own;
             }
             for (int k = 0; k < j; ++k) entry -= lower[k * size + i] * lower[k * size + j];
@@ -67,7 +74,8 @@ KERNEL factor_prior(Real* ridge, double* lower, double* variances, double* scrat
 // A thread for each column of the factor's inverse, which it builds in `exact`. Both matrices are
 // written out over all `spread` coefficients: `inverse` is (count, spread), and `factor` its reverse.
 KERNEL invert_factor(Real* inverse, Real* factor, double* uncertainty, double* exact, const double* lower,
-                     const Index* modes, const double* error, Index count, Index spread) {
+                     const Index* modes, const double* excess, const double* numbers, Index count,
+                     Index spread) {
     const int size = count;
     for_each(count, [=](Index own) {
         const int j = own;
@@ -81,6 +89,58 @@ KERNEL invert_factor(Real* inverse, Real* factor, double* uncertainty, double* e
             inverse[i * spread + modes[j]] = Real(entry);
             factor[modes[i] * size + j] = Real(lower[j * size + i]);
         }
-        uncertainty[j] = *error * squares;
+        uncertainty[j] = variance_of(excess, numbers) * squares;
     });
+}
+
+// The two kernels below have a block for each coil. Its shared memory holds that coil's coefficients,
+// (down, across), and then its values after one axis of the cosine transform, (height, across).
+// `waves_y` and `waves_x` are (height, down) and (width, across).
+
+// The sum of reals[n * real_step] * values[n * value_step], for n below `count`.
+INLINE Complex weighted_sum(const Real* reals, int real_step, const Complex* values, int value_step, int count) {
+    Complex sum{0, 0};
+    for (int n = 0; n < count; ++n) sum = sum + reals[n * real_step] * values[n * value_step];
+    return sum;
+}
+
+// `MapPrior.synthesise`.
+KERNEL synthesise_maps(Complex* maps, Complex* coefficients, const Complex* scaled, const Real* inverse,
+                       const Real* waves_y, const Real* waves_x, Index count, Index height, Index width,
+                       Index down, Index across) {
+    const int spread = down * across, coil = blockIdx.x;
+    Complex *own = reinterpret_cast<Complex*>(shared_bytes), *halfway = own + spread;
+    for_each_in_block(spread, [=](int at) {
+        coefficients[coil * spread + at] = own[at] = weighted_sum(inverse + at, spread, scaled + coil * count, 1, count);
+    });
+    __syncthreads();
+    for_each_in_block(height * across, [=](int at) {
+        const auto [y, b] = divide(at, across);
+        halfway[at] = weighted_sum(waves_y + y * down, 1, own + b, across, down);
+    });
+    __syncthreads();
+    for_each_in_block(height * width, [=](int at) {
+        const auto [y, x] = divide(at, width);
+        maps[coil * height * width + at] = weighted_sum(waves_x + x * across, 1, halfway + y * across, 1, across);
+    });
+}
+
+// `MapPrior.analyse`.
+KERNEL analyse_maps(Complex* out, const Complex* maps, const Complex* coefficients, const Real* ridge,
+                    const Real* inverse, const Real* waves_y, const Real* waves_x, Index count,
+                    Index height, Index width, Index down, Index across, Index has_coefficients) {
+    const int spread = down * across, coil = blockIdx.x;
+    Complex *own = reinterpret_cast<Complex*>(shared_bytes), *halfway = own + spread;
+    for_each_in_block(height * across, [=](int at) {
+        const auto [y, b] = divide(at, across);
+        halfway[at] = weighted_sum(waves_x + b, across, maps + (coil * height + y) * width, 1, width);
+    });
+    __syncthreads();
+    for_each_in_block(spread, [=](int at) {
+        const auto [a, b] = divide(at, across);
+        const Complex slope = weighted_sum(waves_y + a, down, halfway + b, across, height);
+        own[at] = has_coefficients ? slope + ridge[at] * coefficients[coil * spread + at] : slope;
+    });
+    __syncthreads();
+    for_each_in_block(count, [=](int i) { out[coil * count + i] = weighted_sum(inverse + i * spread, 1, own, 1, spread); });
 }

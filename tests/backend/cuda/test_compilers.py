@@ -12,7 +12,7 @@ from tests.helpers import tool
 
 KERNELS = Path(__file__).parents[3] / "kernels"
 ADD_IN_DOUBLE = {"inner_product", "finish_inner_product", "conjugate_step", "lanczos_step"}
-ADD_IN_DOUBLE |= {"factor_prior", "invert_factor"}
+ADD_IN_DOUBLE |= {"conjugate_start", "factor_prior", "invert_factor"}
 pytestmark = [
     pytest.mark.proof,
     pytest.mark.skipif(not nvrtc.library(), reason="nvidia-cuda-nvrtc-cu12 is not installed"),

@@ -132,3 +132,9 @@ def test_cached_fft_plans_are_dropped_once_they_outgrow_the_work_space(machine, 
     plans["clear"] = lambda: cleared.append(True)
     backend.fft(machine.upload(np.ones(8, np.complex64)), (0,))
     assert bool(cleared) == is_cleared
+
+
+def test_a_cupy_whose_streams_share_fft_plans_is_refused(machine):
+    sys.modules["cupy"].__version__ = "14.2.1"
+    with pytest.raises(BackendError, match=r"14\.3 is needed"):
+        select_backend("cuda")

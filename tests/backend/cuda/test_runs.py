@@ -9,7 +9,9 @@ import pytest
 
 import cupyrecon as cr
 from cupyrecon.api.memory import job_bytes, run_bytes
+from cupyrecon.api.scans import calibrated
 from cupyrecon.backend import select_backend
+from cupyrecon.calibration import joint
 from cupyrecon.errors import BackendError, TooLargeError
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.placement import Placement
@@ -17,7 +19,7 @@ from cupyrecon.solvers.driver import REVIEW_EVERY
 from cupyrecon.solvers.momentum import Momentum
 from tests.emulated import emulated_gpus
 from tests.emulated.libraries import HANDLE_BYTES
-from tests.helpers import error, folded_scan, small_scan
+from tests.helpers import error, folded_scan, prepared, small_scan
 
 QUICK = cr.KtSLR(iterations=10)
 BRIEF = cr.KtSLR(iterations=4, noise=0.01)  # for large scans: it runs no pilot
@@ -241,3 +243,17 @@ def test_running_out_of_memory_retries_in_smaller_chunks_and_then_gives_the_size
         machine.taken_by_others = (1 << 30) - needed // 4
         with pytest.raises(cr.RunError, match=r"even in small chunks.*needs about \d+ MiB"):
             cr.reconstruct(scan, method=BRIEF, backend="cuda")
+
+
+@pytest.mark.proof
+def test_the_calls_and_waits_of_set_up_do_not_grow_with_frames_or_coils(machine, monkeypatch):
+    monkeypatch.setattr(joint, "_SETTLED", np.inf)  # so that both take as many rounds
+    counts = []
+    for coils, frames in ((2, 4), (5, 9)):
+        scan = replace(small_scan("golden", coils, 16, frames, 6)[1], sens=None)
+        machine.reset()
+        calibrated(prepared(scan), QUICK, select_backend("cuda"), np.dtype(np.complex64))
+        counts.append((machine.launches.total(), machine.syncs))
+    assert counts[0] == counts[1]
+    assert counts[0][0] < 800
+    assert counts[0][1] <= 6
