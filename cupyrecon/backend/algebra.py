@@ -107,6 +107,10 @@ class Algebra(ABC):
         """The mean along the first axis, which keeps a length of 1."""
         return x.mean(axis=0, keepdims=True)
 
+    def column_sums(self, stack: Array) -> Array:
+        """Of each real matrix in a contiguous (matrices, rows, columns)."""
+        return stack.sum(axis=1)
+
     def power(self, x: Array, axis: int) -> Array:
         """Σ|x|² along `axis`."""
         return squared(x).sum(axis=axis)

@@ -61,7 +61,7 @@ class SetUpSteps:
             size, mean = backend.inner(x, x, precise=True), backend.mean_frame(matrix)
             backend.times_real(modes, matrix.T, mixed)
             backend.copy_into(turned[::2], turned[1::2][:1])
-            return turned, mixed, size, mean
+            return turned, mixed, size, mean, backend.column_sums(matrix.reshape(7, 5, 5))
 
         return Prepared(fit, [])
 

@@ -9,13 +9,13 @@ import numpy as np
 from cupyrecon.backend.algebra import Algebra
 from cupyrecon.backend.terms import Array, HostArray
 
-# Partial sums, (rows, columns), and a weight for each column. A scalar is one row of one.
+# A weight and a scalar; or two weights, and the two sums of each block of a kernel: (blocks, 2).
 _Term: TypeAlias = tuple[tuple[float, ...], Array]
 
 
 @dataclass(frozen=True)
 class Tally:
-    """constant + Σ weight · sum, over contiguous arrays of one type.
+    """constant + Σ weight · sum, over arrays of one type.
 
     Each operation on a scalar would cost a GPU a launch. So they are only noted here, and done on
     the host by `totals`. A tally must be the left side of a sum.
@@ -41,14 +41,19 @@ class Tally:
 
 
 def totals(tallies: Sequence[Tally], backend: Algebra) -> HostArray:
-    """Their values, in one transfer."""
-    arrays = [sums.reshape(-1) for tally in tallies for _, sums in tally.terms]
-    joined = backend.to_host(arrays[0] if len(arrays) == 1 else backend.xp.concatenate(arrays))
-    pieces = iter(np.split(joined.astype(float), np.cumsum([array.size for array in arrays])))
+    """Their values, in one transfer. Blocks' sums must be of equally many blocks."""
+    arrays = {id(sums): sums for tally in tallies for _, sums in tally.terms}
+    scalars = [key for key, sums in arrays.items() if not sums.ndim]
+    pairs = [key for key, sums in arrays.items() if sums.ndim]
+    pieces = [arrays[key][None] for key in scalars]
+    if pairs:
+        pieces.append(backend.column_sums(backend.xp.stack([arrays[key] for key in pairs])).ravel())
+    joined = pieces[0] if len(pieces) == 1 else backend.xp.concatenate(pieces)
+    numbers = iter(backend.to_host(joined).tolist())
+    values = {key: [next(numbers)] for key in scalars}
+    values |= {key: [next(numbers), next(numbers)] for key in pairs}
 
-    def value_of(weights: tuple[float, ...]) -> float:
-        columns = next(pieces).reshape(-1, len(weights)).sum(axis=0).tolist()
-        return float(sum(w * column for w, column in zip(weights, columns, strict=True) if w))
+    def value_of(weights: tuple[float, ...], sums: Array) -> float:
+        return float(sum(w * own for w, own in zip(weights, values[id(sums)], strict=True)))
 
-    with np.errstate(invalid="ignore"):  # a run that diverges is told by its totals
-        return np.array([t.constant + sum(value_of(w) for w, _ in t.terms) for t in tallies])
+    return np.array([t.constant + sum(value_of(*term) for term in t.terms) for t in tallies])

@@ -182,8 +182,9 @@ class Dispatcher:
             self.ready.appendleft(_Step(tasks.assemble, entry, (survey,), survey.bytes_at_end))
 
     def _lost(self, step: _Step, worker: Worker) -> None:
-        """With its worker. If that was restarted on purpose, the step is not to blame."""
+        """With its worker, which has died or been restarted after a fault."""
         step.deaths += not worker.is_stopped
+        step.stopped += [worker.device] * worker.is_stopped
         if step.deaths > RETRIES:
             self._fail(step, "its worker died each time it was tried, perhaps for lack of memory")
         else:
@@ -191,9 +192,8 @@ class Dispatcher:
 
     def _raised(self, step: _Step, worker: Worker, error: Exception) -> None:
         if isinstance(error, DeviceFault):
-            step.stopped.append(worker.device)
-            self.ready.appendleft(step)
             self.roster.replace(worker, str(error))
+            self._lost(step, worker)
         elif isinstance(error, CancelledError) or type(error).__name__ == "KilledWorker":
             self._lost(step, worker)
         else:

@@ -15,6 +15,7 @@ from cupyrecon.mri.phantoms import perfusion_phantom
 from tests.helpers import dft, small_scan
 from tests.io.epi import Epi, head
 from tests.io.writers import header, lines_of, write_ismrmrd
+from tests.serving.client import messages_of, serving, stream_of
 
 UPTAKE = "--times 0,20,40,60,80,100,120,140 --aif-delay 0"
 FITS = [
@@ -76,6 +77,10 @@ OTHERS = [
     "bench speed --size small --repeats 1 --backend cpu -o timed --overwrite --quiet",
     "doctor --quiet",
 ]
+SERVE = (
+    "serve --port 0 --host 127.0.0.1 --configs none --save raw --backend cpu --workers 2 --quiet"
+    " --max-message-mib 1 --max-scan-gib 1 --max-connections 1 --idle-seconds 99 --solve-seconds 99"
+)
 SIMULATE = (
     "simulate free-breathing chest.npz --size 16 --readouts 700 --heart-rate 150 --uptake"
     " --coils 1 --noise 0.02 --seed 1"
@@ -118,7 +123,9 @@ def command_lines():
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_runs_leave_out_no_flag(name):
-    used = {word for line in command_lines() if line.startswith(name) for word in line.split()}
+    used = {
+        word for line in (*command_lines(), SERVE) if line.startswith(name) for word in line.split()
+    }
     (commands,) = _parser(name)._subparsers._group_actions
     left_out = []
     for action in commands.choices[name]._actions:
@@ -138,3 +145,11 @@ def test_every_flag_runs(command, tmp_path, monkeypatch):
     with local_cluster(local_environments(1, {"cpu"}), None) as client:
         for line in command_lines():
             command(*line.format(scheduler=client.scheduler.address).split())
+
+
+def test_every_flag_of_the_server_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("none").mkdir()
+    with serving(*SERVE.split()[1:]) as server:
+        assert len(server.ask(stream_of(*messages_of(small_scan()[1].kspace))).images) == 8
+        assert (len(server.workers), server.log) == (2, "")

@@ -3,6 +3,7 @@
 import atexit
 import os
 from pathlib import Path
+from unittest import mock
 
 ROOT = Path(__file__).parents[2]
 SIDE = 32  # only scans of this size meet a fault, and so not those that warm a worker
@@ -30,7 +31,8 @@ def install(folder, gpus, poison):
     from tests.emulated import emulated_gpus
     from tests.emulated.nvml import gpu, install_nvml
 
-    install_nvml(pytest.MonkeyPatch(), [gpu(number, 1 << 32) for number in range(gpus)])
+    with mock.patch.dict(os.environ):  # which keeps CUDA_VISIBLE_DEVICES
+        install_nvml(pytest.MonkeyPatch(), [gpu(number, 1 << 32) for number in range(gpus)])
     emulation = emulated_gpus(path="library", cache=folder)
     machine, reconstruct = emulation.__enter__(), Settings.reconstruct
     atexit.register(emulation.__exit__, None, None, None)

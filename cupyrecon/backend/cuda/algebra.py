@@ -241,6 +241,16 @@ class TunedAlgebra(CheckedBackend):
     def mean_frame(self, x: Array) -> Array:
         return self.multiply(1 / len(x), x, sum_axis=0)[None]
 
+    def column_sums(self, stack: Array) -> Array:
+        if not self._has_kernels_for(stack):
+            return super().column_sums(stack)
+        out = self.xp.empty((len(stack), stack.shape[2]), stack.dtype)
+        arguments = typed_arguments("column_sums", stack.dtype, (out, stack, *stack.shape[1:]))
+        self.run_blocks(
+            "column_sums", stack.dtype, arguments, out.size, shared_bytes=SUM_SHARED_BYTES
+        )
+        return out
+
     def power(self, x: Array, axis: int) -> Array:
         if not self._has_kernels_for(x):
             return super().power(x, axis)

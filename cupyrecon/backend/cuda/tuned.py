@@ -36,9 +36,9 @@ from cupyrecon.resources import usable_threads
 # A kernel from each unit that a default run needs, in that order. Starting has compiled one more.
 _TUNED_KERNELS = (
     "multiply",
+    "spread_samples",
     "convolve_lines",
     "conjugate_step",
-    "spread_samples",
     "factor_prior",
     "advance",
     "shrink_tiled",

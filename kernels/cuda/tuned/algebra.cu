@@ -85,6 +85,16 @@ KERNEL finish_inner_product(Real* rounded, double* exact, const double* partials
     if (threadIdx.x == 0) *rounded = Real(total), *exact = total;
 }
 
+// A block for each column of each matrix.
+KERNEL column_sums(Real* out, const Real* stack, Index rows, Index columns) {
+    const Division place = divide(blockIdx.x, columns);
+    const Real* column = stack + place.quotient * rows * columns + place.remainder;
+    Real own = 0;
+    for_each_in_block(rows, [&](int row) { own += column[row * columns]; });
+    const Real total = block_sum(own);
+    if (threadIdx.x == 0) out[blockIdx.x] = total;
+}
+
 // top / bottom, or 0 if top is at most `share` of the reference.
 KERNEL ratio(Real* out, const Real* top, const Real* bottom, const Real* reference, Real share) {
     if (own_thread() > 0) return;

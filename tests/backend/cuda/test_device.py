@@ -73,7 +73,7 @@ def test_kernels_are_compiled_ahead_on_another_thread():
         method = cr.KtSLR(solver="paced", iterations=4)
         cr.reconstruct(small_scan("lines", 2, 16, 4, 8)[1], method=method, backend="cuda:1")
     assert machine.modules == ahead
-    assert len(ahead) == 7
+    assert len(ahead) == 10
     assert machine.contexts == {1}
 
 
