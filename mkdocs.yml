@@ -53,6 +53,7 @@ nav:
       - Files and conventions: formats.md
       - GPUs: gpu.md
       - Batches and clusters: batch.md
+      - A server for the scanner: server.md
   - Python:
       - The interface: api.md
       - Building blocks: toolbox.md

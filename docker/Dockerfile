@@ -16,6 +16,7 @@ RUN useradd --create-home --uid 1000 recon && install -d -m 1777 /cache
 ENV PATH=/opt/cupyrecon/bin:$PATH \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
 VOLUME /cache
+EXPOSE 9002
 USER recon
 WORKDIR /data
 ENTRYPOINT ["start"]

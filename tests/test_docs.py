@@ -18,6 +18,7 @@ import pytest
 import cupyrecon
 from cupyrecon.batching.manifest import read_manifest
 from cupyrecon.io.records import read_params
+from cupyrecon.serving.config import Config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -53,6 +54,8 @@ def test_example_files_are_read(tmp_path):
     (tmp_path / "p.json").write_text(blocks(ROOT / "docs/formats.md", "json"))
     (tmp_path / "m.csv").write_text(blocks(ROOT / "docs/batch.md", "csv"))
     assert read_params(tmp_path / "p.json")["rank_weight"] == 0.003
+    (tmp_path / "liver.json").write_text(blocks(ROOT / "docs/server.md", "json"))
+    assert Config("liver").request(tmp_path, "auto").settings.reading.spokes_per_frame == 21
     rows, problems = read_manifest(tmp_path / "m.csv")
     assert ([row.name for row in rows], problems) == (["liver-fine", "liver-coarse"], [])
 

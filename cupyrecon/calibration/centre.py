@@ -165,15 +165,16 @@ def joined(centres: Sequence[Centre]) -> Centre:
         [np.broadcast_to(c.transfer, (len(c.transfer), *padded)) for c in centres]
     )
     _require_unambiguous(transfer if first.factors is None else transfer.sum(axis=1).round(5))
-    images = np.concatenate([centre.coil_images for centre in centres], axis=1)
+    coils, _, *grid = first.coil_images.shape
+    images = np.empty((coils, sum(c.coil_images.shape[1] for c in centres), *grid), np.complex64)
+    np.concatenate([centre.coil_images for centre in centres], axis=1, out=images)
     energy = sum(centre.energy for centre in centres)
     scale = math.sqrt(energy / math.prod(images.shape[1:]))
+    images *= 1 / scale
     return replace(
         first,
         transfer=transfer.astype(np.float32),
-        coil_images=np.divide(images, scale, out=images).astype(
-            np.complex64, order="C", copy=False
-        ),
+        coil_images=images,
         energy=energy / scale**2,
         samples=sum(centre.samples for centre in centres),
         norm=max(centre.norm for centre in centres),

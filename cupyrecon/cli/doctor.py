@@ -114,9 +114,7 @@ def _show_verdicts(backend: CudaBackend) -> bool:
     print(f"{backend.describe()}: the path that runs take, as kept in {backend.verdicts.folder}")
     usual, healthy = trials.at_usual_sizes(), True
     if isinstance(refusal := load_cufinufft(backend.xp), Exception):
-        print(
-            f"  library gridding of large frames: on the host, as cuFINUFFT does not load: {refusal}"
-        )
+        print(f"  library gridding of large frames: on the host. cuFINUFFT fails with: {refusal}")
     else:
         usual += [trials.gridding(ndim, np.dtype(np.complex64)) for ndim in (2, 3)]
     for trial in usual:
