@@ -57,10 +57,10 @@ def clear_abandoned(parent: Path) -> None:
 
 
 @contextmanager
-def scratch_folder(parent: Path) -> Iterator[Path]:
+def scratch_folder(parent: Path, mode: int = 0o777) -> Iterator[Path]:
     """It is deleted afterwards; or if this process is killed, by a later `clear_abandoned`."""
     folder = parent / _partial_name()
-    folder.mkdir()
+    folder.mkdir(mode)
     try:
         yield folder
     finally:

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from cupyrecon.backend import fastest_on_host, select_backend
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.cuda.device import tells_of_a_fault
-from cupyrecon.backend.nvml import visible_gpus
+from cupyrecon.backend.nvml import visible_gpus, visible_uuids
 from cupyrecon.errors import BackendError, RunError
 from cupyrecon.resources import usable_threads
 
@@ -52,7 +52,7 @@ def worker_environments(count: int, gpus: list[str]) -> list[dict[str, str]]:
 
 def device_name() -> str:
     """Of what this worker computes on. Workers that share a GPU give the same name."""
-    return f"{','.join(visible_gpus()) or 'the GPU'} on {socket.gethostname()}"
+    return f"{','.join(visible_uuids()) or 'the GPU'} on {socket.gethostname()}"
 
 
 class DeviceFault(RunError):

@@ -143,6 +143,11 @@ def within_memory(backend: Backend, needed: int, job: Callable[[Backend], T]) ->
             try:
                 return job(backend)
             except (MemoryError, RuntimeError) as error:
+                if not isinstance(error, RunError) and (cause := backend.fault()):
+                    raise RunError(
+                        f"{backend.describe()} has failed, and only a new process can use it"
+                        f" again: {cause}"
+                    ) from error
                 if not backend.is_out_of_memory(error):
                     raise
                 log.info("out of memory; trying smaller chunks")

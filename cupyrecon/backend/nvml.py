@@ -81,6 +81,16 @@ def visible_gpus() -> list[str]:
     return names
 
 
+def visible_uuids() -> list[str]:
+    """`visible_gpus`, without numbers. Under a cluster's scheduler, every job's GPU may be 0."""
+
+    def uuid(name: str) -> str:
+        found = _ask(lambda nvml: _instances(nvml, int(name))) if name.isdecimal() else None
+        return found[0] if found else name
+
+    return list(map(uuid, visible_gpus()))
+
+
 def read_gpu(ordinal: int, pci_bus_id: str) -> GpuReading:
     """The state of CUDA device `ordinal`. NVML's own indices ignore CUDA_VISIBLE_DEVICES."""
     names = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")

@@ -108,10 +108,13 @@ class Roster:
             " same command for the rest"
         )
 
+    def _strike_off(self, address: str) -> None:
+        self._left_at[self.workers.pop(address).device] = time.monotonic()
+
     def refresh(self) -> None:
         present = self._present()
         for address in self.workers.keys() - present.keys():
-            self._left_at[self.workers.pop(address).device] = time.monotonic()
+            self._strike_off(address)
         for address in sorted(present.keys() - self.workers.keys() - self._refused.keys()):
             self._admit(address, present[address])
         if present and present.keys() <= self._refused.keys():
@@ -131,6 +134,7 @@ class Roster:
         self._faults.note(worker.device, cause)
         try:
             self._client.restart_workers([worker.address], raise_for_error=False)
+            self._strike_off(worker.address)  # one with a fixed port comes back at the same address
         except ValueError:
             self._faults.warn(
                 f"the worker {worker.address} has no nanny to restart it, so its GPU stays unused"

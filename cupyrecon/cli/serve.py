@@ -6,7 +6,7 @@ import tempfile
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from cupyrecon.atomic import clear_abandoned, make_folder, require_writable, scratch_folder
+from cupyrecon.atomic import clear_abandoned, make_folder, require_writable
 from cupyrecon.backend import BACKEND
 from cupyrecon.cli.flags import add_field_flags, given_options
 from cupyrecon.errors import InputError
@@ -81,9 +81,8 @@ def run(arguments: argparse.Namespace) -> None:
     with ExitStack() as stack:
         listener = stack.enter_context(listen_on(arguments.host, port))
         clear_abandoned(temporary := Path(tempfile.gettempdir()))
-        (scratch := stack.enter_context(scratch_folder(temporary))).chmod(0o700)
-        pool = stack.enter_context(closing(Pool(workers, backend, limits.solve_seconds, scratch)))
-        server = Server(listener, Setup(limits, backend, configs, saved, scratch), pool)
+        pool = stack.enter_context(closing(Pool(workers, backend, limits.solve_seconds, temporary)))
+        server = Server(listener, Setup(limits, backend, configs, saved, temporary), pool)
         _stop_on_signal(server, stack)
         pool.wait_until_warm()
         print(f"listening on {spelled(listener.getsockname())}", flush=True)

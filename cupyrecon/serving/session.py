@@ -33,7 +33,7 @@ class Setup:
     backend: str
     configs: Path | None
     saved: Path | None
-    scratch: Path  # which no one else can read
+    temporary: Path
 
 
 def hang_up(client: socket.socket, error: str | None = None, *, linger: bool = True) -> None:
@@ -139,7 +139,7 @@ class Session:
 
     def run(self) -> None:
         try:
-            with scratch_folder(self._setup.scratch) as scratch:
+            with scratch_folder(self._setup.temporary, 0o700) as scratch:
                 if job := self._receive(scratch):
                     self._solve(job)
         except BrokenStreamError as error:

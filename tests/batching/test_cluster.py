@@ -53,11 +53,15 @@ COUNTED = """import time
     Settings.reconstruct, Settings.write = solving, writing"""
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
 class Cluster(ExitStack):
     def __init__(self, scheme="tcp"):
         super().__init__()
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.address = f"{scheme}://127.0.0.1:{probe.getsockname()[1]}"
+        self.address = f"{scheme}://127.0.0.1:{free_port()}"
         self.flags = ("--scheduler", self.address, "--iterations", "5")
         self.scheduler = self.enter_context(
             started([*DASK, "scheduler", "--host", self.address, *PRIVATE])
@@ -212,11 +216,12 @@ def test_a_scan_that_stops_every_gpu_fails_alone():
 
 
 @pytest.mark.proof
-def test_a_stopped_worker_that_has_no_nanny_is_left_out():
-    node = node_with("node", 1, 0)
+def test_a_stopped_worker_is_left_out_with_no_nanny_and_comes_back_on_a_fixed_port():
+    node = node_with("node", 1, 1)
     with Cluster() as cluster:
-        for gpu in ("GPU-0", "GPU-1"):
-            cluster.worker("--no-nanny", env=node | {"CUDA_VISIBLE_DEVICES": gpu})
+        cluster.worker("--no-nanny", env=node | {"CUDA_VISIBLE_DEVICES": "GPU-0"})
+        fixed = ("--worker-port", str(free_port()))
+        cluster.worker(*fixed, env=node | {"CUDA_VISIBLE_DEVICES": "GPU-1"})
         cluster.wait_for_workers(2)
         assert "has no nanny" in run_batch(*cluster.flags)
     assert solves() == {"cuda GPU-1": 3 * SLICES}

@@ -57,3 +57,15 @@ def test_the_padded_array_is_never_made(machine, grid, passes, share):
     step.call()
     assert machine.launches == {"convolve_lines": passes}
     assert machine.peak[0] - machine.used[0] == share * 2 * 3 * np.prod(padded) * 8
+
+
+def test_terms_share_their_launches_even_where_a_chunk_of_coils_spans_two(machine):
+    def result(backend):
+        return Steps(backend, (2, 9, 10), 2, np.complex64).terms((18, 20), 2).outputs(backend)
+
+    backend, expected = select_backend("cuda"), result(NumpyBackend())
+    assert disagreement(result(backend), expected) < 1e-5
+    assert machine.launches["convolve_lines"] == 3
+    backend.work_bytes = 3 * 18 * 10 * 8  # three of the six images
+    assert disagreement(result(backend), expected) < 1e-5
+    assert machine.launches["convolve_lines"] == 3 + 3 * 2 * 2

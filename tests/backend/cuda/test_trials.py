@@ -134,7 +134,7 @@ def test_an_ecc_error_is_no_verdict(tmp_path, monkeypatch):
     )
     with emulated_gpus(path="auto", cache=tmp_path) as machine:
         machine.cause = "cudaErrorECCUncorrectable: uncorrectable ECC error encountered"
-        with pytest.raises(CUDADriverError, match="ECC"):
+        with pytest.raises(cr.RunError, match=r"only a new process.*ECC"):
             assert_reconstructs()
     assert not any(verdict["fault"] for verdict in verdicts_in(tmp_path).values())
 
