@@ -125,7 +125,7 @@ class Algebra(ABC):
         """A copy of a contiguous array, and Σ|x|²."""
         return x.copy(), self.inner(x, x)
 
-    def ratio(self, top: Array, bottom: Array, reference: Array, negligible: float) -> Array:
+    def _ratio(self, top: Array, bottom: Array, reference: Array, negligible: float) -> Array:
         """top / bottom, of scalars; but 0 if `top` is a `negligible` share of the `reference`."""
         counts = top > reference * negligible + 1e-30
         return counts * top / self.xp.maximum(bottom, 1e-35)
@@ -145,11 +145,11 @@ class Algebra(ABC):
         """One step of conjugate gradients, in place. It takes and returns the residual's `energy`,
         and does not move once that is a `negligible` share of the `reference`."""
         x, residual, direction, applied = vectors
-        length = self.ratio(energy, self.inner(direction, applied), reference, negligible)
+        length = self._ratio(energy, self.inner(direction, applied), reference, negligible)
         self.add_product(x, length, direction)
         self.add_product(residual, length, applied, -1.0)
         new_energy = self.inner(residual, residual)
-        kept = self.ratio(new_energy, energy, reference, negligible)
+        kept = self._ratio(new_energy, energy, reference, negligible)
         self.multiply(kept, direction, out=direction)
         self.add_product(direction, 1.0, residual)
         return new_energy
@@ -160,14 +160,14 @@ class Algebra(ABC):
         """Turn `following` from A · `vector` into the next vector of Lanczos' method.
 
         `entries` gets the tridiagonal matrix's diagonal entry, and the one after it. `beside` is
-        the one before it.
+        the one before it. They are in double precision.
         """
         entries[0] = diagonal = self.inner(vector, following)
         self.add_product(following, diagonal, vector, -1.0)
-        self.add_product(following, beside, previous, -1.0)
-        entries[1] = length = self.xp.sqrt(self.inner(following, following))
+        self.add_product(following, beside.astype(diagonal.dtype), previous, -1.0)
+        entries[1] = length = self.xp.sqrt(self.inner(following, following).astype(float))
         scale = 1 / self.xp.maximum(length, 1e-4 * abs(diagonal) + 1e-30)
-        self.multiply(scale, following, out=following)
+        self.multiply(scale.astype(diagonal.dtype), following, out=following)
 
     def inverse_root(self, squares: Array, least: float) -> Array:
         """1 / max(√squares, least), or 0 where the square is."""

@@ -43,6 +43,14 @@ class ErrorVariance(NamedTuple):
     scale: float
 
 
+class SeriesPower(NamedTuple):
+    """What a slice's preconditioner takes from the series x. These are on the device."""
+
+    powers: Array  # Σ|x|² over the frames: (slices, *grid)
+    own: int  # the slice
+    sampled: Array  # Re⟨x, Fᴴ W F x⟩, over all slices
+
+
 def cosine_gram(weights: HostArray, cosines: Sequence[HostArray], used: HostArray) -> HostArray:
     """Σ weights · mode_i · mode_j over the grid, for `cosines` and `used` modes as in `Modes`.
 
@@ -113,16 +121,16 @@ class MapPrior:
         return self._backend.to_device(spread)
 
     def update(
-        self, coefficients: Array, power: Array, passed: Array, error: ErrorVariance, *, learn: bool
+        self, coefficients: Array, series: SeriesPower, error: ErrorVariance, *, learn: bool
     ) -> None:
-        """For a series of this `power`, Σ|x|² on the grid, of which the sampling has `passed` this
-        share; and the `error` variance. With `learn`, the next update begins
-        with a step of expectation-maximisation on its `coefficients`."""
+        """With `learn`, the next update begins with a step of expectation-maximisation on the
+        `coefficients` that it is given."""
         modes, on_host = self._modes, self._backend.to_host
         if self._is_uncertainty_known:
             powers = squared(on_host(coefficients)[:, modes.used]).mean(axis=0) + self._uncertainty
             self._variances = self._variances * (modes.blur @ (powers / self._variances))
-        weights = on_host(power).astype(float) * float(on_host(passed))
+        powers = on_host(series.powers).astype(float)
+        weights = powers[series.own] * (float(on_host(series.sampled)) / powers.sum())
         gram = cosine_gram(weights, modes.cosines, modes.used)
         variance = error.scale * max(float(on_host(error.excess)) + error.constant, error.least)
         ridge = variance / self._variances + RIDGE_FLOOR * gram[0, 0]

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from cupyrecon.backend.algebra import ConjugateVectors
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.comparison import Prepared, allowed_disagreement
-from cupyrecon.backend.map_prior import ErrorVariance, Modes
+from cupyrecon.backend.map_prior import ErrorVariance, Modes, SeriesPower
 from cupyrecon.backend.terms import (
     Array,
     HostArray,
@@ -54,8 +54,7 @@ class SetUpSteps:
                 backend.inverse_root(backend.power(matched, 0), 0.1), matched, out=matched
             )
             matched = backend.normalised(matched, 0.1)
-            top, bottom = backend.inner(maps, matched), backend.inner(maps, maps)
-            backend.add_product(matched, backend.ratio(top, bottom, bottom, 1e-6), maps, -1.0)
+            backend.add_product(matched, backend.inner(maps, matched), maps, -1 / maps.size)
             modes = backend.along_axes(matched, waves).reshape(self.coils, -1)
             turned = backend.to_device(matched.swapaxes(0, 2))
             size, mean = backend.inner(x, x, precise=True), backend.mean_frame(matrix)
@@ -69,7 +68,7 @@ class SetUpSteps:
         """Two steps of conjugate gradients and of Lanczos' method, for a diagonal matrix."""
         backend, diagonal = self.backend, self._uniform(*self.shape)
         x, residual, direction, previous = (self._noise(*self.shape) for _ in range(4))
-        entries = self._uniform(3, 2)
+        entries = backend.to_device(self.rng.random((3, 2)))
 
         def iterate() -> tuple[Array, ...]:
             applied = backend.multiply(diagonal, x)
@@ -98,8 +97,8 @@ class SetUpSteps:
         blur = self.rng.random((len(used), len(used))) / len(used)
         modes = Modes(cosines, used, 0.1 + self.rng.random(len(used)), blur)
         coefficients = backend.to_device(self._host_noise(self.coils, 63), np.complex64)
-        power = backend.to_device(self.rng.random(self.grid), np.float32)
-        passed = backend.to_device(np.float32(0.4))
+        powers = backend.to_device(self.rng.random((2, *self.grid)), np.float32)
+        series = SeriesPower(powers, 1, backend.to_device(np.float32(0.2 * powers.size)))
         error = ErrorVariance(backend.to_device(np.float64(-4)), 10, 1, 0.5)
         maps = backend.to_device(self._host_noise(self.coils, *self.grid), np.complex64)
 
@@ -109,7 +108,7 @@ class SetUpSteps:
                 backend.xp.empty((self.coils, len(used)), maps.dtype),
             )
             for given in (None, coefficients):
-                prior.update(coefficients, power, passed, error, learn=True)
+                prior.update(coefficients, series, error, learn=True)
                 prior.analyse(maps, given, scaled)
                 prior.synthesise(scaled, coefficients, maps)
             return prior.ridge, prior.factor, prior.inverse, scaled

@@ -83,7 +83,6 @@ class JointEstimate:
             np.moveaxis(clear, axis, 0)[out > (_CLEAR_OF_FOLDS if centre.unfolded else edge)] = 0
         favour = np.concatenate([favour] * centre.slices)
         self._favour = backend.to_device(favour) if edges else None
-        self._unturned = favour**4  # the squared overlap of the maps with themselves
         frames, means = (
             centre.coil_images.shape[1],
             centre.by_slice(centre.coil_images.mean(axis=1)),
@@ -115,8 +114,8 @@ class JointEstimate:
     def _problem(self) -> LeastSquares:
         """That of the series, with the maps as they are now."""
         backend, centre, fit = self.backend, self.centre, self._fit
-        maps = backend.normalised(fit.maps, 1e-15)
-        self._maps = backend.to_device(self._favoured(maps))
+        self._unit_maps = backend.normalised(fit.maps, 1e-15)
+        self._maps = backend.to_device(self._favoured(self._unit_maps))
         target = backend.multiply(self._maps[:, None], fit.coil_images, conjugate=True, sum_axis=0)
         return LeastSquares(
             backend,
@@ -149,19 +148,22 @@ class JointEstimate:
         self._rounds += 1
 
     def _turn_from(self, before: Array) -> float:
-        """How far the maps have turned: the RMS of the angle's sine, weighted by the body."""
-        backend, series = self.backend, self._series()
-        overlap = backend.multiply(before, self._maps, conjugate=True, sum_axis=0)
-        lost = backend.to_device(self._unturned.copy())
-        backend.add_product(lost, -1.0, backend.power(overlap[None], 0))
+        """How far the maps have turned: the RMS of the angle's sine, weighted by the body.
+
+        That is the length of their part across those `before`. In 1 − cos², rounding would show.
+        """
+        backend, series, across = self.backend, self._series(), self._unit_maps.copy()
+        cosines = backend.multiply(before, across, conjugate=True, sum_axis=0)
+        backend.add_product(across, cosines, before, -1.0)
+        lost = backend.power(self._favoured(self._favoured(across)), 0)
         pairs = (backend.power(series, 0), lost), (series, series)
         turned, total = totals([Tally.of(backend.inner(*pair)) for pair in pairs], backend)
-        return math.sqrt(max(0, turned / total))
+        return math.sqrt(turned / total)
 
     def advance(self, rounds: int = _MOST_ROUNDS) -> None:
         """Go on until `rounds` have been made in all, or the maps have settled."""
         while self._rounds < rounds:
-            before = self._maps
+            before = self._unit_maps
             self._round()
             if self._rounds > FIRST_ROUNDS and self._turn_from(before) < _SETTLED:
                 return

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cupyrecon.backend.base import Backend
-from cupyrecon.backend.map_prior import ErrorVariance, Modes
+from cupyrecon.backend.map_prior import ErrorVariance, Modes, SeriesPower
 from cupyrecon.backend.terms import Array, LinearMap
 from cupyrecon.calibration.basis import CosineBasis, blur_matrix
 from cupyrecon.calibration.centre import Centre
@@ -52,14 +52,10 @@ class MapFit:
     @functools.cached_property
     def _convolve(self) -> LinearMap:
         """Fᴴ W F, on the series of as many coils as one group has."""
-        count = next(self._groups_of_coils()).stop
-        transfer = self._centre.transfer
-        repeated = (
-            self.backend.to_device(np.concatenate([transfer] * count))
-            if count > 1
-            else self.transfer
-        )
-        return self._centre.planned(repeated, None, self.backend)
+        transfer = self.transfer
+        if (count := next(self._groups_of_coils()).stop) > 1:
+            transfer = self.backend.to_device(np.concatenate([self._centre.transfer] * count))
+        return self._centre.planned(transfer, None, self.backend)
 
     def _normal_of_maps(self, x: Array) -> tuple[LinearMap, Array]:
         """S ↦ Σ_frames conj(x) Fᴴ W F (x S) for each coil's map, and Σ_frames conj(x) Fᴴ W y."""
@@ -86,11 +82,11 @@ class MapFit:
         """Set λ, and factor the preconditioners. `error` is that of one sample."""
         backend, seen = self.backend, self.backend.xp.empty_like(x)
         self._convolve(x, seen)
-        energy, error = backend.inner(x, x), error._replace(scale=_SMOOTHNESS * error.scale)
-        passed = backend.ratio(backend.inner(x, seen), energy, energy, 0)
+        sampled, error = backend.inner(x, seen), error._replace(scale=_SMOOTHNESS * error.scale)
         powers = self._centre.by_slice(backend.power(x, 0))[0]
         for n, prior in enumerate(self._priors):
-            prior.update(self.coefficients[:, n], powers[n], passed, error, learn=learn)
+            series = SeriesPower(powers, n, sampled)
+            prior.update(self.coefficients[:, n], series, error, learn=learn)
 
     def _synthesised(self, scaled: Array) -> Array:
         """The maps, and also the `coefficients`."""

@@ -57,14 +57,14 @@ class Operator(ABC):
         """‖Aᴴ W A‖, by Lanczos steps."""
         backend = self.backend
         vector = backend.multiply(1 / math.sqrt(math.prod(self.shape)), self.probe())
-        entries = backend.xp.zeros((1 + self.lanczos_steps, 2), real_dtype(self.dtype))
+        entries = backend.xp.zeros((1 + self.lanczos_steps, 2), float)
         previous = vector
         for step in range(self.lanczos_steps):
             following = backend.xp.empty_like(vector)
             normal(vector, following)
             backend.lanczos_step(previous, vector, following, entries[step, 1], entries[step + 1])
             previous, vector = vector, following
-        diagonals, besides = backend.to_host(entries)[1:].T.astype(float)
+        diagonals, besides = backend.to_host(entries)[1:].T
         if not np.isfinite(diagonals + besides).all():
             return math.nan
         tridiagonal = np.diag(diagonals) + np.diag(besides[:-1], -1)

@@ -19,7 +19,7 @@ from cupyrecon.backend.cuda.library import (
     whole_warps,
 )
 from cupyrecon.backend.cuda.sums import FOR_ONE_BLOCK, SUM_SHARED_BYTES, summing_blocks
-from cupyrecon.backend.launched import require_launchable, typed_arguments
+from cupyrecon.backend.launched import typed_arguments
 from cupyrecon.backend.terms import Array, Shape, complex_of, parts_of, real_dtype
 
 _PRODUCTS_PER_THREAD = 4  # at least, so that finding its first place is a small part of its work
@@ -142,9 +142,8 @@ def _in_phases(
     *rest: float,
     phases: Shape = (0, 1, 2),
 ) -> None:
-    """One of the kernels of krylov.cu. The first of its `arrays` is a vector."""
+    """One of the kernels of krylov.cu. Its `arrays` are contiguous, and the first is a vector."""
     vector, real = arrays[0], real_dtype(arrays[0].dtype)
-    require_launchable(kernel, real, arrays)
     blocks = _summing_blocks(vector.size * parts_of(vector))
     partials = backend.xp.empty(2 * blocks, np.float64)
     for span in [(0, 2)] if blocks == 1 else zip(phases, phases, strict=True):
@@ -262,13 +261,6 @@ class TunedAlgebra(CheckedBackend):
             return _inner(self, self.to_device(a), self.to_device(b), precise=precise)
         return super().inner(a, b, precise=precise)
 
-    def ratio(self, top: Array, bottom: Array, reference: Array, negligible: float) -> Array:
-        if not self._has_kernels_for(top, bottom, reference):
-            return super().ratio(top, bottom, reference, negligible)
-        out = self.xp.empty((), top.dtype)
-        self.launch("ratio", 1, out, top, bottom, reference, float(negligible))
-        return out
-
     def conjugate_start(self, vectors: ConjugateVectors, rhs: Array) -> tuple[Array, Array]:
         if not (_are_alike([*vectors, rhs]) and self._has_kernels_for(rhs)):
             return super().conjugate_start(vectors, rhs)
@@ -289,7 +281,7 @@ class TunedAlgebra(CheckedBackend):
         self, previous: Array, vector: Array, following: Array, beside: Array, entries: Array
     ) -> None:
         vectors = (following, vector, previous)
-        if _are_alike(vectors) and self._has_kernels_for(*vectors, entries):
+        if _are_alike(vectors) and self._has_kernels_for(*vectors):
             _in_phases(self, "lanczos_step", (*vectors, entries, beside))
         else:
             super().lanczos_step(previous, vector, following, beside, entries)

@@ -7,14 +7,14 @@ import numpy as np
 
 from cupyrecon.backend.cuda.device import USUAL_SHARED_BYTES
 from cupyrecon.backend.cuda.library import THREADS_PER_BLOCK, WARP, LibraryBackend
+from cupyrecon.backend.cuda.sums import SUM_SHARED_BYTES
 from cupyrecon.backend.launched import require_launchable, typed_arguments
-from cupyrecon.backend.map_prior import RIDGE_FLOOR, ErrorVariance, MapPrior, Modes
+from cupyrecon.backend.map_prior import RIDGE_FLOOR, ErrorVariance, MapPrior, Modes, SeriesPower
 from cupyrecon.backend.terms import Array
 
 # One block factors the matrix, in a time that grows as the cube of this. A slice has up to about
 # 600 modes, and a volume over 1,000, for which the host's LAPACK has more to offer.
 _MOST_MODES = 800
-_FOR_BARRIERS = 8  # bytes of shared memory, by which a launch says that its threads meet
 _SINGLE = np.dtype(np.float32)
 
 
@@ -34,14 +34,9 @@ class DeviceMapPrior(MapPrior):
     def __init__(self, modes: Modes, backend: LibraryBackend) -> None:
         super().__init__(modes, backend)
         xp, count, spread = backend.xp, len(modes.used), math.prod(modes.counts)
-        self._variances, self._uncertainty = (
-            backend.to_device(modes.variances),
-            xp.empty(count, float),
-        )
-        self._used, self._blur = (
-            backend.to_device(modes.used, np.int64),
-            backend.to_device(modes.blur),
-        )
+        self._variances = backend.to_device(modes.variances)
+        self._uncertainty, self._blur = xp.empty(count, float), backend.to_device(modes.blur)
+        self._used = backend.to_device(modes.used, np.int64)
         self._cosines = list(map(backend.to_device, modes.cosines))
         self._real_waves = [backend.to_device(waves, _SINGLE) for waves in modes.waves]
         self._sizes = (count, *map(len, modes.cosines), *modes.counts)
@@ -62,17 +57,18 @@ class DeviceMapPrior(MapPrior):
         self._backend.run_blocks(kernel, _SINGLE, arguments, blocks, threads, shared)
 
     def update(
-        self, coefficients: Array, power: Array, passed: Array, error: ErrorVariance, *, learn: bool
+        self, coefficients: Array, series: SeriesPower, error: ErrorVariance, *, learn: bool
     ) -> None:
         backend, (count, height, _, down, across) = self._backend, self._sizes
         lower, exact = backend.xp.empty((2, count, count), float)
         scratch = backend.xp.empty((height + 2 * down) * 2 * across + count, float)
         variance = (error.excess, backend.to_device(np.array(error[1:], float)))
         learnt = (self._variances, scratch, self._uncertainty, self._blur, self._used)
-        series = (backend.to_device(coefficients), backend.to_device(power), passed)
-        arrays: tuple[Array, ...] = (self.ridge, lower, *learnt, *self._cosines, *series, *variance)
-        scalars = (len(coefficients), *self._sizes, self._is_uncertainty_known, RIDGE_FLOOR)
-        self._launch("factor_prior", arrays, scalars, 1, THREADS_PER_BLOCK, _FOR_BARRIERS)
+        fitted = (backend.to_device(coefficients), backend.to_device(series.powers), series.sampled)
+        arrays: tuple[Array, ...] = (self.ridge, lower, *learnt, *self._cosines, *fitted, *variance)
+        counts = (len(series.powers), series.own, len(coefficients), *self._sizes)
+        scalars = (*counts, self._is_uncertainty_known, RIDGE_FLOOR)
+        self._launch("factor_prior", arrays, scalars, 1, THREADS_PER_BLOCK, SUM_SHARED_BYTES)
         arrays = (self.inverse, self.factor, self._uncertainty, exact, lower, self._used, *variance)
         self._launch("invert_factor", arrays, (count, down * across), math.ceil(count / WARP), WARP)
         self._is_uncertainty_known = learn

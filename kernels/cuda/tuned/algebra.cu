@@ -95,13 +95,6 @@ KERNEL column_sums(Real* out, const Real* stack, Index rows, Index columns) {
     if (threadIdx.x == 0) out[blockIdx.x] = total;
 }
 
-// top / bottom, or 0 if top is at most `share` of the reference.
-KERNEL ratio(Real* out, const Real* top, const Real* bottom, const Real* reference, Real share) {
-    if (own_thread() > 0) return;
-    const Real divisor = *bottom > Real(1e-35) ? *bottom : Real(1e-35);
-    *out = *top <= share * *reference + Real(1e-30) ? Real(0) : *top / divisor;
-}
-
 // out = 1 / max(sqrt(squares), least), or 0 where the square is.
 KERNEL inverse_root(Real* out, const Real* squares, Index count, Real least) {
     for_each(count, [=](Index i) {

@@ -64,8 +64,8 @@ KERNEL conjugate_step(Real* x, Real* residual, Real* direction, const Real* appl
 }
 
 // `Algebra.lanczos_step`, likewise.
-KERNEL lanczos_step(Real* following, const Real* vector, const Real* previous, Real* entries,
-                    const Real* beside, double* partials, Index count, Index parts, Index first_phase,
+KERNEL lanczos_step(Real* following, const Real* vector, const Real* previous, double* entries,
+                    const double* beside, double* partials, Index count, Index parts, Index first_phase,
                     Index last_phase) {
     const Index numbers = count * parts;
     if (first_phase == 0) start_sum(numbers, partials, [=](Index i) { return vector[i] * following[i]; });
@@ -82,6 +82,6 @@ KERNEL lanczos_step(Real* following, const Real* vector, const Real* previous, R
         const Real least = Real(1e-4) * (diagonal < 0 ? -diagonal : diagonal) + Real(1e-30);
         const Real scale = 1 / (length > least ? length : least);
         for_each(numbers, [=](Index i) { following[i] *= scale; });
-        if (own_thread() == 0) entries[0] = diagonal, entries[1] = length;
+        if (own_thread() == 0) entries[0] = double(diagonal), entries[1] = double(length);
     }
 }

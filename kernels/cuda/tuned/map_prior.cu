@@ -16,9 +16,13 @@ INLINE double variance_of(const double* excess, const double* numbers) {
 KERNEL factor_prior(Real* ridge, double* lower, double* variances, double* scratch,
                     const double* uncertainty, const double* blur, const Index* modes,
                     const double* cosines_y, const double* cosines_x, const Complex* coefficients,
-                    const Real* power, const Real* passed, const double* excess, const double* numbers,
-                    Index coils, Index count, Index height, Index width, Index down, Index across,
-                    Index learns, Real floor) {
+                    const Real* powers, const Real* sampled, const double* excess, const double* numbers,
+                    Index slices, Index own_slice, Index coils, Index count, Index height, Index width,
+                    Index down, Index across, Index learns, Real floor) {
+    double energy = 0;
+    for_each_in_block(slices * height * width, [&](int at) { energy += double(powers[at]); });
+    const double passed = double(*sampled) / block_sum(energy);
+    const Real* power = powers + own_slice * height * width;
     const int size = count, rows = 2 * down - 1, columns = 2 * across - 1;
     double *partial = scratch, *moments = partial + height * columns, *ratios = moments + rows * columns;
     for_each_in_block(height * columns, [=](int at) {
@@ -37,7 +41,7 @@ KERNEL factor_prior(Real* ridge, double* lower, double* variances, double* scrat
         const auto [a, b] = divide(at, columns);
         double sum = 0;
         for (int y = 0; y < height; ++y) sum += cosines_y[y * rows + a] * partial[y * columns + b];
-        moments[at] = double(*passed) * sum;
+        moments[at] = passed * sum;
     });
     for_each_in_block(learns ? size : 0, [=](int mode) {
         double sum = 0;
