@@ -228,6 +228,13 @@ class Settings:
             in_memory(part), method=self.method, backend=backend, precision=self.running.precision
         )
 
+    def tuned_to(self, scan: Scan, backend: Backend) -> "Settings":
+        """These settings with the method tuned on the middle part, if they ask for that."""
+        if not self.running.tune:
+            return self
+        middle = scan.part_with_data(len(scan) // 2)
+        return dataclasses.replace(self, method=self.tuned(middle, backend))
+
     def started_backend(self) -> Backend:
         """With its kernels being compiled in the background."""
         backend = select_backend(self.running.backend)

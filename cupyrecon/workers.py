@@ -32,10 +32,14 @@ _FAULTS_TO_RETIRE = 2
 _FAULTS_FOR_A_SCAN = 3  # a scan that has met so many is itself the likely cause
 
 
+def names_a_gpu(backends: Collection[str]) -> bool:
+    """Whether any of them is of the form cuda:N."""
+    return any(":" in name for name in backends)
+
+
 def gpus_to_share_out(backends: Collection[str]) -> list[str]:
     """None if one is named, since cuda:N must keep its meaning."""
-    is_one_named = any(":" in name for name in backends)
-    return [] if is_one_named or HOST_BACKENDS.issuperset(backends) else visible_gpus()
+    return [] if names_a_gpu(backends) or HOST_BACKENDS.issuperset(backends) else visible_gpus()
 
 
 def worker_environments(count: int, gpus: list[str]) -> list[dict[str, str]]:

@@ -10,7 +10,7 @@ from cupyrecon.backend.nvml import visible_gpus
 from cupyrecon.errors import InputError
 from cupyrecon.overlap import SHARERS
 from cupyrecon.resources import usable_threads
-from cupyrecon.workers import HOST_BACKENDS, gpus_to_share_out, worker_environments
+from cupyrecon.workers import HOST_BACKENDS, gpus_to_share_out, names_a_gpu, worker_environments
 
 _LOOPBACK = "127.0.0.1"
 _LOCAL_CONFIG = {
@@ -27,8 +27,8 @@ _LOCAL_CONFIG = {
 
 def local_environments(workers: int | None, backends: set[str]) -> list[dict[str, str]]:
     """By default one worker for each visible GPU; otherwise for each core."""
-    gpus, is_one_named = gpus_to_share_out(backends), any(":" in name for name in backends)
-    count = workers or len(gpus) or (1 if is_one_named else usable_threads())
+    gpus = gpus_to_share_out(backends)
+    count = workers or len(gpus) or (1 if names_a_gpu(backends) else usable_threads())
     return worker_environments(count, gpus)
 
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -212,10 +212,7 @@ def run(arguments: argparse.Namespace) -> None:
     checkpoints = arguments.checkpoint and Checkpoints(arguments.checkpoint, scan, settings, sums)
     settings.bytes_to_register(scan, backend)
     settings.require_fit(scan)
-    if settings.running.tune:
-        settings = replace(
-            settings, method=settings.tuned(scan.part_with_data(len(scan) // 2), backend)
-        )
+    settings = settings.tuned_to(scan, backend)
     methods = repeat.methods() if repeat else [settings.method] * len(scan)
 
     results = _solve_parts(arguments, settings, scan, methods, backend, starts, checkpoints)

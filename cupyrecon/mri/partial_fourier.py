@@ -138,9 +138,7 @@ class Filling:
         """exp(2iφ). It has no jump where the image changes sign, as it does after an inversion."""
         backend, coarse = self._backend, self._coarse(images)
         squares = self._smooth(backend.multiply(coarse, coarse))
-        return backend.multiply(
-            backend.inverse_root(backend.power(squares[None], 0), _TINY), squares
-        )
+        return backend.normalised(squares[None], _TINY)[0]
 
     def _weights(self, images: Array, doubled_phase: Array) -> Array:
         backend, xp, detail = self._backend, self._backend.xp, self._detail(images)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import ismrmrd
@@ -67,9 +67,7 @@ def _results(stream: Path, settings: Settings, backend: Backend) -> list[Result]
         log.warning("%s", finding)
     scan = open_scan(stream, settings.reading)
     settings.bytes_to_register(scan, backend)
-    if settings.running.tune:
-        middle = scan.part_with_data(len(scan) // 2)
-        settings = replace(settings, method=settings.tuned(middle, backend))
+    settings = settings.tuned_to(scan, backend)
     results = []
     for _, part, read_next in parts_in_turn(scan, range(len(scan)), backend):
         results.append(
