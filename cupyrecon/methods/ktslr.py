@@ -15,11 +15,12 @@ from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Gradient, Identity, Sandwich, Transform
 from cupyrecon.parameters import with_parameters_listed
 from cupyrecon.penalties.base import Penalty
-from cupyrecon.penalties.low_rank import LowRank
+from cupyrecon.penalties.low_rank import BAND_SHARES, OFF_GRID_BAND_SHARES, LowRank
 from cupyrecon.penalties.sparse_term import LowRankPlusSparse
 from cupyrecon.penalties.sparsity import Sparsity
 from cupyrecon.solvers.base import Continuation, Limit, Solver
 from cupyrecon.solvers.momentum import Component
+from cupyrecon.solvers.pace import BRISK, PATIENT
 from cupyrecon.solvers.paced import Paced, Schedule
 from cupyrecon.solvers.quadratic import with_misfit_put_back
 from cupyrecon.solvers.splitting import Admm, BetaSchedule, MajorizeMinimize
@@ -89,6 +90,9 @@ class KtSLR(KtSLRParameters):
             )
         return Sandwich(backend, [(rows, columns) for rows, columns in pairs], problem.shape)
 
+    def _is_brisk(self, problem: LeastSquares) -> bool:
+        return self.solver == PACED and defaults.is_clean_off_grid(problem, known(self.noise))
+
     def _low_rank(self, problem: LeastSquares) -> LowRank:
         low_rank = LowRank(
             Identity(problem.backend),
@@ -100,6 +104,7 @@ class KtSLR(KtSLRParameters):
             known(self.passes),
             bool(self.patches),
             self.band_block,
+            OFF_GRID_BAND_SHARES if self._is_brisk(problem) else BAND_SHARES,
         )
         if self.sparse_cutoff:
             return LowRankPlusSparse.around(low_rank, problem.target, self.sparse_cutoff)
@@ -134,7 +139,8 @@ class KtSLR(KtSLRParameters):
             planned = min(known(self.planned_iterations), iterations)
             is_automatic = iterations == defaults.MOST_WAITING * planned  # also in a repeated run
             limit: Limit = "own limit" if is_automatic else "given limit"
-            schedule = Schedule(factor, planned, iterations, limit)
+            pacing = BRISK if self._is_brisk(problem) else PATIENT
+            schedule = Schedule(factor, planned, iterations, limit, pacing)
             follows_phase, tests_first = bool(self.follow_phase), self.compensate_motion is None
             if self.compensate_motion is False:
                 return Paced(problem, penalties, schedule, follows_phase=follows_phase)

@@ -247,6 +247,8 @@ class KtSLRParameters(Method):
         method, noise = self, known(self.noise)
         if self.rank_weight == 0:
             rank, tv = 0.0, defaults.tv_weight_alone(problem, noise)
+        elif self.solver == PACED:
+            rank, tv = rules(problem, defaults.error_for_paced_rules(problem, noise))
         else:
             rank, tv = rules(problem, noise)
         if self.block is None:

@@ -328,6 +328,7 @@ def pose(scan: ScanPart, backend: Backend, dtype: DTypeLike) -> Posed:
             coils=coils,
             sample_weight=sampling.sample_weight,
             coherent=True,
+            off_grid=scan.traj is not None,
             alias=strongest_alias(scan) if len(scan.kspace) > 1 else 0.0,
         ),
         frames=_frame_axes(scan),

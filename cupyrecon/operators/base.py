@@ -85,6 +85,7 @@ class Statistics:
     coils: int = 1
     sample_weight: float = 1.0  # Σw² / Σw, if the samples are weighted
     coherent: bool = False  # what is missed lies together, as high frequencies do
+    off_grid: bool = False  # as spokes and spirals are
     alias: float = 0.0  # the strongest folded copy of a point, over the point
 
 

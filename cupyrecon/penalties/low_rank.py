@@ -17,7 +17,9 @@ _STRIDES = (0.6180339887, 0.4142135624, 0.7320508076)  # irrational, so shifts s
 _SINGLE_PRECISION_REACH = 3e-5  # of a typical matrix's norm; see `shrink_singular_values`
 _MOVING_SIDE, _REACH = 6, 3  # pixels
 _PATCH_SIDES = (3, 4)  # pixels
-_LOW_BAND_SHARE = 1.3  # the low band holds most of the aliasing, so its threshold is higher
+# Factors on the threshold, for the lowest Haar band and for the others. The lowest holds most of the
+# aliasing of lines. The streaks of spokes lie in all bands alike.
+BAND_SHARES, OFF_GRID_BAND_SHARES = (1.3, 1.0), (0.9, 0.9)
 
 Band = tuple[slice, PatchGroups]  # rows of an image, and groups whose origins count from there
 Turn = Callable[[Array, float, int], Tally]  # shrinks a series, by a threshold, for the nth time
@@ -100,6 +102,7 @@ class LowRank(Penalty):
     passes: int = 1
     patches: bool = False
     band_block: int | None = None
+    band_shares: tuple[float, float] = BAND_SHARES
     warp: Warp | None = None
 
     @property
@@ -173,7 +176,7 @@ class LowRank(Penalty):
         backend.haar_bands(series, bands, shift)
         tiling = _shifted_tiling(bands.shape[2:], sides, count)
         threshold, precise = _for_matrix(series, math.prod(tiling.block), threshold)
-        thresholds = (threshold * _LOW_BAND_SHARE, threshold)
+        thresholds = (threshold * self.band_shares[0], threshold * self.band_shares[1])
         penalty = backend.shrink_bands(bands, tiling, thresholds, self.p, precise=precise)
         backend.haar_bands(series, bands, shift, back=True)
         return Tally.of(penalty)

@@ -52,11 +52,11 @@ class Component:
     penalties: Sequence[Penalty]
 
 
-def _smoothing_of(component: Component, level: float) -> Smoothing:
+def _smoothing_of(component: Component, level: float, sharpest_knee: float) -> Smoothing:
     for penalty in component.penalties:
         if isinstance(transform := penalty.transform, Gradient):
             penalty = replace(penalty, weight=penalty.weight * level)
-            sharp, blunt = penalty.stiffness(SHARPEST_KNEE), penalty.stiffness(BLUNTEST_KNEE)
+            sharp, blunt = penalty.stiffness(sharpest_knee), penalty.stiffness(BLUNTEST_KNEE)
             stiffness = min(sharp, MOST_STIFFNESS, max(EASY_STIFFNESS, blunt))
             knee = penalty.threshold(1 / stiffness)
             return Smoothing(transform.differences, stiffness, knee, penalty.p)
@@ -69,6 +69,8 @@ class Momentum(Solver):
     With `averaged`, the estimate is the mean of the iterates since continuation ended. Shifting
     blocks keep single iterates moving; their mean settles, and is closer to the truth.
     """
+
+    sharpest_knee = SHARPEST_KNEE
 
     def __init__(
         self,
@@ -125,7 +127,7 @@ class Momentum(Solver):
         lead = inertia.foresight * inertia.momentum(iteration)
         cost, change, size = Tally(self.problem.energy), Tally(), Tally()
         weight = 1 / max(1, in_mean)
-        smoothings = [_smoothing_of(component, level) for component in self._components]
+        smoothings = [_smoothing_of(own, level, self.sharpest_knee) for own in self._components]
         roughness = max(s.stiffness * s.differences.bound(seen.shape) for s in smoothings)
         step = inertia.step if iteration else inertia.first_step
         step /= len(aheads) * self.problem.norm + roughness

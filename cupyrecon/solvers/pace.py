@@ -5,16 +5,43 @@ for series that converge quickly and slowly.
 """
 
 import math
+from dataclasses import dataclass
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.tally import Tally, totals
 from cupyrecon.backend.terms import Array
 
 _WATCHED_VOXELS = 1 << 16  # about so many tell the image's direction
-_KEEPS_UP = -0.15  # the pace begins to fall here. Waiting gained 2 dB at 0.35, and none near 0
-_LAG = 0.2  # the persistence above that at which the pace is 1/e
+_LAG = 0.2  # the persistence above `keeps_up` at which the pace is 1/e
 _SLOWEST = 0.08
 _RECOVERY = 1.025  # for each look. A series that lagged once lags again at lower thresholds
+
+
+@dataclass(frozen=True)
+class Pacing:
+    """How a continuation falls, and when it waits.
+
+    haste: see `Continuation`.
+    keeps_up: the persistence above which the pace falls. Waiting gained 2 dB at 0.35.
+    waits_until: a share of the continuation. Lingering under a concave penalty sharpens its errors.
+    sparse_from: the share at which the sparse term begins. Before that, aliasing would stand out.
+    """
+
+    haste: float
+    keeps_up: float
+    waits_until: float
+    sparse_from: float
+
+    def next_pace(self, pace: float, persistence: float | None) -> float:
+        """1 is the planned pace, which is never exceeded."""
+        lag = 0 if persistence is None else max(0, persistence - self.keeps_up) / _LAG
+        return max(_SLOWEST, min(math.exp(-(lag**2)), _RECOVERY * pace))
+
+
+# The streaks of clean spokes are gone after a few iterations, and more haste then gains about 0.1 dB.
+# The ghosts of lines last longer: there it would lose up to 1 dB, and some of a lesion.
+PATIENT = Pacing(haste=1.6, keeps_up=-0.15, waits_until=0.75, sparse_from=0.4)
+BRISK = Pacing(haste=2.3, keeps_up=-0.05, waits_until=0.6, sparse_from=0.3)
 
 
 def persistence(image: Array, memory: dict[str, Array], backend: Backend) -> float | None:
@@ -35,9 +62,3 @@ def persistence(image: Array, memory: dict[str, Array], backend: Backend) -> flo
     pairs = ((move, earlier_move), (move, move), (earlier_move, earlier_move))
     both, first, second = totals([Tally.of(backend.inner(*pair)) for pair in pairs], backend)
     return float(both / math.sqrt(first * second)) if first * second > 0 else None
-
-
-def next_pace(pace: float, persistence: float | None) -> float:
-    """1 is the planned pace, which is never exceeded."""
-    lag = 0 if persistence is None else max(0, persistence - _KEEPS_UP) / _LAG
-    return max(_SLOWEST, min(math.exp(-(lag**2)), _RECOVERY * pace))

@@ -16,7 +16,7 @@ from cupyrecon.penalties.sparse_term import SPARSE, LowRankPlusSparse
 from cupyrecon.solvers.base import Continuation, Limit, Report
 from cupyrecon.solvers.driver import REVIEW_EVERY
 from cupyrecon.solvers.momentum import HEAVY_BALL, Component, Momentum
-from cupyrecon.solvers.pace import next_pace, persistence
+from cupyrecon.solvers.pace import PATIENT, Pacing, persistence
 from cupyrecon.solvers.phase import SmoothPhase, frames_cancel
 from cupyrecon.solvers.quadratic import START_STEPS, still_start
 
@@ -24,13 +24,10 @@ from cupyrecon.solvers.quadratic import START_STEPS, still_start
 _INERTIA = replace(HEAVY_BALL, most=0.84, step=2.7)
 _MEAN_SHARE = 0.27  # of a planned run: its last iterates, whose mean is the image
 _LONGEST_MEAN = 2  # times the planned one, in a run that had to wait
-_HASTE = 1.6  # see `Continuation`
 _FIRST_EXPONENT = 0.9
-_SPARSE_FROM = 0.4  # of the continuation. Before that, aliasing would stand out
 _USUAL_LENGTH, _RISE = 85, 2.0  # iterations; and what leaves a run of 500 no worse than one of 70
 _GRADIENT = 0.05  # the size at which convex total variation is matched to the concave
 _PHASE_EVERY = 8  # iterations
-_WAITS_UNTIL = 0.75  # of the continuation. Lingering under a concave penalty sharpens its errors
 _LAGGING = 0.3  # a pace below this shows that the start was too quick
 _HURRIED = 1.25  # times the pace that the image allows
 
@@ -41,6 +38,7 @@ class Schedule:
     planned: int  # the iterations of a run that never has to wait
     most: int
     limit: Limit  # whose choice `most` is
+    pacing: Pacing = PATIENT
 
 
 def _raised_for(iterations: int, cutoff: float) -> float:
@@ -63,6 +61,7 @@ class Paced(Momentum):
     """
 
     steers_by_reviews = True
+    sharpest_knee = 0.012  # a sharper one keeps moving the image, which would pass for recovery
 
     def __init__(
         self,
@@ -78,10 +77,11 @@ class Paced(Momentum):
             start = still_start(problem, problem.plan_pooled(), START_STEPS)
             if not (follows_phase and frames_cancel(problem, start)):
                 problem = replace(problem, start=start)
+        self._pacing = schedule.pacing
         super().__init__(
             problem,
             [Component("x", penalties)],
-            Continuation(schedule.factor, length, _HASTE),
+            Continuation(schedule.factor, length, self._pacing.haste),
             averaged=True,
             inertia=_INERTIA,
         )
@@ -104,7 +104,7 @@ class Paced(Momentum):
                 penalty, p=1, weight=for_exponent(penalty.weight, penalty.p, 1, _GRADIENT)
             )
         if isinstance(penalty, LowRankPlusSparse):
-            has_begun = remaining <= 1 - _SPARSE_FROM
+            has_begun = remaining <= 1 - self._pacing.sparse_from
             cutoff = _raised_for(self.expected_iterations(iteration), penalty.cutoff)
             penalty = replace(penalty, cutoff=cutoff if has_begun else 0)
         return replace(penalty, p=penalty.p + (_FIRST_EXPONENT - penalty.p) * remaining)
@@ -143,7 +143,7 @@ class Paced(Momentum):
         return progress + max(pace, needed)
 
     def _may_wait(self) -> bool:
-        return self.scalars["progress"] < _WAITS_UNTIL * self.continuation.length
+        return self.scalars["progress"] < self._pacing.waits_until * self.continuation.length
 
     def step(self, iteration: int) -> Report:
         scalars, progress = self.scalars, self.scalars["progress"]
@@ -175,7 +175,7 @@ class Paced(Momentum):
             )
             return is_over and done < self._schedule.most and not scalars["hurried"]
         evidence = persistence(self.image(), self.state, self.backend) if self._may_wait() else None
-        scalars["pace"] = next_pace(scalars["pace"], evidence)
+        scalars["pace"] = self._pacing.next_pace(scalars["pace"], evidence)
         if scalars["pace"] < _LAGGING and not scalars["went back"]:
             scalars["progress"] /= 2  # thresholds fell too far before there was any evidence
             scalars["went back"] = True

@@ -10,7 +10,7 @@ import cupyrecon as cr
 from cupyrecon.backend import NumpyBackend
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
-from cupyrecon.solvers.pace import next_pace, persistence
+from cupyrecon.solvers.pace import PATIENT, persistence
 from tests.helpers import dft, error, loop_coils, noise, small_scan, with_noise
 
 
@@ -94,5 +94,6 @@ def test_persistence_tells_a_drift_from_a_jitter(places, expected):
 
 
 def test_the_pace_drops_at_once_and_recovers_slowly():
+    next_pace = PATIENT.next_pace
     assert next_pace(1, -0.5) == 1
     assert 0 < next_pace(1, 0.5) < next_pace(next_pace(1, 0.5), -0.5) < 0.1
