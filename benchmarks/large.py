@@ -16,6 +16,8 @@ from cupyrecon.bench.data import ser_db
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 
+_FLAGS = ("", "--no-compensate-motion", "--quality fast", "--quality fast --no-compensate-motion")
+
 
 def perfusion_volumes(size: int, slices: int, frames: int) -> HostArray:
     """The perfusion phantom, which shrinks and drifts from slice to slice."""
@@ -48,15 +50,16 @@ def radial(scratch: Path, earlier: list[str]) -> None:
     scan = simulate(truth, "golden", 21, coils=16)
     np.savez(source, kspace=scan.kspace, traj=scan.traj, shape=scan.grid)
 
-    def run(command: list[str], name: str) -> tuple[float, float]:
-        seconds = timed(*command, "recon", source, scratch / name)
-        return seconds, ser_db(np.abs(np.load(scratch / name)), truth)
+    def run(command: list[str], flags: str = "") -> tuple[float, float]:
+        output = scratch / "image.npy"
+        seconds = timed(*command, "recon", source, output, "--overwrite", *flags.split())
+        return seconds, ser_db(np.abs(np.load(output)), truth)
 
-    (then, its_db), (now, our_db) = run(earlier, "then.npy"), run(CUPYRECON, "now.npy")
-    print(
-        f"{size}² × {frames} frames, 16 coils, no maps: magnitudes at {our_db:.2f} dB,"
-        f" against the earlier release's {its_db:.2f} dB; {then / now:.2f}× sooner"
-    )
+    turns = [[run(earlier), *(run(CUPYRECON, f) for f in _FLAGS)] for _ in range(sized(3, 1))]
+    (then, its_db), *ours = np.median(turns, axis=0)
+    print(f"{size}² × {frames} frames, 16 coils, no maps; the earlier release has {its_db:.2f} dB")
+    for flags, (now, our_db) in zip(_FLAGS, ours, strict=True):
+        print(f"{flags or 'by default'}: magnitudes at {our_db:.2f} dB, {then / now:.2f}× sooner")
 
 
 def main() -> None:

@@ -19,7 +19,7 @@ from cupyrecon.bench.data import ser_db
 from cupyrecon.bench.tables import markdown_table
 
 OURS = "cupyrecon"
-OUR_ITERATIONS = sized((10, 15, 22, 32, 45, 60, 80), (10,))
+OUR_ITERATIONS = sized((12, 16, 20, 23, 26, 29, 34, 37, 40, 45, 60), (10,))
 PEER_ITERATIONS = sized((25, 50, 100, 200), (2, 4))
 _AS_GOOD = 0.1  # dB: a peer is not charged for iterations that gain less than this
 
@@ -46,11 +46,13 @@ def _summary(default: Point, ours: list[Point], theirs: list[Point]) -> tuple[st
     best = max(point.db for point in theirs)
     peer = min(point for point in theirs if point.db >= best - _AS_GOOD)
     equal = [point.seconds for point in ours if point.db >= peer.db]
+    final = [point.seconds for point in ours if point.db >= theirs[-1].db]
     return (
         f"{peer.db:.2f} dB",
         f"{default.db - peer.db:+.2f} dB",
         f"{peer.seconds / default.seconds:.1f}×",
         f"{peer.seconds / min(equal):.1f}×" if equal else "not reached",
+        f"{theirs[-1].seconds / min(final):.1f}×" if final else "not reached",
     )
 
 
@@ -80,7 +82,8 @@ def main() -> None:
             print(f"{name} is not installed, and is left out", file=sys.stderr)
     for case in open_cases(arguments.cases):
         default = _our_point(case)
-        ours = [_our_point(case, "--iterations", count) for count in OUR_ITERATIONS]
+        brief = ("--no-compensate-motion", "--iterations")
+        ours = [_our_point(case, *brief, count) for count in OUR_ITERATIONS]
         ours += [default, _our_point(case, "--quality", "best")]
         curves = results[case.folder.name] = {OURS: ours}
         for peer in filter(installed.get, wanted):
@@ -88,7 +91,7 @@ def main() -> None:
             curves[peer] = [Point(seconds, case.peer_quality(image)) for image, seconds in runs]
             rows.append((case.folder.name, peer, *_summary(default, ours, curves[peer])))
     header = ("case", "peer", "its best", "our default's lead", "sooner", "sooner to equal quality")
-    print(markdown_table(header, rows))
+    print(markdown_table((*header, "to the score of its longest run"), rows))
     if arguments.plot:
         _plot(results, arguments.plot)
 

@@ -13,7 +13,7 @@ from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 from cupyrecon.resources import in_threads
 
-_ROUNDS, _MATRIX_SIDE, _SERIES = sized((3, 1500, (128, 24)), (1, 100, (24, 4)))
+_ROUNDS, _MATRIX_SIDE, _SERIES = sized((9, 1500, (128, 24)), (1, 100, (24, 4)))
 
 
 def seconds_for_products(threads: int) -> float:
@@ -33,9 +33,9 @@ def main() -> None:
         return lambda threads: cr.reconstruct(scan, backend=CpuBackend(threads)).seconds
 
     jobs = {"products": seconds_for_products, "lines": run_of("lines"), "spokes": run_of("golden")}
-    # In turns, and each at its fastest, since other work on the machine only adds time.
+    # In turns, since the machine's speed drifts.
     rounds = [[[job(1), job(2)] for job in jobs.values()] for _ in range(_ROUNDS)]
-    gains = np.divide(*np.min(rounds, axis=0).T)
+    gains = np.median(np.divide(*np.transpose(rounds)), axis=1)
     for name, gain in zip(jobs, gains, strict=True):
         print(f"{name}: {gain:.2f}×, or {gain / gains[0]:.0%} of the products' gain")
 

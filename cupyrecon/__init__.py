@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from cupyrecon.toolbox.shrinkage import shrink, shrink_blocks, shrink_singular_values
     from cupyrecon.toolbox.transforms import Differences, Warp, Wavelet
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "NLRCS",
     "Acquisition",

@@ -13,13 +13,16 @@ struct Taps {
 };
 
 // Keys' cubic convolution, for a position that lies `f` past the second voxel.
-INLINE void set_weights(Taps<4>& taps, int v, Real f) {
-    const Real g = 1 - f;
-    taps.weight[0][v] = -f * g * g / 2;
-    taps.weight[1][v] = 1 + f * f * (3 * f - 5) / 2;
-    taps.weight[2][v] = 1 + g * g * (3 * g - 5) / 2;
-    taps.weight[3][v] = -g * f * f / 2;
+template <class T>
+INLINE void cubic_weights(T f, T* weights, int stride = 1) {
+    const T g = 1 - f;
+    weights[0] = -f * g * g / 2;
+    weights[stride] = 1 + f * f * (3 * f - 5) / 2;
+    weights[2 * stride] = 1 + g * g * (3 * g - 5) / 2;
+    weights[3 * stride] = -g * f * f / 2;
 }
+
+INLINE void set_weights(Taps<4>& taps, int v, Real f) { cubic_weights(f, &taps.weight[0][v], RUN_LENGTH); }
 
 // sinc(d) (1 - d^2 / 16)^2 at the distance d, scaled to a sum of 1. All eight sines have one size,
 // so f (1 - f) can stand for it, which also cancels the two distances that may be 0.

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
+
 from cupyrecon.api.memory import run_bytes, within_memory
 from cupyrecon.api.scans import calibrated, checked_part, prepared
 from cupyrecon.backend import complex_dtype, select_backend
@@ -15,6 +17,8 @@ from cupyrecon.errors import InputError
 from cupyrecon.methods import KtSLR, Method, as_method, defaults
 from cupyrecon.methods.base import known, quick_solve
 from cupyrecon.mri.holdout import Holdout
+from cupyrecon.mri.part import ScanPart
+from cupyrecon.mri.problem import pose
 from cupyrecon.penalties.base import for_exponent
 
 MOST_TRIALS = 15
@@ -60,7 +64,7 @@ def _searches(given: KtSLR, first: KtSLR) -> Iterator[tuple[list[Move], bool]]:
         yield [_exponent("p_tv", "tv_weight", other, defaults.TYPICAL_GRADIENT)], False
 
 
-def _search(given: KtSLR, holdout: Holdout) -> KtSLR:
+def _better_than_default(given: KtSLR, holdout: Holdout) -> KtSLR | None:
     problem = with_total_error(holdout.scan, holdout.posed).problem
     recipe = holdout.scan.options.recipe
     best = usual = cast(KtSLR, resolved_in(recipe, given, problem))
@@ -81,13 +85,19 @@ def _search(given: KtSLR, holdout: Holdout) -> KtSLR:
                 best, least, improved = move(best), value, True
             if improved:
                 break
-    tuned = _with_choices(given, best)
     if best is usual:
-        return tuned
+        return None
+    tuned = _with_choices(given, best)
     # Where data are few, a warm trial hardly moves, though the same weights do harm in a cold run.
     cold = holdout.error(quick_solve(resolved_in(recipe, tuned, problem), problem))
     is_better = cold < holdout.error(warm.start) * (1 - _LEAST_GAIN)
-    return tuned if is_better else _with_choices(given, usual)
+    return tuned if is_better else None
+
+
+def _default(given: KtSLR, scan: ScanPart, backend: Backend, dtype: np.dtype[Any]) -> KtSLR:
+    """The choices for the whole scan. Those for nine tenths of it would lose up to 0.1 dB."""
+    problem = with_total_error(scan, pose(scan, backend, dtype)).problem
+    return _with_choices(given, cast(KtSLR, resolved_in(scan.options.recipe, given, problem)))
 
 
 def _with_choices(given: KtSLR, found: KtSLR) -> KtSLR:
@@ -149,6 +159,9 @@ def tune(
     selected = select_backend(backend, scan.kspace)
     scan = calibrated(prepared(scan, selected), given, selected, dtype)
     needed = run_bytes(scan, given, dtype, selected) + scan.kspace.size * dtype.itemsize
-    return within_memory(
-        selected, needed, lambda active: _search(given, Holdout(scan, active, dtype))
-    )
+
+    def search(active: Backend) -> KtSLR:
+        better = _better_than_default(given, Holdout(scan, active, dtype))
+        return better or _default(given, scan, active, dtype)
+
+    return within_memory(selected, needed, search)

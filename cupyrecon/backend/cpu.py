@@ -19,10 +19,11 @@ from cupyrecon.backend.cpu_convolution import (
 )
 from cupyrecon.backend.cpu_gridding import LaneGridding
 from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
+from cupyrecon.backend.cpu_passes import CpuPasses
 from cupyrecon.backend.fft_lengths import has_small_factors
 from cupyrecon.backend.gridding import HostGridding
 from cupyrecon.backend.host import HostBackend
-from cupyrecon.backend.launched import KernelBackend, tiling_arguments
+from cupyrecon.backend.launched import tiling_arguments
 from cupyrecon.backend.terms import (
     Array,
     LinearMap,
@@ -46,7 +47,7 @@ def _suits_lanes(matrices: int, rows: int, columns: int) -> bool:
     return matrices > 1 and rows * columns <= _LANE_ENTRIES and min(rows, columns) <= _LANE_ORDER
 
 
-class CpuBackend(HostBackend, KernelBackend):
+class CpuBackend(HostBackend, CpuPasses):
     name = "cpu"
 
     def __init__(self, threads: int | None = None, instructions: str | None = None) -> None:
@@ -88,23 +89,23 @@ class CpuBackend(HostBackend, KernelBackend):
 
     def coil_dft(self, grid: Shape, dtype: DTypeLike) -> CoilDft:
         if len(grid) == 2 and all(map(has_small_factors, grid)):
-            return PlanarCoilDft(self, grid, dtype, self._lanes(dtype))
+            return PlanarCoilDft(self, grid, dtype, self.lanes(dtype))
         return super().coil_dft(grid, dtype)
 
-    def _lanes(self, dtype: DTypeLike) -> int:
+    def lanes(self, dtype: DTypeLike) -> int:
         return int(load_library(self.instructions, real_dtype(dtype)).simd_lanes())
 
     def gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> HostGridding:
         frames, grid = series[0], series[1:]
         if len(grid) == 2 and np.dtype(dtype) == np.complex64:
-            return LaneGridding(self, grid, frames, self.threads, self._lanes(dtype))
+            return LaneGridding(self, grid, frames, self.threads, self.lanes(dtype))
         return super().gridding(series, dtype, coils, samples)
 
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:
         if not (axes := transformed_axes(spectrum)):
             return super().convolution(spectrum, maps, grid)
         plan = plan_volumes if len(axes) == 3 else plan_planes
-        return plan(spectrum, maps, grid, self._lanes(spectrum.dtype), self.launch)
+        return plan(spectrum, maps, grid, self.lanes(spectrum.dtype), self.launch)
 
     def modulated_convolution(
         self, spectra: Array, factors: Array, maps: Array | None, grid: Shape
@@ -112,15 +113,25 @@ class CpuBackend(HostBackend, KernelBackend):
         is_uniform = factors[0, 0].size == 1  # as with slices' phases, and no field map
         if maps is None or not is_uniform or len(transformed_axes(spectra[:, 0])) not in (1, 2):
             return super().modulated_convolution(spectra, factors, maps, grid)
-        phases, lanes = factors.reshape(factors.shape[:2]), self._lanes(spectra.dtype)
+        phases, lanes = factors.reshape(factors.shape[:2]), self.lanes(spectra.dtype)
         return plan_slices(spectra, phases, maps, grid, lanes, self.launch)
+
+    def fused_terms(
+        self, spectra: Array, factors: Array, maps: Array | None, grid: Shape
+    ) -> LinearMap | None:
+        """With no maps, the factors take their place."""
+        if maps is not None or len(transformed_axes(spectra[:, 0])) not in (1, 2):
+            return None
+        terms, each = len(factors), spectra.reshape(-1, *spectra.shape[2:])
+        as_maps = np.broadcast_to(factors, (*factors.shape[:2], *grid)).swapaxes(0, 1)
+        return plan_planes(each, as_maps, grid, self.lanes(spectra.dtype), self.launch, terms)
 
     def coupled_convolution(
         self, spectra: Array, order: int, maps: Array | None, grid: Shape
     ) -> LinearMap:
         if len(transformed_axes(spectra)) not in (1, 2):
             return super().coupled_convolution(spectra, order, maps, grid)
-        return plan_coupled_planes(spectra, maps, grid, self._lanes(spectra.dtype), self.launch)
+        return plan_coupled_planes(spectra, maps, grid, self.lanes(spectra.dtype), self.launch)
 
     def _in_lanes(self, kernel: str, matrices: int, data: Array, *arguments: Any) -> Array:
         """Returns the sum that the kernel takes over its matrices."""

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend.cpu_fft import fft_plan
+from cupyrecon.backend.cpu_library import aligned_zeros
 from cupyrecon.backend.fft_lengths import fast_length, has_small_factors
 from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_3d, as_sets, complex_of
 
-_ALIGNMENT = 64
 _COUPLED_TASKS = 8  # fixed, so that the sum over coils does not depend on the number of threads
 
 
@@ -26,13 +26,6 @@ def _with_small_factors(spectrum: HostArray, axis: int, size: int) -> HostArray:
     padded = np.zeros((*taps.shape[:-1], fast_length(len(lags))), taps.dtype)
     padded[..., lags] = taps[..., lags]
     return np.moveaxis(np.fft.fft(padded).real, -1, axis)
-
-
-def _aligned_zeros(shape: Shape, dtype: np.dtype[Any]) -> HostArray:
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def _fill_lanes(packed: HostArray, values: HostArray) -> None:
@@ -56,7 +49,13 @@ class _Planes:
         return max(1, int(self.maps.shape[1]))
 
 
-def _packed(spectrum: HostArray, maps: HostArray | None, grid: Shape, lanes: int) -> _Planes:
+def _packed(
+    spectrum: HostArray,
+    maps: HostArray | None,
+    grid: Shape,
+    lanes: int,
+    launch: Callable[..., None],
+) -> _Planes:
     sets, coils = (1, 0) if maps is None else as_sets(maps, grid).shape[:2]
     grid = as_3d(grid, 1)
     spectrum = spectrum.reshape(len(spectrum), *as_3d(spectrum.shape[1:], 1))
@@ -73,18 +72,14 @@ def _packed(spectrum: HostArray, maps: HostArray | None, grid: Shape, lanes: int
     down, down_order = fft_plan(spectrum.shape[1], dtype, lanes)
     across, across_order = fft_plan(spectrum.shape[2], dtype, lanes)
     if len(transformed) == 2:
-        weights = _aligned_zeros((len(spectrum), -(-down[0] // lanes), across[0], lanes), real)
-        by_band = weights.swapaxes(2, 3)
-        for frame, values in enumerate(spectrum):
-            ordered = np.zeros((by_band.shape[1] * lanes, across[0]), real)
-            ordered[: down[0]] = values.take(down_order, 0).take(across_order, 1)
-            by_band[frame] = ordered.reshape(by_band.shape[1:])
+        weights = aligned_zeros((len(spectrum), -(-down[0] // lanes), across[0], lanes), real)
+        given = (np.ascontiguousarray(spectrum), *spectrum.shape, down_order, across_order)
+        launch("pack_spectra", 2 * weights.size, weights, *given, 1 / spectrum[0].size)
     else:
-        weights = np.ascontiguousarray(spectrum[:, down_order, 0])
+        weights = np.ascontiguousarray(spectrum[:, down_order, 0] / spectrum[0].size)
         across = (0, *across[1:])
-    weights /= spectrum[0].size
 
-    packed_maps = _aligned_zeros((planes, coils, sets, -(-columns // lanes), rows, 2, lanes), real)
+    packed_maps = aligned_zeros((planes, coils, sets, -(-columns // lanes), rows, 2, lanes), real)
     if maps is not None:
         by_plane = maps.reshape(sets, coils, *grid).transpose(
             2 + order[0], 1, 0, 2 + order[1], 2 + order[2]
@@ -102,10 +97,17 @@ def plan_planes(
     grid: Shape,
     lanes: int,
     launch: Callable[..., None],
+    terms: int | None = None,
 ) -> LinearMap:
-    """`Backend.convolution`, with one or two axes transformed."""
-    plan = _packed(spectrum, maps, grid, lanes)
-    arguments = (plan.maps, plan.weights, plan.weights[0].size if len(plan.weights) > 1 else 0)
+    """`Backend.convolution`, with one or two axes transformed.
+
+    With `terms`, the maps are that many, and `spectrum` has one for each, frame after frame.
+    """
+    plan = _packed(spectrum, maps, grid, lanes, launch)
+    size = plan.weights[0].size
+    own = terms or 1
+    strides = (own * size if len(spectrum) > own else 0, size if terms else 0)
+    arguments = (plan.maps, plan.weights, *strides)
 
     def apply(x: Array, out: Array) -> None:
         launch("convolve_planes", 8 * x.size * plan.coils, x, out, *arguments, len(x), *plan.layout)
@@ -123,7 +125,7 @@ def plan_slices(
 ) -> LinearMap:
     """`Backend.modulated_convolution`, likewise, with `phases` as its factors: (terms, slices)."""
     frames, terms = spectra.shape[:2]
-    plan = _packed(spectra.reshape(-1, *spectra.shape[2:]), maps, grid, lanes)
+    plan = _packed(spectra.reshape(-1, *spectra.shape[2:]), maps, grid, lanes, launch)
     by_set = np.repeat(phases, len(as_sets(maps, grid)) // phases.shape[1], axis=1)
     size = plan.weights[0].size
     strides = (size, terms * size if frames > 1 else 0)
@@ -143,9 +145,9 @@ def plan_coupled_planes(
     launch: Callable[..., None],
 ) -> LinearMap:
     """`Backend.coupled_convolution`, likewise."""
-    plan = _packed(spectra, maps, grid, lanes)
+    plan = _packed(spectra, maps, grid, lanes, launch)
     by_frequency = np.moveaxis(plan.weights, 0, min(2, plan.weights.ndim - 1))
-    matrices = _aligned_zeros(by_frequency.shape, spectra.dtype)
+    matrices = aligned_zeros(by_frequency.shape, spectra.dtype)
     matrices[...] = by_frequency
     coils, layout = plan.coils, plan.layout
     shares = min(coils, -(-_COUPLED_TASKS // len(plan.maps)))

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend.cpu_fft import fft_plan
+from cupyrecon.backend.cpu_library import aligned_zeros
 from cupyrecon.backend.gridding import HostGridding
 from cupyrecon.backend.launched import KernelBackend
 from cupyrecon.backend.spreading import TAPS, deapodisation, fine_length, spreading_kernel
 from cupyrecon.backend.terms import Array, HostArray, Shape
 from cupyrecon.resources import in_threads
 
-_LEAST_FILL = 0.5  # of the lanes. With fewer coils than that, FINUFFT is faster
+_LEAST_FILL = 0.25  # of the lanes. With fewer coils than that, FINUFFT is as fast
+_SPARE_SERIES = 4  # a reconstruction's solver will need over twice that memory afterwards
 
 
 class _Axis:
@@ -38,8 +40,8 @@ class _Axis:
 class LaneGridding(HostGridding):
     """Coil images in single precision, with a coil in each SIMD lane. The rest is FINUFFT's.
 
-    So is everything, unless it `keeps_plans`. Each thread's fine grid takes the memory of two
-    images for each lane, which a reconstruction's one pass over the data does not repay.
+    Each thread's fine grid takes the memory of two images for each lane. Unless it `keeps_plans`,
+    as an `Encoding` does, a series that is too short to repay that is left to FINUFFT too.
     """
 
     def __init__(
@@ -48,6 +50,7 @@ class LaneGridding(HostGridding):
         super().__init__(home, grid, np.complex64, frames, threads)
         self._launch, self._lanes = home.launch, lanes
         self._tables: dict[int, tuple[Any, ...]] = {}  # by the angles' identity
+        self._has_room = 2.25 * lanes * min(threads, frames) <= _SPARE_SERIES * frames
 
     @functools.cached_property
     def _axes(self) -> list[_Axis]:
@@ -55,23 +58,27 @@ class LaneGridding(HostGridding):
 
     def _arguments(self, angles: HostArray) -> tuple[Any, ...]:
         """The kernel only reads them, so threads share them."""
-        if id(angles) not in self._tables:
+        if (tables := self._tables.get(id(angles))) is None:
             (down, across), (y, x) = self._axes, angles.T
-            self._tables[id(angles)] = (len(angles), *down.arguments(y), *across.arguments(x))
-        return self._tables[id(angles)]
+            tables = (len(angles), *down.arguments(y), *across.arguments(x))
+            if self.keeps_plans:
+                self._tables[id(angles)] = tables
+        return tables
 
     def _run(self, angles: HostArray, images: Array, samples: Array, *, back: bool) -> None:
-        arguments = self._arguments(angles)
+        arguments, (down, across) = self._arguments(angles), map(fine_length, self.grid)
 
         def transform(group: int) -> None:
             coils = slice(group * self._lanes, (group + 1) * self._lanes)
-            own = (images[coils], samples[coils], back, len(images[coils]))
+            # NumPy asks for large pages. Faults in small ones would take most of the time.
+            zeros = aligned_zeros((across, down | 1, self._lanes), self.dtype)
+            own = (images[coils], samples[coils], zeros, back, len(images[coils]))
             self._launch("grid_coils", 1, *own, *arguments)
 
         in_threads(transform, math.ceil(len(images) / self._lanes), self._threads_each)
 
     def _suits(self, items: Array) -> bool:
-        return self.keeps_plans and len(items) >= _LEAST_FILL * self._lanes
+        return (self.keeps_plans or self._has_room) and len(items) >= _LEAST_FILL * self._lanes
 
     def to_grid(self, angles: HostArray, samples: Array) -> Array:
         if not self._suits(samples):

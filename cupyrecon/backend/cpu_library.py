@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -11,15 +12,25 @@ from typing import Any
 
 import numpy as np
 
+from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.errors import BackendError
 
 _INSTRUCTION_SETS = ("baseline", "avx2", "avx512")  # each needs those before it
+_ALIGNMENT = 64  # bytes
 _CANCELLED = 1 << 62
 _C_TYPES: dict[type, Any] = {
     np.int64: ctypes.c_int64,
     np.float32: ctypes.c_float,
     np.float64: ctypes.c_double,
 }
+
+
+def aligned_zeros(shape: Shape, dtype: np.dtype[Any]) -> HostArray:
+    """For an array that a kernel reads as SIMD vectors."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def _library_file(instructions: str, real: np.dtype[Any]) -> Traversable:

@@ -1,6 +1,7 @@
 """What the two backends that run on the host share."""
 
 import ctypes
+import functools
 import sys
 import threading
 from contextlib import AbstractContextManager
@@ -19,6 +20,16 @@ def trim_heap() -> None:
     """Give freed memory back to the system. Otherwise glibc keeps much of a process's peak."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+@functools.cache
+def _keep_scratch_in_heap() -> None:
+    """glibc gives a freed block back to the system unless it has seen a larger one freed, of up to
+    32 MiB. An iteration's scratch arrays would then be mapped and zeroed anew each time."""
+    if sys.platform == "linux":
+        library = ctypes.CDLL(None)
+        library.malloc.restype = ctypes.c_void_p
+        library.free(ctypes.c_void_p(library.malloc(ctypes.c_size_t((32 << 20) - (1 << 16)))))
 
 
 class _OneBlasThread:
@@ -58,6 +69,7 @@ _ONE_BLAS_THREAD = _OneBlasThread()
 class HostBackend(Backend):
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or usable_threads()
+        _keep_scratch_in_heap()
 
     def active(self) -> AbstractContextManager[object]:
         return _ONE_BLAS_THREAD

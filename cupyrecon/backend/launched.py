@@ -85,6 +85,8 @@ def maps_by_coil(backend: Backend, maps: Array | None, grid: Shape) -> Array | N
 
 
 class KernelBackend(Backend):
+    keeping_kernel = "keep_sparse"
+
     @abstractmethod
     def run(self, kernel: str, real: np.dtype[Any], items: int, arguments: Sequence[Any]) -> None:
         """Run the `real`-precision build of `kernel`, which has about `items` elements of work."""
@@ -273,6 +275,9 @@ class KernelBackend(Backend):
     def set_sparse_aside(self, x: Array, sparse: Array) -> None:
         self.launch("set_sparse_aside", x.size, x, sparse, x.size)
 
+    def pool_removed(self, whole: Array, x: Array, pooled: Array) -> None:
+        self.launch("pool_removed", x.size, whole, x, pooled, len(x), *as_3d(x.shape[1:], 1))
+
     def keep_sparse(
         self,
         x: Array,
@@ -283,9 +288,9 @@ class KernelBackend(Backend):
         outlier_share: float,
     ) -> Array:
         pooled, powers = self.xp.empty_like(x), self.xp.empty_like(levels)
-        self.launch("pool_removed", x.size, sparse, x, pooled, len(x), *as_3d(x.shape[1:], 1))
+        self.pool_removed(sparse, x, pooled)
         scalars = (len(x), levels.size, *map(float, (scale, least_limit, outlier_share)))
-        self.launch("keep_sparse", x.size, x, sparse, pooled, levels, powers, *scalars)
+        self.launch(self.keeping_kernel, x.size, x, sparse, pooled, levels, powers, *scalars)
         return powers
 
     def warp(

@@ -35,7 +35,7 @@ def _bare_ffts(backend: CpuBackend, count: int, shape: Shape, axes: Shape) -> fl
     return _best(lambda: in_threads(transform, backend.threads, backend.threads), backend)
 
 
-def _seconds_per_byte(backend: CpuBackend, series_bytes: int) -> float:
+def seconds_per_byte(backend: CpuBackend, series_bytes: int) -> float:
     """Read and written, when copying between arrays of a series' size."""
     source, target = np.ones((2, backend.threads, series_bytes // backend.threads), np.uint8)
 
@@ -48,7 +48,7 @@ def _seconds_per_byte(backend: CpuBackend, series_bytes: int) -> float:
     )
 
 
-def _seconds_per_product(backend: CpuBackend) -> float:
+def seconds_per_product(backend: CpuBackend) -> float:
     """For one complex multiply-add in a large matrix product."""
     matrix = np.ones((768, 768), np.complex64)
     seconds = _best(
@@ -62,8 +62,8 @@ def host_limits(backend: CpuBackend, shape: Shape, coils: int) -> dict[str, tupl
     """For each step of `Steps` in the default method: what bounds it, and that time in seconds."""
     frames, grid, voxels = shape[0], shape[1:], math.prod(shape)
     with backend.active():
-        per_byte = _seconds_per_byte(backend, 8 * voxels)
-        per_product = _seconds_per_product(backend)
+        per_byte = seconds_per_byte(backend, 8 * voxels)
+        per_product = seconds_per_product(backend)
     bytes_per_voxel = {"gradient_shares": 12, "descend": 44, "extrapolate": 24, "haar_bands": 32}
     return {
         "normal_lines": ("bare FFTs", _bare_ffts(backend, frames, (coils, *grid), (2,))),

@@ -53,6 +53,7 @@ class Recipe:
     compresses_plain_arrays: bool  # and not only the coils of files
     compression_heeds_mask: bool  # so that masked spikes take no virtual coil
     holds_padding_at_zero: bool
+    norm_frames: int | None  # that are enough to tell ‖AᴴA‖ off the grid; None for all
 
     # Calibrating.
     calibrates_slice_once: bool  # for all its echoes and sets
@@ -114,6 +115,7 @@ _OF_0_1_0 = Recipe(
     compresses_plain_arrays=False,
     compression_heeds_mask=False,
     holds_padding_at_zero=False,
+    norm_frames=None,
     calibrates_slice_once=False,
     field_of_view="header",
     maps="espirit",
@@ -176,6 +178,7 @@ _OF_0_3_0 = replace(
     confirms_noisy_coils=True,
     confirms_spikes=True,
     confirms_delays=True,
+    norm_frames=5,
     balances_frames_for_maps=True,
     models_body_at_edge=True,
     keeps_rare_curves=True,

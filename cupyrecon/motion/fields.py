@@ -5,6 +5,7 @@ position: registered[t](r) = image[t](r + u[t](r)). Nodes and voxels are the cen
 that span the same field of view, and a field between its nodes is the sum of cosines through them.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -14,18 +15,21 @@ from cupyrecon.backend.terms import Array, HostArray, Shape
 
 _INVERSE_STEPS = 4  # each multiplies the error by the strain, which is seldom above 0.3
 _REACH = 4  # deviations. Smaller weights would be denormal numbers, which are slow
+_KEPT_MATRICES = 32  # a run asks for the same dozen or two, hundreds of times
 
 
 def _centres(count: int) -> HostArray:
     return (np.arange(count) + 0.5) / count
 
 
+@functools.lru_cache(_KEPT_MATRICES)
 def cosines(points: int, count: int) -> HostArray:
     """The first `count` cosines at so many points. They are orthonormal, if those are equal."""
     waves = np.cos(np.pi * np.outer(_centres(points), np.arange(count)))
     return np.asarray(waves * np.sqrt(np.where(np.arange(count), 2, 1) / count))
 
 
+@functools.lru_cache(_KEPT_MATRICES)
 def _averaging(points: int, size: int, deviation: float) -> HostArray:
     """(points, size): Gaussian means, whose `deviation` is in the spacing of the points."""
     apart = np.abs(_centres(points)[:, None] - _centres(size)) * min(points, size) / deviation

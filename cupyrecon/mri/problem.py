@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.tally import Tally, totals
-from cupyrecon.backend.terms import Array, HostArray, Shape, as_sets, squared
+from cupyrecon.backend.terms import Array, HostArray, LinearMap, Shape, as_sets, squared
 from cupyrecon.errors import InputError
 from cupyrecon.mri.acquisition import centre_slices
 from cupyrecon.mri.aliasing import strongest_alias
@@ -27,6 +27,7 @@ from cupyrecon.operators.model import ForwardModel
 from cupyrecon.operators.subspace import Subspace
 
 _WEAKEST_MAP = 0.02  # of the strongest; dividing by less would only magnify noise
+_ALIKE = 0.9  # frames within this have norms within 3% of their median, with coils; 20% with one
 
 
 @dataclass(frozen=True)
@@ -266,6 +267,18 @@ def _off_grid(scan: ScanPart, maps: Array | None, backend: Backend, dtype: DType
     )
 
 
+def _norm(scan: ScanPart, encoding: CoilEncoding, normal: LinearMap) -> float:
+    """‖AᴴA‖. Off the grid, a few frames tell it to 1.5% if all are sampled about as densely."""
+    frames, enough = len(scan.kspace), scan.options.recipe.norm_frames
+    if scan.traj is None or encoding.mixes_frames or not enough or frames < 2 * enough:
+        return encoding.norm(normal)
+    coverages, stride = encoding.weights.sum(axis=1), frames // enough
+    if encoding.coils == 1 or coverages.min() < _ALIKE * coverages.max():
+        return encoding.norm(normal)
+    some = encoding.plan_with(encoding.backend.to_device(encoding.transfer()[::stride]))
+    return encoding.lanczos_norm(some, math.ceil(frames / stride))
+
+
 def _fill(series: Array, backend: Backend) -> float:
     """See `Statistics`. Fourth powers heed the bright body, and hardly the streaks around it."""
     power = backend.power(series, 0)
@@ -314,7 +327,7 @@ def pose(scan: ScanPart, backend: Backend, dtype: DTypeLike) -> Posed:
         normal,
         target,
         energy=sampling.energy / rms**2 / 2,
-        norm=encoding.norm(normal),
+        norm=_norm(scan, encoding, normal),
         spectrum=encoding.spectrum(),
         scale=1 / (gain * map_peak),
         statistics=Statistics(

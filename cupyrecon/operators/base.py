@@ -45,18 +45,23 @@ class Operator(ABC):
         """The eigenvalues of Aᴴ W A, if the FFT of each frame diagonalises it."""
         return None
 
-    def probe(self) -> Array:
+    def probe(self, frames: int | None = None) -> Array:
         """A fixed series of white noise with unit variance."""
         frame = np.random.default_rng(0).standard_normal(self.shape[1:], np.float32)
-        signs = np.random.default_rng(1).choice([-1, 1], (self.shape[0], *[1] * frame.ndim))
+        count = frames or self.shape[0]
+        signs = np.random.default_rng(1).choice([-1, 1], (count, *[1] * frame.ndim))
         return self.backend.multiply(
             *(self.backend.to_device(a, self.dtype) for a in (signs, frame))
         )
 
     def norm(self, normal: LinearMap) -> float:
-        """‖Aᴴ W A‖, by Lanczos steps."""
-        backend = self.backend
-        vector = backend.multiply(1 / math.sqrt(math.prod(self.shape)), self.probe())
+        """‖Aᴴ W A‖, or a little more."""
+        return self.lanczos_norm(normal)
+
+    def lanczos_norm(self, normal: LinearMap, frames: int | None = None) -> float:
+        """That of `normal`, which takes all frames or so many, by Lanczos steps."""
+        backend, vector = self.backend, self.probe(frames)
+        vector = backend.multiply(1 / math.sqrt(vector.size), vector)
         entries = backend.xp.zeros((1 + self.lanczos_steps, 2), float)
         previous = vector
         for step in range(self.lanczos_steps):

@@ -17,8 +17,8 @@ _STRIDES = (0.6180339887, 0.4142135624, 0.7320508076)  # irrational, so shifts s
 _SINGLE_PRECISION_REACH = 3e-5  # of a typical matrix's norm; see `shrink_singular_values`
 _MOVING_SIDE, _REACH = 6, 3  # pixels
 _PATCH_SIDES = (3, 4)  # pixels
-# Factors on the threshold, for the lowest Haar band and for the others. The lowest holds most of the
-# aliasing of lines. The streaks of spokes lie in all bands alike.
+# Factors on the threshold, for the lowest Haar band and for the others. The lowest holds most of
+# the aliasing of lines. The streaks of spokes lie in all bands alike.
 BAND_SHARES, OFF_GRID_BAND_SHARES = (1.3, 1.0), (0.9, 0.9)
 
 Band = tuple[slice, PatchGroups]  # rows of an image, and groups whose origins count from there

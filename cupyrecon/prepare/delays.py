@@ -44,12 +44,19 @@ class _Correction:
         return np.asarray(np.exp(1j * directions @ self.values[3:]))
 
 
+def _waves(places: HostArray, count: int) -> HostArray:
+    """exp(−2πi · place · n / count), for n from −(count // 2) on. Products cost less than exp."""
+    factors = np.repeat(np.exp(-2j * np.pi * places / count)[..., None], count, axis=-1)
+    factors[..., 0] = np.exp(2j * np.pi * places * (count // 2) / count)
+    return np.cumprod(factors, axis=-1, out=factors)
+
+
 class _Crossings:
     """Pairs of spokes, (pairs, 2, coils, samples). Sample i of one lies at start + i · step."""
 
     def __init__(self, spokes: HostArray, starts: HostArray, steps: HostArray) -> None:
         self._peak = np.abs(spokes).max()
-        self._profiles = np.fft.ifft(spokes / self._peak, axis=-1)
+        self._profiles = np.fft.fftshift(np.fft.ifft(spokes / self._peak), -1).astype(complex)
         self._starts, self._steps = starts, steps
         self._solve = np.linalg.inv(np.stack([steps[:, 0], -steps[:, 1]], axis=-1))
 
@@ -57,8 +64,7 @@ class _Crossings:
         """Where the spokes cross: (pairs, 2, coils)."""
         moved = self._starts + self._steps @ correction.delays
         places = np.einsum("pij,pj->pi", self._solve, moved[:, 1] - moved[:, 0])
-        waves = np.exp(-2j * np.pi * places[..., None] * np.fft.fftfreq(self._profiles.shape[-1]))
-        values = (self._profiles @ waves[..., None])[..., 0]
+        values = (self._profiles @ _waves(places, self._profiles.shape[-1])[..., None])[..., 0]
         return np.asarray(values * correction.turns(self._steps)[..., None])
 
     def deviation(self) -> float:
@@ -115,26 +121,31 @@ def _crossing_pairs(angles: HostArray, phases: HostArray) -> list[tuple[int, int
     return pairs
 
 
+def _per_pixel(scan: ScanPart) -> list[HostArray]:
+    """Each component of the trajectory, in cycles per pixel."""
+    traj = np.asarray(scan.traj)
+    return [traj[..., axis].astype(float) / size for axis, size in enumerate(scan.grid)]
+
+
 def _spoke_steps(scan: ScanPart) -> HostArray | None:
     """The step between each spoke's samples, in cycles per pixel; None if they are no spokes."""
-    per_pixel = np.asarray(scan.traj) / scan.grid
-    counts = np.maximum(scan.taken.shape[2] - 1 - scan.taken[..., ::-1].argmax(axis=-1), 1)
-    lasts = np.take_along_axis(
-        per_pixel, np.minimum(counts, per_pixel.shape[2] - 1)[..., None, None], 2
-    )
-    steps = (lasts[:, :, 0] - per_pixel[:, :, 0]) / counts[..., None]
-    straight = per_pixel[:, :, :1] + steps[:, :, None] * np.arange(per_pixel.shape[2])[:, None]
-    are_spokes = len(scan.grid) == 2 and np.abs(straight - per_pixel)[scan.taken].max() <= 1e-3
-    return np.asarray(steps) if are_spokes else None
+    if len(scan.grid) != 2:
+        return None
+    length, steps = scan.taken.shape[2], []
+    counts = np.maximum(length - 1 - scan.taken[..., ::-1].argmax(axis=-1, keepdims=True), 1)
+    for along in _per_pixel(scan):
+        first, last = along[..., :1], np.take_along_axis(along, np.minimum(counts, length - 1), 2)
+        steps.append((last - first) / counts)
+        if (np.abs(first + steps[-1] * np.arange(length) - along) > 1e-3).any(where=scan.taken):
+            return None
+    return np.concatenate(steps, axis=-1)
 
 
 def _measured(scan: ScanPart, steps: HostArray) -> _Correction | None:
     """The correction; unless it was not asked for, and does not clearly help."""
     asked, length = scan.options.correct_delays, scan.taken.shape[2]
-    per_pixel = np.asarray(scan.traj) / scan.grid
-    centre = int(
-        np.median(squared(per_pixel).sum(axis=-1).argmin(axis=-1)[scan.taken.any(axis=-1)])
-    )
+    down, across = _per_pixel(scan)
+    centre = int(np.median((down**2 + across**2).argmin(axis=-1)[scan.taken.any(axis=-1)]))
     window = slice(max(0, centre - _CENTRAL_SAMPLES), centre + _CENTRAL_SAMPLES)
     if not scan.options.recipe.fits_delays_near_centre:
         window = slice(0, length)
@@ -152,7 +163,7 @@ def _measured(scan: ScanPart, steps: HostArray) -> _Correction | None:
     frame, spoke = frame[pairs], spoke[pairs]
     crossings = _Crossings(
         scan.kspace[frame, :, spoke, window],
-        per_pixel[frame, spoke, window.start],
+        np.asarray(scan.traj)[frame, spoke, window.start] / scan.grid,
         steps[frame, spoke],
     )
     before = crossings.size(_Correction(np.zeros(5)))

@@ -9,7 +9,6 @@
 #include "momentum.h"
 #include "patch_planes.h"
 #include "patches.h"
-#include "sparse_term.h"
 #include "splitting.h"
 
 // out = x, in one pass with its sum of squares. Sums: that.

@@ -57,9 +57,8 @@ struct Coils {
 // It is held column by column, and stays in the FFTs' digit-reversed order.
 class FineGrid {
   public:
-    FineGrid(Axis down, Axis across)
-        : down(down), across(across), stride(down.fft.length | 1), cells(across.fft.length * stride),
-          line(across.fft.length) {}
+    FineGrid(Axis down, Axis across, Wide* zeros)
+        : down(down), across(across), stride(down.fft.length | 1), cells(zeros), line(across.fft.length) {}
 
     void from_images(Coils images) {
         for (Index row = 0; row < down.size; ++row) {
@@ -111,7 +110,8 @@ class FineGrid {
   private:
     const Axis down, across;
     const Index stride;  // odd, so that the cells of a row do not compete for one set of a cache
-    std::vector<Wide> cells, line;
+    Wide* const cells;
+    std::vector<Wide> line;
 
     INLINE Wide* column(Index place) { return &cells[place * stride]; }
 
@@ -139,11 +139,11 @@ class FineGrid {
          a##_first_cells, a##_weights}
 
 // Fills `samples`, (coils, count), from `images`, (coils, rows, columns); or the reverse, going `back`.
-// There are at most WIDTH coils, and one thread does them.
-EXPORT void grid_coils(Complex* images, Complex* samples, Index back, Index coils, Index count,
+// There are at most WIDTH coils, and one thread does them. `zeros` become the fine grid.
+EXPORT void grid_coils(Complex* images, Complex* samples, Wide* zeros, Index back, Index coils, Index count,
                        AXIS_PARAMETERS(down), AXIS_PARAMETERS(across)) {
     const FlushDenormals guard;
-    FineGrid fine(AXIS(down), AXIS(across));
+    FineGrid fine(AXIS(down), AXIS(across), zeros);
     const Coils on_grid{images, coils, down_size * across_size}, off_grid{samples, coils, count};
     if (back) {
         off_grid.read(0, count, [&](Index sample, Wide values) { fine.spread(sample, values); });

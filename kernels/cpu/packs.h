@@ -127,3 +127,10 @@ INLINE void store_some(Complex* to, Index count, Wide values) {
     store(padded, Pack{0}, values);
     std::copy_n(padded, count, to);
 }
+
+// Asks for a pack before it is needed, where the processor would not foresee it.
+template <class Element>
+INLINE void prefetch(const Element* array, Pack at) {
+    for (unsigned byte = 0; byte < WIDTH * sizeof(Element); byte += 64)
+        __builtin_prefetch(reinterpret_cast<const char*>(array + at.first) + byte);
+}

@@ -40,3 +40,10 @@ def test_tuning_does_no_harm_to_a_short_series_of_few_lines(public_data):
         for m in (cr.KtSLR(), cr.tune(case.acquisition))
     )
     assert after > before - 0.2  # accepting every small gain loses 1.2 dB
+
+
+def test_if_nothing_is_better_the_image_is_the_defaults(monkeypatch):
+    monkeypatch.setattr("cupyrecon.api.tuning._LEAST_GAIN", 1)
+    scan = small_scan("golden", 4, 32, 8, 9)[1]
+    default, tuned = (cr.reconstruct(scan, method=m).image for m in (None, cr.tune(scan)))
+    assert (tuned == default).all()

@@ -85,6 +85,20 @@ def test_convolution_with_several_sets_of_maps(backend, padded):
     )
 
 
+@pytest.mark.parametrize(("slices", "frames"), [(1, 1), (2, 2)])
+@pytest.mark.parametrize("padded", [(1, 19), (35, 40)], ids=str)
+def test_a_sum_of_convolutions_with_no_maps(backend, padded, slices, frames):
+    x, factors = noise(2, slices, 17, 19), noise(3, slices, 17, 19, seed=1)
+    spectra = noise(frames, 3, *padded).real.copy()
+
+    def applied(own):
+        out, arrays = own.xp.empty(x.shape, complex), map(own.to_device, (spectra, factors))
+        own.modulated_convolution(*arrays, None, (17, 19))(own.to_device(x), out)
+        return own.to_host(out)
+
+    assert error(applied(backend), applied(NumpyBackend())) < 1e-11
+
+
 @pytest.mark.parametrize(
     ("terms", "slices", "sets", "frames"), [(2, 2, 2, 2), (3, 3, 3, 1), (4, 4, 4, 2), (5, 3, 6, 2)]
 )

@@ -39,5 +39,6 @@ def test_barts_maps_are_close_to_the_true_ones(case, command):
 def test_a_peer_is_timed_to_where_it_levels_off():
     ours = [Point(1, 19), Point(2, 21), Point(4, 23)]
     theirs = [Point(10, 18), Point(20, 20), Point(40, 20.05)]
-    assert peers._summary(ours[-1], ours, theirs) == ("20.00 dB", "+3.00 dB", "5.0×", "10.0×")
+    expected = ("20.00 dB", "+3.00 dB", "5.0×", "10.0×", "20.0×")
+    assert peers._summary(ours[-1], ours, theirs) == expected
     assert peers._summary(ours[0], ours[:1], theirs)[-1] == "not reached"

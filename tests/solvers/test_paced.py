@@ -34,6 +34,15 @@ def test_a_series_that_keeps_up_takes_the_planned_iterations():
     assert (len(result.history), result.warnings) == (result.params["planned_iterations"], ())
 
 
+def test_clean_spokes_gain_from_thresholds_that_fall_sooner(monkeypatch):
+    truth = perfusion_phantom(64, 16)
+    scans = [simulate(truth, "golden", 13, 4, noise) for noise in (0.005, 0.08)]
+    clean, noisy = (cr.reconstruct(scan).image for scan in scans)
+    monkeypatch.setattr("cupyrecon.methods.defaults._CLEAN_BELOW", 0)
+    assert error(clean, truth) < 0.98 * error(cr.reconstruct(scans[0]).image, truth)
+    assert (noisy == cr.reconstruct(scans[1]).image).all()
+
+
 def test_a_turning_phase_is_followed_and_waited_for():
     truth, scan = echoes()
     result = cr.reconstruct(scan)
