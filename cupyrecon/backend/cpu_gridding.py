@@ -2,6 +2,8 @@
 
 import functools
 import math
+import threading
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from cupyrecon.resources import in_threads
 
 _LEAST_FILL = 0.25  # of the lanes. With fewer coils than that, FINUFFT is as fast
 _SPARE_SERIES = 4  # a reconstruction's solver will need over twice that memory afterwards
+_FINE_IMAGES = 2.25  # the size of one lane of a fine grid
 
 
 class _Axis:
@@ -41,7 +44,8 @@ class LaneGridding(HostGridding):
     """Coil images in single precision, with a coil in each SIMD lane. The rest is FINUFFT's.
 
     Each thread's fine grid takes the memory of two images for each lane. Unless it `keeps_plans`,
-    as an `Encoding` does, a series that is too short to repay that is left to FINUFFT too.
+    as an `Encoding` does, a series that is too short to repay that is left to FINUFFT too, and in a
+    longer one the threads wait for room.
     """
 
     def __init__(
@@ -50,7 +54,8 @@ class LaneGridding(HostGridding):
         super().__init__(home, grid, np.complex64, frames, threads)
         self._launch, self._lanes = home.launch, lanes
         self._tables: dict[int, tuple[Any, ...]] = {}  # by the angles' identity
-        self._has_room = 2.25 * lanes * min(threads, frames) <= _SPARE_SERIES * frames
+        self._fine_grids = int(_SPARE_SERIES * frames / (_FINE_IMAGES * lanes))  # that have room
+        self._room = threading.Semaphore(self._fine_grids)
 
     @functools.cached_property
     def _axes(self) -> list[_Axis]:
@@ -70,15 +75,17 @@ class LaneGridding(HostGridding):
 
         def transform(group: int) -> None:
             coils = slice(group * self._lanes, (group + 1) * self._lanes)
-            # NumPy asks for large pages. Faults in small ones would take most of the time.
-            zeros = aligned_zeros((across, down | 1, self._lanes), self.dtype)
-            own = (images[coils], samples[coils], zeros, back, len(images[coils]))
-            self._launch("grid_coils", 1, *own, *arguments)
+            with nullcontext() if self.keeps_plans else self._room:
+                # NumPy asks for large pages. Faults in small ones would take most of the time.
+                zeros = aligned_zeros((across, down | 1, self._lanes), self.dtype)
+                own = (images[coils], samples[coils], zeros, back, len(images[coils]))
+                self._launch("grid_coils", 1, *own, *arguments)
 
         in_threads(transform, math.ceil(len(images) / self._lanes), self._threads_each)
 
     def _suits(self, items: Array) -> bool:
-        return (self.keeps_plans or self._has_room) and len(items) >= _LEAST_FILL * self._lanes
+        has_room = self.keeps_plans or self._fine_grids > 0
+        return has_room and len(items) >= _LEAST_FILL * self._lanes
 
     def to_grid(self, angles: HostArray, samples: Array) -> Array:
         if not self._suits(samples):

@@ -6,7 +6,7 @@ import pytest
 
 import cupyrecon as cr
 from cupyrecon.backend import CpuBackend, cpu_gridding
-from tests.helpers import dft_rows, error, noise
+from tests.helpers import dft_rows, error, noise, small_scan
 
 pytestmark = pytest.mark.usefixtures("no_finufft")
 
@@ -73,3 +73,9 @@ def test_an_encoding_gives_the_same_bits_on_any_number_of_threads():
     assert error(one(x)[0], expected) < 1e-5
     assert np.array_equal(one(x), several(x))
     assert np.array_equal(one.adjoint(y), several.adjoint(y))
+
+
+def test_a_reconstruction_grids_its_coils_alike_on_any_number_of_threads():
+    scan, method = small_scan("golden", 4, 24, 10, 7)[1], cr.KtSLR(iterations=3)
+    one, many = (cr.reconstruct(scan, method=method, backend=CpuBackend(n)) for n in (1, 8))
+    assert np.array_equal(one.image, many.image)

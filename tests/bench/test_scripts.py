@@ -23,6 +23,7 @@ ARGUMENTS = {  # of each run, for a script that needs any
     "large": ["volumes --bart 0.001 4", f"radial {shlex.quote(shlex.join(CUPYRECON))}"],
     "map_cost": ["--repeats 1"],
     "peers": ["--plot {folder}/curves.png"],
+    "picture": ["{folder}/scan.png"],
     "stack_memory": ["--format h5 --iterations 2", "--format cfl --iterations 2"],
     "sweep": ["--scans 1"],
     "toolbox": ["--rounds 1"],
