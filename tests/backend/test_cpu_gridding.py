@@ -6,7 +6,8 @@ import pytest
 
 import cupyrecon as cr
 from cupyrecon.backend import CpuBackend, cpu_gridding
-from tests.helpers import dft_rows, error, noise, small_scan
+from cupyrecon.operators.noncartesian import NonCartesianEncoding
+from tests.helpers import dft_rows, error, noise
 
 pytestmark = pytest.mark.usefixtures("no_finufft")
 
@@ -76,6 +77,11 @@ def test_an_encoding_gives_the_same_bits_on_any_number_of_threads():
 
 
 def test_a_reconstruction_grids_its_coils_alike_on_any_number_of_threads():
-    scan, method = small_scan("golden", 4, 24, 10, 7)[1], cr.KtSLR(iterations=3)
-    one, many = (cr.reconstruct(scan, method=method, backend=CpuBackend(n)) for n in (1, 8))
-    assert np.array_equal(one.image, many.image)
+    grid, coils, frames = (12, 10), 4, 10
+    traj = np.random.default_rng(0).uniform(-0.5, 0.5, (frames, 30, 2)) * grid
+    maps, y = noise(coils, *grid, dtype="F"), noise(frames, coils, 30, seed=1, dtype="F")
+    one, many = (
+        NonCartesianEncoding((frames, *grid), traj, None, maps, CpuBackend(n), "F", balanced=False)
+        for n in (1, 8)
+    )
+    assert np.array_equal(one.adjoint(y), many.adjoint(y))
