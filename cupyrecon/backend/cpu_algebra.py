@@ -86,7 +86,7 @@ class CpuAlgebra(KernelBackend):
             else:
                 factors = (array, np.ascontiguousarray(matrix.T))
                 sizes = (1, math.prod(before), *matrix.shape[::-1])
-            work = 8 * max(out.size, array.size)
+            work = 2 * max(out.size, array.size)
             self.launch("matrix_products", work, out, *factors, *sizes, bool(after))
             array = out
         return array

@@ -2,8 +2,10 @@
 
 import ctypes
 import functools
+import itertools
 import math
 import os
+import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from importlib.resources import files
@@ -18,6 +20,8 @@ from cupyrecon.errors import BackendError
 _INSTRUCTION_SETS = ("baseline", "avx2", "avx512")  # each needs those before it
 _ALIGNMENT = 64  # bytes
 _CANCELLED = 1 << 62
+_CLAIMED = ctypes.c_int64 * 16  # `Shares::Claimed`, in kernels/cpu/platform.h
+_own = threading.local()  # a helper keeps its share of the tasks from launch to launch
 _C_TYPES: dict[type, Any] = {
     np.int64: ctypes.c_int64,
     np.float32: ctypes.c_float,
@@ -64,13 +68,14 @@ def best_instructions() -> str:
 @functools.cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Keyed by process, because a fork does not inherit threads."""
-    return ThreadPoolExecutor(threads, "cupyrecon")
+    numbers = itertools.count(1)
+    return ThreadPoolExecutor(threads, "cupyrecon", lambda: setattr(_own, "share", next(numbers)))
 
 
 def run_kernel(
     library: ctypes.CDLL, kernel: str, arguments: Sequence[Any], threads: int, *, brief: bool
 ) -> None:
-    """Call `kernel` on `threads` threads, which share its tasks through one counter.
+    """Call `kernel` on `threads` threads, which share out its tasks.
 
     In a `brief` launch this thread works too. Otherwise it only waits, and so hears Ctrl-C.
     Helpers stay awake for a while after a brief one, so they count themselves off as they finish.
@@ -79,11 +84,11 @@ def run_kernel(
         ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else _C_TYPES[type(a)](a)
         for a in arguments
     ]
-    counter, finished = ctypes.c_int64(0), ctypes.c_int64(0)
+    claimed, finished = (_CLAIMED * threads)(), ctypes.c_int64(0)
     function, count = getattr(library, kernel), threads - brief
 
     def work() -> None:
-        library.join_launch(ctypes.byref(counter))
+        library.join_launch(claimed, threads, getattr(_own, "share", 0))
         function(*values)
 
     def help_out() -> None:
@@ -105,6 +110,7 @@ def run_kernel(
             while begun and not library.have_finished(ctypes.byref(finished), begun):
                 pass
     except BaseException:
-        counter.value = _CANCELLED
+        for share in claimed:
+            share[0] = _CANCELLED
         wait(helpers)  # the arrays must outlive the threads that write to them
         raise

@@ -4,7 +4,7 @@
 
 #include "cpu/lanes.h"
 
-thread_local Index* task_counter;
+thread_local Shares task_shares;
 Index launches_begun;
 
 namespace {
@@ -23,7 +23,7 @@ bool wait_awake(Test is_over) {
 
 }  // namespace
 
-EXPORT void join_launch(Index* counter) { task_counter = counter; }
+EXPORT void join_launch(Shares::Claimed* claimed, int count, int own) { task_shares = {claimed, count, own}; }
 
 // A helper counts itself as `finished`, and then stays awake for the next launch.
 EXPORT void leave_launch(Index* finished) {

@@ -1,5 +1,5 @@
 // What the shared sources ask of a CPU's compiler, and how threads share out a kernel's work.
-// Each of the caller's threads calls the same kernel, and they take tasks from one counter.
+// Each of the caller's threads calls the same kernel, and they claim its tasks one by one.
 #pragma once
 #include <algorithm>
 #include <cmath>
@@ -38,14 +38,28 @@ struct FlushDenormals {
 };
 #endif
 
-// The next unclaimed task. The caller cancels a launch by setting it very high.
-extern thread_local Index* task_counter;
+// Each thread has a share of the tasks, and helps with the others' once that is done. So it meets the
+// same part of an array in one kernel after another, and finds it in its own cache.
+struct Shares {
+    struct Claimed {
+        Index tasks, unused[15];  // the caller cancels a launch by setting `tasks` very high
+    }* claimed;                   // of each share, in a line of the cache of its own
+    Index count, own;
+};
+extern thread_local Shares task_shares;
 extern Index launches_begun;  // idle helpers watch it
 
 template <class Body>
 inline void for_each_task(Index tasks, Body body) {
     const FlushDenormals guard;
-    for (Index task; (task = __atomic_fetch_add(task_counter, 1, __ATOMIC_RELAXED)) < tasks;) {
+    const auto [claimed, count, own] = task_shares;
+    for (Index turn = 0; turn < count;) {
+        const Index share = (own + turn) % count;
+        const Index task = share * tasks / count + __atomic_fetch_add(&claimed[share].tasks, 1, __ATOMIC_RELAXED);
+        if (task >= (share + 1) * tasks / count) {
+            ++turn;
+            continue;
+        }
         if (!task) __atomic_fetch_add(&launches_begun, 1, __ATOMIC_RELAXED);
         body(task);
     }
