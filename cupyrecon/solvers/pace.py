@@ -25,12 +25,14 @@ class Pacing:
     keeps_up: the persistence above which the pace falls. Waiting gained 2 dB at 0.35.
     waits_until: a share of the continuation. Lingering under a concave penalty sharpens its errors.
     sparse_from: the share at which the sparse term begins. Before that, aliasing would stand out.
+    sharpest_knee: the least gradient below which total variation is rounded off.
     """
 
     haste: float
     keeps_up: float
     waits_until: float
     sparse_from: float
+    sharpest_knee: float
 
     def next_pace(self, pace: float, persistence: float | None) -> float:
         """1 is the planned pace, which is never exceeded."""
@@ -39,9 +41,10 @@ class Pacing:
 
 
 # The streaks of clean spokes are soon gone, and more haste then gains 0.05 dB on average.
-# The ghosts of lines last longer: there it would lose up to 1 dB, and some of a lesion.
-PATIENT = Pacing(haste=1.6, keeps_up=-0.15, waits_until=0.75, sparse_from=0.4)
-BRISK = Pacing(haste=2.3, keeps_up=-0.05, waits_until=0.6, sparse_from=0.3)
+# The ghosts of lines last longer: there it would lose up to 1 dB, and some of a lesion. The blunter
+# knee alone would lose 0.25 dB of a first pass.
+PATIENT = Pacing(haste=1.6, keeps_up=-0.15, waits_until=0.75, sparse_from=0.4, sharpest_knee=0.005)
+BRISK = Pacing(haste=2.3, keeps_up=-0.05, waits_until=0.6, sparse_from=0.3, sharpest_knee=0.012)
 
 
 def persistence(image: Array, memory: dict[str, Array], backend: Backend) -> float | None:

@@ -61,7 +61,6 @@ class Paced(Momentum):
     """
 
     steers_by_reviews = True
-    sharpest_knee = 0.012  # a sharper one keeps moving the image, which would pass for recovery
 
     def __init__(
         self,
@@ -77,7 +76,7 @@ class Paced(Momentum):
             start = still_start(problem, problem.plan_pooled(), START_STEPS)
             if not (follows_phase and frames_cancel(problem, start)):
                 problem = replace(problem, start=start)
-        self._pacing = schedule.pacing
+        self._pacing, self.sharpest_knee = schedule.pacing, schedule.pacing.sharpest_knee
         super().__init__(
             problem,
             [Component("x", penalties)],
