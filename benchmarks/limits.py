@@ -19,9 +19,7 @@ from cupyrecon.bench.tables import markdown_table
 from cupyrecon.bench.timing import seconds_for
 
 _SERIES, _COILS, _RUNS = sized((((24, 128, 128), (40, 256, 256)), 8, 9), (((4, 32, 32),), 2, 1))
-_FOR_MAPS = (
-    14  # operations for each coil's voxel: times the map, and adding its conjugate's product
-)
+_FOR_MAPS = 14  # operations for each coil's voxel, on the way in and out
 
 
 def median_seconds(call: Callable[[], object], backend: CpuBackend) -> float:
