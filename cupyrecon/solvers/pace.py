@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.tally import Tally, totals
 from cupyrecon.backend.terms import Array
+from cupyrecon.solvers.momentum import SHARPEST_KNEE
 
 _WATCHED_VOXELS = 1 << 16  # about so many tell the image's direction
 _LAG = 0.2  # the persistence above `keeps_up` at which the pace is 1/e
@@ -43,7 +44,9 @@ class Pacing:
 # The streaks of clean spokes are soon gone, and more haste then gains 0.05 dB on average.
 # The ghosts of lines last longer: there it would lose up to 1 dB, and some of a lesion. The blunter
 # knee alone would lose 0.25 dB of a first pass.
-PATIENT = Pacing(haste=1.6, keeps_up=-0.15, waits_until=0.75, sparse_from=0.4, sharpest_knee=0.005)
+PATIENT = Pacing(
+    haste=1.6, keeps_up=-0.15, waits_until=0.75, sparse_from=0.4, sharpest_knee=SHARPEST_KNEE
+)
 BRISK = Pacing(haste=2.3, keeps_up=-0.05, waits_until=0.6, sparse_from=0.3, sharpest_knee=0.012)
 
 

@@ -76,11 +76,11 @@ class Paced(Momentum):
             start = still_start(problem, problem.plan_pooled(), START_STEPS)
             if not (follows_phase and frames_cancel(problem, start)):
                 problem = replace(problem, start=start)
-        self._pacing, self.sharpest_knee = schedule.pacing, schedule.pacing.sharpest_knee
+        self.sharpest_knee = schedule.pacing.sharpest_knee
         super().__init__(
             problem,
             [Component("x", penalties)],
-            Continuation(schedule.factor, length, self._pacing.haste),
+            Continuation(schedule.factor, length, schedule.pacing.haste),
             averaged=True,
             inertia=_INERTIA,
         )
@@ -103,7 +103,7 @@ class Paced(Momentum):
                 penalty, p=1, weight=for_exponent(penalty.weight, penalty.p, 1, _GRADIENT)
             )
         if isinstance(penalty, LowRankPlusSparse):
-            has_begun = remaining <= 1 - self._pacing.sparse_from
+            has_begun = remaining <= 1 - self._schedule.pacing.sparse_from
             cutoff = _raised_for(self.expected_iterations(iteration), penalty.cutoff)
             penalty = replace(penalty, cutoff=cutoff if has_begun else 0)
         return replace(penalty, p=penalty.p + (_FIRST_EXPONENT - penalty.p) * remaining)
@@ -142,7 +142,9 @@ class Paced(Momentum):
         return progress + max(pace, needed)
 
     def _may_wait(self) -> bool:
-        return self.scalars["progress"] < self._pacing.waits_until * self.continuation.length
+        return (
+            self.scalars["progress"] < self._schedule.pacing.waits_until * self.continuation.length
+        )
 
     def step(self, iteration: int) -> Report:
         scalars, progress = self.scalars, self.scalars["progress"]
@@ -174,7 +176,7 @@ class Paced(Momentum):
             )
             return is_over and done < self._schedule.most and not scalars["hurried"]
         evidence = persistence(self.image(), self.state, self.backend) if self._may_wait() else None
-        scalars["pace"] = self._pacing.next_pace(scalars["pace"], evidence)
+        scalars["pace"] = self._schedule.pacing.next_pace(scalars["pace"], evidence)
         if scalars["pace"] < _LAGGING and not scalars["went back"]:
             scalars["progress"] /= 2  # thresholds fell too far before there was any evidence
             scalars["went back"] = True
