@@ -1,6 +1,7 @@
 """What two threads gain in a default run, beside what two independent matrix products gain."""
 
 import argparse
+import functools
 import time
 from collections.abc import Callable
 
@@ -13,7 +14,8 @@ from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 from cupyrecon.resources import in_threads
 
-_ROUNDS, _MATRIX_SIDE, _SERIES = sized((9, 1500, (128, 24)), (1, 100, (24, 4)))
+_ROUNDS, _MATRIX_SIDE, _FRAMES = sized((9, 1500, 24), (1, 100, 4))
+_READOUTS = sized({128: 21, 256: 42}, {24: 8})  # in a frame, by the image's side
 
 
 def seconds_for_products(threads: int) -> float:
@@ -24,15 +26,17 @@ def seconds_for_products(threads: int) -> float:
         return time.perf_counter() - began
 
 
+def seconds_for_run(scan: cr.Acquisition, threads: int) -> float:
+    return cr.reconstruct(scan, backend=CpuBackend(threads)).seconds
+
+
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
-    truth = perfusion_phantom(*_SERIES)
-
-    def run_of(pattern: str) -> Callable[[int], float]:
-        scan = simulate(truth, pattern, 21, coils=8)
-        return lambda threads: cr.reconstruct(scan, backend=CpuBackend(threads)).seconds
-
-    jobs = {"products": seconds_for_products, "lines": run_of("lines"), "spokes": run_of("golden")}
+    jobs: dict[str, Callable[[int], float]] = {"products": seconds_for_products}
+    for side, readouts in _READOUTS.items():
+        for name, pattern in (("lines", "lines"), ("spokes", "golden")):
+            scan = simulate(perfusion_phantom(side, _FRAMES), pattern, readouts, coils=8)
+            jobs[f"{name}, {side}²"] = functools.partial(seconds_for_run, scan)
     # In turns, since the machine's speed drifts.
     rounds = [[[job(1), job(2)] for job in jobs.values()] for _ in range(_ROUNDS)]
     gains = np.median(np.divide(*np.transpose(rounds)), axis=1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.cpu import CpuBackend
+from cupyrecon.backend.host import HostBackend
 from cupyrecon.backend.location import device_of
 from cupyrecon.backend.nvml import visible_gpus
 from cupyrecon.backend.reference import NumpyBackend
@@ -97,7 +98,9 @@ def fastest_on_host() -> Backend:
 
 def home_of(array: Array, backend: Backend) -> Backend:
     """The backend that works on `array` where it lies. If that is a GPU, it is `backend`'s."""
-    return NumpyBackend() if device_of(array) is None else backend
+    if device_of(array) is not None:
+        return backend
+    return NumpyBackend(backend.threads if isinstance(backend, HostBackend) else None)
 
 
 def usable_backends() -> dict[str, Backend | BackendError]:

@@ -66,6 +66,10 @@ class Algebra(ABC):
         """work(chunk) for each of `chunks`. A backend may run several at once."""
         return [work(chunk) for chunk in self.chunks(count, item_bytes)]
 
+    def map_frames(self, work: Callable[[slice], T], array: Array) -> list[T]:
+        """`map_chunks` over the first axis, for work that makes a few copies of its frames."""
+        return self.map_chunks(work, len(array), 4 * array[0].size * array.itemsize)
+
     def multiply(
         self,
         a: Array | float,

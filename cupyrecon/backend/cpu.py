@@ -17,7 +17,7 @@ from cupyrecon.backend.cpu_convolution import (
     plan_slices,
     plan_volumes,
 )
-from cupyrecon.backend.cpu_gridding import LaneGridding
+from cupyrecon.backend.cpu_gridding import PlanarGridding
 from cupyrecon.backend.cpu_library import best_instructions, load_library, run_kernel
 from cupyrecon.backend.cpu_passes import CpuPasses
 from cupyrecon.backend.fft_lengths import has_small_factors
@@ -33,13 +33,11 @@ from cupyrecon.backend.terms import (
     real_dtype,
     transformed_axes,
 )
-from cupyrecon.resources import in_threads
 
 _ITEMS_PER_THREAD = 1 << 17  # less work than this is done before another thread wakes
 _BRIEF_ITEMS = 1 << 27  # a few tenths of a second on one core
 _LANE_ENTRIES = 1 << 15  # larger matrices leave the cache, and BLAS is then faster
 _LANE_ORDER = 128
-_CHUNKS_AT_ONCE = 4  # each takes its own work space
 _PANELS_IN_WORK_SPACE = 32  # so that a panel of a wide matrix stays in the cache
 
 
@@ -64,12 +62,6 @@ class CpuBackend(HostBackend, CpuPasses):
 
     def partial_sums(self, items: int) -> int:
         return int(load_library(self.instructions, np.dtype(np.float32)).partial_sums())
-
-    def map_chunks(self, work: Callable[[slice], T], count: int, item_bytes: int) -> list[T]:
-        chunks = list(self.chunks(count, item_bytes))
-        return in_threads(
-            lambda index: work(chunks[index]), len(chunks), min(self.threads, _CHUNKS_AT_ONCE)
-        )
 
     def _by_panels(self, wide: Array, work: Callable[[Array], T]) -> list[T]:
         """Panels are at least square, so that their Gram matrices take no more room than they."""
@@ -98,7 +90,7 @@ class CpuBackend(HostBackend, CpuPasses):
     def gridding(self, series: Shape, dtype: DTypeLike, coils: int, samples: int) -> HostGridding:
         frames, grid = series[0], series[1:]
         if len(grid) == 2 and np.dtype(dtype) == np.complex64:
-            return LaneGridding(self, grid, frames, self.threads, self.lanes(dtype))
+            return PlanarGridding(self, grid, frames, self.threads, self.lanes(dtype))
         return super().gridding(series, dtype, coils, samples)
 
     def convolution(self, spectrum: Array, maps: Array | None, grid: Shape) -> LinearMap:

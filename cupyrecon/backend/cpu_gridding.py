@@ -1,9 +1,7 @@
-"""Gridding of many 2-D coil images at once, by kernels/cpu/gridding.cpp."""
+"""Gridding of 2-D images in single precision, by kernels/cpu/gridding.cpp."""
 
 import functools
 import math
-import threading
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,90 +11,75 @@ from cupyrecon.backend.cpu_library import aligned_zeros
 from cupyrecon.backend.gridding import HostGridding
 from cupyrecon.backend.launched import KernelBackend
 from cupyrecon.backend.spreading import TAPS, deapodisation, fine_length, spreading_kernel
-from cupyrecon.backend.terms import Array, HostArray, Shape
-from cupyrecon.resources import in_threads
+from cupyrecon.backend.terms import HostArray, Shape
 
-_LEAST_FILL = 0.25  # of the lanes. With fewer coils than that, FINUFFT is as fast
-_SPARE_SERIES = 4  # a reconstruction's solver will need over twice that memory afterwards
-_FINE_IMAGES = 2.25  # the size of one lane of a fine grid
+_TERMS = 10  # as in the kernel. With so many, a weight errs by less than its rounding
+_TAPS_BEFORE = TAPS // 2 - 1  # the cell that a sample lies in
 
 
-class _Axis:
-    def __init__(self, size: int, lanes: int) -> None:
-        self._length = length = fine_length(size)
-        fft, cell_at = fft_plan(length, np.complex64, lanes)
-        place_of = np.resize(np.argsort(cell_at), length + TAPS)
-        self._tables = (size, *fft, deapodisation(size), place_of)
+@functools.cache
+def _tap_polynomials() -> HostArray:
+    """Each tap's weight, as a polynomial in the sample's place within its cell, from −1 to 1."""
+    places = np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)  # Chebyshev's nodes
+    weights = spreading_kernel(np.arange(TAPS) - _TAPS_BEFORE - (places[:, None] + 1) / 2)
+    polynomials = aligned_zeros((_TERMS, TAPS, 2), np.dtype(np.float32))
+    polynomials[...] = np.linalg.solve(np.vander(places), weights)[..., None]
+    return polynomials
 
-    def arguments(self, angles: HostArray) -> tuple[Any, ...]:
-        """The kernel's `Axis`, for samples at these angles."""
-        places = np.asarray(angles, float) * (self._length / (2 * np.pi))
-        first_cells = np.ceil(places - TAPS / 2)
-        offsets = np.add.outer(first_cells - places, np.arange(TAPS), dtype=np.float32)
-        return (
-            *self._tables,
-            first_cells.astype(np.int64) % self._length,
-            spreading_kernel(offsets),
+
+@functools.lru_cache(16)
+def _axis(size: int, lanes: int) -> tuple[Any, ...]:
+    """The kernel's `Axis`."""
+    length = fine_length(size)
+    fft, cell_at = fft_plan(length, np.complex64, lanes)
+    cells = (np.arange(length + TAPS - 1) - _TAPS_BEFORE) % length
+    return (size, *fft, deapodisation(size), np.argsort(cell_at)[cells])
+
+
+class _Plan:
+    """It stands in for FINUFFT's: from (…, samples) to (…, *modes), and its adjoint."""
+
+    dtype = np.dtype(np.complex64)
+
+    def __init__(
+        self, angles: HostArray, modes: Shape, home: KernelBackend, lanes: int, *, threaded: bool
+    ) -> None:
+        # Whole circles overflow, and so drop out.
+        self._turns = np.rint(angles * (2**31 / np.pi)).astype(np.int64).astype(np.uint32, "C")
+        self._modes, self._launch, self._threaded = modes, home.launch, threaded
+        self._tables = (_tap_polynomials(), *_axis(modes[0], lanes), *_axis(modes[1], lanes))
+
+    def _run(self, images: HostArray, samples: HostArray, *, back: bool) -> None:
+        coils = math.prod(samples.shape[:-1])
+        work = 8 * (images.size + samples.size) if self._threaded and coils > 1 else 1
+        counts = (coils, len(self._turns))
+        self._launch(
+            "grid_planes", work, images, samples, back, *counts, self._turns, *self._tables
         )
 
+    def execute(self, samples: HostArray) -> HostArray:
+        images = np.empty((*samples.shape[:-1], *self._modes), self.dtype)
+        self._run(images, np.ascontiguousarray(samples, self.dtype), back=True)
+        return images
 
-class LaneGridding(HostGridding):
-    """Coil images in single precision, with a coil in each SIMD lane. The rest is FINUFFT's.
+    def execute_adjoint(self, images: HostArray) -> HostArray:
+        samples = np.empty((*images.shape[:-2], len(self._turns)), self.dtype)
+        self._run(np.ascontiguousarray(images, self.dtype), samples, back=False)
+        return samples
 
-    Each thread's fine grid takes the memory of two images for each lane. Unless it `keeps_plans`,
-    as an `Encoding` does, a series that is too short to repay that is left to FINUFFT too, and in a
-    longer one the threads wait for room.
-    """
+
+class PlanarGridding(HostGridding):
+    """With our own kernel in FINUFFT's place. It has one accuracy, that of single precision."""
 
     def __init__(
         self, home: KernelBackend, grid: Shape, frames: int, threads: int, lanes: int
     ) -> None:
         super().__init__(home, grid, np.complex64, frames, threads)
-        self._launch, self._lanes = home.launch, lanes
-        self._tables: dict[int, tuple[Any, ...]] = {}  # by the angles' identity
-        self._fine_grids = int(_SPARE_SERIES * frames / (_FINE_IMAGES * lanes))  # that have room
-        self._room = threading.Semaphore(self._fine_grids)
+        self._new_plan = functools.partial(
+            _Plan, home=home, lanes=lanes, threaded=self._threads_each > 1
+        )
 
-    @functools.cached_property
-    def _axes(self) -> list[_Axis]:
-        return [_Axis(size, self._lanes) for size in self.grid]
-
-    def _arguments(self, angles: HostArray) -> tuple[Any, ...]:
-        """The kernel only reads them, so threads share them."""
-        if (tables := self._tables.get(id(angles))) is None:
-            (down, across), (y, x) = self._axes, angles.T
-            tables = (len(angles), *down.arguments(y), *across.arguments(x))
-            if self.keeps_plans:
-                self._tables[id(angles)] = tables
-        return tables
-
-    def _run(self, angles: HostArray, images: Array, samples: Array, *, back: bool) -> None:
-        arguments, (down, across) = self._arguments(angles), map(fine_length, self.grid)
-
-        def transform(group: int) -> None:
-            coils = slice(group * self._lanes, (group + 1) * self._lanes)
-            with nullcontext() if self.keeps_plans else self._room:
-                # NumPy asks for large pages. Faults in small ones would take most of the time.
-                zeros = aligned_zeros((across, down | 1, self._lanes), self.dtype)
-                own = (images[coils], samples[coils], zeros, back, len(images[coils]))
-                self._launch("grid_coils", 1, *own, *arguments)
-
-        in_threads(transform, math.ceil(len(images) / self._lanes), self._threads_each)
-
-    def _suits(self, items: Array) -> bool:
-        has_room = self.keeps_plans or self._fine_grids > 0
-        return has_room and len(items) >= _LEAST_FILL * self._lanes
-
-    def to_grid(self, angles: HostArray, samples: Array) -> Array:
-        if not self._suits(samples):
-            return super().to_grid(angles, samples)
-        images = np.empty((len(samples), *self.grid), self.dtype)
-        self._run(angles, images, np.ascontiguousarray(samples, self.dtype), back=True)
-        return images
-
-    def to_samples(self, angles: HostArray, images: Array) -> Array:
-        if not self._suits(images):
-            return super().to_samples(angles, images)
-        samples = np.empty((len(images), len(angles)), self.dtype)
-        self._run(angles, np.ascontiguousarray(images, self.dtype), samples, back=False)
-        return samples
+    def _plan(
+        self, angles: HostArray, modes: Shape, count: int, oversampling: float, *, rough: bool
+    ) -> _Plan:
+        return self._new_plan(angles, modes)

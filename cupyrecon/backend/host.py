@@ -4,16 +4,20 @@ import ctypes
 import functools
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
 from numpy.typing import DTypeLike
 
+from cupyrecon.backend.algebra import T
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.gridding import HostGridding
 from cupyrecon.backend.location import on_host
 from cupyrecon.backend.terms import Array, Shape
-from cupyrecon.resources import available_memory, usable_threads
+from cupyrecon.resources import available_memory, in_threads, usable_threads
+
+_CHUNKS_AT_ONCE = 4  # each takes its own work space
 
 
 def trim_heap() -> None:
@@ -76,6 +80,12 @@ class HostBackend(Backend):
 
     def to_device(self, array: Array, dtype: DTypeLike | None = None) -> Array:
         return super().to_device(on_host(array), dtype)
+
+    def map_chunks(self, work: Callable[[slice], T], count: int, item_bytes: int) -> list[T]:
+        chunks = list(self.chunks(count, item_bytes))
+        return in_threads(
+            lambda index: work(chunks[index]), len(chunks), min(self.threads, _CHUNKS_AT_ONCE)
+        )
 
     def free_memory(self) -> int:
         return available_memory()

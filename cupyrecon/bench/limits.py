@@ -64,7 +64,7 @@ def host_limits(backend: CpuBackend, shape: Shape, coils: int) -> dict[str, tupl
     with backend.active():
         per_byte = seconds_per_byte(backend, 8 * voxels)
         per_product = seconds_per_product(backend)
-    bytes_per_voxel = {"gradient_shares": 12, "descend": 44, "extrapolate": 24, "haar_bands": 32}
+    bytes_per_voxel = {"momentum_passes": 80, "extrapolate": 24, "haar_bands": 32}
     return {
         "normal_lines": ("bare FFTs", _bare_ffts(backend, frames, (coils, *grid), (2,))),
         "normal_toeplitz": (

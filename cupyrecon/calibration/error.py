@@ -33,11 +33,11 @@ def total_error(posed: Posed, pilot: Pilot) -> float:
 def every_nth_frame(scan: ScanPart, posed: Posed, stride: int) -> Posed:
     """Those frames of a non-Cartesian series as a problem of their own, in the same scale."""
     whole, encoding, backend = posed.problem, posed.encoding, posed.problem.backend
-    weights, transfer = encoding.weights, backend.to_device(encoding.transfer()[::stride])
+    weights = encoding.weights
     energy = weighted_energies(scan.kspace[::stride], scan.gain, weights[::stride]).sum()
     problem = replace(
         whole,
-        normal=encoding.plan_with(transfer),
+        normal=encoding.plan_every(stride),
         target=backend.to_device(whole.target[::stride]),
         energy=float(energy) * (posed.gain / scan.gain) ** 2 / 2,
         frames=FrameAxes(),

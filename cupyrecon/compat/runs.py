@@ -37,9 +37,14 @@ def upgraded_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def earlier_run(checkpoint: str | os.PathLike[str] | None) -> dict[str, Any]:
-    """The params in `checkpoint`, if that is of an earlier edition."""
+    """The params that a run takes over from `checkpoint`: all, if that is of an earlier edition.
+
+    Otherwise only the noise. It is a small difference of large sums, in which backends differ.
+    """
     params = {} if checkpoint is None else stored_parameters(Path(checkpoint))
-    return params if edition_of(params).get("edition", EDITION) != EDITION else {}
+    if edition_of(params).get("edition", EDITION) != EDITION:
+        return params
+    return {name: params[name] for name in ("method", "noise") if name in params}
 
 
 def as_in(earlier: Mapping[str, Any], method: Method) -> Method:

@@ -120,9 +120,6 @@ PACED_TV_RULE = PowerLaw(
     frames=-0.787,
     still=1.42,
 )
-# Off the grid, these give 0.6 of the rules' weights at an error of 1%. benchmarks/sweep.py checks
-# them; at 0.75 the mean score is the same within 0.05 dB.
-_CLEAN_BELOW, _CLEAN_EXPONENT = 0.035, 0.32
 RULES = Rules(
     weights=_WEIGHTS,
     heavy_solver="paced",
@@ -167,19 +164,6 @@ def smoothing_for(problem: LeastSquares) -> float:
     if problem.statistics.determined:
         return 0.0
     return round(min(1.0, (1 - problem.statistics.sampled) / (1 - _NEEDS_FULL_SMOOTHING)), 3)
-
-
-def is_clean_off_grid(problem: LeastSquares, noise: float) -> bool:
-    """Then thresholds may fall sooner, and further. Noisy real spokes would lose 0.1 dB by that."""
-    return problem.statistics.off_grid and noise < _CLEAN_BELOW
-
-
-def error_for_paced_rules(problem: LeastSquares, noise: float) -> float:
-    """On a grid the weights must also remove ghosts, however clean the scan. Off it they need not,
-    so a low error counts for less."""
-    if not is_clean_off_grid(problem, noise):
-        return noise
-    return float(noise * (noise / _CLEAN_BELOW) ** _CLEAN_EXPONENT)
 
 
 def paced_exponents(noise: float) -> dict[str, float]:

@@ -10,17 +10,17 @@ from cupyrecon.methods import defaults
 from cupyrecon.methods.base import known
 from cupyrecon.methods.gradient_solvers import GRADIENT_SOLVERS
 from cupyrecon.methods.ktslr_parameters import ADMM_THRESHOLD, PACED, KtSLRParameters
+from cupyrecon.methods.paced_settings import paced_settings
 from cupyrecon.motion.compensation import MotionCompensated
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.operators.transforms import Gradient, Identity, Sandwich, Transform
 from cupyrecon.parameters import with_parameters_listed
 from cupyrecon.penalties.base import Penalty
-from cupyrecon.penalties.low_rank import BAND_SHARES, OFF_GRID_BAND_SHARES, LowRank
+from cupyrecon.penalties.low_rank import BAND_SHARES, LowRank
 from cupyrecon.penalties.sparse_term import LowRankPlusSparse
 from cupyrecon.penalties.sparsity import Sparsity
 from cupyrecon.solvers.base import Continuation, Limit, Solver
 from cupyrecon.solvers.momentum import Component
-from cupyrecon.solvers.pace import BRISK, PATIENT
 from cupyrecon.solvers.paced import Paced, Schedule
 from cupyrecon.solvers.quadratic import with_misfit_put_back
 from cupyrecon.solvers.splitting import Admm, BetaSchedule, MajorizeMinimize
@@ -90,10 +90,10 @@ class KtSLR(KtSLRParameters):
             )
         return Sandwich(backend, [(rows, columns) for rows, columns in pairs], problem.shape)
 
-    def _is_brisk(self, problem: LeastSquares) -> bool:
-        return self.solver == PACED and defaults.is_clean_off_grid(problem, known(self.noise))
-
     def _low_rank(self, problem: LeastSquares) -> LowRank:
+        band_shares = BAND_SHARES
+        if self.solver == PACED:
+            band_shares = paced_settings(problem, known(self.noise)).band_shares
         low_rank = LowRank(
             Identity(problem.backend),
             self._gain * known(self.rank_weight),
@@ -104,7 +104,7 @@ class KtSLR(KtSLRParameters):
             known(self.passes),
             bool(self.patches),
             self.band_block,
-            OFF_GRID_BAND_SHARES if self._is_brisk(problem) else BAND_SHARES,
+            band_shares,
         )
         if self.sparse_cutoff:
             return LowRankPlusSparse.around(low_rank, problem.target, self.sparse_cutoff)
@@ -139,7 +139,7 @@ class KtSLR(KtSLRParameters):
             planned = min(known(self.planned_iterations), iterations)
             is_automatic = iterations == defaults.MOST_WAITING * planned  # also in a repeated run
             limit: Limit = "own limit" if is_automatic else "given limit"
-            pacing = BRISK if self._is_brisk(problem) else PATIENT
+            pacing = paced_settings(problem, known(self.noise)).pacing
             schedule = Schedule(factor, planned, iterations, limit, pacing)
             follows_phase, tests_first = bool(self.follow_phase), self.compensate_motion is None
             if self.compensate_motion is False:

@@ -10,6 +10,7 @@ from cupyrecon.errors import InputError
 from cupyrecon.methods import defaults
 from cupyrecon.methods.base import Method, known
 from cupyrecon.methods.gradient_solvers import GRADIENT_SOLVERS
+from cupyrecon.methods.paced_settings import paced_settings
 from cupyrecon.methods.rules import BlockRules, Rules, WeightRules
 from cupyrecon.operators.base import LeastSquares
 from cupyrecon.parameters import SWITCH, Rule, choice, either, number, parameter, sizes, whole
@@ -248,7 +249,7 @@ class KtSLRParameters(Method):
         if self.rank_weight == 0:
             rank, tv = 0.0, defaults.tv_weight_alone(problem, noise)
         elif self.solver == PACED:
-            rank, tv = rules(problem, defaults.error_for_paced_rules(problem, noise))
+            rank, tv = rules(problem, paced_settings(problem, noise).error_for_rules(noise))
         else:
             rank, tv = rules(problem, noise)
         if self.block is None:

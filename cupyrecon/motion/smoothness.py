@@ -53,9 +53,9 @@ class Smoothness:
 
         def scale(z: Array) -> Array:
             z = backend.to_device(z)
-            along = backend.xp.tensordot(curves.T, z, 1)
+            along = (curves.T @ z.reshape(len(z), -1)).reshape(-1, *z.shape[1:])
             backend.multiply(more, along, out=along)
-            out = backend.xp.tensordot(curves, along, 1)
+            out = (curves @ along.reshape(len(along), -1)).reshape(z.shape)
             backend.add_product(out, usual, z)
             return out
 

@@ -27,8 +27,12 @@ def mixed(scan: ScanPart, matrix: HostArray | None, backend: Backend) -> ScanPar
         home.xp.empty((frames, len(matrix), *samples), dtype),
         home.to_device(matrix, dtype),
     )
-    for frame in range(frames):
-        kspace[frame] = home.xp.tensordot(mixer, scan.kspace[frame], 1)
+
+    def mix(some: slice) -> None:
+        for frame in range(some.start, some.stop):
+            kspace[frame] = home.xp.tensordot(mixer, scan.kspace[frame], 1)
+
+    home.map_frames(mix, scan.kspace)
 
     def alike(array: Array | None, axis: int) -> HostArray | None:
         return None if array is None else mix_coils(matrix, array, axis)

@@ -223,11 +223,14 @@ def _held_at_zero(scan: ScanPart) -> HostArray:
 
 def _on_grid(scan: ScanPart, maps: Array | None, backend: Backend, dtype: DTypeLike) -> _Sampling:
     kspace, home, trust = scan.kspace, home_of(scan.kspace, backend), scan.trust
-    power, compact = home.xp.zeros(scan.grid), collapse_constant_axes(trust)
+    compact = collapse_constant_axes(trust)
     by_frame = np.broadcast_to(compact, (len(kspace), *compact.shape[1:]))
-    for frames in home.chunks(len(kspace), 4 * kspace[0].size * kspace.itemsize):
+
+    def power_of(frames: slice) -> Array:
         own = squared(kspace[frames] * scan.gain).sum(axis=1)
-        power += (own * home.to_device(by_frame[frames])).sum(axis=0)
+        return (own * home.to_device(by_frame[frames])).sum(axis=0)
+
+    power = sum(home.map_frames(power_of, kspace), home.xp.zeros(scan.grid))
     power, weights = home.to_host(power), compact
     if (padding := _held_at_zero(scan)).any():
         # The model would extrapolate into it, and draw stripes. So it counts as measured zeros.
@@ -275,8 +278,7 @@ def _norm(scan: ScanPart, encoding: CoilEncoding, normal: LinearMap) -> float:
     coverages, stride = encoding.weights.sum(axis=1), frames // enough
     if encoding.coils == 1 or coverages.min() < _ALIKE * coverages.max():
         return encoding.norm(normal)
-    some = encoding.plan_with(encoding.backend.to_device(encoding.transfer()[::stride]))
-    return encoding.lanczos_norm(some, math.ceil(frames / stride))
+    return encoding.lanczos_norm(encoding.plan_every(stride), math.ceil(frames / stride))
 
 
 def _fill(series: Array, backend: Backend) -> float:

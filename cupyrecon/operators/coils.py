@@ -87,6 +87,10 @@ class CoilEncoding(Operator):
     def plan_normal(self) -> LinearMap:
         return self.plan_with(self.transfer())
 
+    def plan_every(self, stride: int) -> LinearMap:
+        """The normal operator of the frames [::stride], if each has a transfer of its own."""
+        return self.plan_with(self.backend.to_device(self.transfer()[::stride]))
+
     def plan_pooled(self) -> LinearMap:
         """The mean over frames of Aᴴ W A, for a series of one frame."""
         return self.plan_with(self.backend.mean_frame(self.transfer()))

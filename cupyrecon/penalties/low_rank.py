@@ -18,8 +18,8 @@ _SINGLE_PRECISION_REACH = 3e-5  # of a typical matrix's norm; see `shrink_singul
 _MOVING_SIDE, _REACH = 6, 3  # pixels
 _PATCH_SIDES = (3, 4)  # pixels
 # Factors on the threshold, for the lowest Haar band and for the others. The lowest holds most of
-# the aliasing of lines. The streaks of spokes lie in all bands alike.
-BAND_SHARES, OFF_GRID_BAND_SHARES = (1.3, 1.0), (0.9, 0.9)
+# the aliasing of lines.
+BAND_SHARES = (1.3, 1.0)
 
 Band = tuple[slice, PatchGroups]  # rows of an image, and groups whose origins count from there
 Turn = Callable[[Array, float, int], Tally]  # shrinks a series, by a threshold, for the nth time

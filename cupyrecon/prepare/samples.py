@@ -7,7 +7,7 @@ import numpy as np
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
-from cupyrecon.backend.terms import HostArray
+from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.errors import InputError
 from cupyrecon.mri.padding import sampled_along
 from cupyrecon.mri.part import ScanPart
@@ -45,11 +45,13 @@ def find_samples(scan: ScanPart, backend: Backend) -> ScanPart:
     kspace = scan.kspace
     if scan.traj is not None or backend.name != "cuda":  # the NUFFT runs on the host
         kspace = on_host(kspace)
-    home, peaks, nonzero = home_of(kspace, backend), [], []
-    for frames in home.chunks(len(kspace), 4 * kspace[0].size * kspace.itemsize):
+    home = home_of(kspace, backend)
+
+    def peaks_and_nonzero(frames: slice) -> tuple[Array, Array]:
         sizes = home.xp.abs(kspace[frames])
-        peaks.append(sizes.max(axis=(0, *range(2, kspace.ndim))))
-        nonzero.append(sizes.max(axis=1) > 0)
+        return sizes.max(axis=(0, *range(2, kspace.ndim))), sizes.max(axis=1) > 0
+
+    peaks, nonzero = map(list, zip(*home.map_frames(peaks_and_nonzero, kspace), strict=True))
     coil_peaks = home.to_host(home.xp.stack(peaks)).astype(float).max(axis=0)
     if not np.isfinite(coil_peaks).all():
         coil = np.flatnonzero(~np.isfinite(coil_peaks))[0]

@@ -15,7 +15,7 @@ import numpy as np
 from cupyrecon.backend import home_of
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.location import on_host
-from cupyrecon.backend.terms import HostArray, squared
+from cupyrecon.backend.terms import Array, HostArray, squared
 from cupyrecon.mri.part import ScanPart
 from cupyrecon.mri.readouts import along_readout, frequencies, radii
 
@@ -40,13 +40,12 @@ _IMPURE, _PURER_THAN_CENTRE = 0.1, 0.3
 def _sizes(scan: ScanPart, backend: Backend) -> HostArray:
     """Each sample's largest magnitude in any coil: (frames, *samples)."""
     kspace, home = scan.kspace, home_of(scan.kspace, backend)
-    chunks = home.chunks(len(kspace), 4 * kspace[0].size * kspace.itemsize)
+
     # Half precision keeps small what leaves a GPU, and roots keep faint samples within its range.
-    roots = [
-        home.xp.sqrt(home.xp.abs(kspace[frames]).max(axis=1) * scan.gain).astype(np.float16)
-        for frames in chunks
-    ]
-    return home.to_host(home.xp.concatenate(roots)).astype(np.float32) ** 2
+    def roots(frames: slice) -> Array:
+        return home.xp.sqrt(home.xp.abs(kspace[frames]).max(axis=1) * scan.gain).astype(np.float16)
+
+    return home.to_host(home.xp.concatenate(home.map_frames(roots, kspace))).astype(np.float32) ** 2
 
 
 def _impurity(scan: ScanPart, place: int, axis: int) -> float:
@@ -100,19 +99,19 @@ class _Samples:
     def _by_last_axis(self) -> tuple[HostArray, HostArray]:
         """The samples in the order of |k| along the last axis, and |k| in that order."""
         order = np.argsort(np.abs(self._points[-1]))
-        return order, np.abs(self._points[:, order])
+        return order, np.abs(self._points.take(order, axis=1))
 
     def _around(self, suspect: int) -> HostArray:
         """The samples of its readout, and those that may be near it or near its −k."""
         (order, folded), own = self._by_last_axis, np.abs(self._points[:, [suspect]])
         reach = 1.01 * _NEAR * np.array([-1, 1], np.float32)  # with room for rounding
         slab = slice(*np.searchsorted(folded[-1], own[-1] + reach).tolist())
-        near = order[slab][np.abs(folded[0, slab] - own[0]) <= _NEAR]
+        near = order[slab].compress(np.abs(folded[0, slab] - own[0]) <= _NEAR)
         shape, place = self._taken.shape, self.places[suspect]
         step, length = math.prod(shape[self.axis + 1 :]), shape[self.axis]
         readout = place + step * (np.arange(length) - place // step % length)
         on_readout = np.searchsorted(self.places, readout[self._taken.flat[readout]])
-        return np.append(near, on_readout[~np.isin(on_readout, near)])
+        return np.append(near[~np.isin(near, on_readout)], on_readout)
 
     def expected_size(self, suspect: int) -> float:
         """The size of the samples that would be large too, if the suspect were true signal.
@@ -121,9 +120,8 @@ class _Samples:
         readouts beside it, and at −k. If the suspect is such a peak, those are cleared with it.
         """
         own, nearby = self._points[:, [suspect]], self._around(suspect)
-        distance, opposite = (
-            np.linalg.norm(self._points[:, nearby] - sign * own, axis=0) for sign in (1, -1)
-        )
+        points = self._points.take(nearby, axis=1)
+        distance, opposite = (np.linalg.norm(points - sign * own, axis=0) for sign in (1, -1))
         index = np.array(
             np.unravel_index(self.places[np.append(suspect, nearby)], self._taken.shape)
         )

@@ -41,13 +41,9 @@ class Pacing:
         return max(_SLOWEST, min(math.exp(-(lag**2)), _RECOVERY * pace))
 
 
-# The streaks of clean spokes are soon gone, and more haste then gains 0.05 dB on average.
-# The ghosts of lines last longer: there it would lose up to 1 dB, and some of a lesion. The blunter
-# knee alone would lose 0.25 dB of a first pass.
 PATIENT = Pacing(
     haste=1.6, keeps_up=-0.15, waits_until=0.75, sparse_from=0.4, sharpest_knee=SHARPEST_KNEE
 )
-BRISK = Pacing(haste=2.3, keeps_up=-0.05, waits_until=0.6, sparse_from=0.3, sharpest_knee=0.012)
 
 
 def persistence(image: Array, memory: dict[str, Array], backend: Backend) -> float | None:

@@ -1,11 +1,11 @@
-"""Gridding with a coil in each lane, against the exact DFT."""
+"""The CPU's own gridding of planes, against the exact DFT."""
 
 import finufft
 import numpy as np
 import pytest
 
 import cupyrecon as cr
-from cupyrecon.backend import CpuBackend, cpu_gridding
+from cupyrecon.backend import CpuBackend
 from cupyrecon.operators.noncartesian import NonCartesianEncoding
 from tests.helpers import dft_rows, error, noise
 
@@ -26,17 +26,27 @@ def points_on(grid, count):
 
 
 @pytest.mark.parametrize("instructions", ["baseline", None])
-@pytest.mark.parametrize("coils", [8, 9, 35])
+@pytest.mark.parametrize("coils", [1, 9])
 @pytest.mark.parametrize("grid", [(1, 5), (2, 2), (16, 32), (19, 43), (300, 3)], ids=str)
 def test_both_ways_are_the_dft(grid, coils, instructions):
     points, backend = points_on(grid, 101), CpuBackend(instructions=instructions)
     matrix, angles = dft_rows(points, grid) * np.prod(grid) ** 0.5, 2 * np.pi * points / grid
     images, samples = noise(coils, *grid, dtype="F"), noise(coils, len(points), seed=1, dtype="F")
     gridding = backend.gridding((1, *grid), np.complex64, coils, len(points))
-    gridding.keeps_plans = True
     assert error(gridding.to_samples(angles, images), images.reshape(coils, -1) @ matrix.T) < 1e-5
     expected = (samples @ matrix.conj()).reshape(images.shape)
     assert error(gridding.to_grid(angles, samples), expected) < 1e-5
+
+
+@pytest.mark.parametrize("grid", [(1, 5), (8, 8), (13, 6)], ids=str)
+def test_densities_and_the_normal_operator_are_those_of_the_dft(grid):
+    points, x = points_on(grid, 60), noise(1, *grid, dtype="F")
+    encoding = NonCartesianEncoding(x.shape, points[None], None, None, CpuBackend(), "F")
+    rows, seen = dft_rows(points, grid), np.empty_like(x)
+    weights = 1 / (np.abs(rows @ rows.conj().T) ** 2).sum(axis=1)
+    assert error(encoding.weights[0], weights) < 1e-5
+    encoding.plan_normal()(x, seen)
+    assert error(seen.ravel(), rows.conj().T @ (weights * (rows @ x.ravel()))) < 1e-5
 
 
 def test_an_encoding_with_a_basis_and_sets_of_maps_is_the_dft():
@@ -52,17 +62,8 @@ def test_an_encoding_with_a_basis_and_sets_of_maps_is_the_dft():
     assert error(encoding.adjoint(y).ravel(), y.ravel() @ matrix.conj()) < 1e-5
 
 
-def test_threads_that_share_a_trajectory_share_its_tables(monkeypatch):
-    grid, traj = (32, 32), np.random.default_rng(0).uniform(-16, 16, (1, 2000, 2))
-    x, maps = noise(12, *grid, dtype="F"), noise(8, *grid, dtype="F")
-    encoding = cr.Encoding(x.shape, traj=traj, sens=maps, backend=CpuBackend(3))
-    first = encoding(x)
-    monkeypatch.delattr(cpu_gridding._Axis, "arguments")
-    assert np.array_equal(encoding(x), first)
-
-
 def test_an_encoding_gives_the_same_bits_on_any_number_of_threads():
-    grid, coils = (12, 10), 20
+    grid, coils = (60, 50), 20  # enough for the threads to share the coils
     points, maps = points_on(grid, 50), noise(coils, *grid, dtype="F")
     x, y = noise(1, *grid, seed=1, dtype="F"), noise(1, coils, len(points), seed=2, dtype="F")
     points[7] = 0  # an Encoding refuses a trajectory that leaves k-space

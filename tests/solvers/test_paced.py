@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 import cupyrecon as cr
 from cupyrecon.backend import NumpyBackend
+from cupyrecon.methods.paced_settings import _USUAL
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 from cupyrecon.solvers.pace import PATIENT, persistence
@@ -38,7 +39,7 @@ def test_clean_spokes_gain_from_thresholds_that_fall_sooner(monkeypatch):
     truth = perfusion_phantom(64, 16)
     scans = [simulate(truth, "golden", 13, 4, noise) for noise in (0.005, 0.08)]
     clean, noisy = (cr.reconstruct(scan).image for scan in scans)
-    monkeypatch.setattr("cupyrecon.methods.defaults._CLEAN_BELOW", 0)
+    monkeypatch.setattr("cupyrecon.methods.paced_settings._CLEAN_OFF_GRID", _USUAL)
     assert error(clean, truth) < 0.98 * error(cr.reconstruct(scans[0]).image, truth)
     assert (noisy == cr.reconstruct(scans[1]).image).all()
 

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import lsqr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import cupyrecon as cr
+from cupyrecon.backend.cpu_gridding import PlanarGridding
 from cupyrecon.backend.gridding import HostGridding
 from tests.helpers import DTYPES, dft, error, noise, tolerance
 from tests.toolbox.cases import COILS, ENCODINGS, FRAMES, arguments_for, matrix_of, values_of
@@ -118,7 +119,8 @@ def test_it_is_planned_once(monkeypatch):
     encoding, plans = encoding_for("off coils"), []
     x = values_of(*encoding.image_shape, dtype=np.complex64)
     first = every_call(encoding, x)
-    monkeypatch.setattr(finufft, "Plan", lambda *arguments, **options: plans.append(arguments))
+    for library, name in ((finufft, "Plan"), (PlanarGridding, "_plan")):
+        monkeypatch.setattr(library, name, lambda *arguments, **options: plans.append(arguments))
     monkeypatch.setattr(HostGridding, "spectrum", lambda *arguments: plans.append(arguments))
     assert_same(every_call(encoding, x), first)
     assert not plans
