@@ -15,6 +15,14 @@ T = TypeVar("T")
 SHARERS = 3  # small parts that a GPU solves at once, each on a stream of its own
 
 
+def in_background(work: Callable[..., T], *arguments: object) -> Future[T]:
+    """work(*arguments), on a thread of its own."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work, *arguments)
+    pool.shutdown(wait=False)
+    return future
+
+
 class ReadAhead(Generic[T]):
     """read(0) to read(count − 1), for one loop that takes them in turn."""
 

@@ -30,6 +30,7 @@ from cupyrecon.io.writers.maps import map_files, write_maps
 from cupyrecon.job import Settings, parts_in_turn
 from cupyrecon.methods import Method
 from cupyrecon.mri.scan import Scan
+from cupyrecon.overlap import in_background
 from cupyrecon.quality.summary import lines_about
 from cupyrecon.repeating import Repeat, not_restored
 from cupyrecon.resuming import Checkpoints, resumed_edition
@@ -198,18 +199,21 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         settings = Settings.of(resumed_edition(arguments.checkpoint) | given_options(arguments))
     outputs = _Outputs.checked(arguments, settings)
-    with ThreadPoolExecutor(2) as pool:  # a GPU starts, and compiles, while the file loads
+    # A GPU starts, and compiles, while the file loads. Most runs need its checksums only later.
+    with ThreadPoolExecutor(1) as pool:
         starting = pool.submit(settings.started_backend)
-        summing = pool.submit(checksums, source, settings.reading, initial)
+        sums = in_background(checksums, source, settings.reading, initial)
         scan = open_scan(source, settings.reading)
-        backend, starts, sums = starting.result(), _starts(initial, scan), summing.result()
+        backend, starts = starting.result(), _starts(initial, scan)
     for note in scan.notes:
         log.info("%s", note)
-    other_input = repeat.other_input(scan, sums) if repeat else None
+    other_input = repeat.other_input(scan, sums.result()) if repeat else None
     warn(other_input or not_restored(settings, initial))
     if repeat and (other_input or repeat.is_changed):
         repeat = None  # only its options hold
-    checkpoints = arguments.checkpoint and Checkpoints(arguments.checkpoint, scan, settings, sums)
+    checkpoints = None
+    if arguments.checkpoint:
+        checkpoints = Checkpoints(arguments.checkpoint, scan, settings, sums.result())
     settings.bytes_to_register(scan, backend)
     settings.require_fit(scan)
     settings = settings.tuned_to(scan, backend)
@@ -219,7 +223,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     warn(repeat.other_outcome(results) if repeat else None)
     results = settings.finished(results, backend)
-    facts = {"reading": list(scan.notes), "initial": initial, "checksums": sums}
+    facts = {"reading": list(scan.notes), "initial": initial, "checksums": sums.result()}
     seconds = time.perf_counter() - began
     written = settings.write(source, outputs.image, results, seconds, warnings, **facts)
     if outputs.maps:

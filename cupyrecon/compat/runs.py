@@ -65,7 +65,9 @@ def resolved_in(recipe: Recipe, method: Method, problem: LeastSquares) -> Method
         method = method.filled(smoothing=1.0)
     if recipe.paces_series:
         return method.resolved(problem)
-    return method.resolved_by(replace(defaults.RULES, heavy_solver="heavy-ball"), problem)
+    # A shorter run of that solver would end while its iterates still oscillate.
+    rules = replace(defaults.RULES, heavy_solver="heavy-ball", fewest_heavy_ball_iterations=32)
+    return method.resolved_by(rules, problem)
 
 
 def _is_same(loaded: Any, own: Any) -> bool:

@@ -135,7 +135,7 @@ RULES = Rules(
     ),
     first_threshold=0.15,
     least_continuation=16.0,  # a noisy scan's thresholds are high, but its streaks are higher still
-    fewest_heavy_ball_iterations=32,  # a shorter run would end while its iterates still oscillate
+    fewest_heavy_ball_iterations=8,  # the shortest run that the paced solver is fitted for
 )
 _WELL_SAMPLED = 0.5  # the share of the coefficients' k-space that their frames cover together
 # With no low rank beside it. This rule is not part of that fit.

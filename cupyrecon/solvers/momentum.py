@@ -32,6 +32,15 @@ class Inertia:
     def momentum(self, iteration: int) -> float:
         return min(self.most, iteration / (iteration + self.ramp))
 
+    @property
+    def _longest_step(self) -> float:
+        return (2 + 2 * self.most) / (1 + 2 * self.most * self.foresight)
+
+    def with_momentum(self, most: float) -> "Inertia":
+        """With a step that is the same share of the longest stable one."""
+        other = replace(self, most=most)
+        return replace(other, step=self.step * other._longest_step / self._longest_step)
+
 
 NESTEROV = Inertia(most=0.9, ramp=3, foresight=1, step=1.33, first_step=1.33)
 # Polyak's heavy ball takes the gradient at x itself, which allows a far longer step. What is

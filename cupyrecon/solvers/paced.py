@@ -15,7 +15,7 @@ from cupyrecon.penalties.low_rank import LowRank
 from cupyrecon.penalties.sparse_term import SPARSE, LowRankPlusSparse
 from cupyrecon.solvers.base import Continuation, Limit, Report
 from cupyrecon.solvers.driver import REVIEW_EVERY
-from cupyrecon.solvers.momentum import HEAVY_BALL, Component, Momentum
+from cupyrecon.solvers.momentum import HEAVY_BALL, Component, Inertia, Momentum
 from cupyrecon.solvers.pace import PATIENT, Pacing, persistence
 from cupyrecon.solvers.phase import SmoothPhase, frames_cancel
 from cupyrecon.solvers.quadratic import START_STEPS, still_start
@@ -23,7 +23,13 @@ from cupyrecon.solvers.quadratic import START_STEPS, still_start
 # Off the grid, ‖AᴴA‖ is an estimate, which can be 7% low. This step leaves room for that.
 _INERTIA = replace(HEAVY_BALL, most=0.84, step=2.7)
 _MEAN_SHARE = 0.27  # of a planned run: its last iterates, whose mean is the image
+# A shorter run has less time to stop ringing, and none to spare for a long mean. These are the best
+# on ten series, at 8 to 45 iterations; a momentum that is 0.03 off loses about 0.1 dB on real ones.
+_FULL_LENGTH, _DAMPING_EXPONENT, _LEAST_MEAN_SHARE = 70, 0.42, 0.1
 _LONGEST_MEAN = 2  # times the planned one, in a run that had to wait
+# Its quicker fall keeps any image moving. Without this allowance on the persistence, a plan of 45
+# waited until cines had taken over twice the default's iterations.
+_ALLOWANCE, _MOST_ALLOWANCE = 0.4, 0.22
 _FIRST_EXPONENT = 0.9
 _USUAL_LENGTH, _RISE = 85, 2.0  # iterations; and what leaves a run of 500 no worse than one of 70
 _GRADIENT = 0.05  # the size at which convex total variation is matched to the concave
@@ -39,6 +45,25 @@ class Schedule:
     most: int
     limit: Limit  # whose choice `most` is
     pacing: Pacing = PATIENT
+
+    @property
+    def _brevity(self) -> float:
+        return max(1, _FULL_LENGTH / self.planned)
+
+    @property
+    def falling(self) -> int:
+        """The planned iterations in which thresholds fall. The others are averaged."""
+        share = max(_LEAST_MEAN_SHARE, _MEAN_SHARE / self._brevity**2)
+        return max(1, min(self.planned - 1, math.ceil((1 - share) * self.planned)))
+
+    @property
+    def inertia(self) -> Inertia:
+        damping = (1 - _INERTIA.most) * self._brevity**_DAMPING_EXPONENT
+        return _INERTIA if self._brevity == 1 else _INERTIA.with_momentum(1 - damping)
+
+    def next_pace(self, pace: float, persistence: float | None) -> float:
+        keeps_up = self.pacing.keeps_up + min(_MOST_ALLOWANCE, _ALLOWANCE * (self._brevity - 1))
+        return replace(self.pacing, keeps_up=keeps_up).next_pace(pace, persistence)
 
 
 def _raised_for(iterations: int, cutoff: float) -> float:
@@ -70,7 +95,6 @@ class Paced(Momentum):
         *,
         follows_phase: bool,
     ) -> None:
-        length = math.ceil((1 - _MEAN_SHARE) * schedule.planned)
         # One image for all frames has little aliasing, but frames of unlike phase cancel in it.
         if problem.start is None and problem.plan_pooled:
             start = still_start(problem, problem.plan_pooled(), START_STEPS)
@@ -80,9 +104,9 @@ class Paced(Momentum):
         super().__init__(
             problem,
             [Component("x", penalties)],
-            Continuation(schedule.factor, length, schedule.pacing.haste),
+            Continuation(schedule.factor, schedule.falling, schedule.pacing.haste),
             averaged=True,
-            inertia=_INERTIA,
+            inertia=schedule.inertia,
         )
         self._given, self._schedule = problem, schedule
         self._find_phase = SmoothPhase(self.backend, problem.target) if follows_phase else None
@@ -176,7 +200,7 @@ class Paced(Momentum):
             )
             return is_over and done < self._schedule.most and not scalars["hurried"]
         evidence = persistence(self.image(), self.state, self.backend) if self._may_wait() else None
-        scalars["pace"] = self._schedule.pacing.next_pace(scalars["pace"], evidence)
+        scalars["pace"] = self._schedule.next_pace(scalars["pace"], evidence)
         if scalars["pace"] < _LAGGING and not scalars["went back"]:
             scalars["progress"] /= 2  # thresholds fell too far before there was any evidence
             scalars["went back"] = True

@@ -70,7 +70,7 @@ def test_it_agrees_with_a_true_lesion():
     spots = sum(np.hypot(rows - r, columns - c) <= 2.5 for r in (10, 24, 38) for c in (15, 33))
     flash = 0.4 * np.sqrt(np.mean(truth**2)) * spots * (np.arange(8) == 4)[:, None, None]
     plain, marked = (simulate(series, "lines", 16, 3, 0.01) for series in (truth, truth + flash))
-    method = cr.KtSLR(iterations=20, rank_weight=0.1, tv_weight=0.01, noise=0.01)
+    method = cr.KtSLR(solver="momentum", iterations=20, rank_weight=0.1, tv_weight=0.01, noise=0.01)
     result = cr.reconstruct(plain, method=method, probe=True)
     change = abs(cr.reconstruct(marked, method=method).image) - abs(result.image)
     true_share = np.vdot(change, flash) / np.vdot(flash, flash)

@@ -44,6 +44,25 @@ def test_clean_spokes_gain_from_thresholds_that_fall_sooner(monkeypatch):
     assert (noisy == cr.reconstruct(scans[1]).image).all()
 
 
+@pytest.mark.parametrize("iterations", [8, 20])
+def test_a_short_run_is_paced_and_beats_momentum(iterations):
+    truth = perfusion_phantom(64, 16)
+    scan = simulate(truth, "lines", 12, 4)
+    usual, other = (solved(scan, iterations=iterations, solver=s) for s in (None, "momentum"))
+    assert (usual.params["solver"], len(usual.history)) == ("paced", iterations)
+    assert error(usual.image, truth) < 0.8 * error(other.image, truth)
+
+
+def test_a_short_plan_is_damped_and_does_not_wait_for_its_own_haste(monkeypatch):
+    truth = perfusion_phantom(64, 16)
+    scan = simulate(truth, "lines", 8, 4, 0.03)
+    brief, fast = solved(scan, iterations=24), solved(scan, quality="fast")
+    assert len(fast.history) < len(solved(scan).history)
+    monkeypatch.setattr("cupyrecon.solvers.paced._FULL_LENGTH", 1)
+    assert error(brief.image, truth) < 0.95 * error(solved(scan, iterations=24).image, truth)
+    assert len(fast.history) < len(solved(scan, quality="fast").history)
+
+
 def test_a_turning_phase_is_followed_and_waited_for():
     truth, scan = echoes()
     result = cr.reconstruct(scan)
