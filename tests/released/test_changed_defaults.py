@@ -36,7 +36,8 @@ def _other_defaults(monkeypatch):
 
 # Between them, these take all four pilots: ESPIRiT's, the joint maps', the error's and the basis's.
 @pytest.mark.parametrize(
-    ("release", "name"), [("0.1.0", "lines"), ("0.2.0", "slices"), ("0.2.0", "basis")]
+    ("release", "name"),
+    [("0.1.0", "lines"), ("0.2.0", "slices"), ("0.2.0", "basis"), ("0.3.0", "spokes")],
 )
 def test_a_record_repeats_its_run_and_a_new_run_differs(release, name, in_files_of, command):
     in_files_of(release)
