@@ -21,8 +21,9 @@ from cupyrecon.penalties.sparse_term import LowRankPlusSparse
 from cupyrecon.penalties.sparsity import Sparsity
 from cupyrecon.solvers.base import Continuation, Limit, Solver
 from cupyrecon.solvers.momentum import Component
-from cupyrecon.solvers.paced import Paced, Schedule
+from cupyrecon.solvers.paced import Paced
 from cupyrecon.solvers.quadratic import with_misfit_put_back
+from cupyrecon.solvers.schedule import Schedule
 from cupyrecon.solvers.splitting import Admm, BetaSchedule, MajorizeMinimize
 
 

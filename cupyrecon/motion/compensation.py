@@ -15,7 +15,8 @@ from cupyrecon.operators.base import LeastSquares
 from cupyrecon.penalties.base import Penalty
 from cupyrecon.penalties.low_rank import LowRank, Warp
 from cupyrecon.solvers.base import Report
-from cupyrecon.solvers.paced import Paced, Schedule
+from cupyrecon.solvers.paced import Paced
+from cupyrecon.solvers.schedule import Schedule
 
 # Shares of the continuation. By the first, aliasing is faint. More looks gain under 0.05 dB.
 LOOKS = (0.35, 0.7)

@@ -6,7 +6,7 @@ mean. benchmarks/pace.py shows what each part of it gains.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from cupyrecon.backend.terms import Array, HostArray
 from cupyrecon.operators.base import LeastSquares
@@ -15,55 +15,19 @@ from cupyrecon.penalties.low_rank import LowRank
 from cupyrecon.penalties.sparse_term import SPARSE, LowRankPlusSparse
 from cupyrecon.solvers.base import Continuation, Limit, Report
 from cupyrecon.solvers.driver import REVIEW_EVERY
-from cupyrecon.solvers.momentum import HEAVY_BALL, Component, Inertia, Momentum
-from cupyrecon.solvers.pace import PATIENT, Pacing, persistence
+from cupyrecon.solvers.momentum import Component, Momentum
+from cupyrecon.solvers.pace import persistence
 from cupyrecon.solvers.phase import SmoothPhase, frames_cancel
 from cupyrecon.solvers.quadratic import START_STEPS, still_start
+from cupyrecon.solvers.schedule import Schedule
 
-# Off the grid, ‖AᴴA‖ is an estimate, which can be 7% low. This step leaves room for that.
-_INERTIA = replace(HEAVY_BALL, most=0.84, step=2.7)
-_MEAN_SHARE = 0.27  # of a planned run: its last iterates, whose mean is the image
-# A shorter run has less time to stop ringing, and none to spare for a long mean. These are the best
-# on ten series, at 8 to 45 iterations; a momentum that is 0.03 off loses about 0.1 dB on real ones.
-_FULL_LENGTH, _DAMPING_EXPONENT, _LEAST_MEAN_SHARE = 70, 0.42, 0.1
 _LONGEST_MEAN = 2  # times the planned one, in a run that had to wait
-# Its quicker fall keeps any image moving. Without this allowance on the persistence, a plan of 45
-# waited until cines had taken over twice the default's iterations.
-_ALLOWANCE, _MOST_ALLOWANCE = 0.4, 0.22
 _FIRST_EXPONENT = 0.9
 _USUAL_LENGTH, _RISE = 85, 2.0  # iterations; and what leaves a run of 500 no worse than one of 70
 _GRADIENT = 0.05  # the size at which convex total variation is matched to the concave
 _PHASE_EVERY = 8  # iterations
 _LAGGING = 0.3  # a pace below this shows that the start was too quick
 _HURRIED = 1.25  # times the pace that the image allows
-
-
-@dataclass(frozen=True)
-class Schedule:
-    factor: float  # thresholds start this many times too high
-    planned: int  # the iterations of a run that never has to wait
-    most: int
-    limit: Limit  # whose choice `most` is
-    pacing: Pacing = PATIENT
-
-    @property
-    def _brevity(self) -> float:
-        return max(1, _FULL_LENGTH / self.planned)
-
-    @property
-    def falling(self) -> int:
-        """The planned iterations in which thresholds fall. The others are averaged."""
-        share = max(_LEAST_MEAN_SHARE, _MEAN_SHARE / self._brevity**2)
-        return max(1, min(self.planned - 1, math.ceil((1 - share) * self.planned)))
-
-    @property
-    def inertia(self) -> Inertia:
-        damping = (1 - _INERTIA.most) * self._brevity**_DAMPING_EXPONENT
-        return _INERTIA if self._brevity == 1 else _INERTIA.with_momentum(1 - damping)
-
-    def next_pace(self, pace: float, persistence: float | None) -> float:
-        keeps_up = self.pacing.keeps_up + min(_MOST_ALLOWANCE, _ALLOWANCE * (self._brevity - 1))
-        return replace(self.pacing, keeps_up=keeps_up).next_pace(pace, persistence)
 
 
 def _raised_for(iterations: int, cutoff: float) -> float:

@@ -58,7 +58,7 @@ def test_a_short_plan_is_damped_and_does_not_wait_for_its_own_haste(monkeypatch)
     scan = simulate(truth, "lines", 8, 4, 0.03)
     brief, fast = solved(scan, iterations=24), solved(scan, quality="fast")
     assert len(fast.history) < len(solved(scan).history)
-    monkeypatch.setattr("cupyrecon.solvers.paced._FULL_LENGTH", 1)
+    monkeypatch.setattr("cupyrecon.solvers.schedule._FULL_LENGTH", 1)
     assert error(brief.image, truth) < 0.95 * error(solved(scan, iterations=24).image, truth)
     assert len(fast.history) < len(solved(scan, quality="fast").history)
 
