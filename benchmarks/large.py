@@ -16,7 +16,7 @@ from cupyrecon.bench.data import ser_db
 from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.simulation import simulate
 
-_FLAGS = ("", "--no-compensate-motion", "--quality fast", "--iterations 30")
+_FLAGS = ("", "--no-compensate-motion", "--quality fast", "--iterations 32")
 
 
 def perfusion_volumes(size: int, slices: int, frames: int) -> HostArray:

@@ -217,6 +217,8 @@ def run(arguments: argparse.Namespace) -> None:
     settings.bytes_to_register(scan, backend)
     settings.require_fit(scan)
     settings = settings.tuned_to(scan, backend)
+    if sums.done():
+        sums.result()  # a file that cannot be read should not cost a whole solve
     methods = repeat.methods() if repeat else [settings.method] * len(scan)
 
     results = _solve_parts(arguments, settings, scan, methods, backend, starts, checkpoints)
