@@ -23,6 +23,8 @@ from tests.helpers import error, folded_scan, prepared, small_scan
 
 QUICK = cr.KtSLR(iterations=10)
 BRIEF = cr.KtSLR(iterations=4, noise=0.01)  # for large scans: it runs no pilot
+# The paced solver also moves a field of motion, twice in a run. tests/motion counts that.
+UNPACED = replace(QUICK, solver="momentum")
 RUNS = {
     "heavy-ball": (cr.KtSLR(solver="heavy-ball"), "lines", 4),
     "motion": (cr.KtSLR(quality="best", solver="momentum"), "lines", 1),
@@ -135,7 +137,8 @@ def test_iterations_stay_on_the_device_with_a_basis_or_two_time_axes(machine, ki
         scan = replace(scan, placement=Placement(second_time=2, periodic=True))
     else:
         scan = replace(scan, basis=np.linalg.svd(truth.reshape(8, -1))[0][:, :3] * 1j)
-    short, long = (traffic(machine, BRIEF, scan, n) for n in (5, 5 + REVIEW_EVERY))
+    unpaced = replace(BRIEF, solver="momentum")
+    short, long = (traffic(machine, unpaced, scan, n) for n in (5, 5 + REVIEW_EVERY))
     assert np.subtract(long, short)[:3].tolist() == [0, 1, 1]
     images = (cr.reconstruct(scan, method=BRIEF, backend=b).image for b in ("cuda", "numpy"))
     assert error(*images) < 1e-3
@@ -164,7 +167,7 @@ def test_kspace_goes_up_once_the_image_comes_down_once_and_nothing_stays(machine
     truth, scan = small_scan()
     for _ in range(2):
         machine.reset()
-        cr.reconstruct(scan, method=replace(QUICK, solver="momentum"), backend="cuda")
+        cr.reconstruct(scan, method=UNPACED, backend="cuda")
         assert sum(machine.uploads) < 1.01 * (scan.kspace.nbytes + scan.sens.nbytes)
         assert sum(machine.downloads) < 1.01 * 8 * truth.size
         assert machine.used == [0]
@@ -178,12 +181,12 @@ def test_device_arrays_stay_on_their_own_device():
         with cupy.cuda.Device(1):
             kspace, sens = cupy.asarray(scan.kspace), cupy.asarray(scan.sens)
         machine.reset()
-        image = cr.reconstruct(kspace, sens=sens, method=QUICK).image
+        image = cr.reconstruct(kspace, sens=sens, method=UNPACED).image
         assert isinstance(image, cupy.ndarray)
         assert (image.device.id, machine.current, machine.peak[0]) == (1, 0, 0)
         # The mask and the samples that noise is measured on travel; k-space does not.
         assert sum(machine.downloads) + sum(machine.uploads) < scan.kspace.nbytes / 2
-        assert error(image.get(), cr.reconstruct(scan, method=QUICK, backend="cpu").image) < 1e-3
+        assert error(image.get(), cr.reconstruct(scan, method=UNPACED, backend="cpu").image) < 1e-3
         assert cr.reconstruct(kspace, sens=sens, method=QUICK, backend="cpu").image.device.id == 1
         with pytest.raises(BackendError, match="the data is on cuda:1"):
             cr.reconstruct(kspace, sens=sens, backend="cuda:0")
