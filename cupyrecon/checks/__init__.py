@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from cupyrecon.checks.empty_frames import check_empty_frames
 from cupyrecon.checks.evidence import Evidence
+from cupyrecon.checks.half_kspace import check_half_kspace
 from cupyrecon.checks.maps import check_maps
 from cupyrecon.checks.misfit import check_misfit
 from cupyrecon.checks.no_image import check_no_image
@@ -37,6 +38,7 @@ def check(evidence: Evidence, of_solver: Sequence[str] = ()) -> tuple[str, ...]:
         or check_ruined_frames(evidence)
         or check_maps(evidence)
         or check_misfit(evidence)
+        or check_half_kspace(scan)
     )
     findings = (*scan.warnings, check_empty_frames(evidence), cause)
     findings += tuple(line.removeprefix("warning: ") for line in of_solver)
