@@ -67,7 +67,9 @@ def run(arguments: argparse.Namespace) -> None:
     scan = simulate(truth, "radial", SPOKES)
     with ProgressDisplay("iteration", quiet=arguments.quiet) as display:
         result = reconstruct(
-            scan, backend=backend, callback=lambda at: display.show(at.iteration, at.iterations)
+            scan,
+            backend=backend,
+            callback=lambda at: display.show(at.iteration, at.expected or at.iterations),
         )
     gridded = _zero_filled(scan)
     before, after = ser_db(gridded, truth), ser_db(result.image, truth)
