@@ -13,8 +13,8 @@ from cupyrecon.motion.fields import principal_curves
 
 _CURVES = 8
 _LEAST_MOTION = 0.05  # voxels RMS. Noise gives less
-# On real cines, a heartbeat's reach is at most 0.19 and its alignment 0.78, even in a field of view
-# that holds little else. The breaths of benchmarks/registration.py pass at least one of these.
+# On real cines, a heartbeat's reach is at most 0.19 and its alignment 0.8, unless the field of view
+# holds little else. The breaths of benchmarks/registration.py pass at least one of these.
 _WIDE_REACH, _ALIGNED = 0.23, 0.85
 _FRAMES_FOR_A_SQUARE = 8
 _LEAST_SKEW = 0.25  # as in gating
@@ -22,7 +22,7 @@ _HEAD_TO_FOOT = 0.5  # the cosine, between that and the breath's direction
 _RESTING_SHARE = 0.1  # of the frames
 
 
-def _is_wide(pattern: HostArray, body: HostArray) -> bool:
+def _is_wide(pattern: HostArray, body: HostArray, aligned: float) -> bool:
     """Of one displacement at each node, (ndim, *nodes).
 
     Its reach is its size over its gradient's, as a share of the body's width. Its alignment is 1 if
@@ -39,7 +39,7 @@ def _is_wide(pattern: HostArray, body: HostArray) -> bool:
     alignment = (
         np.linalg.norm((body * size * pattern).reshape(len(pattern), -1).sum(axis=1)) / power
     )
-    return bool(power >= strain * (_WIDE_REACH * width) ** 2 or alignment >= _ALIGNED)
+    return bool(power >= strain * (_WIDE_REACH * width) ** 2 or alignment >= aligned)
 
 
 @dataclass(frozen=True)
@@ -49,18 +49,21 @@ class Breath:
     direction: HostArray  # the body's mean displacement as that rises, (ndim,)
 
     @classmethod
-    def within(cls, field: HostArray, supple: HostArray, body: HostArray) -> "Breath":
+    def within(
+        cls, field: HostArray, supple: HostArray, body: HostArray, main_aligned: float = _ALIGNED
+    ) -> "Breath":
         """The part of `field` that follows the time curves of wide patterns.
 
         Those are looked for in a `supple` estimate of the same motion, which shows a heart
-        contract.
+        contract. `main_aligned` is the alignment that is enough for the strongest of them.
         """
         curves, powers = principal_curves(supple, body, _CURVES)
         patterns = np.tensordot(curves.T, supple, 1)
         wide = [
             n
             for n, power in enumerate(powers)
-            if power > _LEAST_MOTION**2 and _is_wide(patterns[n], body)
+            if power > _LEAST_MOTION**2
+            and _is_wide(patterns[n], body, _ALIGNED if n else main_aligned)
         ]
         if not wide:
             return cls(np.zeros_like(field), np.zeros(len(field)), np.zeros(body.ndim))

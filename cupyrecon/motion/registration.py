@@ -15,6 +15,9 @@ from cupyrecon.motion.flow import Flow, Level, coarse_levels
 # A stiff field is the more accurate, and a supple one tells a heartbeat from a breath.
 _FINE_LEVELS = (Level(2, 3, stiffness=0.5), Level(1, 2, stiffness=0.3))
 _SUPPLE = Level(1, 3, stiffness=0.03)
+# A chest whose wall moves outwards has an alignment of 0.8 to 0.9. The main pattern of a real cine
+# has at most 0.68, unless the field of view holds little but the heart.
+_MAIN_ALIGNED = 0.77
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Registration:
             flow.improve(level)
         stiff, body = backend.to_host(flow.field), flow.body(flow.field.shape[2:])
         flow.improve(_SUPPLE)
-        breath = Breath.within(stiff, backend.to_host(flow.field), body)
+        breath = Breath.within(stiff, backend.to_host(flow.field), body, _MAIN_ALIGNED)
         unexplained = unexplained_shares(flow, backend.to_device(breath.field))
         resting, position = breath.resting_frames(headward)
         if expiration is not None:

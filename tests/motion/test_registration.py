@@ -6,6 +6,7 @@ from scipy import ndimage
 
 import cupyrecon as cr
 from cupyrecon.motion.doubts import about_folds, about_misfit
+from cupyrecon.mri.phantoms import beating_chest
 from tests.helpers import error, noise
 from tests.motion.bodies import depths_of, field_error, series_of
 
@@ -28,6 +29,13 @@ def test_a_volume(axis):
 def test_with_no_resting_position_the_first_frames_is_taken():
     depths = 2 * np.sin(2 * np.pi * np.arange(12) / 6 + 0.5)
     assert field_error(cr.register(series_of(depths))[1], depths - depths[0]) < 0.1
+
+
+@pytest.mark.parametrize("depth", [0, 0.5])
+def test_the_breath_of_a_chest_is_found_though_its_wall_moves_outwards(depth):
+    series = np.array([beating_chest(96, 0.37 * t, depth * np.sin(t / 2) ** 2) for t in range(12)])
+    pixels = 0.09 * 48 * depth  # that the heart moves
+    assert np.abs(cr.register(series)[1]).max() == pytest.approx(pixels, rel=0.2)
 
 
 def test_the_heartbeat_stays():
