@@ -3,6 +3,7 @@
 import numpy as np
 
 from cupyrecon.mri.acquisition import Acquisition
+from cupyrecon.mri.phantoms import perfusion_phantom
 from cupyrecon.mri.sampling import golden_spokes
 from cupyrecon.mri.simulation import ring_of_coils
 from tests.helpers import dft, off_grid, with_noise
@@ -32,6 +33,20 @@ def odd_objects(grid=(48, 48), cycles=12.0, angle=0.6):
         "sphere aside": 1.0 * (np.hypot(x - 0.6, y) < 0.25),
         "thin ring": 1.0 * (np.abs(np.hypot(x, y) - 0.9) < 0.03),
     }
+
+
+ECHOES = np.exp((-0.3 + 1j) * np.arange(6))  # a brightness that decays and turns
+
+
+def spokes_in_turn(brightness, delay=0.0):
+    """A scan with 13 even spokes in order in each frame, and its true trajectory."""
+    images = perfusion_phantom(48, 4)[2] * ring_of_coils(2, (48, 48))
+    angles = np.pi * (np.arange(13) + np.arange(len(brightness))[:, None] / len(brightness)) / 13
+    steps = np.stack([np.cos(angles), np.sin(angles)], -1)[:, :, None] / 2
+    nominal = steps * np.arange(-48, 48)[:, None]
+    true = nominal + delay * steps * [1, -0.5]
+    kspace = with_noise(off_grid(np.multiply.outer(brightness, images), true), 0.005, 0)
+    return Acquisition(kspace, traj=nominal, shape=(48, 48)), true
 
 
 def scan_of(image, pattern, coils, brightness=(1,), seed=0, level=0.005):

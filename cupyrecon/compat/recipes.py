@@ -48,6 +48,7 @@ class Recipe:
     equalises_noise: bool  # between coils, when there is no noise scan
     corrects_delays_unasked: bool
     confirms_delays: bool  # those not asked for, so that noise does not pass for them
+    pairs_spokes_within_frames: bool  # so that a change of contrast does not pass for delays
     fits_delays_near_centre: bool  # rather than on whole spokes
     corrects_eddy_phase: bool  # together with the delays
     compresses_plain_arrays: bool  # and not only the coils of files
@@ -110,6 +111,7 @@ _OF_0_1_0 = Recipe(
     equalises_noise=False,
     corrects_delays_unasked=False,
     confirms_delays=False,
+    pairs_spokes_within_frames=False,
     fits_delays_near_centre=False,
     corrects_eddy_phase=False,
     compresses_plain_arrays=False,
@@ -178,6 +180,7 @@ _OF_0_3_0 = replace(
     confirms_noisy_coils=True,
     confirms_spikes=True,
     confirms_delays=True,
+    pairs_spokes_within_frames=True,
     norm_frames=5,
     balances_frames_for_maps=True,
     models_body_at_edge=True,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cupyrecon.backend import NumpyBackend
-from cupyrecon.backend.terms import squared
+from cupyrecon.backend.terms import HostArray, squared
 from cupyrecon.compat.recipes import EDITION_OF_0_2_0
 from cupyrecon.compat.samples import differ, misused
 from cupyrecon.errors import InputError
@@ -22,6 +22,7 @@ from cupyrecon.mri.part import ScanPart
 from cupyrecon.prepare import prepare
 
 _HARMLESS = 1e-3  # of a frame's energy. Losing less changes its image by under 3%
+_HARMLESS_SHIFT = 0.05  # cycles per field of view, between two sound estimates of the delays
 
 
 def _lost_share(then: ScanPart, now: ScanPart) -> float:
@@ -33,13 +34,19 @@ def _lost_share(then: ScanPart, now: ScanPart) -> float:
     return most
 
 
+def _largest_shift(then: HostArray, now: HostArray) -> float:
+    """Of a sample, between two trajectories."""
+    return float(np.abs(then - now).max()) if then.shape == now.shape else np.inf
+
+
 def _difference(then: ScanPart, now: ScanPart) -> str | None:
     """Between two preparations of one part, whose frames are the same."""
     if then.kspace.shape[1] < now.kspace.shape[1]:
         return "a sound coil was left out"
     if then.stage.applied != now.stage.applied - {ALIGNED}:
-        return "noise was taken for gradient delays"
-    if then.traj is not None and not np.array_equal(then.traj, np.asarray(now.traj)):
+        return "its gradient delays were misjudged"
+    harmless = _HARMLESS_SHIFT * ("correct_delays" in now.stage.applied)
+    if then.traj is not None and _largest_shift(then.traj, np.asarray(now.traj)) > harmless:
         return "its spokes were misplaced"
     if differ(then.kspace, now.kspace):
         return "its k-space was not centred rightly"

@@ -104,15 +104,19 @@ class _Crossings:
         return _Correction(values)
 
 
-def _crossing_pairs(angles: HostArray, phases: HostArray) -> list[tuple[int, int]]:
+def _crossing_pairs(
+    angles: HostArray, phases: HostArray, frames: HostArray
+) -> list[tuple[int, int]]:
     """A spoke's partner is near in time, as the object changes, and as square to it as can be.
 
-    It has the same slice `phases`, (spokes, slices), or else the two would not agree.
+    It lies in the same one of the `frames` if it can, since contrast may jump between them. It has
+    the same slice `phases`, (spokes, slices), or else the two would not agree.
     """
-    pairs = []
+    pairs, every = [], np.arange(len(angles))
     for first in range(0, len(angles), len(angles) // _MOST_PAIRS + 1):
         near = np.arange(max(0, first - 8), min(len(angles), first + 9))
-        for others in (near, np.arange(len(angles))):
+        in_frame = frames == frames[first]
+        for others in (near[in_frame[near]], every[in_frame], near, every):
             is_alike = np.abs(np.sin((phases[others] - phases[first]) / 2)).max(axis=1) < 1e-3
             squareness = np.abs(np.sin(angles[others] - angles[first])) * is_alike
             if squareness.max() > 0.5:
@@ -154,7 +158,8 @@ def _measured(scan: ScanPart, steps: HostArray) -> _Correction | None:
         np.zeros((1, 1, 1, 1)) if scan.physics.slice_phases is None else scan.physics.slice_phases
     )
     phases = np.broadcast_to(phases, (len(phases), *scan.taken.shape))[:, frame, spoke, centre]
-    pairs = _crossing_pairs(np.arctan2(*steps[frame, spoke].T), phases.T)
+    frames = frame if scan.options.recipe.pairs_spokes_within_frames else np.zeros_like(frame)
+    pairs = _crossing_pairs(np.arctan2(*steps[frame, spoke].T), phases.T, frames)
     if asked and len(pairs) < _FEWEST_PAIRS:
         raise InputError("delay correction needs at least three pairs of spokes that cross")
     # Spokes that start at the centre have no samples behind it to interpolate between.

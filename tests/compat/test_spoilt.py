@@ -5,7 +5,7 @@ from scipy.io import savemat
 from cupyrecon.compat.spoilt import why_spoilt
 from cupyrecon.io.options import LoadOptions
 from tests.helpers import small_scan
-from tests.odd_objects import odd_objects, scan_of
+from tests.odd_objects import ECHOES, odd_objects, scan_of, spokes_in_turn
 
 RECORD = {"settings": {"edition": 2}}
 OBJECTS = odd_objects()
@@ -38,6 +38,17 @@ def written(folder, name):
 @pytest.mark.parametrize("name", SCANS)
 def test_only_a_wrong_guess_is_a_reason(tmp_path, name):
     reason, cause = why_spoilt(RECORD, written(tmp_path, name), LoadOptions()), SCANS[name][1]
+    assert cause in reason if cause else reason is None
+
+
+@pytest.mark.parametrize(
+    ("brightness", "delay", "cause"),
+    [(ECHOES, 0, "delays"), (ECHOES, 0.6, "misplaced"), (np.ones(6), 0.6, None)],
+)
+def test_delays_are_a_reason_only_if_they_were_far_off(tmp_path, brightness, delay, cause):
+    scan = spokes_in_turn(brightness, delay)[0]
+    np.savez(path := tmp_path / "k.npz", kspace=scan.kspace, traj=scan.traj, shape=scan.grid)
+    reason = why_spoilt(RECORD, path, LoadOptions())
     assert cause in reason if cause else reason is None
 
 

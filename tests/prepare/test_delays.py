@@ -5,6 +5,7 @@ import pytest
 
 import cupyrecon as cr
 from tests.helpers import error, noise, off_grid, prepared, small_scan
+from tests.odd_objects import ECHOES, spokes_in_turn
 
 
 def delayed(pattern, delays, phase=(0, 0)):
@@ -37,6 +38,12 @@ def test_the_phase_of_eddy_currents_is_taken_off():
 def test_a_true_trajectory_is_left_as_it_is(level):
     scan = small_scan("golden", level=level)[1]
     np.testing.assert_array_equal(prepared(scan).traj, scan.traj)
+
+
+@pytest.mark.parametrize("delay", [0, 0.6])
+def test_a_jump_of_contrast_between_frames_is_no_delay(delay):
+    scan, true_traj = spokes_in_turn(ECHOES, delay)
+    assert np.abs(prepared(scan).traj - true_traj).max() < 0.01
 
 
 def test_it_can_be_turned_off():
