@@ -15,9 +15,10 @@ from cupyrecon.backend.algebra import along_axes
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.map_prior import ErrorVariance
 from cupyrecon.backend.tally import Tally, totals
-from cupyrecon.backend.terms import Array, HostArray, squared
-from cupyrecon.calibration.basis import CosineBasis, blurred
+from cupyrecon.backend.terms import Array, HostArray
+from cupyrecon.calibration.basis import CosineBasis
 from cupyrecon.calibration.centre import Centre
+from cupyrecon.calibration.first_phase import first_phase
 from cupyrecon.calibration.map_fit import MapFit
 from cupyrecon.compat.pilots import Pilot
 from cupyrecon.operators.base import LeastSquares
@@ -38,30 +39,12 @@ _FIRST_STIFFENING, _STIFF_ROUNDS = 300, 4
 _FAINT_OUTSIDE = 0.7  # where both would do, this puts signal inside the field of view
 
 
-def _object_phase(images: HostArray, centre: Centre) -> HostArray:
-    """exp(i · phase) on the grid, which leaves smooth maps when it is taken off the coil `images`.
-
-    It is that of one coil, of their principal mix, or flat. Where the choice winds around a null,
-    the blurred images cancel and the maps would keep a hole, so the one that cancels least wins.
-    """
-    flat, places = images.reshape(len(images), -1), centre.places
-    principal = np.tensordot(np.linalg.eigh(flat @ flat.conj().T)[1][:, -1].conj(), images, 1)
-    strongest = images[np.argsort(-squared(flat).sum(axis=1))[:4]]
-    level = blurred(np.linalg.norm(images, axis=0), places, places, 0.05) + 1e-9
-
-    def risk(phase: HostArray) -> float:
-        left = np.linalg.norm(blurred(images * phase.conj(), places, places, 0.05), axis=0)
-        return float((level / ((left / level) ** 2 + 0.01)).sum())
-
-    choices = (np.ones(centre.grid), principal, *strongest)
-    return np.asarray(min((np.exp(1j * np.angle(image)) for image in choices), key=risk))
-
-
 class JointEstimate:
     """Maps with frequencies up to `highest` along each axis, improved round by round.
 
     `edges` says, by axis, where the scan's field of view ends within the centre's grid. Beyond
-    them, the maps are multiplied by `outside`.
+    them, the maps are multiplied by `outside`. With `by_frame`, each frame starts from a phase of
+    its own, and not from the mean of all.
     """
 
     def __init__(
@@ -72,8 +55,10 @@ class JointEstimate:
         backend: Backend,
         edges: Mapping[int, float] | None = None,
         outside: float = _FAINT_OUTSIDE,
+        *,
+        by_frame: bool = False,
     ) -> None:
-        self.centre, self.backend, self._rounds = centre, backend, 0
+        self.centre, self.backend, self.by_frame, self._rounds = centre, backend, by_frame, 0
         self.stiffening = 1.0  # a factor on the maps' smoothness, for the rounds still to come
         self._fit = MapFit(centre, CosineBasis(centre.fields, highest), backend)
         favour, clear = np.ones((2, *centre.grid), np.float32)
@@ -83,23 +68,17 @@ class JointEstimate:
             np.moveaxis(clear, axis, 0)[out > (_CLEAR_OF_FOLDS if centre.unfolded else edge)] = 0
         favour = np.concatenate([favour] * centre.slices)
         self._favour = backend.to_device(favour) if edges else None
-        frames, means = (
-            centre.coil_images.shape[1],
-            centre.by_slice(centre.coil_images.mean(axis=1)),
-        )
-        phases = [_object_phase(images, centre) * clear for images in means.swapaxes(0, 1)]
-        flat = backend.to_device(np.concatenate(phases), np.complex64)
-        start = backend.to_device(backend.xp.broadcast_to(flat, (frames, *flat.shape)))
+        phase = first_phase(centre, by_frame=by_frame) * np.concatenate([clear] * centre.slices)
+        start = backend.to_device(phase, np.complex64)
+        start = backend.to_device(backend.xp.broadcast_to(start, centre.coil_images.shape[1:]))
         self._fit.plan(start, self._error(backend.to_device(np.float64(0))), learn=False)
         self._fit.improve(start)
         problem = self._problem()
-        pooled = centre.planned(backend.mean_frame(self._fit.transfer), self._maps, backend)
-        self._solver = Momentum(
-            replace(problem, start=still_start(problem, pooled, _START_STEPS)),
-            pilot.method_for(problem).parts(problem),
-            _CONTINUATION,
-            averaged=False,
-        )
+        parts = pilot.method_for(problem).parts(problem)
+        if not by_frame:
+            pooled = centre.planned(backend.mean_frame(self._fit.transfer), self._maps, backend)
+            problem = replace(problem, start=still_start(problem, pooled, _START_STEPS))
+        self._solver = Momentum(problem, parts, _CONTINUATION, averaged=False)
 
     def _error(self, excess: Array, stiffening: float = 1.0) -> ErrorVariance:
         """That of one sample, if the misfit is this `excess` over the data's energy; times this

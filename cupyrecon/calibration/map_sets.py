@@ -15,6 +15,7 @@ from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import HostArray, Shape
 from cupyrecon.calibration.basis import blurred, pixel_places
 from cupyrecon.calibration.centre import Centre, centre_of, highest_frequencies, joined
+from cupyrecon.calibration.first_phase import cancels_in_mean
 from cupyrecon.calibration.folding import ends_at_edge, folds_over, stiffening_at_edge
 from cupyrecon.calibration.joint import FIRST_ROUNDS, TRIAL_ROUNDS, JointEstimate
 from cupyrecon.compat.recipes import Recipe
@@ -26,6 +27,8 @@ log = logging.getLogger("cupyrecon")
 _TOUCHING = 0.02  # the power along an edge over the body's, above which the body may cross it
 _FOLDED_SHARE = 2e-4  # of the energy: what must lie outside, and what the misfit must fall by
 _CLEAR_FALL = 0.02  # of the misfit. A ghost outside lowers it by less, or raises it
+# A start by frames that gained 2 dB or more left under 0.6 of the misfit; one that lost, over 0.95.
+_BETTER_START = 0.8
 _FAINTEST_FOLD = 0.002  # of the body's power; the second set is zero where less folds in
 _BLUR = 0.02  # fields of view
 _NUDGE = 0.03  # fields of view
@@ -45,17 +48,35 @@ def _touched_axes(estimate: JointEstimate) -> list[int]:
     return [a for a in estimate.centre.may_fold if power.take([1, -2], a).min(axis=a).max() > least]
 
 
+def _first_estimate(
+    centre: Centre, highest: list[float], recipe: Recipe, backend: Backend
+) -> JointEstimate:
+    """From the frames' mean; unless they cancel in it, and their own phases do clearly better."""
+
+    def started(*, by_frame: bool) -> JointEstimate:
+        estimate = JointEstimate(centre, highest, recipe.joint_pilot, backend, by_frame=by_frame)
+        estimate.advance(FIRST_ROUNDS)
+        return estimate
+
+    from_mean = started(by_frame=False)
+    if not (recipe.starts_maps_by_frame and cancels_in_mean(centre)):
+        return from_mean
+    by_frame = started(by_frame=True)
+    return by_frame if by_frame.misfit() < _BETTER_START * from_mean.misfit() else from_mean
+
+
 def _best_estimate(
     centre: Centre, grid: Shape, sets: int | None, recipe: Recipe, backend: Backend
 ) -> JointEstimate:
     """The unfolded one if more sets were asked for, or the body reaches the edge or beyond."""
     highest, pilot = highest_frequencies(grid), recipe.joint_pilot
-    plain = JointEstimate(centre, highest, pilot, backend)
-    plain.advance(FIRST_ROUNDS)
+    plain = _first_estimate(centre, highest, recipe, backend)
     if sets == 1 or not (axes := _touched_axes(plain)):
         return plain
     edges = dict.fromkeys(axes, 0.5)
-    unfolded = JointEstimate(centre.unfolding(axes), highest, pilot, backend, edges)
+    unfolded = JointEstimate(
+        centre.unfolding(axes), highest, pilot, backend, edges, by_frame=plain.by_frame
+    )
     unfolded.advance(TRIAL_ROUNDS)
     is_empty_outside = unfolded.share_outside(edges) < _FOLDED_SHARE / 4
     if is_empty_outside and not (sets or recipe.models_body_at_edge):

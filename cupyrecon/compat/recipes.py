@@ -62,6 +62,7 @@ class Recipe:
     maps: Literal["espirit", "joint"]
     most_given_map_sets: int | None
     balances_frames_for_maps: bool  # so that a few bright frames do not decide them
+    starts_maps_by_frame: bool  # too, if the frames cancel in their mean
     models_body_at_edge: bool  # of the field of view, and folds of a pixel or two
     keeps_rare_curves: bool  # in a learnt basis, though few voxels follow them
     error_pilot: Pilot
@@ -123,6 +124,7 @@ _OF_0_1_0 = Recipe(
     maps="espirit",
     most_given_map_sets=1,
     balances_frames_for_maps=False,
+    starts_maps_by_frame=False,
     models_body_at_edge=False,
     keeps_rare_curves=False,
     error_pilot=pilots.ERROR_PILOT,
@@ -183,6 +185,7 @@ _OF_0_3_0 = replace(
     pairs_spokes_within_frames=True,
     norm_frames=5,
     balances_frames_for_maps=True,
+    starts_maps_by_frame=True,
     models_body_at_edge=True,
     keeps_rare_curves=True,
     paces_series=True,
