@@ -6,6 +6,7 @@ that bring its error within 5% of its best, and `cupyrecon fit` beside it is a w
 The model is T2, which every release of `mobafit` has.
 """
 
+import argparse
 import multiprocessing
 import shutil
 import statistics
@@ -118,6 +119,7 @@ def _beside_bart(name: str, case: Case, y: HostArray, folder: Path) -> list[str]
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     every, rng, rows = relaxations(SIDE**2, np.random.default_rng(0)), np.random.default_rng(1), []
     for name in ("t1-inversion, complex", "t1-inversion, magnitudes"):
         rows.append(_beside_scipy(name, every[name], every[name].noisy(0.01, rng)))

@@ -1,5 +1,6 @@
 """Spirals of 12 ms over ±110 Hz, of real anatomy: with the map, with `auto`, and with neither."""
 
+import argparse
 import logging
 import statistics
 from typing import Any
@@ -68,6 +69,7 @@ def _cost(case: SpiralCase) -> str:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     logging.getLogger("cupyrecon").setLevel(logging.ERROR)
     cases = {name: SpiralCase.of(name, seed=n, frames=FRAMES) for n, name in enumerate(ANATOMY)}
     rows = [

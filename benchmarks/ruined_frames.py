@@ -4,6 +4,7 @@ The limits in cupyrecon/checks/ruined_frames.py lie between the two. A frame tha
 negligible amount counts as 0. In a ruined frame, the body is in another place for every readout.
 """
 
+import argparse
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
@@ -94,6 +95,7 @@ def judged(scan: Any, options: dict[str, Any]) -> tuple[float, bool]:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     logging.disable(logging.WARNING)
     for name, scan, options in trials():
         worst, warned = judged(scan, options)

@@ -6,6 +6,8 @@ shading of its own, so what is left is taken against the evened image that had n
 column is what the factor does to the image as it is.
 """
 
+import argparse
+
 import numpy as np
 
 from benchmarks.sizes import IS_TINY
@@ -49,4 +51,5 @@ def row(name: str, image: HostArray) -> list[str]:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     print(markdown_table(["image", *COILS, "none"], (row(*own) for own in images().items())))
