@@ -57,7 +57,7 @@ def _frame_turns(centre: Centre) -> HostArray:
 
 
 def cancels_in_mean(centre: Centre) -> bool:
-    """Whether the frames do, as echoes may, or those of a recovery through its null."""
+    """Whether frames cancel in their mean, as echoes may, or a recovery through its null."""
     plain = np.linalg.norm(centre.coil_images.mean(axis=1))
     if plain >= _CANCELLED * _frame_norms(centre).mean():  # no aligned mean is larger than that
         return False
