@@ -4,7 +4,7 @@ import numpy as np
 
 from cupyrecon.mri.acquisition import Acquisition
 from cupyrecon.mri.phantoms import perfusion_phantom
-from cupyrecon.mri.sampling import golden_spokes
+from cupyrecon.mri.sampling import golden_spokes, spokes_at
 from cupyrecon.mri.simulation import ring_of_coils
 from tests.helpers import dft, off_grid, with_noise
 
@@ -42,8 +42,8 @@ def spokes_in_turn(brightness, delay=0.0):
     """A scan with 13 even spokes in order in each frame, and its true trajectory."""
     images = perfusion_phantom(48, 4)[2] * ring_of_coils(2, (48, 48))
     angles = np.pi * (np.arange(13) + np.arange(len(brightness))[:, None] / len(brightness)) / 13
-    steps = np.stack([np.cos(angles), np.sin(angles)], -1)[:, :, None] / 2
-    nominal = steps * np.arange(-48, 48)[:, None]
+    nominal = spokes_at(angles, (48, 48))
+    steps = nominal[:, :, 1:2] - nominal[:, :, :1]
     true = nominal + delay * steps * [1, -0.5]
     kspace = with_noise(off_grid(np.multiply.outer(brightness, images), true), 0.005, 0)
     return Acquisition(kspace, traj=nominal, shape=(48, 48)), true

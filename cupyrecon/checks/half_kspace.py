@@ -1,9 +1,8 @@
 """Partial Fourier with so few samples past the centre that the missing side cannot be filled."""
 
-import numpy as np
-
-from cupyrecon.mri.padding import sampled_along
+from cupyrecon.mri.padding import sampled_offsets
 from cupyrecon.mri.part import ScanPart
+from cupyrecon.mri.partial_fourier import sides_of
 from cupyrecon.operators.cartesian import collapse_constant_axes
 
 # With two lines past the centre, four of the five scans of benchmarks/partial_fourier.py err by a
@@ -16,9 +15,8 @@ def check_half_kspace(scan: ScanPart) -> str | None:
     if scan.traj is not None:
         return None
     taken = collapse_constant_axes(scan.taken)
-    for axis, size in enumerate(taken.shape[1:]):
-        offsets = np.flatnonzero(sampled_along(taken, 1 + axis)) - size // 2
-        near, far = sorted([-int(offsets[0]), int(offsets[-1])])
+    for axis in range(len(scan.grid)):
+        near, far = sides_of(sampled_offsets(taken, 1 + axis))
         if 0 <= near <= _FEW_LINES and far >= _LONG_SIDE:
             return (
                 f"k-space ends {near} sample(s) past its centre along axis {axis} of the image,"

@@ -10,6 +10,11 @@ def sampled_along(mask: HostArray, axis: int) -> HostArray:
     return np.asarray(mask.any(axis=tuple(a for a in range(mask.ndim) if a != axis)))
 
 
+def sampled_offsets(mask: HostArray, axis: int) -> HostArray:
+    """The indices along `axis` that have a sample, counted from the centre of k-space."""
+    return np.asarray(np.flatnonzero(sampled_along(mask, axis)) - mask.shape[axis] // 2)
+
+
 def zero_padding(mask: HostArray) -> HostArray:
     """The frequencies that lie beyond the scan's resolution. It broadcasts against `mask`.
 
@@ -19,7 +24,7 @@ def zero_padding(mask: HostArray) -> HostArray:
     padding = np.zeros((1,) * mask.ndim, bool)
     for axis, size in enumerate(mask.shape[1:], 1):
         offsets = np.arange(size) - size // 2
-        taken = offsets[sampled_along(mask, axis)]
+        taken = sampled_offsets(mask, axis)
         reach, widest_gap = np.abs(taken).max(), np.diff(taken).max(initial=1)
         if size // 2 - reach > 2 * widest_gap:
             beyond = np.abs(offsets) > reach

@@ -14,7 +14,7 @@ import numpy as np
 
 from cupyrecon.backend.base import Backend
 from cupyrecon.backend.terms import Array, HostArray, Shape
-from cupyrecon.mri.padding import sampled_along
+from cupyrecon.mri.padding import sampled_offsets
 from cupyrecon.operators.cartesian import collapse_constant_axes
 from cupyrecon.operators.coils import CoilEncoding
 from cupyrecon.operators.filters import Filter, gaussian_spectrum
@@ -39,12 +39,18 @@ _WORKING_SERIES = 12
 _TINY = 1e-15
 
 
+def sides_of(sampled: HostArray) -> tuple[int, int]:
+    """How far these offsets reach from the centre: on their short side, and on their long one."""
+    near, far = sorted([-int(sampled[0]), int(sampled[-1])])
+    return near, far
+
+
 def _is_cut_short(taken: HostArray, axis: int) -> bool:
     """Whether one side of this axis of the mask ends early, by more than chance would have it."""
     size = taken.shape[axis]
     offsets = np.arange(size) - size // 2
-    sampled = offsets[sampled_along(taken, axis)]
-    near, far = sorted([-int(sampled[0]), int(sampled[-1])])
+    sampled = sampled_offsets(taken, axis)
+    near, far = sides_of(sampled)
     left_out = min(far, (size - 1) // 2) - near  # the first line of an even axis has no mirror
     if near < 1 or left_out < _LEAST_SHARE * size:
         return False
@@ -69,7 +75,7 @@ class PartialFourier:
         grid, taken, spans = taken.shape[1:], collapse_constant_axes(taken), {}
         for axis, size in enumerate(taken.shape[1:]):
             if size > 1 and _is_cut_short(taken, 1 + axis):
-                sampled = np.flatnonzero(sampled_along(taken, 1 + axis)) - size // 2
+                sampled = sampled_offsets(taken, 1 + axis)
                 spans[axis] = int(sampled[0]), int(sampled[-1])
         return PartialFourier(grid, spans) if spans else None
 
